@@ -1,0 +1,1 @@
+"""The `sandgate` command, one module per subcommand."""

@@ -1,0 +1,1 @@
+"""The resource models, and every decision as a pure function. Nothing here does I/O."""

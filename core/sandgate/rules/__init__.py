@@ -1,0 +1,1 @@
+"""Path rules: the pattern language, the verdict on a path, and what admission says of a list."""

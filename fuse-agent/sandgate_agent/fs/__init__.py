@@ -1,0 +1,1 @@
+"""The FUSE server: requests, rule enforcement and audit records."""

@@ -1,0 +1,104 @@
+"""What the node agent and a pod's worker say to each other.
+
+The agent mounts a FUSE connection and starts the worker with two descriptors: that connection and
+one end of a stream socket. Each message on the socket is a frame: four bytes of big-endian length,
+then MessagePack. The agent sends a request and waits for its `Done` before it sends another.
+The worker may send `Status` at any time. When the socket closes, the worker exits without
+publishing; its journals stay for the next opener.
+"""
+
+from typing import Literal
+
+import msgspec
+
+from sandgate.rules.types import Layer
+
+AuditLevel = Literal["Denials", "Writes", "All"]
+
+
+class DriveSpec(msgspec.Struct, frozen=True, kw_only=True):
+    """A Drive, and the part of it that a mount was granted."""
+
+    store_url: str
+    namespace: str
+    name: str
+    state_dir: str
+    cache_dir: str
+    cache_limit: int
+    journal_limit: int
+    writable: bool
+    holder: str  # how a second writer is told who has the Drive
+    scope: str = "/"
+    take_over: bool = False
+    quota: int | None = None
+    durability: Literal["Node", "Store"] = "Node"
+
+
+class DataVolume(msgspec.Struct, frozen=True, kw_only=True, tag="data"):
+    """A declared path. Without a `drive` it is an empty directory that refuses every change."""
+
+    directory: str
+    mount_path: str
+    uid: int = 0
+    gid: int = 0
+    drive: DriveSpec | None = None
+    layers: tuple[Layer, ...] = ()
+
+
+class RunVolume(msgspec.Struct, frozen=True, kw_only=True, tag="run"):
+    """A workspace's read-only /run/sandbox, by relative path. It lives only in memory."""
+
+    directory: str
+    files: dict[str, bytes] = {}
+
+
+class AuditSpec(msgspec.Struct, frozen=True, kw_only=True):
+    file: str
+    namespace: str
+    sandbox: str
+    level: AuditLevel = "Writes"
+
+
+class Configure(msgspec.Struct, frozen=True, kw_only=True, tag="configure"):
+    """The whole state that the connection should have. Sending it again changes nothing.
+
+    Each volume is a directory of the connection's root. The list keeps its order and its
+    directories for the life of the pod; all else may change. `Done` means that the new state binds
+    whatever the kernel had cached. The agent freezes the pod around a change of rules.
+    """
+
+    volumes: tuple[DataVolume | RunVolume, ...]
+    audit: AuditSpec | None = None
+
+
+class Release(msgspec.Struct, frozen=True, tag="release"):
+    """Stop serving data, publish every Drive and give it up. After an error it can be sent again."""
+
+
+class Done(msgspec.Struct, frozen=True, kw_only=True, tag="done"):
+    """What could not be done, by volume directory. Such a volume keeps the state that it had."""
+
+    errors: dict[str, str] = {}
+
+
+class VolumeStatus(msgspec.Struct, frozen=True, kw_only=True):
+    used_bytes: int = 0
+    unpublished_bytes: int = 0
+    fault: str | None = None  # damage, a store that does not answer, or the loss of the Drive
+
+
+class Status(msgspec.Struct, frozen=True, kw_only=True, tag="status"):
+    """Sent when it has changed, at most once a second."""
+
+    volumes: dict[str, VolumeStatus]
+
+
+Request = Configure | Release
+Reply = Done | Status
+
+HEADER_BYTES = 4
+
+
+def frame(message: Request | Reply) -> bytes:
+    body = msgspec.msgpack.encode(message)
+    return len(body).to_bytes(HEADER_BYTES, "big") + body

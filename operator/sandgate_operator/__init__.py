@@ -1,0 +1,1 @@
+"""The control plane: admission, reconcilers and the link to the node agents."""

@@ -1,0 +1,35 @@
+"""The drive engine: a POSIX tree, journalled on the node and published to an object store.
+
+It knows neither FUSE nor Kubernetes, and never resolves a user's path on the host.
+docs/storage-format.md describes what it writes, and why in that order.
+
+For callers:
+
+    opening    `open_drive`, and `recover` for a dead worker's state directory
+    options    `Options`: which Drive, and how to open it
+    api        `Drive`: every file-system operation, by inode number
+    rows       `Inode`, `ROOT` and the limits
+    errors     `DriveError`, which carries an errno, and `WouldBlock`
+    blocking   the same operations for callers that can simply wait
+    catalog    create a Drive, read and set its record, move it to the trash
+
+Inside:
+
+    names, contents          decide what an operation changes, and change nothing
+    view, extents            unpublished changes laid over a commit
+    writer, follower         a writer's and a reader's state, and the background thread of each
+    journal, segment, replay, state   the state directory
+    commits, ownership, head          build a commit; move `head`
+    tree, rewrite            the copy-on-write page tree
+    packs, blobs, cache      immutable objects, and reading them through the node's cache
+    store, filestore         the object store
+
+Threading. One thread, the one that answers FUSE, drives a `Drive`. Its methods are synchronous and
+never wait for the store or for a disk flush. One that would have to raises `WouldBlock` before it has
+changed anything: run `wait()` in another thread, then repeat the call, along with any check that
+depended on the tree. `Drive.fsync` returns its `WouldBlock` instead, and is not repeated. Each method is
+atomic, so an occasional call from another thread (`status`, `configure`, `advance`) is safe.
+
+`open_drive`, `recover`, `Drive.close`, `WouldBlock.wait` and all of `catalog` do block, each with a
+deadline. Keep them off the thread that answers FUSE. An open Drive has one background thread of its own.
+"""

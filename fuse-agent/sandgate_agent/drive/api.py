@@ -1,0 +1,266 @@
+"""The file-system operations of an open Drive, by inode number.
+
+Any method may raise `errors.DriveError`, and any that reads or changes the tree may raise
+`errors.WouldBlock`; the package's docstring has the threading contract. An inode that no longer exists is
+ESTALE, and a change through a reader is EROFS.
+
+Permission bits, the umask, clearing setuid and locks are the kernel's or the caller's business. The engine
+keeps link counts, mtime and ctime, and what a setgid directory passes on. Reading never changes atime.
+"""
+
+import contextlib
+import errno
+import stat
+from time import time_ns
+
+from sandgate_agent.drive import contents, errors, follower, names, options, reports, rows, writer
+
+MAX_READ = 2 << 20
+NOMINAL_BYTES = 1 << 50
+# Empty files use no bytes, so a quota bounds their number too.
+QUOTA_BYTES_PER_INODE = 512
+MIN_INODES = 1024
+
+
+class Drive:
+    """Made by `opening.open_drive`."""
+
+    def __init__(self, session: writer.Writer | follower.Follower, settings: options.Options) -> None:
+        self.writable = settings.writable
+        self._session = session
+        self._lock = session.lock
+        self._view = session.view
+        self._holds = session.holds
+        self._quota = settings.quota
+        self._durability = settings.durability
+        self._unreaped: list[int] = []
+
+    def getattr(self, ino: int) -> rows.Inode:
+        with self._lock:
+            return self._session.view_of(ino).inode(ino)
+
+    def lookup(self, parent: int, name: bytes) -> rows.Inode | None:
+        """The inode of that name, or None. "." and ".." are not entries: use `Inode.parent`."""
+        with self._lock:
+            return names.lookup(self._view, parent, name)
+
+    def links(self, ino: int) -> list[tuple[int, bytes]]:
+        """Every (parent, name) of an inode. The root and an unlinked file have none."""
+        with self._lock:
+            view = self._session.view_of(ino)
+            return names.links(view, view.inode(ino)) if view is self._view else []
+
+    def listdir(
+        self, ino: int, offset: int = 0, *, limit: int = 256, end: int | None = None
+    ) -> list[reports.DirEntry]:
+        """Some of the entries after `offset`, without "." and "..". Only an empty list means the end.
+
+        An entry keeps its offset while it stays in the directory, on every node. To leave out entries
+        made since a listing began, give the `next_offset` that the directory had then as `end`.
+        """
+        with self._lock:
+            return names.listing(self._view, ino, offset, limit, end)
+
+    def readlink(self, ino: int) -> bytes:
+        inode = self.getattr(ino)
+        if not stat.S_ISLNK(inode.mode):
+            raise errors.Refused(errno.EINVAL, "not a symlink")
+        return inode.target
+
+    def read(self, ino: int, offset: int, size: int) -> bytes:
+        """Fewer than `size` bytes come back only at the end of the file, or past MAX_READ."""
+        with self._lock:
+            return contents.read(self._session.view_of(ino), ino, offset, min(size, MAX_READ))
+
+    def getxattr(self, ino: int, name: bytes) -> bytes:
+        """ENODATA if it is not set, as no name outside `user.` ever is."""
+        with self._lock:
+            value = contents.xattrs(self._session.view_of(ino), ino).get(name)
+        if value is None:
+            raise errors.Refused(errno.ENODATA, "no such attribute")
+        return value
+
+    def listxattr(self, ino: int) -> list[bytes]:
+        with self._lock:
+            return sorted(contents.xattrs(self._session.view_of(ino), ino))
+
+    def make(
+        self,
+        parent: int,
+        name: bytes,
+        mode: int,
+        *,
+        uid: int = 0,
+        gid: int = 0,
+        rdev: int = 0,
+        target: bytes = b"",
+    ) -> rows.Inode:
+        """Make a file, directory, symlink (to `target`), FIFO, socket or device, as `mode` says."""
+        with self._lock:
+            self._session.check_writable()
+            view = self._view
+            change, inode = names.make(view, parent, name, mode, uid, gid, rdev, target, time_ns())
+            if self._quota is not None and view.inodes >= _inode_limit(self._quota):
+                raise errors.Refused(
+                    errno.EDQUOT, f"the Drive's quota allows no more than {view.inodes} files"
+                )
+            self._session.apply(change)
+            return inode
+
+    def link(self, ino: int, parent: int, name: bytes) -> rows.Inode:
+        with self._lock:
+            self._session.check_writable()
+            change, inode = names.link(self._view, ino, parent, name, time_ns())
+            self._session.apply(change)
+            return inode
+
+    def unlink(self, parent: int, name: bytes) -> None:
+        """Remove a name. With its last name the inode goes too, unless it is held: see `hold`."""
+        with self._lock:
+            self._session.check_writable()
+            self._session.apply(names.remove(self._view, parent, name, False, self._holds, time_ns()))
+
+    def rmdir(self, parent: int, name: bytes) -> None:
+        with self._lock:
+            self._session.check_writable()
+            self._session.apply(names.remove(self._view, parent, name, True, self._holds, time_ns()))
+
+    def rename(self, parent: int, name: bytes, new_parent: int, new_name: bytes, flags: int = 0) -> None:
+        """`flags` is as for renameat2: 0, RENAME_NOREPLACE (1) or RENAME_EXCHANGE (2)."""
+        with self._lock:
+            self._session.check_writable()
+            change = names.rename(
+                self._view, parent, name, new_parent, new_name, flags, self._holds, time_ns()
+            )
+            if change is not None:
+                self._session.apply(change)
+
+    def setattr(
+        self,
+        ino: int,
+        *,
+        mode: int | None = None,
+        uid: int | None = None,
+        gid: int | None = None,
+        size: int | None = None,
+        atime_ns: int | None = None,
+        mtime_ns: int | None = None,
+    ) -> rows.Inode:
+        """Change what is given, at once. Type bits in `mode` are ignored; `size` truncates or extends."""
+        with self._lock:
+            self._session.check_writable()
+            change, inode = contents.setattr(
+                self._view, ino, mode, uid, gid, size, atime_ns, mtime_ns, time_ns()
+            )
+            self._session.apply(change)
+            return inode
+
+    def truncate(self, ino: int, size: int) -> rows.Inode:
+        return self.setattr(ino, size=size)
+
+    def write(self, ino: int, offset: int, data: bytes) -> int:
+        """Write all of `data` or none of it, and return its length."""
+        with self._lock:
+            self._session.check_writable()
+            change = contents.write(self._view, ino, offset, len(data), time_ns())
+            if data:
+                self._check_quota(change)
+                self._session.apply(change, data)
+            return len(data)
+
+    def setxattr(self, ino: int, name: bytes, value: bytes, flags: int = 0) -> None:
+        """`flags` is 0, XATTR_CREATE (1) or XATTR_REPLACE (2). A name outside `user.` is ENOTSUP."""
+        with self._lock:
+            self._session.check_writable()
+            change = contents.set_xattr(self._view, ino, name, value, flags, time_ns())
+            self._check_quota(change)
+            self._session.apply(change)
+
+    def removexattr(self, ino: int, name: bytes) -> None:
+        with self._lock:
+            self._session.check_writable()
+            self._session.apply(contents.set_xattr(self._view, ino, name, None, 0, time_ns()))
+
+    def hold(self, ino: int) -> None:
+        """Keep an inode usable, even with no name left, until as many calls of `release`. Never raises.
+
+        Call it for each open. On a reader it keeps a file readable after the writer has deleted it.
+        """
+        with self._lock:
+            self._holds[ino] = self._holds.get(ino, 0) + 1
+
+    def release(self, ino: int) -> None:
+        """Undo one `hold`; the last one deletes an inode that has no name. Never raises."""
+        with self._lock:
+            count = self._holds.pop(ino, 0) - 1
+            if count > 0:
+                self._holds[ino] = count
+                return
+            self._unreaped += self._session.released(ino)
+            # What cannot be deleted now is tried at the next release, and by the next writer.
+            with contextlib.suppress(errors.WouldBlock, errors.DriveError):
+                while self._unreaped:
+                    self._session.reap(self._unreaped[-1])
+                    self._unreaped.pop()
+
+    def fsync(self) -> errors.WouldBlock | None:
+        """Make every change so far, to any file, as durable as the Drive's durability says.
+
+        None means that it already is. Otherwise it is once `wait()` has returned: do not call again.
+        """
+        with self._lock:
+            return self._session.fsync(self._durability)
+
+    def flush(self) -> errors.WouldBlock | None:
+        """As `fsync`, but always as far as the store."""
+        with self._lock:
+            return self._session.fsync("Store")
+
+    def statfs(self) -> reports.Space:
+        with self._lock:
+            total = NOMINAL_BYTES if self._quota is None else self._quota
+            return reports.Space(
+                total_bytes=total,
+                free_bytes=max(0, total - self._view.used),
+                total_inodes=_inode_limit(total),
+                free_inodes=max(0, _inode_limit(total) - self._view.inodes),
+            )
+
+    def status(self) -> reports.Status:
+        """Cheap, and never raises."""
+        with self._lock:
+            return self._session.status()
+
+    def configure(self, *, quota: int | None, durability: options.Durability) -> None:
+        """Both apply from the next operation. Over a lowered quota, only growth is refused."""
+        with self._lock:
+            self._quota, self._durability = quota, durability
+
+    def advance(self) -> reports.Changes | None:
+        """Move a reader to the newest commit that it has heard of, and say what changed. Never raises.
+
+        Call it when `on_commit` says so, between operations, and then invalidate what the kernel has
+        cached. None means that there is nothing newer, as is always so for a writer.
+        """
+        with self._lock:
+            return self._session.advance()
+
+    def close(self) -> None:
+        """Publish everything, then give the Drive up. Blocks. Changes are refused from now on.
+
+        After an error the journal and the Drive are still held, and publishing goes on: call this again,
+        or `abandon`. After success, calling it again does nothing.
+        """
+        self._session.close()
+
+    def abandon(self) -> None:
+        """Stop as a crash would: unlock the state directory, but keep the journal and the Drive."""
+        self._session.abandon()
+
+    def _check_quota(self, change: rows.Change) -> None:
+        if self._quota is not None and change.used > 0 and self._view.used + change.used > self._quota:
+            raise errors.Refused(errno.EDQUOT, f"the Drive's quota of {self._quota} bytes is used up")
+
+
+def _inode_limit(quota: int) -> int:
+    return max(MIN_INODES, quota // QUOTA_BYTES_PER_INODE)

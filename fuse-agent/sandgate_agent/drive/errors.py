@@ -1,0 +1,79 @@
+"""How the engine fails. Every error carries the errno for a system call and a sentence for a person."""
+
+import errno as codes
+from collections.abc import Callable
+
+
+class DriveError(Exception):
+    errno: int = codes.EIO
+
+
+class Refused(DriveError):
+    """An ordinary POSIX refusal. Nothing was changed, and nothing is wrong with the Drive."""
+
+    def __init__(self, errno: int, explanation: str) -> None:
+        super().__init__(explanation)
+        self.errno = errno
+
+
+class StoreUnavailable(DriveError):
+    """The store failed or missed its deadline. A write may or may not have been stored."""
+
+
+class Damaged(DriveError):
+    """An object or a journal is missing or fails its checksum. Nothing was deleted."""
+
+
+class UnknownVersion(Damaged):
+    def __init__(self, what: str, version: int) -> None:
+        super().__init__(f"{what} has format version {version}, which this Sandgate cannot read; upgrade it")
+
+
+class JournalFailed(DriveError):
+    """The node's disk failed a read, a write or a flush in the state directory."""
+
+
+class Fenced(DriveError):
+    """Another writer took the Drive. What this one had not published stays in its state directory."""
+
+
+class DriveInUse(DriveError):
+    errno = codes.EBUSY
+
+    def __init__(self, drive: str, holder: str) -> None:
+        super().__init__(f"Drive {drive} already has a writer: {holder}")
+        self.holder = holder
+
+
+class StateInUse(DriveError):
+    """The state directory belongs to a live process, or to another Drive."""
+
+    errno = codes.EBUSY
+
+
+class DriveNotFound(DriveError):
+    errno = codes.ENOENT
+
+    def __init__(self, drive: str) -> None:
+        super().__init__(f"Drive {drive} does not exist in the store")
+
+
+class Misconfigured(DriveError):
+    """A store URL, a namespace or a Drive's name cannot be used."""
+
+    errno = codes.EINVAL
+
+
+class WouldBlock(Exception):
+    """The operation changed nothing, and can be repeated once `wait()` has returned.
+
+    `wait()` blocks, so run it in another thread. It ends within a deadline, and raises the `DriveError`
+    that the operation should fail with if waiting did not help. The repeat may block on something else.
+    """
+
+    def __init__(self, reason: str, wait: Callable[[], object]) -> None:
+        super().__init__(reason)
+        self._wait = wait
+
+    def wait(self) -> None:
+        self._wait()

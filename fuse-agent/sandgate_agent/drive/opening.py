@@ -1,0 +1,73 @@
+"""Opening a Drive, and finishing the work of a writer that died. Both block."""
+
+from collections.abc import Callable
+
+from sandgate_agent.drive import api, errors, follower, head, options, state, writer
+from sandgate_agent.drive import store as stores
+
+
+def open_drive(
+    settings: options.Options,
+    *,
+    on_commit: Callable[[], None] | None = None,
+    store: stores.Store | None = None,
+) -> api.Drive:
+    """Attach to a Drive that `catalog.create` has made. A writer resumes from its state directory.
+
+    A reader calls `on_commit`, from its own thread, when `Drive.advance` has a newer commit to move to;
+    without `on_commit` it moves by itself. `store` replaces the one that `settings.store_url` names.
+
+    Raises `DriveNotFound`, `DriveInUse` (naming the holder), `StateInUse`, `Fenced` (the state directory
+    holds changes from before a take-over), `Damaged`, `JournalFailed`, `StoreUnavailable` or
+    `Misconfigured`.
+    """
+    place = head.locate(store or settings.store_url, settings.namespace, settings.name, settings.timeout)
+    if not settings.writable:
+        return api.Drive(follower.Follower(place, settings, on_commit), settings)
+    session = writer.attach(place, settings, state.Directory(settings.state_dir))
+    return api.Drive(session, settings)
+
+
+def recover(
+    state_dir: str,
+    *,
+    cache_dir: str,
+    cache_limit: int,
+    timeout: float = 30.0,
+    store: stores.Store | None = None,
+) -> bool:
+    """Replay a dead writer's journal, publish it and give the Drive up. False if there was nothing to do.
+
+    Once this returns, the directory can be deleted. After an error it must be kept: `StateInUse` means that
+    the writer is alive, `Fenced` that its changes can no longer be published, and `StoreUnavailable` that
+    this should be called again.
+    """
+    if not state.exists(state_dir):
+        return False
+    directory = state.Directory(state_dir)
+    try:
+        identity = directory.identity()
+        if identity is None:
+            return False
+        settings = options.Options(
+            store_url=identity.store_url,
+            namespace=identity.namespace,
+            name=identity.name,
+            holder=identity.holder,
+            state_dir=state_dir,
+            cache_dir=cache_dir,
+            cache_limit=cache_limit,
+            timeout=timeout,
+        )
+        place = head.locate(store or settings.store_url, settings.namespace, settings.name, timeout)
+        try:
+            session = writer.attach(place, settings, directory, resume_only=True)
+        except errors.NothingToResume:
+            return False
+        try:
+            session.close()
+        finally:
+            session.abandon()
+        return True
+    finally:
+        directory.unlock()

@@ -1,0 +1,27 @@
+"""Which Drive to open, and how."""
+
+from typing import Literal
+
+import msgspec
+
+Durability = Literal["Node", "Store"]
+
+
+class Options(msgspec.Struct, frozen=True, kw_only=True):
+    store_url: str
+    namespace: str
+    name: str
+    state_dir: str  # one for each writer, made if missing; a reader does not touch it
+    cache_dir: str  # any number of Drives and processes may share one
+    cache_limit: int = 1 << 30
+    journal_limit: int = 1 << 30
+    writable: bool = True
+    holder: str = "an unnamed writer"  # how a second writer is told who has the Drive
+    take_over: bool = False
+    quota: int | None = None
+    durability: Durability = "Node"
+    # Unlinked files that were open when the last process died are deleted, unless the mount outlived it.
+    keep_orphans: bool = False
+    timeout: float = 30.0  # seconds that one wait for the store or for journal room may take
+    publish_delay: float = 0.5  # seconds for which changes gather before they are published
+    poll_interval: float = 0.5  # seconds between a reader's looks at `head`

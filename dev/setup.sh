@@ -1,0 +1,22 @@
+#!/usr/bin/env bash
+# Installs the system packages, and the project with everything it is developed with into .venv.
+source "$(dirname "$0")/lib.sh"
+cd "$ROOT"
+
+# pyfuse3 has no wheel, and the tests mount file systems and run git on them.
+dev/apt.sh ca-certificates fuse3 gcc git libc6-dev libfuse3-dev pkg-config python3 python3-dev
+
+stamp=.venv/.installed
+inputs=$({ echo "$ROOT"; cat pyproject.toml requirements/dev.txt; } | digest)
+if .venv/bin/python -c '' 2>/dev/null; then
+  [ "$(cat "$stamp" 2>/dev/null)" != "$inputs" ] || exit 0
+else
+  dev/uv.sh venv --allow-existing --python '>=3.11' .venv
+fi
+
+say "Installing Python packages into .venv"
+dev/uv.sh pip install --python .venv --require-hashes -r requirements/dev.txt
+# With no index to fall back on, a dependency that the lock lacks is an error.
+dev/uv.sh pip install --python .venv --no-index --no-build-isolation --group dev -e '.[operator,agent]' ||
+  die "the project did not install. If its dependencies changed, run: make lock"
+echo "$inputs" >"$stamp"

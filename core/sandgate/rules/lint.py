@@ -1,0 +1,76 @@
+"""What admission says of a list of rules: faults refuse it, and warnings let it through."""
+
+import dataclasses
+from collections.abc import Sequence
+
+from sandgate.rules import automaton, pattern, types
+
+_QUOTED_CHARACTERS = 80
+
+
+@dataclasses.dataclass(frozen=True)
+class Finding:
+    index: int
+    message: str
+
+
+def faults(rules: Sequence[types.Rule], *, mount_path: str) -> list[Finding]:
+    if len(rules) > types.MAX_RULES:
+        message = (
+            f"there are {len(rules):,} rules and the limit is {types.MAX_RULES} a mount; "
+            "merge some with wildcards"
+        )
+        return [Finding(types.MAX_RULES, message)]
+    found = []
+    for index, rule in enumerate(rules):
+        try:
+            parse(rule, mount_path=mount_path)
+        except pattern.InvalidPattern as error:
+            found.append(Finding(index, str(error)))
+    return found
+
+
+def warnings(rules: Sequence[types.Rule], *, mount_path: str) -> list[Finding]:
+    """Rules that can never take effect. Faulty rules are left to `faults`."""
+    valid: list[tuple[int, types.Rule, pattern.Pattern]] = []
+    for index, rule in enumerate(rules[: types.MAX_RULES]):
+        try:
+            valid.append((index, rule, parse(rule, mount_path=mount_path)))
+        except pattern.InvalidPattern:
+            continue
+    denials = [(rule, parsed) for _, rule, parsed in valid if rule.access == "deny"]
+    denied = automaton.Automaton((parsed, True) for _, parsed in denials)
+    read_only = {parsed for _, rule, parsed in valid if rule.access == "ro"}
+
+    found = []
+    for index, rule, parsed in valid:
+        if rule.access == "deny":
+            continue
+        state = denied.read_pattern(parsed)
+        covering = [by for (by, _), span in zip(denials, denied.spans, strict=True) if state >> span.end & 1]
+        if covering:
+            why = f"the deny rule {_quote(covering[0].path)} covers it and always wins; narrow that rule"
+        elif rule.access == "rw" and parsed in read_only:
+            why = "the same path is also ro, which wins a tie; remove that rule"
+        else:
+            continue
+        found.append(Finding(index, f"{_quote(rule.path)} can never take effect: {why}, or remove this one"))
+    return found
+
+
+def parse(rule: types.Rule, *, mount_path: str) -> pattern.Pattern:
+    """The rule's pattern, if it is valid on this mount."""
+    try:
+        parsed = pattern.parse(rule.path)
+    except pattern.InvalidPattern as error:
+        raise pattern.InvalidPattern(f"{_quote(rule.path)}: {error}") from None
+    if not parsed.lies_in(mount_path.encode()):
+        raise pattern.InvalidPattern(
+            f"{_quote(rule.path)}: it reaches outside the mount; start it with {pattern.escape(mount_path)}/"
+        )
+    return parsed
+
+
+def _quote(text: str) -> str:
+    shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[:_QUOTED_CHARACTERS])
+    return f'"{shown}..."' if len(text) > _QUOTED_CHARACTERS else f'"{shown}"'

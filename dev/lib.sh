@@ -4,7 +4,7 @@ set -euo pipefail
 shopt -s inherit_errexit nullglob
 
 ROOT=$(realpath "$(dirname "${BASH_SOURCE[0]}")/..")
-CACHE=${SANDGATE_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/sandgate}
+CACHE=$(realpath -m "${SANDGATE_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/sandgate}")
 NODES=(node1 node2)
 # shellcheck source=dev/versions.sh
 source "$ROOT/dev/versions.sh"
@@ -51,3 +51,6 @@ backend() {
 node_is_ready() {
   [ "$(kubectl get node "$1" --request-timeout=5s -o 'jsonpath={.status.conditions[?(@.type=="Ready")].status}')" = True ]
 }
+
+# A Node stays Ready for most of a minute after its kubelet has gone.
+node_answers() { kubectl get --raw "/api/v1/nodes/$1/proxy/healthz" --request-timeout=5s && node_is_ready "$1"; }

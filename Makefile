@@ -1,0 +1,53 @@
+.DEFAULT_GOAL := help
+.PHONY: help setup lock lint generate cluster images install demo test test-unit test-mount test-cluster down
+.NOTPARALLEL:
+
+BIN := .venv/bin
+# The demo and the tests see the local cluster, never the caller's own.
+IN_CLUSTER := KUBECONFIG="$$PWD/.dev/kubeconfig" PATH="$$PWD/.dev/bin:$$PWD/$(BIN):$$PATH"
+
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-13s %s\n", $$1, $$2 }' Makefile
+
+setup: ## Install system packages, and the project into .venv
+	@dev/setup.sh
+
+lock: ## Update requirements/ from pyproject.toml (ARGS=--upgrade for newer versions)
+	@dev/lock.sh $(ARGS)
+
+lint: setup ## Check style, types, imports and the shell scripts
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/shellcheck .ci/run $$(find dev -name '*.sh')
+
+generate: setup ## Write the generated files again
+	$(BIN)/python dev/generate.py
+
+cluster: setup ## Start the local two-node cluster, or keep a healthy one
+	@dev/up.sh
+
+images: cluster ## Build the images and load them into the nodes
+	@dev/images.sh >/dev/null
+
+install: cluster ## Build and load the images, and install the chart
+	@dev/install.sh
+
+demo: install ## Install, then show Sandgate at work
+	@$(IN_CLUSTER) dev/demo.sh
+
+test: install ## Run every test (ARGS go to pytest)
+	$(IN_CLUSTER) $(BIN)/pytest $(ARGS)
+
+test-unit: setup ## Run the tests that need neither a mount nor a cluster
+	$(BIN)/pytest --ignore=tests/mount --ignore=tests/cluster $(ARGS)
+
+test-mount: setup ## Run the tests on real FUSE mounts
+	$(BIN)/pytest tests/mount $(ARGS)
+
+test-cluster: install ## Run the tests on the local cluster
+	$(IN_CLUSTER) $(BIN)/pytest tests/cluster $(ARGS)
+
+down: ## Remove the local cluster
+	@dev/down.sh

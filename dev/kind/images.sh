@@ -1,0 +1,38 @@
+#!/usr/bin/env bash
+# Builds the images with Docker, loads them into the kind cluster, and prints the product image's id.
+source "$(dirname "$0")/lib.sh"
+source "$ROOT/dev/image-lib.sh"
+
+kind=$("$ROOT/dev/programs.sh" kind)/kind
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+write_build_secrets "$scratch"
+
+proxies=()
+for name in http_proxy https_proxy no_proxy HTTP_PROXY HTTPS_PROXY NO_PROXY; do
+  [ ! -v "$name" ] || proxies+=(--build-arg "$name")
+done
+
+image_id() { docker image inspect --format '{{.Id}}' "$1"; }
+
+for target in "${TARGETS[@]}"; do
+  image=${IMAGES[$target]}
+  inputs=$(target_inputs "$target")
+  if [ "$(docker image inspect --format '{{index .Config.Labels "inputs"}}' "$image" 2>/dev/null)" != "$inputs" ]; then
+    say "Building $target"
+    DOCKER_BUILDKIT=1 docker build --label "inputs=$inputs" --build-arg "BASE=debian:$DEBIAN_RELEASE-slim" \
+      "${proxies[@]}" "${SECRETS[@]}" --target "$target" --tag "$image" "$ROOT" >&2
+  fi
+
+  # kind's own check compares ids that differ when Docker keeps its images in containerd, so each node keeps a note.
+  note=/var/lib/loaded-$target
+  loaded="$image $(image_id "$image")"
+  for node in "${NODES[@]}"; do
+    container=${CONTAINERS[$node]}
+    [ "$(docker exec "$container" cat "$note" 2>/dev/null)" != "$loaded" ] || continue
+    say "Loading $image into $node"
+    "$kind" load docker-image --name "$CLUSTER" --nodes "$container" "$image" >&2
+    docker exec --interactive "$container" tee "$note" <<<"$loaded" >/dev/null
+  done
+done
+image_id "${IMAGES[sandgate]}"

@@ -1,0 +1,29 @@
+#!/usr/bin/env bash
+# Keeps a healthy kind cluster, or else starts a new one. Prints its kubeconfig.
+source "$(dirname "$0")/lib.sh"
+
+kind=$("$ROOT/dev/programs.sh" kind)/kind
+KUBECONFIG=$(mktemp)
+trap 'rm -f "$KUBECONFIG"' EXIT
+
+is_healthy() {
+  local node
+  "$kind" get kubeconfig --name "$CLUSTER" >"$KUBECONFIG" || return
+  for node in "${NODES[@]}"; do
+    is_running "$node" && retry 10 node_answers "$node" || return
+  done
+}
+
+if is_healthy 2>/dev/null; then
+  say "The cluster is already running."
+else
+  "$ROOT/dev/kind/down.sh"
+  : >"$KUBECONFIG"
+  "$kind" create cluster --name "$CLUSTER" --config "$ROOT/dev/kind/cluster.yaml" --kubeconfig "$KUBECONFIG" >&2
+  for node in "${NODES[@]}"; do
+    retry 300 node_answers "$node" || die "$node is not Ready. See: docker logs ${CONTAINERS[$node]}"
+  done
+  retry 60 kubectl get serviceaccount default || die "the controller manager did not start."
+fi
+for node in "${NODES[@]}"; do remove_route_out "$node" >&2; done
+cat "$KUBECONFIG"

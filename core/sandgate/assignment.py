@@ -1,0 +1,149 @@
+"""What the operator and a node agent say to each other about one pod.
+
+An Assignment is the operator's whole statement of what a pod gets; an agent serves nothing without
+one. A Report is the agent's whole answer. Either can be repeated at any time.
+"""
+
+import hashlib
+from typing import Literal
+
+import msgspec
+
+from sandgate.permissions import Grant
+from sandgate.rules.types import Layer
+
+VERSION = 1
+
+Phase = Literal["Waiting", "SettingUp", "Running", "Failed"]
+Ending = Literal["Deleted", "Replaced"]
+
+
+class Message(msgspec.Struct, frozen=True, kw_only=True):
+    pass
+
+
+class BoundDrive(Message, frozen=True):
+    name: str
+    uid: str
+    grant: Grant
+    quota: int | None = None
+    durability: Literal["Node", "Store"] = "Node"
+
+
+class Mount(Message, frozen=True):
+    path: str
+    # The workspace whose user owns the mount's root.
+    owner: str
+    drive: BoundDrive | None = None
+    layers: tuple[Layer, ...] = ()
+
+
+class File(Message, frozen=True):
+    path: str
+    content: str
+    mode: int
+
+
+class Workspace(Message, frozen=True):
+    name: str
+    command: tuple[str, ...] = ()
+    # None unsets a variable that the pod was created with.
+    env: dict[str, str | None] = {}
+    files: tuple[File, ...] = ()
+
+
+class Claim(Message, frozen=True):
+    sandbox: str
+    sandbox_uid: str
+    audit: Literal["Denials", "Writes", "All"]
+
+
+class Terms(Message, frozen=True):
+    """The part of an Assignment that follows from the cluster's objects alone."""
+
+    namespace: str
+    pod_uid: str
+    mounts: tuple[Mount, ...]
+    workspaces: tuple[Workspace, ...]
+    claim: Claim
+
+    def digest(self) -> str:
+        return hashlib.sha256(msgspec.json.encode(self, order="deterministic")).hexdigest()
+
+
+class Assignment(Message, frozen=True):
+    terms: Terms
+    # Rises with each one sent, so a request that was delayed cannot undo a later one.
+    revision: int
+    token: str
+    version: int = VERSION
+
+
+class WorkspaceReport(Message, frozen=True):
+    phase: Phase = "Waiting"
+    message: str = ""
+
+
+class DriveReport(Message, frozen=True):
+    used_bytes: int | None = None
+    unpublished_bytes: int = 0
+    fault: str | None = None
+
+
+class Report(Message, frozen=True, kw_only=True):
+    namespace: str
+    pod_uid: str
+    sandbox: str
+    sandbox_uid: str
+    revision: int
+    digest: str
+    token_expires: int = 0
+    # The terms with this digest bind the pod, the kernel's caches included.
+    applied: bool = False
+    # Why they do not, or why the Drives are not released yet. The agent keeps trying.
+    error: str | None = None
+    # Why this pod can never be served again.
+    lost: str | None = None
+    # Everything that the pod wrote is in the store, and it holds no Drive.
+    released: bool = False
+    # Why the pod is stopping, once the operator has said. Only a deletion runs teardown.
+    ending: Ending | None = None
+    workspaces: dict[str, WorkspaceReport] = {}
+    drives: dict[str, DriveReport] = {}
+
+
+class News(Message, frozen=True):
+    """One line of an agent's stream. The first holds every pod; an empty one is a heartbeat."""
+
+    reports: tuple[Report, ...] = ()
+    forgotten: tuple[str, ...] = ()
+    has_local_store: bool = False
+
+
+class Entry(Message, frozen=True):
+    """An attempt to enter a pod, for its audit log."""
+
+    user: str
+    operation: str
+    allowed: bool
+
+
+class AgentSettings(Message, frozen=True):
+    """What an agent is started with."""
+
+    kubelet_dir: str
+    state_dir: str
+    cache_limit: int
+    journal_limit: int
+
+
+def mount_volume(index: int) -> str:
+    return f"mount-{index}"
+
+
+def run_volume(index: int) -> str:
+    return f"run-{index}"
+
+
+def launcher_volume(index: int) -> str:
+    return f"launcher-{index}"

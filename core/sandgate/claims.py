@@ -1,0 +1,210 @@
+"""What a Sandbox's claim comes to: its identity, its template, its grants and its pod's terms."""
+
+import dataclasses
+from collections.abc import Collection, Mapping
+
+from sandgate import assignment, identity, permissions, quantities, stamps
+from sandgate.models.base import rules_of
+from sandgate.models.drive import Drive, DriveSpec
+from sandgate.models.sandbox import Sandbox
+from sandgate.models.template import TemplateSpec, VolumeMount, Workspace, permission_bits
+from sandgate.reasons import Blocked, Reason
+from sandgate.rules.types import Layer
+
+
+@dataclasses.dataclass(frozen=True)
+class Stamped:
+    """A Sandbox with its stamps read."""
+
+    sandbox: Sandbox
+    origin: stamps.Origin
+    # None until the template exists.
+    template: TemplateSpec | None
+    placement: stamps.Placement
+
+    @classmethod
+    def of(cls, sandbox: Sandbox) -> "Stamped":
+        annotations = sandbox.metadata.annotations
+        origin = stamps.read(annotations, stamps.ORIGIN, stamps.Origin)
+        if origin is None or sandbox.spec.owner is None:
+            raise Blocked(Reason.INVALID_SPEC, "This Sandbox never passed admission; create it again.")
+        copy = stamps.read(annotations, stamps.TEMPLATE, stamps.TemplateCopy)
+        return cls(sandbox, origin, copy.spec() if copy else None, placement_of(annotations))
+
+    @property
+    def identity(self) -> dict[str, str]:
+        return identity_of(self.sandbox, self.origin.labels)
+
+
+def placement_of(annotations: Mapping[str, str]) -> stamps.Placement:
+    return stamps.read(annotations, stamps.PLACEMENT, stamps.Placement) or stamps.Placement()
+
+
+def identity_of(sandbox: Sandbox, frozen: Mapping[str, str]) -> dict[str, str]:
+    return identity.labels(
+        frozen,
+        namespace=sandbox.metadata.namespace,
+        name=sandbox.metadata.name,
+        template=sandbox.spec.template,
+        owner=sandbox.spec.owner or "",
+    )
+
+
+def permissions_of(spec: DriveSpec) -> tuple[permissions.Permission, ...]:
+    return tuple(
+        permissions.Permission(rule.labels, rule.mode or "read-write", rule.path or "/")
+        for rule in spec.permissions or ()
+    )
+
+
+def with_live_rules(kept: TemplateSpec, live: TemplateSpec) -> TemplateSpec:
+    """The kept template with the live one's `acls`. A path that has left it keeps its last rules."""
+    mounts = [
+        mount.model_copy(update={"acls": (live.declared(mount.mount_path) or mount).acls})
+        for mount in kept.volume_mounts
+    ]
+    return kept.model_copy(update={"volume_mounts": mounts})
+
+
+def grant_at(declared: VolumeMount, drive: Drive, labels: Mapping[str, str]) -> permissions.Grant:
+    """What a new mount of this Drive at this path would get."""
+    granted = permissions.grant(permissions_of(drive.spec), labels)
+    if granted is None:
+        raise Blocked(
+            Reason.MOUNT_DENIED,
+            f"No rule in the permissions of Drive {drive.metadata.name} matches this Sandbox's identity; "
+            f"ask its owner, {drive.spec.owner}, to add one. Relabelling a Sandbox changes nothing.",
+        )
+    return permissions.Grant(granted.writable and not declared.read_only, granted.path)
+
+
+def access_mode_fault(declared: VolumeMount | None, drive: Drive) -> str | None:
+    name, mode = drive.metadata.name, drive.spec.access_mode
+    if mode == "RWX":
+        return f"Drive {name} is RWX, which is never mounted; use an RWO or ROX Drive"
+    if mode == "ROX" and declared is not None and not declared.read_only:
+        return f"Drive {name} is ROX but {declared.mount_path} is writable; mount it at a readOnly path"
+    return None
+
+
+def grants(claim: Stamped, drives: Mapping[str, Drive | Blocked]) -> dict[str, stamps.HeldDrive]:
+    """What a new pod would get, by mount point. `drives` has a Blocked for one that is unreadable."""
+    spec = claim.sandbox.spec
+    if claim.template is None:
+        raise Blocked(
+            Reason.TEMPLATE_NOT_FOUND, f"SandboxTemplate {spec.template} does not exist; create it."
+        )
+    held = {}
+    for index, mount in enumerate(spec.mounts):
+        declared = claim.template.declared(mount.mount_point)
+        if declared is None:
+            fault = undeclared(mount.mount_point, spec.template, claim.template)
+            raise Blocked(
+                Reason.INVALID_CLAIM, f"spec.mounts[{index}].mountPoint: {fault}, in a new Sandbox."
+            )
+        if mount.drive is not None:
+            held[mount.mount_point] = hold(mount.drive, drives.get(mount.drive), declared, claim.identity)
+    return held
+
+
+def undeclared(path: str, name: str, template: TemplateSpec) -> str:
+    declared = [each.mount_path for each in template.volume_mounts]
+    remedy = f"use {' or '.join(declared)}" if declared else "use a template with volumeMounts"
+    return f"template {name} does not declare {path!r}; {remedy}"
+
+
+def require_turn(
+    sandbox: Sandbox, held: Mapping[str, stamps.HeldDrive], drives: Mapping[str, Drive | Blocked]
+) -> None:
+    """Raise unless every Drive is in the store, and each that is to be written is this Sandbox's."""
+    wanted = [(each, drive) for each in held.values() if isinstance(drive := drives[each.name], Drive)]
+    for each, drive in wanted:
+        writer = drive.status.writer
+        if each.grant.writable and writer is not None and writer.uid != sandbox.metadata.uid:
+            raise Blocked(
+                Reason.DRIVE_IN_USE,
+                f"Drive {each.name} is held by Sandbox {writer.sandbox}. Waiters are served in order; "
+                "to read it meanwhile, mount it at a readOnly path.",
+            )
+    for each, drive in wanted:
+        if not drive.status.holds("Stored", generation=drive.metadata.generation):
+            ready = drive.status.condition("Ready")
+            raise Blocked(
+                Reason.DRIVE_NOT_READY,
+                f"Drive {each.name} is not ready. {ready.message if ready else ''}".strip(),
+            )
+        if each.grant.writable and drive.status.writer is None:
+            raise Blocked(Reason.AWAITING_TURN, f"Drive {each.name} is free, and goes to its oldest waiter.")
+
+
+def hold(
+    name: str, drive: Drive | Blocked | None, declared: VolumeMount, labels: Mapping[str, str]
+) -> stamps.HeldDrive:
+    if drive is None:
+        raise Blocked(Reason.DRIVE_NOT_FOUND, f"Drive {name} does not exist; create it.")
+    if isinstance(drive, Blocked):
+        raise Blocked(Reason.DRIVE_NOT_READY, f"Drive {name} is not valid: {drive.message}")
+    if drive.metadata.deletion_timestamp:
+        raise Blocked(Reason.DRIVE_NOT_FOUND, f"Drive {name} is being deleted; create it again afterwards.")
+    if fault := access_mode_fault(declared, drive):
+        raise Blocked(Reason.INVALID_CLAIM, f"{fault}.")
+    return stamps.HeldDrive(name, drive.metadata.uid, grant_at(declared, drive, labels))
+
+
+def environment(sandbox: Sandbox, workspace: Workspace) -> dict[str, str]:
+    return {variable.name: variable.value for variable in (*workspace.env, *sandbox.spec.env)}
+
+
+def terms(
+    sandbox: Sandbox,
+    template: TemplateSpec,
+    pod: stamps.PlacedPod,
+    *,
+    drives: Mapping[str, DriveSpec],
+    pod_variables: Mapping[str, Collection[str]],
+) -> assignment.Terms:
+    workspaces = tuple(
+        assignment.Workspace(
+            name=workspace.name,
+            command=tuple(workspace.command),
+            env=dict.fromkeys(pod_variables.get(workspace.name, ())) | environment(sandbox, workspace),
+            files=tuple(
+                assignment.File(path=file.path, content=file.content, mode=permission_bits(file.mode))
+                for file in workspace.system.files
+            ),
+        )
+        for workspace in template.workspaces
+    )
+    mounts = tuple(
+        assignment.Mount(
+            path=declared.mount_path,
+            owner=(declared.workspaces or [template.workspaces[0].name])[0],
+            drive=_bound(pod.drives.get(declared.mount_path), drives),
+            layers=_layers(sandbox, declared),
+        )
+        for declared in template.volume_mounts
+    )
+    meta = sandbox.metadata
+    return assignment.Terms(
+        namespace=meta.namespace,
+        pod_uid=pod.uid,
+        mounts=mounts,
+        workspaces=workspaces,
+        claim=assignment.Claim(sandbox=meta.name, sandbox_uid=meta.uid, audit=sandbox.spec.audit),
+    )
+
+
+def _bound(held: stamps.HeldDrive | None, drives: Mapping[str, DriveSpec]) -> assignment.BoundDrive | None:
+    if held is None:
+        return None
+    spec = drives.get(held.name) or DriveSpec()
+    quota = None if spec.quota is None else quantities.to_bytes(spec.quota)
+    return assignment.BoundDrive(
+        name=held.name, uid=held.uid, grant=held.grant, quota=quota, durability=spec.durability
+    )
+
+
+def _layers(sandbox: Sandbox, declared: VolumeMount) -> tuple[Layer, ...]:
+    mount = sandbox.spec.mount_at(declared.mount_path)
+    authors = (("template", declared.acls), ("sandbox", mount.acls if mount else None))
+    return tuple(Layer(name, rules_of(acls)) for name, acls in authors if acls is not None)

@@ -1,0 +1,144 @@
+"""CustomResourceDefinitions, derived from the models."""
+
+from sandgate import names
+from sandgate.models.base import Json, Resource
+from sandgate.models.drive import Drive
+from sandgate.models.sandbox import Sandbox
+from sandgate.models.template import SandboxTemplate
+
+KINDS: tuple[type[Resource], ...] = (SandboxTemplate, Drive, Sandbox)
+
+_KEPT = ("type", "enum", "required", "default", "nullable", "minimum", "maximum")
+_LIMITS = ("minItems", "maxItems", "minLength", "maxLength", "minProperties")
+_READY = '.status.conditions[?(@.type=="Ready")]'
+
+# Name, type, JSON path, and whether only `-o wide` shows it.
+_COLUMNS: dict[type[Resource], list[tuple[str, str, str, bool]]] = {
+    SandboxTemplate: [
+        ("Sandboxes", "integer", ".status.sandboxes", False),
+        ("Paths", "string", ".spec.volumeMounts[*].mountPath", True),
+    ],
+    Drive: [
+        ("Mode", "string", ".spec.accessMode", False),
+        ("Writer", "string", ".status.writer.sandbox", False),
+        ("Waiters", "integer", ".status.waiters", False),
+        ("Quota", "string", ".spec.quota", False),
+        ("Used", "integer", ".status.usedBytes", True),
+        ("Owner", "string", ".spec.owner", True),
+    ],
+    Sandbox: [
+        ("Template", "string", ".spec.template", False),
+        ("Pod", "string", ".status.podName", False),
+        ("Owner", "string", ".spec.owner", False),
+        ("Node", "string", ".status.nodeName", True),
+    ],
+}
+
+# A second line of defence: these hold even if the webhooks are removed.
+_SANDBOX_RULES = [
+    {"rule": "self.template == oldSelf.template", "message": "spec.template never changes"},
+    {
+        "rule": "!has(oldSelf.owner) || (has(self.owner) && self.owner == oldSelf.owner)",
+        "message": "spec.owner never changes",
+    },
+]
+
+
+def definition(kind: type[Resource]) -> Json:
+    name = kind.__name__
+    columns = [
+        ("Ready", "string", f"{_READY}.status", False),
+        ("Reason", "string", f"{_READY}.reason", False),
+        *_COLUMNS[kind],
+        ("Age", "date", ".metadata.creationTimestamp", False),
+        ("Message", "string", f"{_READY}.message", True),
+    ]
+    version = {
+        "name": names.VERSION,
+        "served": True,
+        "storage": True,
+        "subresources": {"status": {}},
+        "additionalPrinterColumns": [
+            {"name": title, "type": type_, "jsonPath": path, "priority": int(wide)}
+            for title, type_, path, wide in columns
+        ],
+        "schema": {"openAPIV3Schema": schema(kind)},
+    }
+    return {
+        "apiVersion": "apiextensions.k8s.io/v1",
+        "kind": "CustomResourceDefinition",
+        "metadata": {
+            "name": f"{kind.plural}.{names.GROUP}",
+            "annotations": {"helm.sh/resource-policy": "keep"},
+        },
+        "spec": {
+            "group": names.GROUP,
+            "scope": "Namespaced",
+            "names": {
+                "kind": name,
+                "listKind": f"{name}List",
+                "singular": name.lower(),
+                "plural": kind.plural,
+                "shortNames": [kind.short_name],
+                "categories": ["sandgate"],
+            },
+            "versions": [version],
+        },
+    }
+
+
+def schema(kind: type[Resource]) -> Json:
+    source = kind.model_json_schema()
+    spec, status = (_structural(source["properties"][part], source["$defs"]) for part in ("spec", "status"))
+    if kind is Sandbox:
+        spec["x-kubernetes-validations"] = _SANDBOX_RULES
+    status["properties"]["conditions"] |= {
+        "x-kubernetes-list-type": "map",
+        "x-kubernetes-list-map-keys": ["type"],
+    }
+    return {
+        "description": source["description"],
+        "type": "object",
+        "x-kubernetes-preserve-unknown-fields": True,
+        "properties": {
+            "apiVersion": {"type": "string"},
+            "kind": {"type": "string"},
+            "metadata": {"type": "object"},
+            "spec": spec | {"default": {}},
+            "status": status | {"default": {"observedGeneration": -1}},
+        },
+    }
+
+
+def _structural(node: Json, definitions: Json) -> Json:
+    """Rewrite a JSON Schema in the subset that Kubernetes accepts."""
+    if "$ref" in node:
+        target = definitions[node["$ref"].rpartition("/")[2]]
+        return _structural(target | _without(node, "$ref"), definitions)
+    choices = [each for each in node.get("anyOf", ()) if each.get("type") != "null"]
+    if len(choices) == 1:
+        return _structural(choices[0] | _without(node, "anyOf"), definitions)
+
+    result = {key: node[key] for key in (*_KEPT, *_LIMITS) if node.get(key) is not None}
+    if "description" in node:
+        result = {"description": " ".join(node["description"].split()), **result}
+    if choices:
+        fractional = any(each["type"] == "number" for each in choices)
+        result["x-kubernetes-preserve-unknown-fields" if fractional else "x-kubernetes-int-or-string"] = True
+    if "items" in node:
+        result["items"] = _structural(node["items"], definitions)
+    if "properties" in node:
+        result["properties"] = {
+            key: _structural(each, definitions) for key, each in node["properties"].items()
+        }
+    others = node.get("additionalProperties")
+    if isinstance(others, dict):
+        result["additionalProperties"] = _structural(others, definitions)
+    elif others is not None:
+        # Pruning comes before admission, which would let a misspelt `acls` pass as "no limits".
+        result["x-kubernetes-preserve-unknown-fields"] = True
+    return result
+
+
+def _without(node: Json, key: str) -> Json:
+    return {name: value for name, value in node.items() if name != key}

@@ -1,0 +1,1 @@
+"""The kinds that users write. crds/ is generated from these models."""

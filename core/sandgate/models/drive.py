@@ -1,0 +1,82 @@
+"""Drive: a file system in object storage, and who may mount it."""
+
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from sandgate import paths, quantities
+from sandgate.models.base import Model, Report, Resource, Status, UserName
+
+MOST_PERMISSIONS = 32
+
+# Nullable so that `team:` reaches admission and is refused. Pruned, it would widen the rule.
+_LabelValue = Annotated[str, Field(json_schema_extra={"nullable": True})]
+
+
+def _check_size(size: object) -> object:
+    quantities.to_bytes(str(size))
+    return size
+
+
+def _check_scope(path: str) -> str:
+    return path and paths.require_clean(path)
+
+
+class Permission(Model):
+    labels: Annotated[dict[str, _LabelValue], Field(min_length=1)]
+    """All of these must be in the Sandbox's identity."""
+    mode: Literal["read", "read-write", ""] | None = None
+    """`read` or `read-write`. Absent or empty means `read-write`."""
+    path: Annotated[str, AfterValidator(_check_scope)] | None = None
+    """The folder that becomes the root of the mount. Absent or empty means `/`."""
+
+
+class DriveSpec(Model):
+    unavailable = ("source", "restore", "failoverAfter")
+
+    access_mode: Literal["RWO", "ROX", "RWX"] = "RWO"
+    """`RWO`: one writer and any readers. `ROX`: readers only. `RWX`: never mounted."""
+    quota: Annotated[int | str, BeforeValidator(_check_size)] | None = None
+    """The most that the Drive may hold, such as `20Gi`. Writing more gives EDQUOT."""
+    durability: Literal["Node", "Store"] = "Node"
+    """What `fsync` waits for: the node's disk, or the store."""
+    permissions: Annotated[list[Permission], Field(max_length=MOST_PERMISSIONS)] | None = None
+    """The first rule that matches a Sandbox decides. With no rules, any Sandbox in the namespace
+    may mount. At most 3, unless the chart raises the limit."""
+    owner: UserName | None = None
+    """Who, besides admins, may change the permissions of the Drive or delete it once it has some.
+    It is whoever created the Drive; naming someone else needs the verb `delegate`."""
+
+
+class Writer(Report):
+    sandbox: str
+    """The Sandbox's name."""
+    uid: str
+    """The Sandbox's UID."""
+    node: str | None = None
+    """The node that it runs on."""
+
+
+class DriveStatus(Status):
+    writer: Writer | None = None
+    """The one Sandbox that may write."""
+    readers: int = 0
+    """How many Sandboxes have it mounted for reading."""
+    waiters: int = 0
+    """How many Sandboxes wait to write."""
+    used_bytes: int = 0
+    """The size of the content, as its writer last reported it."""
+    unpublished_bytes: int = 0
+    """What has been written but is not yet in the store."""
+
+
+class Drive(Resource):
+    """A POSIX file system kept in object storage, with rules for which Sandboxes may mount it."""
+
+    plural = "drives"
+    short_name = "sgd"
+
+    spec: DriveSpec = Field(default_factory=DriveSpec)
+    """Edits to `permissions` and `accessMode` apply to new mounts."""
+    status: DriveStatus = Field(default_factory=DriveStatus)
+    """What the operator last saw."""

@@ -1,0 +1,115 @@
+"""Sandbox: a claim on a template, with the Drives to mount."""
+
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field
+
+from sandgate import names
+from sandgate.models.base import (
+    Acls,
+    CleanPath,
+    EnvVar,
+    Model,
+    ObjectName,
+    Report,
+    Resource,
+    Status,
+    UserName,
+)
+from sandgate.models.template import MAX_MOUNTS
+
+
+def _check_mode(mode: str) -> str:
+    if mode != "Shared":
+        raise ValueError(f"this release cannot enforce {mode}, only Shared; every member may enter")
+    return mode
+
+
+class Sharing(Model):
+    unavailable = ("users", "groups", "secrets")
+
+    mode: Annotated[Literal["Shared", "Collaborated", "Private"], AfterValidator(_check_mode)] = "Shared"
+    """Who may enter. This release accepts only `Shared`: every member."""
+
+
+class Mount(Model):
+    drive: ObjectName | None = None
+    """The Drive to mount. Leave it out to put rules on a path that has no Drive."""
+    mount_point: CleanPath
+    """One of the template's mount paths."""
+    acls: Acls = None
+    """Path rules. Absent: the whole mount is `rw`. An empty list denies it all. Edits are live."""
+
+
+class SandboxSpec(Model):
+    unavailable = ("paused", "source", "restore", "expiry")
+
+    template: ObjectName = names.DEFAULT_TEMPLATE
+    """The SandboxTemplate to start from. It never changes."""
+    mounts: Annotated[list[Mount], Field(max_length=MAX_MOUNTS)] = Field(default_factory=list)
+    """The Drives to mount. Only their `acls` can change later."""
+    env: list[EnvVar] = Field(default_factory=list)
+    """Environment variables for every workspace. An edit reaches `command` when it next starts."""
+    audit: Literal["Denials", "Writes", "All"] = "Writes"
+    """What is recorded: denials, changes too, or reads as well."""
+    access: Sharing | None = None
+    """Which people may enter."""
+    owner: UserName | None = None
+    """Whoever created the Sandbox. It never changes; naming someone else needs the verb `delegate`."""
+
+    def mount_at(self, path: str) -> Mount | None:
+        return next((each for each in self.mounts if each.mount_point == path), None)
+
+
+class Identity(Report):
+    labels: dict[str, str]
+    """The Sandbox's labels at its creation, and those that Sandgate adds."""
+
+
+class MountStatus(Report):
+    mount_point: str
+    """Where the Drive is mounted."""
+    drive: str
+    """The Drive's name."""
+    mode: Literal["read", "read-write"]
+    """What the mount may do."""
+    path: str
+    """The Drive's folder that is the root of the mount."""
+    out_of_date: bool = False
+    """A new pod would get a different grant, or none."""
+
+
+class WorkspaceStatus(Report):
+    name: str
+    """The workspace's name."""
+    phase: str
+    """`Waiting`, `SettingUp`, `Running` or `Failed`."""
+
+
+class SandboxStatus(Status):
+    pod_name: str | None = None
+    """The pod to enter with `kubectl exec`."""
+    node_name: str | None = None
+    """The node that the pod runs on."""
+    identity: Identity | None = None
+    """What Drive permissions are matched against."""
+    mounts: list[MountStatus] = Field(default_factory=list)
+    """The grant of each mounted Drive."""
+    workspaces: list[WorkspaceStatus] = Field(default_factory=list)
+    """How far each workspace has come."""
+    template_rules: str | None = None
+    """The template whose `acls` are in force, as UID/generation."""
+    last_replacement: str | None = None
+    """Why the previous pod was replaced. Its root file system and unbound paths went with it."""
+
+
+class Sandbox(Resource):
+    """A running copy of a SandboxTemplate, with Drives mounted under permissions and path rules."""
+
+    plural = "sandboxes"
+    short_name = "sgs"
+
+    spec: SandboxSpec = Field(default_factory=SandboxSpec)
+    """What the Sandbox claims."""
+    status: SandboxStatus = Field(default_factory=SandboxStatus)
+    """What the operator last saw."""

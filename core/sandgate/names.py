@@ -1,0 +1,25 @@
+"""Names that more than one part of Sandgate must agree on."""
+
+GROUP = "sandgate.dev"
+VERSION = "v1alpha1"
+API_VERSION = f"{GROUP}/{VERSION}"
+PREFIX = f"{GROUP}/"
+
+FINALIZER = f"{PREFIX}cleanup"
+DEFAULT_TEMPLATE = "default"
+
+CSI_DRIVER = GROUP
+# The kubelet puts this label on a node when the agent registers there.
+AGENT_NODE_LABEL = f"{PREFIX}agent"
+AGENT_PORT = 7443
+AGENT_TLS_NAME = "agent.sandgate"
+
+# The entry webhook matches on this, so that its outage blocks no other pod.
+POD_PREFIX = "sgs-"
+PART_OF_LABEL = "app.kubernetes.io/part-of"
+COMPONENT_LABEL = "app.kubernetes.io/component"
+SANDBOX_LABEL = f"{PREFIX}sandbox"
+
+RUN_PATH = "/run/sandbox"
+LAUNCHER_PATH = "/var/lib/sandgate"
+RESERVED_PATHS = (RUN_PATH, "/var/run/sandbox", LAUNCHER_PATH, "/proc", "/sys", "/dev")

@@ -1,0 +1,66 @@
+"""The reasons of conditions and events. Scripts match on them, so they never change."""
+
+import enum
+
+
+class Reason(enum.StrEnum):
+    READY = "Ready"
+    DELETING = "Deleting"
+    # The object was stored while admission was not installed, and would not have passed it.
+    INVALID_SPEC = "InvalidSpec"
+    # No node agent answers where one is needed.
+    AGENT_UNAVAILABLE = "AgentUnavailable"
+
+    # A Sandbox waits for something that it names.
+    TEMPLATE_NOT_FOUND = "TemplateNotFound"
+    DRIVE_NOT_FOUND = "DriveNotFound"
+    DRIVE_NOT_READY = "DriveNotReady"
+    DRIVE_IN_USE = "DriveInUse"
+    # The Drive has no writer, but is not handed over yet, or an older waiter needs it with another.
+    AWAITING_TURN = "AwaitingTurn"
+    # No rule of the Drive's permissions matches the Sandbox's identity.
+    MOUNT_DENIED = "MountDenied"
+    # The mounts do not fit the template or the Drives' access modes.
+    INVALID_CLAIM = "InvalidClaim"
+
+    # The API server refused the pod: a quota or a Pod Security level, usually.
+    POD_REJECTED = "PodRejected"
+    # The pod is not scheduled, or its containers have not started.
+    POD_PENDING = "PodPending"
+    # The pod was deleted, evicted or lost its mounts, and a new one will follow.
+    POD_REPLACED = "PodReplaced"
+    # The agent could not open a Drive.
+    MOUNT_FAILED = "MountFailed"
+    # The launcher is going through the start order.
+    STARTING = "Starting"
+    # A system file could not be written, or the setup script failed.
+    SETUP_FAILED = "SetupFailed"
+
+    # RulesApplied
+    APPLIED = "Applied"
+    RULES_PENDING = "RulesPending"
+    # GrantsCurrent
+    CURRENT = "Current"
+    GRANT_OUT_OF_DATE = "GrantOutOfDate"
+
+    # Stored: the store has the Drive's present owner and permissions.
+    STORED = "Stored"
+    # The store refused or did not answer.
+    STORE_UNAVAILABLE = "StoreUnavailable"
+    # A mount of the Drive reports damage, or cannot publish.
+    DRIVE_FAULT = "DriveFault"
+    # An event: a Drive took on the owner and permissions that were stored with its data.
+    ADOPTED = "Adopted"
+
+
+# These last until someone edits something.
+STALLING = frozenset({Reason.INVALID_SPEC, Reason.INVALID_CLAIM, Reason.SETUP_FAILED})
+
+
+class Blocked(Exception):
+    """Why an object cannot be Ready now. The message says what would help."""
+
+    def __init__(self, reason: Reason, message: str) -> None:
+        super().__init__(message)
+        self.reason = reason
+        self.message = message

@@ -1,0 +1,97 @@
+"""Facts that must never change, or only by the operator's hand, kept in annotations.
+
+Admission writes them or guards them, and puts them back when a `kubectl replace` leaves them out.
+Status only mirrors them, so wiping it changes nothing.
+"""
+
+import base64
+import zlib
+from collections.abc import Mapping
+from typing import TypeVar
+
+import msgspec
+
+from sandgate import names
+from sandgate.models.template import TemplateSpec
+from sandgate.permissions import Grant
+from sandgate.reasons import Blocked, Reason
+
+ORIGIN = f"{names.PREFIX}origin"
+TEMPLATE = f"{names.PREFIX}template"
+PLACEMENT = f"{names.PREFIX}placement"
+ALL = (ORIGIN, TEMPLATE, PLACEMENT)
+
+VERSION = 1
+# Half of what Kubernetes allows for all of an object's annotations.
+MAX_TEMPLATE_BYTES = 128 << 10
+
+
+class Stamp(msgspec.Struct, frozen=True, kw_only=True, rename="camel"):
+    version: int = VERSION
+
+    def encode(self) -> str:
+        return msgspec.json.encode(self, order="deterministic").decode()
+
+
+class Origin(Stamp, frozen=True):
+    """Who created a Sandbox, when, and with which labels."""
+
+    creator: str
+    groups: tuple[str, ...]
+    # Finer than creationTimestamp, since it orders the waiters for a Drive.
+    created: str
+    labels: dict[str, str]
+    # The resourceVersion of the template at that moment, if it existed.
+    template_version: str | None = None
+
+
+class TemplateCopy(Stamp, frozen=True):
+    packed: str
+
+    @classmethod
+    def of(cls, spec: TemplateSpec) -> "TemplateCopy":
+        text = spec.model_dump_json(by_alias=True, exclude_none=True, exclude={"pool"})
+        return cls(packed=base64.b64encode(zlib.compress(text.encode())).decode())
+
+    def spec(self) -> TemplateSpec:
+        return TemplateSpec.model_validate_json(zlib.decompress(base64.b64decode(self.packed)))
+
+
+class HeldDrive(msgspec.Struct, frozen=True):
+    name: str
+    uid: str
+    grant: Grant
+
+
+class PlacedPod(msgspec.Struct, frozen=True, kw_only=True):
+    """The one pod that is the Sandbox's, and what it was granted, by mount point."""
+
+    name: str
+    uid: str
+    drives: dict[str, HeldDrive]
+    # Recorded before the node hears of the pod, so the operator knows whom to wait for.
+    node: str | None = None
+    # Why it is on its way out.
+    retiring: str | None = None
+
+
+class Placement(Stamp, frozen=True):
+    pod: PlacedPod | None = None
+    pods_made: int = 0
+    last_made: int = 0
+    last_replacement: str | None = None
+
+
+S = TypeVar("S", bound=Stamp)
+
+
+def read(annotations: Mapping[str, str], key: str, kind: type[S]) -> S | None:
+    if key not in annotations:
+        return None
+    try:
+        version = msgspec.json.decode(annotations[key], type=Stamp).version
+        if version == VERSION:
+            return msgspec.json.decode(annotations[key], type=kind)
+    except msgspec.DecodeError as error:
+        raise Blocked(Reason.INVALID_SPEC, f"The annotation {key} is damaged ({error}).") from error
+    raise Blocked(Reason.INVALID_SPEC, f"The annotation {key} has version {version}; upgrade Sandgate.")

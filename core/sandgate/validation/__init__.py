@@ -1,0 +1,1 @@
+"""Admission's verdicts. Every refusal names the field and the remedy."""

@@ -1,0 +1,70 @@
+"""Problems in a manifest, and the checks that several kinds share."""
+
+import dataclasses
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+
+from sandgate import names
+from sandgate.models.base import EnvVar, PathRule, rules_of
+from sandgate.rules import lint
+
+MAX_NAME = 63
+MOST_SHOWN = 20
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    field: str
+    message: str
+    # A warning is printed, and the object is accepted.
+    warning: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.field}: {self.message}"
+
+
+class Invalid(Exception):
+    def __init__(self, problems: Sequence[Problem]) -> None:
+        lines = [str(problem) for problem in problems[:MOST_SHOWN]]
+        if len(problems) > MOST_SHOWN:
+            lines.append(f"and {len(problems) - MOST_SHOWN} more")
+        super().__init__("\n".join(lines))
+        self.problems = problems
+
+
+def refuse_errors(problems: Iterable[Problem]) -> list[Problem]:
+    """Raise the errors, or return the warnings."""
+    found = list(problems)
+    if errors := [problem for problem in found if not problem.warning]:
+        raise Invalid(errors)
+    return found
+
+
+def repeats(values: Iterable[Hashable], field: str, remedy: str) -> Iterator[Problem]:
+    """`field` has `{}` where the index goes. None is never a repeat."""
+    seen: dict[Hashable, int] = {}
+    for index, value in enumerate(values):
+        first = seen.setdefault(value, index)
+        if value is not None and first != index:
+            yield Problem(field.format(index), f"{value!r} is also in {field.format(first)}; {remedy}")
+
+
+def in_env(env: Sequence[EnvVar], field: str) -> Iterator[Problem]:
+    yield from repeats((variable.name for variable in env), f"{field}[{{}}].name", "set it once")
+
+
+def in_acls(acls: Sequence[PathRule] | None, field: str, *, mount_path: str) -> Iterator[Problem]:
+    rules = rules_of(acls or ())
+    faults = lint.faults(rules, mount_path=mount_path)
+    for finding in faults or lint.warnings(rules, mount_path=mount_path):
+        yield Problem(f"{field}[{finding.index}].path", finding.message, warning=not faults)
+
+
+def in_name(name: str) -> Iterator[Problem]:
+    if len(name) > MAX_NAME:
+        yield Problem("metadata.name", f"is longer than {MAX_NAME} characters; shorten it")
+
+
+def in_labels(labels: Iterable[str]) -> Iterator[Problem]:
+    for key in labels:
+        if key.startswith(names.PREFIX):
+            yield Problem(f"metadata.labels[{key}]", f"only Sandgate sets {names.PREFIX} labels; remove it")

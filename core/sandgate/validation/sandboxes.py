@@ -1,0 +1,71 @@
+"""What a Sandbox may not say, by itself, against what it names, and against what it was."""
+
+from collections.abc import Iterator, Mapping
+
+from sandgate import claims
+from sandgate.models.base import Json
+from sandgate.models.drive import Drive
+from sandgate.models.sandbox import Sandbox
+from sandgate.models.template import TemplateSpec
+from sandgate.reasons import Blocked
+from sandgate.validation import problems
+from sandgate.validation.problems import Problem
+
+_AGAIN = "delete the Sandbox and create it again"
+
+
+def check(sandbox: Sandbox) -> Iterator[Problem]:
+    mounts = sandbox.spec.mounts
+    yield from problems.in_name(sandbox.metadata.name)
+    yield from problems.in_env(sandbox.spec.env, "spec.env")
+    yield from problems.repeats(
+        (each.mount_point for each in mounts), "spec.mounts[{}].mountPoint", "list it once"
+    )
+    # Two mounts of one Drive would let each be used to get around the other's rules.
+    yield from problems.repeats(
+        (each.drive for each in mounts), "spec.mounts[{}].drive", "mount a Drive once"
+    )
+    for index, mount in enumerate(mounts):
+        field = f"spec.mounts[{index}]"
+        if mount.drive is None and mount.acls is None:
+            yield Problem(f"{field}.drive", "is missing; name a Drive, or give `acls` for a path without one")
+        yield from problems.in_acls(mount.acls, f"{field}.acls", mount_path=mount.mount_point)
+
+
+def against_template(sandbox: Sandbox, template: TemplateSpec) -> Iterator[Problem]:
+    for index, mount in enumerate(sandbox.spec.mounts):
+        if template.declared(mount.mount_point) is None:
+            fault = claims.undeclared(mount.mount_point, sandbox.spec.template, template)
+            yield Problem(f"spec.mounts[{index}].mountPoint", fault)
+
+
+def against_drives(
+    sandbox: Sandbox, template: TemplateSpec | None, drives: Mapping[str, Drive]
+) -> Iterator[Problem]:
+    """For a new Sandbox, whose labels are still its identity."""
+    labels = claims.identity_of(sandbox, sandbox.metadata.labels)
+    for index, mount in enumerate(sandbox.spec.mounts):
+        drive, field = drives.get(mount.drive or ""), f"spec.mounts[{index}].drive"
+        if drive is None:
+            continue
+        declared = template.declared(mount.mount_point) if template else None
+        if fault := claims.access_mode_fault(declared, drive):
+            yield Problem(field, fault)
+        elif declared is not None:
+            try:
+                claims.grant_at(declared, drive, labels)
+            except Blocked as denial:
+                # Not an error: the Drive's owner can still add a rule.
+                yield Problem(field, denial.message, warning=True)
+
+
+def against_old(spec: Json, old: Json) -> Iterator[Problem]:
+    """This reads raw specs, so that a Sandbox which no longer parses can still be mended."""
+    if spec["template"] != old["template"]:
+        yield Problem("spec.template", f"cannot change from {old['template']!r}; {_AGAIN}")
+    if _bindings(spec) != _bindings(old):
+        yield Problem("spec.mounts", f"only `acls` can change; to mount or unmount a Drive, {_AGAIN}")
+
+
+def _bindings(spec: Json) -> dict[str, str]:
+    return {mount["mountPoint"]: mount["drive"] for mount in spec.get("mounts", ()) if "drive" in mount}

@@ -1,0 +1,73 @@
+"""What a SandboxTemplate may not say."""
+
+from collections.abc import Iterator
+
+from sandgate import names, paths, stamps
+from sandgate.models.template import SandboxTemplate, TemplateSpec, Workspace
+from sandgate.validation import problems
+from sandgate.validation.problems import Problem
+
+
+def check(template: SandboxTemplate) -> Iterator[Problem]:
+    spec = template.spec
+    yield from problems.in_name(template.metadata.name)
+    yield from problems.repeats(
+        (each.name for each in spec.workspaces), "spec.workspaces[{}].name", "rename one"
+    )
+    for index, workspace in enumerate(spec.workspaces):
+        yield from _in_workspace(workspace, f"spec.workspaces[{index}]", spec)
+    yield from problems.repeats(
+        (each.name for each in spec.volume_mounts), "spec.volumeMounts[{}].name", "rename one"
+    )
+    for index in range(len(spec.volume_mounts)):
+        yield from _in_mount(spec, index)
+    if len(stamps.TemplateCopy.of(spec).packed) > stamps.MAX_TEMPLATE_BYTES:
+        limit = stamps.MAX_TEMPLATE_BYTES >> 10
+        yield Problem("spec", f"is over {limit} KiB when compressed; move large files into the image")
+    if spec.pool and spec.pool.min_idle:
+        yield Problem(
+            "spec.pool.minIdle", "this release keeps no idle pods, so starts are cold", warning=True
+        )
+
+
+def _in_workspace(workspace: Workspace, field: str, spec: TemplateSpec) -> Iterator[Problem]:
+    yield from problems.in_env(workspace.env, f"{field}.env")
+    if workspace.command and not workspace.command[0]:
+        yield Problem(f"{field}.command[0]", "is empty; name the program to run")
+    files = [file.path for file in workspace.system.files]
+    yield from problems.repeats(files, f"{field}.system.files[{{}}].path", "write it once")
+    directories = {
+        path[:end]
+        for path in (*files, *(each.mount_path + "/" for each in spec.volume_mounts))
+        for end, character in enumerate(path)
+        if character == "/"
+    }
+    for index, path in enumerate(files):
+        where = f"{field}.system.files[{index}].path"
+        if reserved := _reserved(path):
+            yield Problem(where, f"{path!r} overlaps {reserved}, which is reserved; choose another path")
+        elif path in directories:
+            yield Problem(where, f"{path!r} is a directory of this template; name a file")
+
+
+def _in_mount(spec: TemplateSpec, index: int) -> Iterator[Problem]:
+    mount, field = spec.volume_mounts[index], f"spec.volumeMounts[{index}]"
+    path = mount.mount_path
+    earlier = [each.mount_path for each in spec.volume_mounts[:index] if paths.overlap(each.mount_path, path)]
+    if path == "/":
+        yield Problem(f"{field}.mountPath", "may not be '/'; choose a directory, such as /workspace")
+    elif reserved := _reserved(path):
+        yield Problem(
+            f"{field}.mountPath", f"{path!r} overlaps {reserved}, which is reserved; choose another"
+        )
+    elif earlier:
+        yield Problem(f"{field}.mountPath", f"{path!r} overlaps {earlier[0]!r}; put the two side by side")
+    yield from problems.in_acls(mount.acls, f"{field}.acls", mount_path=path)
+    known = [each.name for each in spec.workspaces]
+    for position, name in enumerate(mount.workspaces or ()):
+        if name not in known:
+            yield Problem(f"{field}.workspaces[{position}]", f"there is no {name!r}; use {', '.join(known)}")
+
+
+def _reserved(path: str) -> str | None:
+    return next((each for each in names.RESERVED_PATHS if paths.overlap(each, path)), None)

@@ -1,0 +1,64 @@
+"""Starts the operator. Every replica serves admission; the one with the Lease reconciles."""
+
+import asyncio
+import logging
+import os
+from collections.abc import Coroutine
+
+from sandgate_operator import serving
+from sandgate_operator.cluster import api, leader, watching
+from sandgate_operator.context import Context
+from sandgate_operator.reconcilers.manager import Manager
+from sandgate_operator.settings import Settings
+
+logger = logging.getLogger("sandgate_operator")
+
+
+async def _race(*jobs: Coroutine[None, None, None]) -> None:
+    """Run the jobs until one ends, then stop the rest."""
+    tasks = [asyncio.create_task(job) for job in jobs]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        done.pop().result()
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+
+async def _lead(context: Context, manager: Manager, synced: asyncio.Event) -> None:
+    lease = leader.Lease(context.api, namespace=context.settings.namespace, identity=os.environ["POD_NAME"])
+    await synced.wait()
+    while True:
+        await lease.acquire()
+        logger.info("This replica reconciles")
+        try:
+            await _race(lease.keep(), manager.run())
+        except asyncio.CancelledError:
+            await lease.give_up()
+            raise
+        logger.warning("The Lease could not be renewed, so this replica stops reconciling")
+
+
+async def main() -> None:
+    client = api.Api()
+    context = Context(Settings.model_validate_json(os.environ["SANDGATE_SETTINGS"]), client)
+    manager, synced = Manager(context), asyncio.Event()
+    try:
+        await context.trust.establish()
+        async with serving.listening(context, synced=synced):
+            await _race(
+                watching.watch(client, context.cache, synced=synced),
+                watching.sweep(client, context.cache),
+                context.trust.maintain(),
+                _lead(context, manager, synced),
+            )
+    finally:
+        await client.close()
+
+
+if __name__ == "__main__":
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(name)s: %(message)s")
+    # kopf reports each handler's success, which here is every event.
+    logging.getLogger("kopf.objects").setLevel(logging.WARNING)
+    asyncio.run(main())

@@ -1,0 +1,1 @@
+"""The webhooks: stamping and validation of our kinds, and entry to sandbox pods."""

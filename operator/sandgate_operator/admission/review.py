@@ -1,0 +1,58 @@
+"""One admission request, and the questions that can be asked about its user."""
+
+import dataclasses
+
+from sandgate import names
+from sandgate.models.base import Json
+from sandgate_operator.cluster import api
+
+
+@dataclasses.dataclass(frozen=True)
+class Review:
+    client: api.Api
+    request: Json
+
+    @property
+    def operation(self) -> str:
+        return str(self.request["operation"])
+
+    @property
+    def resource(self) -> str:
+        return str(self.request["resource"]["resource"])
+
+    @property
+    def namespace(self) -> str:
+        return str(self.request["namespace"])
+
+    @property
+    def user(self) -> str:
+        return str(self.request["userInfo"]["username"])
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        return tuple(self.request["userInfo"].get("groups", ()))
+
+    @property
+    def new(self) -> Json:
+        return self.request.get("object") or {}
+
+    @property
+    def old(self) -> Json:
+        return self.request.get("oldObject") or {}
+
+    async def may(self, verb: str, resource: str) -> bool:
+        user = self.request["userInfo"]
+        spec = {key: user[key] for key in ("groups", "uid", "extra") if key in user}
+        what = {"group": names.GROUP, "resource": resource, "verb": verb, "namespace": self.namespace}
+        answer = await self.client.create(
+            api.ACCESS_REVIEWS,
+            {"metadata": {}, "spec": spec | {"user": self.user, "resourceAttributes": what}},
+        )
+        return answer["status"]["allowed"] is True
+
+
+@dataclasses.dataclass(frozen=True)
+class Admitted:
+    warnings: tuple[str, ...] = ()
+    # The object as it should be stored, from a mutating webhook.
+    changed: Json | None = None

@@ -1,0 +1,144 @@
+"""The validating webhook for our kinds: it gathers the facts that core's checks need."""
+
+import asyncio
+import contextlib
+import re
+
+from sandgate import crds, names, stamping, stamps
+from sandgate.models.base import Resource
+from sandgate.models.drive import Drive
+from sandgate.models.sandbox import Sandbox
+from sandgate.models.template import DEFAULT_SPEC, SandboxTemplate, TemplateSpec
+from sandgate.reasons import Blocked
+from sandgate.validation import drives, problems, sandboxes, shape, templates
+from sandgate.validation.problems import Invalid, Problem
+from sandgate_operator import pods
+from sandgate_operator.admission.review import Admitted, Review
+from sandgate_operator.cluster import api
+from sandgate_operator.context import Context
+
+_KINDS = {kind.plural: kind for kind in crds.KINDS}
+# It deletes a Drive only for an owner reference, and adding one is guarded.
+_GARBAGE_COLLECTOR = "system:serviceaccount:kube-system:generic-garbage-collector"
+
+
+def parse_if_edited(review: Review) -> Resource | None:
+    """None if only metadata changed: an object that is already invalid must still be deletable."""
+    content = [
+        {key: item[key] for key in item.keys() - {"metadata", "status"}} for item in (review.new, review.old)
+    ]
+    if review.operation == "DELETE" or content[0] == content[1]:
+        return None
+    return shape.parse(_KINDS[review.resource], content[0] | {"metadata": review.new["metadata"]})
+
+
+async def admit(context: Context, review: Review) -> Admitted:
+    parsed, found = parse_if_edited(review), list[Problem]()
+    if isinstance(parsed, SandboxTemplate):
+        found += templates.check(parsed)
+        problems.refuse_errors(found)
+        found += await _pod_problems(context, review, parsed.spec)
+    elif isinstance(parsed, Drive):
+        found += drives.check(parsed, most_permissions=context.settings.max_permissions)
+    elif isinstance(parsed, Sandbox):
+        found += await _sandbox_problems(review, parsed)
+    if review.resource != api.TEMPLATES.plural:
+        found += await _authority_problems(review)
+    return Admitted(warnings=tuple(map(str, problems.refuse_errors(found))))
+
+
+async def _authority_problems(review: Review) -> list[Problem]:
+    if review.operation == "CREATE":
+        found = list(problems.in_labels(review.new["metadata"].get("labels", {})))
+        owner = review.new["spec"].get("owner")
+        if owner != review.user and not await _may_delegate(review):
+            message = (
+                f"naming {owner!r} needs the verb `delegate` on sandboxes; leave it out to own this yourself"
+            )
+            found.append(Problem("spec.owner", message))
+        return found
+
+    found = list(stamping.tampering(review.new, review.old)) if review.new else []
+    field = drives.guarded_change(review.old, review.new or None) if review.resource == "drives" else None
+    if field and not await _may_manage(review):
+        action = "change this" if review.new else "delete it"
+        owner = review.old["spec"].get("owner")
+        found.append(
+            Problem(field, f"the Drive has permissions, so only {owner} or an admin may {action}; ask them")
+        )
+    return found
+
+
+async def _may_delegate(review: Review) -> bool:
+    return await review.may("delegate", "sandboxes") or await review.may("delegate", review.resource)
+
+
+async def _may_manage(review: Review) -> bool:
+    if review.user == review.old["spec"].get("owner") or await review.may("administer", "sandboxes"):
+        return True
+    deleting = review.operation == "DELETE"
+    return deleting and (
+        review.user == _GARBAGE_COLLECTOR or await review.client.is_terminating(review.namespace)
+    )
+
+
+async def _sandbox_problems(review: Review, sandbox: Sandbox) -> list[Problem]:
+    found = list(sandboxes.check(sandbox))
+    template = await _template_of(review, sandbox)
+    if template is not None:
+        found += sandboxes.against_template(sandbox, template)
+    if review.operation == "UPDATE":
+        return [*sandboxes.against_old(review.new["spec"], review.old["spec"]), *found]
+
+    # Read afresh: the Drive was often made a moment ago, by the same `kubectl apply`.
+    wanted = {mount.drive for mount in sandbox.spec.mounts if mount.drive}
+    existing = {}
+    for item in await asyncio.gather(
+        *(review.client.find(api.DRIVES, review.namespace, name) for name in wanted)
+    ):
+        with contextlib.suppress(Invalid):
+            if item is not None and "deletionTimestamp" not in item["metadata"]:
+                existing[item["metadata"]["name"]] = shape.parse(Drive, item)
+    return [*found, *sandboxes.against_drives(sandbox, template, existing)]
+
+
+async def _template_of(review: Review, sandbox: Sandbox) -> TemplateSpec | None:
+    """None if it cannot be known yet. The reconciler checks when it can."""
+    with contextlib.suppress(Invalid, Blocked):
+        if review.old and (
+            kept := stamps.read(sandbox.metadata.annotations, stamps.TEMPLATE, stamps.TemplateCopy)
+        ):
+            return kept.spec()
+        item = await review.client.find(api.TEMPLATES, review.namespace, sandbox.spec.template)
+        if item is not None:
+            return shape.parse(SandboxTemplate, item).spec
+        if sandbox.spec.template == names.DEFAULT_TEMPLATE:
+            return TemplateSpec.model_validate(DEFAULT_SPEC)
+    return None
+
+
+async def _pod_problems(context: Context, review: Review, template: TemplateSpec) -> list[Problem]:
+    """Try the pod as a dry run, so that Kubernetes judges the fields that only pass through us."""
+    spec = pods.spec(template, default_image=context.settings.workspace_image, environments={}, node=None)
+    meta = {"namespace": review.namespace, "generateName": names.POD_PREFIX}
+    pod = {"apiVersion": "v1", "kind": "Pod", "metadata": meta, "spec": spec}
+    try:
+        await review.client.create(api.PODS, pod, dryRun="All", fieldValidation="Strict")
+    except api.ApiError as error:
+        if error.code == 422:
+            return [Problem(_template_field(each.get("field", "")), each["message"]) for each in error.causes]
+        if error.code == 400:
+            return [
+                Problem("spec", f"{_POD_FIELD.sub('spec.pod.', str(error))}; see `kubectl explain pod.spec`")
+            ]
+        # A quota, a Pod Security level or a missing RuntimeClass may well be gone when a Sandbox comes.
+        if error.code == 403 and "service account" not in str(error):
+            return [Problem("spec", f"a pod of this template would be refused now: {error}", warning=True)]
+    return []
+
+
+_POD_FIELD = re.compile(r"\bspec\.(?!containers)")
+
+
+def _template_field(pod_field: str) -> str:
+    return _POD_FIELD.sub("spec.pod.", pod_field).replace("spec.containers", "spec.workspaces")

@@ -1,0 +1,1 @@
+"""The node agents: their DaemonSet, and the link to each."""

@@ -1,0 +1,75 @@
+"""The links to all agents, kept in step with the agents' pods."""
+
+import asyncio
+import ssl
+from collections.abc import Callable, Iterable
+
+from sandgate import assignment
+from sandgate.models.base import Json
+from sandgate.reasons import Blocked, Reason
+from sandgate_operator.agents.link import Link
+from sandgate_operator.cluster.cache import Key
+
+
+class Fleet:
+    def __init__(self, tls: ssl.SSLContext) -> None:
+        self.on_report: Callable[[assignment.Report], None] = lambda report: None
+        self.on_state: Callable[[], None] = lambda: None
+        # The node whose directory is the store, once one is chosen.
+        self.store_node: str | None = None
+        self._tls = tls
+        self._links: dict[str, tuple[Link, asyncio.Task[None]]] = {}
+        self._nodes_by_pod: dict[Key, dict[str, str]] = {}
+
+    def track(self, pods: Iterable[Json]) -> None:
+        oldest_first = sorted(pods, key=lambda pod: pod["metadata"]["creationTimestamp"])
+        wanted = {
+            pod["spec"]["nodeName"]: pod["status"]["podIP"]
+            for pod in oldest_first
+            if "podIP" in pod["status"]
+        }
+        for node, (link, task) in list(self._links.items()):
+            if wanted.get(node) != link.address:
+                task.cancel()
+                del self._links[node]
+                last, link.reports = link.reports, {}
+                for report in last.values():
+                    self._noticed(link, report)
+        for node in wanted.keys() - self._links.keys():
+            link = Link(
+                node, wanted[node], tls=self._tls, on_report=self._noticed, on_state=lambda: self.on_state()
+            )
+            self._links[node] = link, asyncio.create_task(link.follow())
+
+    def connected(self) -> list[Link]:
+        return [link for link, _ in self._links.values() if link.connected]
+
+    def on(self, node: str | None) -> Link | None:
+        link, _ = self._links.get(node or "", (None, None))
+        return link if link and link.connected else None
+
+    def require(self, node: str | None) -> Link:
+        link = self.on(node)
+        if link is None:
+            which = f"The agent on {node} does not answer" if node else "No agent has started yet"
+            raise Blocked(Reason.AGENT_UNAVAILABLE, f"{which}; check the DaemonSet sandgate-agent.")
+        return link
+
+    def at_store(self) -> Link:
+        return self.require(self.store_node)
+
+    def reports_of(self, sandbox: Key) -> list[tuple[Link, assignment.Report]]:
+        """The last word on every pod of a Sandbox of this name, past ones included."""
+        links = {uid: self._links[node][0] for uid, node in self._nodes_by_pod.get(sandbox, {}).items()}
+        return [(link, link.reports[uid]) for uid, link in links.items() if uid in link.reports]
+
+    def _noticed(self, link: Link, report: assignment.Report) -> None:
+        key = report.namespace, report.sandbox
+        pods = self._nodes_by_pod.setdefault(key, {})
+        if report.pod_uid in link.reports:
+            pods[report.pod_uid] = link.node
+        else:
+            pods.pop(report.pod_uid, None)
+        if not pods:
+            del self._nodes_by_pod[key]
+        self.on_report(report)

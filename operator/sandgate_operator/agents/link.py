@@ -1,0 +1,142 @@
+"""The connection to one node's agent: requests to it, and its stream of reports."""
+
+import asyncio
+import contextlib
+import logging
+import ssl
+import urllib.parse
+from collections.abc import Callable, Iterator
+
+import aiohttp
+import msgspec
+
+from sandgate import assignment, names
+from sandgate.permissions import Record
+
+logger = logging.getLogger(__name__)
+
+_REQUEST = aiohttp.ClientTimeout(total=30, sock_connect=3)
+# The agent sends a heartbeat every 5 seconds.
+_STREAM = aiohttp.ClientTimeout(total=None, sock_connect=3, sock_read=15)
+
+
+class AgentError(Exception):
+    """The agent refused a request, or did not answer."""
+
+
+class Link:
+    def __init__(
+        self,
+        node: str,
+        address: str,
+        *,
+        tls: ssl.SSLContext,
+        on_report: Callable[["Link", assignment.Report], None],
+        on_state: Callable[[], None],
+    ) -> None:
+        self.node, self.address = node, address
+        self.connected = False
+        self.has_local_store = False
+        self.reports: dict[str, assignment.Report] = {}
+        self._sent: dict[str, int] = {}
+        self._news = asyncio.Condition()
+        self._on_report, self._on_state = on_report, on_state
+        host = f"[{address}]" if ":" in address else address
+        self._session = aiohttp.ClientSession(
+            f"https://{host}:{names.AGENT_PORT}", connector=aiohttp.TCPConnector(ssl=tls), read_bufsize=2**24
+        )
+
+    def settled_report(self, pod_uid: str) -> assignment.Report | None:
+        """The pod's report, unless a later Assignment may be on its way to the agent."""
+        report = self.reports.get(pod_uid)
+        return report if report and report.revision >= self._sent.get(pod_uid, 0) else None
+
+    async def assign(self, terms: assignment.Terms, token: str) -> None:
+        uid = terms.pod_uid
+        known = self.reports[uid].revision if uid in self.reports else 0
+        self._sent[uid] = max(known, self._sent.get(uid, 0)) + 1
+        body = assignment.Assignment(terms=terms, revision=self._sent[uid], token=token)
+        await self._request("PUT", ("pods", uid), body)
+        with self._failing_as_agent_error():
+            async with asyncio.timeout(5), self._news:
+                await self._news.wait_for(lambda: self.settled_report(uid))
+
+    async def end(self, pod_uid: str, ending: assignment.Ending) -> None:
+        await self._request("PUT", ("pods", pod_uid, "ending"), ending)
+
+    async def release(self, pod_uid: str) -> None:
+        await self._request("DELETE", ("pods", pod_uid))
+
+    async def record_entry(self, pod_uid: str, entry: assignment.Entry) -> None:
+        await self._request("POST", ("pods", pod_uid, "entries"), entry)
+
+    async def read_record(self, namespace: str, drive: str) -> Record | None:
+        answer = await self._request("GET", ("drives", namespace, drive))
+        record: Record | None = msgspec.json.decode(answer, type=Record | None)
+        return record
+
+    async def write_record(self, namespace: str, drive: str, record: Record) -> None:
+        await self._request("PUT", ("drives", namespace, drive), record)
+
+    async def trash(self, namespace: str, drive: str, *, uid: str) -> None:
+        await self._request("DELETE", ("drives", namespace, drive, uid))
+
+    async def follow(self) -> None:
+        """Keep `reports` current until cancelled."""
+        try:
+            while True:
+                try:
+                    await self._read_stream()
+                except (aiohttp.ClientError, TimeoutError, msgspec.DecodeError) as error:
+                    level = logging.WARNING if self.connected else logging.DEBUG
+                    logger.log(level, "The agent on %s does not answer: %r", self.node, error)
+                self._set_connected(False)
+                await asyncio.sleep(0.5)
+        finally:
+            self._set_connected(False)
+            await self._session.close()
+
+    async def _read_stream(self) -> None:
+        async with self._session.get(
+            "/v1/news", timeout=_STREAM, server_hostname=names.AGENT_TLS_NAME, raise_for_status=True
+        ) as response:
+            async for line in response.content:
+                news = msgspec.json.decode(line, type=assignment.News)
+                self.has_local_store = news.has_local_store
+                self._take(news.reports, news.forgotten if self.connected else tuple(self.reports))
+                self._set_connected(True)
+                async with self._news:
+                    self._news.notify_all()
+
+    def _take(self, reports: tuple[assignment.Report, ...], forgotten: tuple[str, ...]) -> None:
+        gone = [self.reports.pop(uid) for uid in forgotten if uid in self.reports]
+        self.reports |= {report.pod_uid: report for report in reports}
+        for report in (*gone, *reports):
+            if report.pod_uid not in self.reports:
+                self._sent.pop(report.pod_uid, None)
+            self._on_report(self, report)
+
+    def _set_connected(self, connected: bool) -> None:
+        if connected != self.connected:
+            self.connected = connected
+            self._on_state()
+
+    async def _request(self, method: str, parts: tuple[str, ...], body: object = None) -> bytes:
+        path = "/v1/" + "/".join(urllib.parse.quote(part, safe="") for part in parts)
+        data = None if body is None else msgspec.json.encode(body)
+        with self._failing_as_agent_error():
+            async with self._session.request(
+                method, path, data=data, timeout=_REQUEST, server_hostname=names.AGENT_TLS_NAME
+            ) as response:
+                answer = await response.read()
+        if not response.ok:
+            raise AgentError(f"the agent on {self.node} says: {answer.decode(errors='replace')}")
+        return answer
+
+    @contextlib.contextmanager
+    def _failing_as_agent_error(self) -> Iterator[None]:
+        try:
+            yield
+        except (aiohttp.ClientError, TimeoutError, RuntimeError) as error:
+            # aiohttp raises RuntimeError when the session was closed because the agent's pod went.
+            raise AgentError(f"the agent on {self.node} did not answer: {error!r}") from error

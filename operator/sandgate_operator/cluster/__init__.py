@@ -1,0 +1,1 @@
+"""Talking to Kubernetes: requests, the cache that kopf fills, and the Lease."""

@@ -1,0 +1,139 @@
+"""Requests to the API server, as plain JSON, from inside the cluster."""
+
+import dataclasses
+import json
+import os
+import pathlib
+import ssl
+import urllib.parse
+
+import aiohttp
+
+from sandgate import names
+from sandgate.models.base import Json
+
+_ACCOUNT = pathlib.Path("/var/run/secrets/kubernetes.io/serviceaccount")
+_TIMEOUT = aiohttp.ClientTimeout(total=20)
+
+
+@dataclasses.dataclass(frozen=True)
+class Kind:
+    api_version: str
+    plural: str
+
+    def path(self, namespace: str | None = None, name: str | None = None) -> str:
+        parts = ["apis" if "/" in self.api_version else "api", self.api_version]
+        if namespace is not None:
+            parts += ["namespaces", urllib.parse.quote(namespace, safe="")]
+        parts.append(self.plural)
+        if name is not None:
+            parts.append(urllib.parse.quote(name, safe=""))
+        return "/" + "/".join(parts)
+
+    def path_of(self, item: Json) -> str:
+        return self.path(item["metadata"].get("namespace"), item["metadata"]["name"])
+
+
+TEMPLATES = Kind(names.API_VERSION, "sandboxtemplates")
+DRIVES = Kind(names.API_VERSION, "drives")
+SANDBOXES = Kind(names.API_VERSION, "sandboxes")
+PODS = Kind("v1", "pods")
+NODES = Kind("v1", "nodes")
+NAMESPACES = Kind("v1", "namespaces")
+SECRETS = Kind("v1", "secrets")
+CONFIG_MAPS = Kind("v1", "configmaps")
+EVENTS = Kind("v1", "events")
+DAEMON_SETS = Kind("apps/v1", "daemonsets")
+DEPLOYMENTS = Kind("apps/v1", "deployments")
+LEASES = Kind("coordination.k8s.io/v1", "leases")
+ACCESS_REVIEWS = Kind("authorization.k8s.io/v1", "subjectaccessreviews")
+MUTATING_WEBHOOKS = Kind("admissionregistration.k8s.io/v1", "mutatingwebhookconfigurations")
+VALIDATING_WEBHOOKS = Kind("admissionregistration.k8s.io/v1", "validatingwebhookconfigurations")
+
+
+class ApiError(Exception):
+    """`code` is the HTTP status, or 0 when there was no answer."""
+
+    def __init__(self, code: int, status: Json) -> None:
+        super().__init__(status.get("message", f"HTTP {code}"))
+        self.code = code
+        self.causes: list[Json] = (status.get("details") or {}).get("causes", [])
+
+
+class Api:
+    def __init__(self) -> None:
+        host, port = os.environ["KUBERNETES_SERVICE_HOST"], os.environ["KUBERNETES_SERVICE_PORT"]
+        self.server = f"https://[{host}]:{port}" if ":" in host else f"https://{host}:{port}"
+        self.ca_path = str(_ACCOUNT / "ca.crt")
+        connector = aiohttp.TCPConnector(ssl=ssl.create_default_context(cafile=self.ca_path))
+        self._session = aiohttp.ClientSession(self.server, connector=connector, timeout=_TIMEOUT)
+
+    def token(self) -> str:
+        # The kubelet replaces it every hour.
+        return (_ACCOUNT / "token").read_text()
+
+    async def close(self) -> None:
+        await self._session.close()
+
+    async def request(
+        self,
+        method: str,
+        path: str,
+        body: object = None,
+        *,
+        query: dict[str, str] | None = None,
+        headers: dict[str, str] | None = None,
+    ) -> Json:
+        sent = {
+            "Authorization": f"Bearer {self.token()}",
+            "Content-Type": "application/json",
+            **(headers or {}),
+        }
+        data = None if body is None else json.dumps(body)
+        try:
+            async with self._session.request(method, path, data=data, params=query, headers=sent) as response:
+                text = await response.text()
+        except (aiohttp.ClientError, TimeoutError) as error:
+            raise ApiError(0, {"message": f"the API server did not answer: {error!r}"}) from error
+        answer: Json = json.loads(text) if response.content_type == "application/json" else {"message": text}
+        if not response.ok:
+            raise ApiError(response.status, answer)
+        return answer
+
+    async def find(self, kind: Kind, namespace: str | None, name: str) -> Json | None:
+        try:
+            return await self.request("GET", kind.path(namespace, name))
+        except ApiError as error:
+            if error.code == 404:
+                return None
+            raise
+
+    async def create(self, kind: Kind, item: Json, **query: str) -> Json:
+        return await self.request("POST", kind.path(item["metadata"].get("namespace")), item, query=query)
+
+    async def replace(self, kind: Kind, item: Json, subresource: str = "") -> Json:
+        """A compare-and-swap on the item's resourceVersion."""
+        return await self.request("PUT", kind.path_of(item) + subresource, item)
+
+    async def patch(self, kind: Kind, item: Json, operations: list[Json]) -> Json:
+        same = {"op": "test", "path": "/metadata/uid", "value": item["metadata"]["uid"]}
+        headers = {"Content-Type": "application/json-patch+json"}
+        return await self.request("PATCH", kind.path_of(item), [same, *operations], headers=headers)
+
+    async def apply(self, kind: Kind, item: Json) -> Json:
+        query = {"fieldManager": "sandgate", "force": "true"}
+        headers = {"Content-Type": "application/apply-patch+yaml"}
+        return await self.request("PATCH", kind.path_of(item), item, query=query, headers=headers)
+
+    async def delete(self, kind: Kind, item: Json) -> None:
+        try:
+            await self.request(
+                "DELETE", kind.path_of(item), {"preconditions": {"uid": item["metadata"]["uid"]}}
+            )
+        except ApiError as error:
+            if error.code not in (404, 409):
+                raise
+
+    async def is_terminating(self, namespace: str) -> bool:
+        found = await self.find(NAMESPACES, None, namespace)
+        return found is None or "deletionTimestamp" in found["metadata"]

@@ -1,0 +1,82 @@
+"""kopf's part: it lists and watches the kinds, and its handlers keep the cache true.
+
+The handlers do no more than that, because a Sandbox depends on its template, Drives, pod and agent:
+a change to any of them has to lead to the same reconcile, one at a time.
+"""
+
+import asyncio
+import datetime
+import logging
+from typing import Any
+
+import kopf
+
+from sandgate import names
+from sandgate_operator.cluster import api
+from sandgate_operator.cluster.cache import Cache, Table
+
+logger = logging.getLogger(__name__)
+
+_OUR_PODS = f"{names.PART_OF_LABEL}=sandgate"
+_SWEEP_SECONDS = 300
+
+
+def _tables(cache: Cache) -> list[Table[Any]]:
+    return [cache.templates, cache.drives, cache.sandboxes, cache.pods]
+
+
+async def watch(client: api.Api, cache: Cache, *, synced: asyncio.Event) -> None:
+    """Run until the process is told to stop."""
+    registry = kopf.OperatorRegistry()
+
+    @kopf.on.login(registry=registry)
+    async def login(**_: Any) -> kopf.ConnectionInfo:
+        renew = datetime.datetime.now(datetime.UTC) + datetime.timedelta(minutes=30)
+        return kopf.ConnectionInfo(
+            server=client.server, ca_path=client.ca_path, token=client.token(), expiration=renew
+        )
+
+    for table in _tables(cache):
+        _register(registry, table, synced)
+
+    settings = kopf.OperatorSettings()
+    settings.posting.enabled = False
+    settings.watching.connect_timeout = 10
+    settings.watching.server_timeout = 600
+    settings.watching.client_timeout = 660
+    settings.watching.label_selectors["v1", "pods"] = _OUR_PODS
+    await kopf.operator(registry=registry, settings=settings, clusterwide=True, standalone=True)
+
+
+def _register(registry: kopf.OperatorRegistry, table: Table[Any], synced: asyncio.Event) -> None:
+    resource = table.kind.api_version, table.kind.plural
+
+    # kopf holds back every event handler until the first listing of all kinds has been indexed.
+    @kopf.index(*resource, id=f"{table.kind.plural}_index", registry=registry)
+    async def remember(body: kopf.Body, **_: Any) -> None:
+        table.put(dict(body))
+
+    @kopf.on.event(*resource, id=f"{table.kind.plural}_event", registry=registry)
+    async def notice(event: kopf.RawEvent, **_: Any) -> None:
+        if event["type"] == "DELETED":
+            table.drop(dict(event["object"]))
+        synced.set()
+
+
+async def sweep(client: api.Api, cache: Cache) -> None:
+    """Drop what was deleted while a watch was broken: a new listing says nothing of that."""
+    names_only = {"Accept": "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"}
+    while True:
+        await asyncio.sleep(_SWEEP_SECONDS)
+        for table in _tables(cache):
+            known = list(table.items.values())
+            query = {"labelSelector": _OUR_PODS} if table is cache.pods else {}
+            try:
+                listing = await client.request("GET", table.kind.path(), query=query, headers=names_only)
+            except api.ApiError as error:
+                logger.warning("Cannot list %s: %s", table.kind.plural, error)
+                continue
+            alive = {item["metadata"]["uid"] for item in listing["items"] or ()}
+            for item in known:
+                if item["metadata"]["uid"] not in alive:
+                    table.drop(item)

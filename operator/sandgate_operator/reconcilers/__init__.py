@@ -1,0 +1,1 @@
+"""One level-triggered reconcile per kind: gather facts, ask for a decision, apply it."""

@@ -1,0 +1,65 @@
+"""What the operator runs for itself: the agents' DaemonSet, and the node that holds the store."""
+
+import logging
+import time
+
+from sandgate import names
+from sandgate.models.base import Json
+from sandgate_operator import settings
+from sandgate_operator.agents import daemonset
+from sandgate_operator.cluster import api
+from sandgate_operator.cluster.cache import Key
+from sandgate_operator.context import Context
+
+logger = logging.getLogger(__name__)
+
+KEY: Key = ("", settings.NAME)
+_STORE_RECORD = "sandgate-store"
+# How long to wait for every agent, in case the one that is late has the data.
+_PATIENCE = 120
+
+
+class Installation:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._since: float | None = None
+
+    async def reconcile(self, _: Key) -> float:
+        client, values, fleet = self._context.api, self._context.settings, self._context.fleet
+        operator = await client.request("GET", api.DEPLOYMENTS.path(values.namespace, settings.OPERATOR))
+        wanted = daemonset.manifest(values, operator_uid=operator["metadata"]["uid"])
+        agents = await client.apply(api.DAEMON_SETS, wanted)
+        if fleet.store_node is None:
+            fleet.store_node = values.store.node or await self._store_node(agents["status"])
+            if fleet.store_node is not None:
+                fleet.on_state()
+        return 60 if fleet.store_node else 1
+
+    async def _store_node(self, agents: Json) -> str | None:
+        client, namespace = self._context.api, self._context.settings.namespace
+        record = await client.find(api.CONFIG_MAPS, namespace, _STORE_RECORD)
+        if record is None:
+            node = await self._choose(expected=agents["desiredNumberScheduled"])
+            if node is None:
+                return None
+            meta = {"namespace": namespace, "name": _STORE_RECORD}
+            data = {"version": "1", "node": node}
+            record = await client.create(api.CONFIG_MAPS, {"metadata": meta, "data": data})
+            logger.info("Drives are kept on node %s", node)
+        return str(record["data"]["node"])
+
+    async def _choose(self, *, expected: int) -> str | None:
+        links = self._context.fleet.connected()
+        if not links:
+            return None
+        self._since = self._since or time.monotonic()
+        if with_data := sorted(link.node for link in links if link.has_local_store):
+            return with_data[0]
+        if len(links) < expected and time.monotonic() - self._since < _PATIENCE:
+            return None
+        query = {"labelSelector": names.AGENT_NODE_LABEL}
+        nodes = await self._context.api.request("GET", api.NODES.path(), query=query)
+        tainted = {node["metadata"]["name"]: bool(node["spec"].get("taints")) for node in nodes["items"]}
+        if any(link.node not in tainted for link in links) and time.monotonic() - self._since < _PATIENCE:
+            return None
+        return min((link.node for link in links), key=lambda node: (tainted.get(node, True), node))

@@ -1,0 +1,77 @@
+"""A work queue: each key is worked on by one task at a time, and changes in the meantime merge."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+
+from sandgate_operator.agents.link import AgentError
+from sandgate_operator.cluster.api import ApiError
+from sandgate_operator.cluster.cache import Key
+
+logger = logging.getLogger(__name__)
+
+# Returns the seconds after which to look again, if time alone can change something.
+Reconcile = Callable[[Key], Awaitable[float | None]]
+
+_WORKERS = 16
+_FIRST_RETRY, _LAST_RETRY = 0.02, 15.0
+
+
+class Queue:
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._ready: asyncio.Queue[Key] = asyncio.Queue()
+        self._dirty: set[Key] = set()
+        self._busy: set[Key] = set()
+        self._timers: dict[Key, asyncio.TimerHandle] = {}
+        self._delays: dict[Key, float] = {}
+        self._running = False
+
+    def add(self, *keys: Key) -> None:
+        for key in keys:
+            if self._running and key not in self._dirty:
+                self._dirty.add(key)
+                if key not in self._busy:
+                    self._ready.put_nowait(key)
+
+    async def run(self, reconcile: Reconcile, everything: Callable[[], list[Key]]) -> None:
+        self._running = True
+        self.add(*everything())
+        try:
+            async with asyncio.TaskGroup() as workers:
+                for _ in range(_WORKERS):
+                    workers.create_task(self._work(reconcile))
+        finally:
+            self._running = False
+
+    async def _work(self, reconcile: Reconcile) -> None:
+        while True:
+            key = await self._ready.get()
+            self._dirty.discard(key)
+            self._busy.add(key)
+            if timer := self._timers.pop(key, None):
+                timer.cancel()
+            try:
+                again = await self._attempt(reconcile, key)
+            finally:
+                self._busy.discard(key)
+            if key in self._dirty:
+                self._ready.put_nowait(key)
+            elif again is not None:
+                self._timers[key] = asyncio.get_running_loop().call_later(again, self.add, key)
+
+    async def _attempt(self, reconcile: Reconcile, key: Key) -> float | None:
+        try:
+            again = await reconcile(key)
+        except (ApiError, AgentError) as error:
+            lost_a_race = isinstance(error, ApiError) and error.code in (404, 409)
+            logger.log(
+                logging.DEBUG if lost_a_race else logging.WARNING, "%s %s/%s: %s", self._name, *key, error
+            )
+        except Exception:
+            logger.exception("%s %s/%s could not be reconciled", self._name, *key)
+        else:
+            self._delays.pop(key, None)
+            return again
+        self._delays[key] = min(self._delays.get(key, _FIRST_RETRY / 2) * 2, _LAST_RETRY)
+        return self._delays[key]

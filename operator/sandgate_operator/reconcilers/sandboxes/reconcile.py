@@ -1,0 +1,113 @@
+"""One pass over a Sandbox. Each step raises Blocked when it has to wait, and that becomes the status."""
+
+import contextlib
+import time
+
+from sandgate import assignment, claims, identity, stamps
+from sandgate.models.base import Json
+from sandgate.models.drive import Drive
+from sandgate.models.sandbox import SandboxStatus
+from sandgate.models.template import TemplateSpec
+from sandgate.reasons import Blocked, Reason
+from sandgate_operator import pods
+from sandgate_operator.agents.link import AgentError
+from sandgate_operator.cluster.cache import Key
+from sandgate_operator.context import Context
+from sandgate_operator.reconcilers import reporting
+from sandgate_operator.reconcilers.sandboxes import lifecycle, pinning, status
+from sandgate_operator.reconcilers.sandboxes.subject import Subject, Superseded
+
+# No watch tells when these clear.
+_POLLED = {Reason.POD_REJECTED: 3.0, Reason.POD_REPLACED: 1.0, Reason.AGENT_UNAVAILABLE: 5.0}
+
+
+async def reconcile(context: Context, key: Key) -> float | None:
+    with contextlib.suppress(Blocked):
+        # An unreadable stamp: nothing is released, and the status below says why.
+        await lifecycle.release_orphans(context, key)
+    if key not in context.cache.sandboxes.items:
+        return None
+    subject, seen = Subject(context, key), status.Seen()
+    try:
+        if await _converge(subject, seen):
+            return None
+    except Superseded:
+        return None
+    except Blocked as error:
+        seen.blocked = error
+    except AgentError as error:
+        seen.blocked = Blocked(Reason.AGENT_UNAVAILABLE, f"Cannot go on: {error}")
+
+    with contextlib.suppress(Blocked, Superseded):
+        seen.placement = subject.placement
+        seen.claim = subject.claim
+    seen.drives = context.cache.drives_named_by(subject.item)
+    described = status.describe(seen, reporting.status_of(subject.item, SandboxStatus))
+    await reporting.set_status(context, context.cache.sandboxes, subject.item, *described)
+    if seen.blocked and seen.blocked.reason in _POLLED:
+        return _POLLED[seen.blocked.reason]
+    return max(_until_renewal(seen.report), 1) if seen.report else None
+
+
+async def _converge(subject: Subject, seen: status.Seen) -> bool:
+    """True once the Sandbox is gone."""
+    context, placed, pod = subject.context, subject.placement.pod, None
+    if placed is not None:
+        pod = await lifecycle.find_pod(context, subject.key[0], placed)
+        if not subject.deleting and not placed.retiring and (why := _why_replace(context, placed, pod)):
+            placed = await subject.amend_pod(placed, retiring=f"Pod {placed.name} {why}.")
+        if subject.deleting or placed.retiring:
+            await lifecycle.retire(subject, placed, pod)
+            placed = None
+    if subject.deleting:
+        await reporting.let_go(context, context.cache.sandboxes, subject.item)
+        return True
+
+    template, seen.template_rules = await pinning.pin(subject)
+    if placed is None or pod is None:
+        placed, pod = await lifecycle.start(subject, template)
+    if node := pod["spec"].get("nodeName"):
+        if placed.node is None:
+            placed = await subject.amend_pod(placed, node=node)
+        seen.report = await _assign(subject, template, placed, pod)
+    status.require_running(pod, seen.report)
+    return False
+
+
+def _why_replace(context: Context, placed: stamps.PlacedPod, pod: Json | None) -> str | None:
+    if pod is None:
+        return "was deleted"
+    link = context.fleet.on(placed.node)
+    report = link.reports.get(placed.uid) if link else None
+    return pods.why_finished(pod) or (report.lost if report else None)
+
+
+async def _assign(
+    subject: Subject, template: TemplateSpec, placed: stamps.PlacedPod, pod: Json
+) -> assignment.Report | None:
+    context, claim = subject.context, subject.claim
+    link = context.fleet.require(placed.node)
+    drives = context.cache.drives_named_by(subject.item)
+    terms = claims.terms(
+        claim.sandbox,
+        template,
+        placed,
+        drives={name: drive.spec for name, drive in drives.items() if isinstance(drive, Drive)},
+        pod_variables=pods.variables(pod),
+    )
+    report = link.settled_report(placed.uid)
+    if report is None or report.digest != terms.digest() or _until_renewal(report) <= 0:
+        payload = identity.claims(
+            claim.identity,
+            issuer=context.settings.issuer,
+            sandbox_uid=claim.sandbox.metadata.uid,
+            pod_uid=placed.uid,
+            now=int(time.time()),
+        )
+        await link.assign(terms, context.trust.signer.sign(payload))
+        report = link.settled_report(placed.uid)
+    return report if report and report.digest == terms.digest() else None
+
+
+def _until_renewal(report: assignment.Report) -> float:
+    return report.token_expires - identity.RENEW_WHEN_LEFT - time.time()

@@ -1,0 +1,89 @@
+"""A Sandbox's status, from what one reconcile saw."""
+
+import dataclasses
+from collections.abc import Mapping
+
+from sandgate import assignment, claims, conditions, stamps
+from sandgate.models.base import Json
+from sandgate.models.drive import Drive
+from sandgate.models.sandbox import Identity, MountStatus, SandboxStatus, WorkspaceStatus
+from sandgate.reasons import Blocked, Reason
+from sandgate_operator import pods
+
+
+@dataclasses.dataclass
+class Seen:
+    """Filled in as far as the reconcile got."""
+
+    claim: claims.Stamped | None = None
+    placement: stamps.Placement = dataclasses.field(default_factory=stamps.Placement)
+    drives: Mapping[str, Drive | Blocked] = dataclasses.field(default_factory=dict)
+    # Set only if it answers the terms that this generation of the Sandbox comes to.
+    report: assignment.Report | None = None
+    template_rules: str | None = None
+    blocked: Blocked | None = None
+
+
+def require_running(pod: Json, report: assignment.Report | None) -> None:
+    name = pod["metadata"]["name"]
+    if report is not None and report.error:
+        raise Blocked(Reason.MOUNT_FAILED, report.error)
+    if (why := pods.why_not_running(pod)) or report is None:
+        raise Blocked(Reason.POD_PENDING, f"Pod {name} {why or 'is not on a node yet'}".rstrip(". ") + ".")
+    for workspace, progress in report.workspaces.items():
+        if progress.phase == "Failed":
+            message = f"Workspace {workspace}: {progress.message}; see `kubectl logs {name} -c {workspace}`."
+            raise Blocked(Reason.SETUP_FAILED, message)
+    for workspace, progress in report.workspaces.items():
+        if progress.phase != "Running":
+            doing = "running its setup script" if progress.phase == "SettingUp" else "waiting for its mounts"
+            raise Blocked(Reason.STARTING, f"Workspace {workspace} is {doing}.")
+
+
+def describe(seen: Seen, old: SandboxStatus) -> tuple[SandboxStatus, list[conditions.Finding]]:
+    placed, report = seen.placement.pod, seen.report
+    mounts = [
+        MountStatus(
+            mount_point=path,
+            drive=held.name,
+            mode="read-write" if held.grant.writable else "read",
+            path=held.grant.path,
+            out_of_date=_is_out_of_date(seen, path, held),
+        )
+        for path, held in (placed.drives if placed else {}).items()
+    ]
+    applied = report is not None and report.applied
+    status = SandboxStatus(
+        pod_name=placed.name if placed else None,
+        node_name=placed.node if placed else None,
+        identity=Identity(labels=seen.claim.identity) if seen.claim else old.identity,
+        mounts=mounts,
+        workspaces=[
+            WorkspaceStatus(name=name, phase=each.phase)
+            for name, each in (report.workspaces if report else {}).items()
+        ],
+        template_rules=seen.template_rules if applied else old.template_rules if placed else None,
+        last_replacement=seen.placement.last_replacement,
+    )
+    rules = conditions.Finding("RulesApplied", True, Reason.APPLIED)
+    if not applied:
+        message = "The rules are on their way to the pod." if placed else "There is no pod to apply them to."
+        rules = conditions.Finding("RulesApplied", False, Reason.RULES_PENDING, message)
+    grants = conditions.Finding("GrantsCurrent", True, Reason.CURRENT)
+    if stale := [mount.drive for mount in mounts if mount.out_of_date]:
+        message = (
+            f"Drive {', '.join(stale)} has changed. The mount keeps its grant until the pod is replaced."
+        )
+        grants = conditions.Finding("GrantsCurrent", False, Reason.GRANT_OUT_OF_DATE, message)
+    return status, [*conditions.summary(seen.blocked, pending=rules), rules, grants]
+
+
+def _is_out_of_date(seen: Seen, path: str, held: stamps.HeldDrive) -> bool:
+    claim = seen.claim
+    declared = claim.template.declared(path) if claim and claim.template else None
+    if claim is None or declared is None:
+        return False
+    try:
+        return claims.hold(held.name, seen.drives.get(held.name), declared, claim.identity) != held
+    except Blocked:
+        return True

@@ -1,0 +1,44 @@
+"""The chart's values, as the operator receives them."""
+
+from pydantic import ConfigDict
+
+from sandgate.models.base import Json, Model
+
+# The chart gives these names to what it installs.
+NAME = "sandgate"
+OPERATOR = "sandgate-operator"
+AGENT = "sandgate-agent"
+
+HTTPS_PORT = 8443
+HEALTH_PORT = 8080
+
+
+class Section(Model):
+    model_config = ConfigDict(strict=False)
+
+
+class AgentValues(Section):
+    kubelet_dir: str
+    state_dir: str
+    cache_limit: str | int
+    journal_limit: str | int
+    priority_class_name: str
+    resources: Json
+    node_selector: dict[str, str]
+    tolerations: list[Json]
+
+
+class StoreValues(Section):
+    node: str
+
+
+class Settings(Section):
+    namespace: str
+    image: str
+    image_pull_policy: str
+    image_pull_secrets: list[Json]
+    workspace_image: str
+    max_permissions: int
+    issuer: str
+    store: StoreValues
+    agent: AgentValues

@@ -1,0 +1,1 @@
+"""Certificates and identity tokens, which the operator issues itself."""

@@ -1,0 +1,18 @@
+"""Signing identity tokens."""
+
+from joserfc import jwk, jwt
+
+from sandgate import identity
+from sandgate.models.base import Json
+
+
+class Signer:
+    def __init__(self, key: bytes) -> None:
+        self._key = jwk.ECKey.import_key(key, {"use": "sig", "alg": identity.TOKEN_ALGORITHM})
+        self._key.ensure_kid()
+
+    def sign(self, claims: Json) -> str:
+        return jwt.encode({"alg": identity.TOKEN_ALGORITHM, "kid": self._key.kid}, claims, self._key)
+
+    def jwks(self) -> Json:
+        return {"keys": [self._key.as_dict(private=False)]}

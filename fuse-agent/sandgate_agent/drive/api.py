@@ -8,10 +8,11 @@ Permission bits, the umask, clearing setuid and locks are the kernel's or the ca
 keeps link counts, mtime and ctime, and what a setgid directory passes on. Reading never changes atime.
 """
 
-import contextlib
 import errno
 import stat
 from time import time_ns
+
+from msgspec.structs import replace
 
 from sandgate_agent.drive import contents, errors, follower, names, options, reports, rows, writer
 
@@ -33,11 +34,11 @@ class Drive:
         self._holds = session.holds
         self._quota = settings.quota
         self._durability = settings.durability
-        self._unreaped: list[int] = []
 
     def getattr(self, ino: int) -> rows.Inode:
         with self._lock:
-            return self._session.view_of(ino).inode(ino)
+            view = self._session.view_of(ino)
+            return view.inode(ino) if view is self._view else replace(view.inode(ino), nlink=0)
 
     def lookup(self, parent: int, name: bytes) -> rows.Inode | None:
         """The inode of that name, or None. "." and ".." are not entries: use `Inode.parent`."""
@@ -195,13 +196,8 @@ class Drive:
             count = self._holds.pop(ino, 0) - 1
             if count > 0:
                 self._holds[ino] = count
-                return
-            self._unreaped += self._session.released(ino)
-            # What cannot be deleted now is tried at the next release, and by the next writer.
-            with contextlib.suppress(errors.WouldBlock, errors.DriveError):
-                while self._unreaped:
-                    self._session.reap(self._unreaped[-1])
-                    self._unreaped.pop()
+            else:
+                self._session.released(ino)
 
     def fsync(self) -> errors.WouldBlock | None:
         """Make every change so far, to any file, as durable as the Drive's durability says.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from sandgate_agent.drive import api, errors, follower, head, options, state, writer
+from sandgate_agent.drive import api, attaching, follower, head, options, state
 from sandgate_agent.drive import store as stores
 
 
@@ -24,7 +24,14 @@ def open_drive(
     place = head.locate(store or settings.store_url, settings.namespace, settings.name, settings.timeout)
     if not settings.writable:
         return api.Drive(follower.Follower(place, settings, on_commit), settings)
-    session = writer.attach(place, settings, state.Directory(settings.state_dir))
+    directory = state.Directory(settings.state_dir)
+    try:
+        session = attaching.resume(place, settings, directory) or attaching.acquire(
+            place, settings, directory
+        )
+    except BaseException:
+        directory.unlock()
+        raise
     return api.Drive(session, settings)
 
 
@@ -60,9 +67,8 @@ def recover(
             timeout=timeout,
         )
         place = head.locate(store or settings.store_url, settings.namespace, settings.name, timeout)
-        try:
-            session = writer.attach(place, settings, directory, resume_only=True)
-        except errors.NothingToResume:
+        session = attaching.resume(place, settings, directory)
+        if session is None:
             return False
         try:
             session.close()

@@ -87,6 +87,7 @@ class Change(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
     inodes: int = 0  # 1 takes the next inode number; -1 is a deletion
     write: tuple[int, int] | None = None  # inode and offset of the bytes that come with the record
     cut: tuple[int, int] | None = None  # inode, and the size from which its content is dropped
+    orphan: int | None = None  # an inode that loses its last name, but is held
 
 
 INODE, XATTRS, DATA, ENTRY, SLOT, LINK, ORPHAN = range(7)

@@ -1,0 +1,104 @@
+"""Becoming a Drive's writer: claiming `head`, or resuming the claim that a state directory holds."""
+
+import os
+import time
+
+from msgspec.structs import replace
+
+from sandgate_agent.drive import (
+    blobs,
+    cache,
+    errors,
+    head,
+    journal,
+    options,
+    ownership,
+    replay,
+    state,
+    writer,
+)
+from sandgate_agent.drive.view import View
+
+
+def resume(place: head.Place, settings: options.Options, directory: state.Directory) -> writer.Writer | None:
+    """Go on where the directory's last writer stopped. None if it holds no claim, and so no work."""
+    identity = directory.identity()
+    if identity is None:
+        return None
+    if (identity.namespace, identity.name) != (place.namespace, place.name):
+        raise errors.StateInUse(
+            f"the state directory {directory.path} belongs to Drive {identity.namespace}/{identity.name}; "
+            "use another"
+        )
+    seen = place.read()
+    if seen is None:
+        raise errors.DriveNotFound(str(place))
+    if not ownership.holds(seen, identity.token):
+        _give_up(place, settings, directory, identity, seen)
+        return None
+    claim = head.Claim(token=identity.token, holder=settings.holder)
+    current = place.update(lambda old: ownership.resume(old, str(place), claim, seen_revision=seen.revision))
+    if (identity.holder, identity.store_url) != (settings.holder, settings.store_url):
+        directory.set_identity(replace(identity, holder=settings.holder, store_url=settings.store_url))
+    return _start(place, settings, directory, claim, current)
+
+
+def acquire(place: head.Place, settings: options.Options, directory: state.Directory) -> writer.Writer:
+    claim = head.Claim(token=os.urandom(16).hex(), holder=settings.holder)
+
+    def decide(old: head.Head | None) -> head.Head:
+        return ownership.acquire(old, str(place), claim, take_over=settings.take_over, now=time.time_ns())
+
+    decide(place.read())  # a plain refusal leaves nothing in the directory
+    directory.clear()
+    # The token is on the disk before it is in `head`, so that no crash leaves a claim that nobody can resume.
+    directory.set_identity(
+        state.Identity(
+            store_url=settings.store_url,
+            namespace=place.namespace,
+            name=place.name,
+            holder=claim.holder,
+            token=claim.token,
+        )
+    )
+    return _start(place, settings, directory, claim, place.update(decide))
+
+
+def _give_up(
+    place: head.Place,
+    settings: options.Options,
+    directory: state.Directory,
+    identity: state.Identity,
+    seen: head.Head,
+) -> None:
+    """Clear a directory whose claim `head` does not have, unless there is unpublished work in it."""
+    ousted = next((entry for entry in seen.ousted if entry.claim.token == identity.token), None)
+    if ousted is None and identity.store_url != settings.store_url:
+        raise errors.StateInUse(f"the state directory {directory.path} belongs to another store; use another")
+    published = ownership.published_segment(ousted.commit, ousted.epoch) if ousted else 0
+    if any(number > published for number in directory.segments()):
+        raise errors.Fenced(
+            f"{ownership.fenced(seen, str(place))} in {directory.path}; use another state directory"
+        )
+    directory.clear()
+    if ousted is not None:
+        place.update(lambda old: ownership.release(old, str(place), identity.token))
+
+
+def _start(
+    place: head.Place,
+    settings: options.Options,
+    directory: state.Directory,
+    claim: head.Claim,
+    current: head.Head,
+) -> writer.Writer:
+    commit = place.living(current).commit
+    source = blobs.Blobs(place, cache.Directory(settings.cache_dir, settings.cache_limit))
+    view = View(source, commit, wait=False)
+    published = ownership.published_segment(commit, current.epoch)
+    with state.translating(directory.path):
+        segments = replay.replay(directory, view, epoch=current.epoch, published=published)
+        log = journal.Journal(directory, segments, epoch=current.epoch, published=published)
+    session = writer.Writer(place, settings, directory, log, view, token=claim.token, epoch=current.epoch)
+    session.start()
+    return session

@@ -1,0 +1,102 @@
+"""Careful use of the node's own disk."""
+
+import contextlib
+import fcntl
+import os
+import time
+from collections.abc import Iterator
+
+
+def write_at(fd: int, data: bytes, position: int) -> None:
+    done = os.pwrite(fd, data, position)
+    while done < len(data):
+        done += os.pwrite(fd, memoryview(data)[done:], position + done)
+
+
+def write_file(path: str, data: bytes, *, durable: bool) -> None:
+    fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
+    try:
+        write_at(fd, data, 0)
+        if durable:
+            os.fsync(fd)
+    finally:
+        os.close(fd)
+
+
+def sync(path: str) -> None:
+    """Flush a file, or the names in a directory."""
+    fd = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(fd)
+    finally:
+        os.close(fd)
+
+
+def make_directories(path: str) -> None:
+    """Make a directory and its parents so that they survive a power cut."""
+    if os.path.isdir(path):
+        return
+    parent = os.path.dirname(os.path.abspath(path))
+    make_directories(parent)
+    with contextlib.suppress(FileExistsError):
+        os.mkdir(path, 0o700)
+    sync(parent)
+
+
+def remove(path: str) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        os.unlink(path)
+
+
+@contextlib.contextmanager
+def locked(path: str, flags: int, *, patience: float) -> Iterator[int]:
+    """Lock a file or directory. The holder may be a stopped process, so waiting ends in TimeoutError."""
+    fd = os.open(path, flags, 0o600)
+    try:
+        deadline = time.monotonic() + patience
+        while True:
+            try:
+                fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            except BlockingIOError:
+                if time.monotonic() >= deadline:
+                    raise TimeoutError(f"another process keeps {path} locked") from None
+                time.sleep(0.001)
+        yield fd
+    finally:
+        os.close(fd)
+
+
+class Appendable:
+    """A file that only grows. It closes with its last reference, so a reader can never lose it midway."""
+
+    fd = -1
+
+    def __init__(self, path: str, flags: int = 0) -> None:
+        self.path = path
+        self.fd = os.open(path, os.O_RDWR | flags, 0o600)
+        self.length = 0
+        self.synced = 0  # while this is 0, the file's name may not be on the disk either
+
+    def __del__(self) -> None:
+        if self.fd >= 0:
+            os.close(self.fd)
+
+    @classmethod
+    def create(cls, path: str, header: bytes) -> "Appendable":
+        created = cls(path, os.O_CREAT | os.O_TRUNC)
+        try:
+            created.append(header)
+        except OSError:
+            remove(path)
+            raise
+        return created
+
+    def append(self, data: bytes) -> None:
+        try:
+            write_at(self.fd, data, self.length)
+        except OSError:
+            with contextlib.suppress(OSError):
+                os.ftruncate(self.fd, self.length)
+            raise
+        self.length += len(data)

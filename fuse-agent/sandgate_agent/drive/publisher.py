@@ -1,0 +1,43 @@
+"""Getting one frozen layer into the store, across failures."""
+
+import time
+
+from sandgate_agent.drive import commits, errors, head, ownership
+from sandgate_agent.drive.view import View
+
+
+class Publication:
+    """A frozen view, and the journal segments up to `segment`, on their way to `head`."""
+
+    def __init__(self, place: head.Place, view: View, *, token: str, epoch: int, segment: int) -> None:
+        self._place, self._token, self._epoch = place, token, epoch
+        self.view, self.segment = view, segment
+        # Once built, the commit may be in `head` whatever the store answers, so every retry offers the same.
+        self.commit: head.Commit | None = None
+        self.cancelled = False
+        self._sweep = 0
+
+    def attempt(self) -> head.Commit:
+        place = self._place
+        if self.commit is None:
+            self._sweep = ownership.check(place.read(), str(place), self._token)[0].sweep
+            self.commit = commits.build(
+                self.view, epoch=self._epoch, segment=self.segment, now=time.time_ns()
+            )
+        commit = self.commit
+
+        def decide(old: head.Head | None) -> head.Head:
+            # The state directory's next owner has the same token, so the token cannot stop this writer.
+            if self.cancelled:
+                raise errors.StoreUnavailable("publishing was stopped")
+            return ownership.publish(
+                old, str(place), self._token, base=self.view.commit, commit=commit, sweep=self._sweep
+            )
+
+        try:
+            # `head` moves last: dying earlier leaves garbage, never a reference to something missing.
+            place.update(decide)
+        except ownership.Swept:
+            self.commit = None
+            raise
+        return commit

@@ -1,0 +1,132 @@
+"""What the engine needs of an object store."""
+
+import queue
+import threading
+import urllib.parse
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeVar
+
+from sandgate_agent.drive import errors
+
+T = TypeVar("T")
+
+
+class Stored(NamedTuple):
+    data: bytes
+    version: str
+
+
+class Listed(NamedTuple):
+    key: str
+    size: int
+    modified_ns: int
+
+
+Listing = list[Listed]
+
+
+class Store(Protocol):
+    """Keys are names joined by "/". Methods block, are safe in any thread, and raise `StoreUnavailable`.
+
+    A write is atomic, and durable and visible to all once it returns. After an error, and even after
+    False, it may have been stored all the same.
+    """
+
+    def get(self, key: str) -> Stored | None: ...
+
+    def get_range(self, key: str, offset: int, length: int) -> bytes | None:
+        """Short where the object ends."""
+
+    def put(self, key: str, data: bytes) -> None: ...
+
+    def create(self, key: str, data: bytes) -> bool:
+        """Write only if there is no such object."""
+
+    def swap(self, key: str, data: bytes, *, expected: str) -> bool:
+        """Write only if the object is still at the version that `get` gave."""
+
+    def list(self, prefix: str) -> Listing:
+        """Every object below a prefix that ends in "/", by key."""
+
+    def delete(self, key: str) -> None:
+        """A missing object is no error."""
+
+
+def open_store(url: str) -> Store:
+    parts = urllib.parse.urlsplit(url)
+    if parts.scheme != "file":
+        # The rest of the URL may hold credentials.
+        given = (
+            f"{parts.scheme}:// stores are not supported" if parts.scheme else "the store URL has no scheme"
+        )
+        raise errors.Misconfigured(f"{given}; use file:///absolute/directory")
+    if (
+        parts.netloc not in ("", "localhost")
+        or not parts.path.startswith("/")
+        or parts.query
+        or parts.fragment
+    ):
+        raise errors.Misconfigured(f"{url} does not name a directory; use file:///absolute/directory")
+    # A process loads only the backend that it uses.
+    from sandgate_agent.drive import filestore
+
+    return filestore.FileStore(urllib.parse.unquote(parts.path))
+
+
+class Deadlined:
+    """Gives every call of a store a deadline, by making it in a thread that can be left behind."""
+
+    MAX_CALLS = 32
+
+    def __init__(self, inner: Store, timeout: float) -> None:
+        self._inner, self._timeout = inner, timeout
+        self._room = threading.Semaphore(self.MAX_CALLS)
+
+    def get(self, key: str) -> Stored | None:
+        return self._call(key, lambda: self._inner.get(key))
+
+    def get_range(self, key: str, offset: int, length: int) -> bytes | None:
+        return self._call(key, lambda: self._inner.get_range(key, offset, length))
+
+    def put(self, key: str, data: bytes) -> None:
+        self._call(key, lambda: self._inner.put(key, data))
+
+    def create(self, key: str, data: bytes) -> bool:
+        return self._call(key, lambda: self._inner.create(key, data))
+
+    def swap(self, key: str, data: bytes, *, expected: str) -> bool:
+        return self._call(key, lambda: self._inner.swap(key, data, expected=expected))
+
+    def list(self, prefix: str) -> Listing:
+        return self._call(prefix, lambda: self._inner.list(prefix))
+
+    def delete(self, key: str) -> None:
+        self._call(key, lambda: self._inner.delete(key))
+
+    def _call(self, key: str, work: Callable[[], T]) -> T:
+        outcomes: queue.SimpleQueue[tuple[T] | BaseException] = queue.SimpleQueue()
+
+        def run() -> None:
+            try:
+                outcomes.put((work(),))
+            except BaseException as error:
+                outcomes.put(error)
+            finally:
+                self._room.release()
+
+        if not self._room.acquire(timeout=self._timeout):
+            raise errors.StoreUnavailable(f"the store has left {self.MAX_CALLS} requests unanswered")
+        try:
+            threading.Thread(target=run, name="drive-store", daemon=True).start()
+        except RuntimeError as error:
+            self._room.release()
+            raise errors.StoreUnavailable(f"cannot ask the store for {key}: {error}") from error
+        try:
+            outcome = outcomes.get(timeout=self._timeout)
+        except queue.Empty:
+            raise errors.StoreUnavailable(
+                f"the store did not answer for {key} in {self._timeout:g} s"
+            ) from None
+        if isinstance(outcome, BaseException):
+            raise outcome
+        return outcome[0]

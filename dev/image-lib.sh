@@ -17,10 +17,12 @@ target_inputs() {
     "${paths[@]}" | digest
 }
 
+apt_settings() { apt-config dump 2>/dev/null | grep -iE '^Acquire::(https?::(Proxy|Timeout)|Retries)' || true; }
+
 # Writes the Dockerfile's secrets into a folder, and sets SECRETS to the builder's arguments.
 write_build_secrets() {
   local folder=$1 bundle=${PIP_CERT:-${SSL_CERT_FILE:-/etc/ssl/certs/ca-certificates.crt}} id
-  { apt-config dump 2>/dev/null | grep -iE '^Acquire::(https?::(Proxy|Timeout)|Retries)' || true; } >"$folder/apt"
+  apt_settings >"$folder/apt"
   # A setting can come from a file and from the environment; the environment wins.
   { python3 -m pip config list 2>/dev/null || true; } |
     sed -nE "s/^(:env:|global|install)\.((extra-)?index-url|proxy|trusted-host|(default-)?timeout)='(.*)'$/\2 = \5/p" |

@@ -76,9 +76,10 @@ class FileStore:
             raise errors.Misconfigured(f"{key!r} is not an object key")
         try:
             # A directory that has gone is an outage. Treating it as empty would look like lost data.
+            seen_before = self._seen
             if os.path.isdir(self._root):
                 self._seen = True
-            elif self._seen:
+            elif seen_before:
                 raise errors.StoreUnavailable(f"the store's directory {self._root} has gone")
             yield os.path.join(self._root, key)
         except OSError as error:

@@ -148,7 +148,8 @@ class Writer:
             # The claim goes before the token does, or a crash would leave a claim that nobody can release.
             self._place.update(lambda old: ownership.release(old, str(self._place), self._token))
             self._stop()
-            self._directory.clear()
+            with contextlib.suppress(errors.DriveError):  # the next opener clears a token that has no claim
+                self._directory.clear()
             self._directory.unlock()
             self._released = True
             self._fenced = self._trouble = None

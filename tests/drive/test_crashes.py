@@ -1,0 +1,168 @@
+"""Stop a writer before each of its system calls, by killing it or by cutting the power, and start again."""
+
+import os
+import random
+import stat
+import threading
+
+import pytest
+from drive import support
+
+from sandgate_agent.drive import state
+from sandgate_agent.drive.rows import ROOT
+
+SECTOR = 512
+
+
+class Recorder:
+    """Notes, before each change to the disk, what the kernel has and what is certain to be on the disk."""
+
+    def __init__(self, top, monkeypatch):
+        self.top, self.moments, self.progress = top, [], None
+        self._lock = threading.RLock()
+        self._pins = {}  # an open descriptor keeps the kernel from using an inode number again
+        self._durable = self._scan()
+        for name in "pwrite", "rename", "unlink", "ftruncate", "mkdir", "fsync", "fdatasync":
+            monkeypatch.setattr(os, name, self._wrap(name, getattr(os, name)))
+
+    def _wrap(self, name, real):
+        def call(*args, **kwargs):
+            with self._lock:
+                self.note()
+                if name == "pwrite":
+                    real(args[0], args[1][: len(args[1]) // 2], args[2]) if self._appends(*args) else None
+                    self.note()
+                result = real(*args, **kwargs)
+                if name.endswith("sync"):
+                    ino = os.fstat(args[0]).st_ino
+                    self._durable[ino] = self._scan().get(ino, b"")
+                return result
+
+        return call
+
+    @staticmethod
+    def _appends(fd, data, position):
+        return position >= os.fstat(fd).st_size
+
+    def note(self):
+        moment = self._scan(), dict(self._durable), self.progress
+        if not self.moments or moment != self.moments[-1]:
+            self.moments.append(moment)
+
+    def _scan(self):
+        """By inode: a file's bytes, or a directory's entries."""
+        found = {}
+
+        def visit(path):
+            ino = path.stat().st_ino
+            if ino not in self._pins:
+                self._pins[ino] = os.open(path, os.O_RDONLY)
+            found[ino] = (
+                {each.name: visit(each) for each in path.iterdir()} if path.is_dir() else path.read_bytes()
+            )
+            return ino
+
+        self.root = visit(self.top)
+        return found
+
+    def close(self):
+        for fd in self._pins.values():
+            os.close(fd)
+
+
+def restore(path, ino, moments, cached, durable, kept):
+    """Write out a disk on which each unflushed name and sector survived if `kept()` says so."""
+    now = cached[ino] if ino in cached else next(m[0][ino] for m in reversed(moments) if ino in m[0])
+    old = durable.get(ino, type(now)())
+    if isinstance(now, dict):
+        path.mkdir()
+        for name in sorted(now.keys() | old.keys()):
+            if child := (now if kept() else old).get(name):
+                restore(path / name, child, moments, cached, durable, kept)
+    else:
+        size = len(now if kept() else old)
+        sectors = [
+            (now if kept() else old)[at : at + SECTOR].ljust(SECTOR, b"\0") for at in range(0, size, SECTOR)
+        ]
+        path.write_bytes(b"".join(sectors)[:size])
+
+
+def run_writer(world, recorder, durability):
+    """Returns the Drive's states in order. `progress` has the last acknowledged one and the last fsynced."""
+    noise = random.Random(0).randbytes
+    recorder.progress = 0, 0
+    drive = world.open(cache_limit=0, durability=durability)
+    states = [{}]
+
+    def did(_=None):
+        states.append(support.files(drive))
+        recorder.progress = len(states) - 1, recorder.progress[1]
+
+    def fsync():
+        drive.fsync()
+        recorder.progress = len(states) - 1, len(states) - 1
+
+    def meanwhile(method, key):
+        if method == "swap":
+            world.store.before = None
+            did(drive.write(2, 100, noise(1500)))
+            if durability == "Node":
+                fsync()
+            did(drive.truncate(3, 66_000))
+
+    did(drive.make(ROOT, b"small", support.FILE))
+    did(drive.write(2, 0, noise(2000)))
+    did(drive.make(ROOT, b"large", support.FILE))
+    did(drive.write(3, 0, noise(70_000)))
+    fsync()
+    did(drive.make(ROOT, b"folder", stat.S_IFDIR))
+    did(drive.rename(ROOT, b"small", 4, b"moved"))
+    world.store.before = meanwhile
+    drive.flush()
+    did(drive.write(3, 10, noise(70_000)))
+    did(drive.unlink(4, b"moved"))
+    fsync()
+    did(drive.write(3, 5, noise(900)))
+    drive.close()
+    recorder.progress = len(states) - 1, len(states) - 1
+    recorder.note()
+    return states
+
+
+@pytest.mark.parametrize(
+    ("event", "durability"),
+    [
+        ("kill", "Node"),
+        ("power cut", "Node"),
+        ("power cut, some sectors kept", "Node"),
+        ("node lost", "Store"),
+    ],
+)
+def test_a_crash_at_any_step_keeps_what_was_promised(tmp_path, monkeypatch, event, durability):
+    world = support.World(tmp_path / "live")
+    with monkeypatch.context() as patch:
+        recorder = Recorder(world.path, patch)
+        states = run_writer(world, recorder, durability)
+    recorder.close()
+    assert len(recorder.moments) > 50
+
+    chance = random.Random(1)
+    kept = {"kill": lambda: True, "power cut, some sectors kept": lambda: chance.random() < 0.7}.get(
+        event, bool
+    )
+    if event != "kill":
+        monkeypatch.setattr(state, "boot_id", lambda: "the next boot")
+    for name in "fsync", "fdatasync":
+        monkeypatch.setattr(os, name, lambda fd: None)  # these disks are thrown away
+    for number, (cached, durable, (acknowledged, fsynced)) in enumerate(recorder.moments):
+        after = support.World(tmp_path / str(number), create=False)
+        restore(after.path, recorder.root, recorder.moments[: number + 1], cached, durable, kept)
+        after.url = world.url
+        assert after.published() in states
+
+        drive = after.open("b", take_over=True) if event == "node lost" else after.open(cache_limit=0)
+        found = support.files(drive)
+        least = acknowledged if event == "kill" else fsynced
+        assert found in states[least : acknowledged + 2], f"moment {number}"
+        drive.close()
+        assert after.published() == found

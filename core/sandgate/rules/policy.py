@@ -82,7 +82,8 @@ class Policy:
         # Counts the times that the budget ran out: whoever keeps many positions should drop them then.
         self.evictions = 0
         self._top = self._judge(Position(self, self._automaton.start))
-        self.root = self.at(mount_path.encode())
+        self.mount_path = mount_path.encode()
+        self.root = self.at(self.mount_path)
 
     def at(self, path: bytes) -> Position:
         """The position of a clean absolute path."""

@@ -1,1 +1,17 @@
-"""The FUSE server: requests, rule enforcement and audit records."""
+"""The FUSE server: requests, rule enforcement and audit records.
+
+    worker, standalone     the two programs: a pod's worker, and `sandgate mount`
+    mountpoint             the directory that the second one mounts on
+    protocol               what the node agent and a worker say to each other
+    loop, runtime          the event loop, and the little that the rest may ask of it
+    connection, binding    bring a connection, and one volume of it, to the state that was asked for
+    server, replies        pyfuse3's handlers, and the one place where an exception becomes an errno
+    volume, handles        what the bits of an inode number and of a file handle mean
+    kernel, coherence      what the kernel may have cached, and which of it has become wrong
+    tree                   what is behind a volume: `drivetree` or `memory`
+    guard, moves, scope    where an inode is, and what the rules say of that place
+    audit                  the records
+
+Handlers are synchronous and run one at a time. One that has to wait raises `WouldBlock` and is later run
+again from the start, so a check and the change that it permits are never apart.
+"""

@@ -1,0 +1,178 @@
+"""Brings one volume to the state that was asked for. Whatever can fail is done before anything changes."""
+
+import contextlib
+import functools
+import logging
+
+from sandgate.rules import policy
+from sandgate_agent.drive import api, catalog, errors, opening, options
+from sandgate_agent.fs import audit, coherence, drivetree, memory, protocol
+from sandgate_agent.fs import scope as scopes
+from sandgate_agent.fs import server as servers
+from sandgate_agent.fs import tree as trees
+from sandgate_agent.fs import volume as volumes
+
+logger = logging.getLogger(__name__)
+
+
+class Binding:
+    def __init__(self, server: servers.Server, volume: volumes.Volume, log: audit.Log) -> None:
+        self._server = server
+        self._volume = volume
+        self._log = log
+        self._kernel = coherence.Coherence(server, volume)
+        self._spec: protocol.DataVolume | protocol.RunVolume | None = None
+        self._kernel_is_behind = False
+        self._closing: list[api.Drive] = []
+        self._following = self._commit_waits = False
+
+    async def configure(self, spec: protocol.DataVolume | protocol.RunVolume) -> None:
+        if spec != self._spec:
+            if isinstance(spec, protocol.RunVolume):
+                self._set_files(spec.files)
+            else:
+                await self._set_data(spec)
+            self._spec = spec
+        await self._settle()
+
+    async def release(self) -> None:
+        await self._kernel.flush()
+        self._swap(trees.Tree())
+        self._spec = None
+        await self._settle()
+
+    def status(self) -> protocol.VolumeStatus | None:
+        tree = self._volume.tree
+        drives = [*([tree.drive] if isinstance(tree, drivetree.DriveTree) else ()), *self._closing]
+        if not drives:
+            return None
+        reports = [drive.status() for drive in drives]
+        return protocol.VolumeStatus(
+            used_bytes=reports[0].used_bytes,
+            unpublished_bytes=sum(report.unpublished_bytes for report in reports),
+            fault=next((report.fault for report in reports if report.fault), self._log.fault),
+        )
+
+    def _set_files(self, files: dict[str, bytes]) -> None:
+        old = self._volume.tree
+        tree = old if isinstance(old, memory.MemoryTree) else memory.MemoryTree()
+        tree.replace(files, in_use=lambda number: self._volume.ino(number) in self._server.cache.inodes)
+        if tree is not old:
+            self._swap(tree)
+        self._kernel_is_behind = True
+
+    async def _set_data(self, spec: protocol.DataVolume) -> None:
+        try:
+            rules = policy.Policy(spec.layers, mount_path=spec.mount_path)
+        except policy.InvalidRules as error:
+            self._log.record_rules(spec.mount_path, spec.layers, error=str(error))
+            raise
+        old = self._spec if isinstance(self._spec, protocol.DataVolume) else None
+        tree = self._volume.tree
+        same_drive = old is not None and _identity(old.drive) == _identity(spec.drive)
+        if spec.drive is None:
+            if not same_drive:
+                await self._kernel.flush()
+                self._swap(memory.MemoryTree())
+        elif not (same_drive and isinstance(tree, drivetree.DriveTree)):
+            await self._attach(spec, spec.drive, rules, None)
+        elif tree.scope != scopes.parse(spec.drive.scope):
+            await self._attach(spec, spec.drive, rules, tree.drive)
+        elif old and (old.layers, old.mount_path) != (spec.layers, spec.mount_path):
+            await self._kernel.flush()  # stores made so far were made under the old rules
+            tree.enforce(rules)
+            self._kernel_is_behind = True
+
+        if spec.drive and isinstance(tree := self._volume.tree, drivetree.DriveTree):
+            tree.drive.configure(quota=spec.drive.quota, durability=spec.drive.durability)
+            tree.syncs_to_store = spec.drive.durability == "Store"
+        if (self._volume.uid, self._volume.gid) != (spec.uid, spec.gid):
+            self._volume.uid, self._volume.gid = spec.uid, spec.gid
+            self._kernel_is_behind = True
+        if spec.layers != (old.layers if old else ()):
+            self._log.record_rules(spec.mount_path, spec.layers)
+
+    async def _attach(
+        self,
+        spec: protocol.DataVolume,
+        wanted: protocol.DriveSpec,
+        rules: policy.Policy,
+        held: api.Drive | None,
+    ) -> None:
+        scope, wait = scopes.parse(wanted.scope), self._server.runtime.wait
+        await self._close_drives()  # one of them may be this Drive, or hold its state directory
+        drive = held or await wait(functools.partial(self._open, wanted), on_store=True)
+        try:
+            await wait(lambda: scopes.prepare(drive, scope, uid=spec.uid, gid=spec.gid), on_store=True)
+            await self._kernel.flush()
+            self._swap(drivetree.DriveTree(drive, scope, rules, self._log))
+        except Exception:
+            if drive is not held:
+                self._closing.append(drive)
+                with contextlib.suppress(errors.DriveError):  # the next request tries again
+                    await self._close_drives()
+            raise
+        if not drive.writable:
+            self._on_commit()  # in case one was announced before the tree was in place
+
+    def _open(self, spec: protocol.DriveSpec) -> api.Drive:
+        catalog.create(spec.store_url, spec.namespace, spec.name)
+        settings = options.Options(
+            store_url=spec.store_url,
+            namespace=spec.namespace,
+            name=spec.name,
+            state_dir=spec.state_dir,
+            cache_dir=spec.cache_dir,
+            cache_limit=spec.cache_limit,
+            journal_limit=spec.journal_limit,
+            writable=spec.writable,
+            holder=spec.holder,
+            take_over=spec.take_over,
+            quota=spec.quota,
+            durability=spec.durability,
+        )
+        return opening.open_drive(settings, on_commit=self._on_commit)
+
+    def _swap(self, tree: trees.Tree) -> None:
+        old = self._volume.tree
+        self._volume.swap(tree, cached=iter(self._server.cache.inodes))
+        self._kernel_is_behind = True
+        if isinstance(old, drivetree.DriveTree):
+            old.let_go()
+            if not (isinstance(tree, drivetree.DriveTree) and tree.drive is old.drive):
+                self._closing.append(old.drive)
+
+    async def _settle(self) -> None:
+        """Finish what a change has left to do. After a failure, the same request takes it up again."""
+        if self._kernel_is_behind:
+            await self._kernel.recheck()
+            await self._kernel.flush()  # where no freeze held them back, stores have been made since
+            self._kernel_is_behind = False
+        await self._close_drives()
+
+    async def _close_drives(self) -> None:
+        while self._closing:
+            await self._server.runtime.wait(self._closing[0].close, on_store=True)
+            del self._closing[0]
+
+    def _on_commit(self) -> None:
+        self._server.runtime.spawn(self._follow)
+
+    async def _follow(self) -> None:
+        self._commit_waits = True
+        if self._following:
+            return
+        self._following = True
+        try:
+            while self._commit_waits:
+                self._commit_waits = False
+                if isinstance(tree := self._volume.tree, drivetree.DriveTree):
+                    await self._kernel.follow(tree)
+        except Exception:
+            logger.exception("Cannot follow a commit")
+        finally:
+            self._following = False
+
+
+def _identity(spec: protocol.DriveSpec | None) -> tuple[object, ...] | None:
+    return (spec.store_url, spec.namespace, spec.name, spec.writable, spec.state_dir) if spec else None

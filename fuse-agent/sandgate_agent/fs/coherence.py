@@ -1,0 +1,131 @@
+"""Brings the kernel's cache of one volume into line with what its tree would answer now.
+
+Only what has become wrong is dropped. Invalidating the name of a directory that is still there would
+break `getcwd` for the processes in it, and detach whatever is mounted on it.
+"""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+from sandgate_agent.drive import errors, reports
+from sandgate_agent.fs import drivetree, kernel
+from sandgate_agent.fs import server as servers
+from sandgate_agent.fs import volume as volumes
+
+T = TypeVar("T")
+
+INODES_A_TURN = 500
+
+
+class Coherence:
+    def __init__(self, server: servers.Server, volume: volumes.Volume) -> None:
+        self._server = server
+        self._cache = server.cache
+        self._volume = volume
+
+    async def flush(self) -> None:
+        """Have the kernel hand over what was stored through shared mappings, and drop those pages."""
+        await self._send(kernel.Stale(inodes=list(filter(self._volume.owns, self._server.handles.writing))))
+
+    async def refresh_top(self) -> None:
+        if self._volume.top in self._cache.inodes:
+            await self._send(kernel.Stale(inodes=[self._volume.top]))
+
+    async def recheck(self) -> None:
+        """After a change of rules or of the tree."""
+        await self._recheck(self._cached(), kernel.Stale(names=self._cache.take_misses(self._volume.owns)))
+        await self.refresh_top()
+
+    async def follow(self, tree: drivetree.DriveTree) -> None:
+        """Move a reader to the newest commit."""
+        old_root = await _Patience(self._server).ask(tree.guard.root)
+        if self._volume.tree is not tree or (changes := tree.advance()) is None:
+            return
+        root = await _Patience(self._server).ask(tree.guard.root)
+        if self._volume.tree is not tree:
+            return
+        if changes.everything or root is None or root != old_root:
+            await self.recheck()
+            await self._send(kernel.Stale(inodes=self._cached()))
+            return
+        stale = self._changed(changes, root)
+        if not (tree.guard.restricts and changes.names):
+            await self._send(stale)
+        elif self._moves_a_directory(stale):
+            await self._send(stale)
+            await self.recheck()
+        else:
+            # A file's other names may have moved, in directories that the kernel has never seen.
+            await self._recheck([i for i in self._cached() if self._cache.inodes[i].links is not None], stale)
+
+    def _cached(self) -> list[int]:
+        return [ino for ino in self._cache.inodes if self._volume.owns(ino) and ino != self._volume.top]
+
+    def _changed(self, changes: reports.Changes, root: int) -> kernel.Stale:
+        def cached(number: int) -> int | None:
+            if number == root:
+                ino = self._volume.top
+            elif (ino := self._volume.ino(number)) == self._volume.top:
+                return None  # the Drive's own root, which is above this mount's
+            return ino if ino in self._cache.inodes else None
+
+        return kernel.Stale(
+            names=[(ino, name) for parent, name in changes.names if (ino := cached(parent))],
+            inodes=[ino for number in changes.inodes if (ino := cached(number))],
+        )
+
+    def _moves_a_directory(self, stale: kernel.Stale) -> bool:
+        names = set(stale.names)
+        return any(
+            known.directory and known.name in names
+            for known in map(self._cache.inodes.__getitem__, stale.inodes)
+        )
+
+    async def _recheck(self, inos: Iterable[int], stale: kernel.Stale) -> None:
+        patience = _Patience(self._server)
+        for count, ino in enumerate(inos, start=1):
+            if count % INODES_A_TURN == 0:
+                await self._server.runtime.sleep(0)
+            known = self._cache.inodes.get(ino)
+            if known is None:
+                continue
+            for name in known.names():
+                if not await patience.ask(functools.partial(self._resolves, name, ino)):
+                    stale.names.append(name)
+            if not await patience.ask(functools.partial(self._shows, ino)):
+                stale.inodes.append(ino)
+        await self._send(stale)
+
+    def _resolves(self, name: kernel.Name, ino: int) -> bool:
+        volume = self._volume
+        return volume.tree.resolve(volume.number(name[0]), name[1]) == volume.number(ino)
+
+    def _shows(self, ino: int) -> bool:
+        return self._volume.tree.shows(self._volume.number(ino))
+
+    async def _send(self, stale: kernel.Stale) -> None:
+        if stale:
+            await self._server.runtime.wait(stale.invalidate, on_store=False)
+
+
+class _Patience:
+    """Waits for the store until it first fails. What cannot be checked is then simply dropped."""
+
+    def __init__(self, server: servers.Server) -> None:
+        self._runtime = server.runtime
+        self._store_answers = True
+
+    async def ask(self, question: Callable[[], T]) -> T | None:
+        while True:
+            try:
+                return question()
+            except errors.DriveError:
+                return None
+            except errors.WouldBlock as blocked:
+                if not self._store_answers:
+                    return None
+                try:
+                    await self._runtime.wait(blocked.wait, on_store=True)
+                except errors.DriveError:
+                    self._store_answers = False

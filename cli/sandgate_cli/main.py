@@ -1,0 +1,30 @@
+"""The `sandgate` command, also installed as `kubectl-sandgate`. Each subcommand has a module of its own."""
+
+import importlib.metadata
+from typing import Annotated
+
+import typer
+
+from sandgate_cli import mount
+
+app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command("mount")(mount.command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"sandgate {importlib.metadata.version('sandgate')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Sandboxes on Kubernetes, with guarded Drives."""
+
+
+def main() -> None:
+    app()

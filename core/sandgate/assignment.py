@@ -32,10 +32,14 @@ class BoundDrive(Message, frozen=True):
 
 class Mount(Message, frozen=True):
     path: str
-    # The workspace whose user owns the mount's root.
-    owner: str
+    workspaces: tuple[str, ...]
     drive: BoundDrive | None = None
     layers: tuple[Layer, ...] = ()
+
+    @property
+    def owner(self) -> str:
+        """The workspace whose user owns the mount's root."""
+        return self.workspaces[0]
 
 
 class File(Message, frozen=True):

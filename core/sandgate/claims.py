@@ -178,7 +178,7 @@ def terms(
     mounts = tuple(
         assignment.Mount(
             path=declared.mount_path,
-            owner=(declared.workspaces or [template.workspaces[0].name])[0],
+            workspaces=tuple(declared.workspaces or (each.name for each in workspaces)),
             drive=_bound(pod.drives.get(declared.mount_path), drives),
             layers=_layers(sandbox, declared),
         )

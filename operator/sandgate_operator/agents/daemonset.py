@@ -25,6 +25,8 @@ def manifest(values: settings.Settings, *, operator_uid: str) -> Json:
         "command": ["python", "-m", "sandgate_agent.node"],
         "env": [
             {"name": "SANDGATE_SETTINGS", "value": msgspec.json.encode(own).decode()},
+            # Workers are started with exec, so gRPC has no need to stop its threads for a fork.
+            {"name": "GRPC_ENABLE_FORK_SUPPORT", "value": "0"},
             {"name": "NODE_NAME", "valueFrom": {"fieldRef": {"fieldPath": "spec.nodeName"}}},
         ],
         "ports": [{"name": "operator", "containerPort": names.AGENT_PORT}],

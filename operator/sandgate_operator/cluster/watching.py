@@ -41,6 +41,8 @@ async def watch(client: api.Api, cache: Cache, *, synced: asyncio.Event) -> None
 
     settings = kopf.OperatorSettings()
     settings.posting.enabled = False
+    # Our kinds are known, so kopf needs no right to watch CRDs or namespaces.
+    settings.scanning.disabled = True
     settings.watching.connect_timeout = 10
     settings.watching.server_timeout = 600
     settings.watching.client_timeout = 660

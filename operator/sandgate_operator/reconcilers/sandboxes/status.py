@@ -37,7 +37,7 @@ def require_running(pod: Json, report: assignment.Report | None) -> None:
     for workspace, progress in report.workspaces.items():
         if progress.phase != "Running":
             doing = "running its setup script" if progress.phase == "SettingUp" else "waiting for its mounts"
-            raise Blocked(Reason.STARTING, f"Workspace {workspace} is {doing}.")
+            raise Blocked(Reason.STARTING, f"Workspace {workspace}: {progress.message or doing}.")
 
 
 def describe(seen: Seen, old: SandboxStatus) -> tuple[SandboxStatus, list[conditions.Finding]]:

@@ -1,0 +1,46 @@
+{{/* Names are fixed: the CRDs, the CSI driver and the webhooks allow one installation in a cluster. */}}
+
+{{- define "sandgate.labels" -}}
+app.kubernetes.io/name: sandgate
+app.kubernetes.io/part-of: sandgate
+app.kubernetes.io/instance: {{ .Release.Name | quote }}
+app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
+{{- end }}
+
+{{- define "sandgate.operatorSelector" -}}
+app.kubernetes.io/name: sandgate
+app.kubernetes.io/component: operator
+{{- end }}
+
+{{- define "sandgate.image" -}}
+{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
+{{- end }}
+
+{{- define "sandgate.settings" -}}
+namespace: {{ .Release.Namespace | quote }}
+image: {{ include "sandgate.image" . | quote }}
+imagePullPolicy: {{ .Values.image.pullPolicy }}
+imagePullSecrets: {{ toJson .Values.imagePullSecrets }}
+workspaceImage: "{{ .Values.workspaceImage.repository }}:{{ .Values.workspaceImage.tag | default .Chart.AppVersion }}"
+maxPermissions: {{ .Values.drives.maxPermissions }}
+issuer: {{ .Values.identity.issuer | default (printf "https://sandgate-operator.%s.svc" .Release.Namespace) | quote }}
+store: {{ toJson .Values.store }}
+agent: {{ toJson .Values.agent }}
+{{- end }}
+
+{{/* The operator adds the CA bundle, so that two renders are the same. Takes (list $ "path"). */}}
+{{- define "sandgate.webhook" -}}
+admissionReviewVersions: [v1]
+failurePolicy: Fail
+timeoutSeconds: 10
+clientConfig:
+  service:
+    namespace: {{ (first .).Release.Namespace | quote }}
+    name: sandgate-operator
+    path: /admission/{{ last . }}
+{{- end }}
+
+{{- define "sandgate.notTheOperator" -}}
+- name: not-the-operator
+  expression: request.userInfo.username != "system:serviceaccount:{{ .Release.Namespace }}:sandgate-operator"
+{{- end }}

@@ -1,0 +1,215 @@
+# Generated from core/sandgate/models by `make generate`.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: drives.sandgate.dev
+  annotations:
+    helm.sh/resource-policy: keep
+spec:
+  group: sandgate.dev
+  scope: Namespaced
+  names:
+    kind: Drive
+    listKind: DriveList
+    singular: drive
+    plural: drives
+    shortNames:
+    - sgd
+    categories:
+    - sandgate
+  versions:
+  - name: v1alpha1
+    served: true
+    storage: true
+    subresources:
+      status: {}
+    additionalPrinterColumns:
+    - name: Ready
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].status
+      priority: 0
+    - name: Reason
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      priority: 0
+    - name: Mode
+      type: string
+      jsonPath: .spec.accessMode
+      priority: 0
+    - name: Writer
+      type: string
+      jsonPath: .status.writer.sandbox
+      priority: 0
+    - name: Waiters
+      type: integer
+      jsonPath: .status.waiters
+      priority: 0
+    - name: Quota
+      type: string
+      jsonPath: .spec.quota
+      priority: 0
+    - name: Used
+      type: integer
+      jsonPath: .status.usedBytes
+      priority: 1
+    - name: Owner
+      type: string
+      jsonPath: .spec.owner
+      priority: 1
+    - name: Age
+      type: date
+      jsonPath: .metadata.creationTimestamp
+      priority: 0
+    - name: Message
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].message
+      priority: 1
+    schema:
+      openAPIV3Schema:
+        description: A POSIX file system kept in object storage, with rules for which Sandboxes may mount it.
+        type: object
+        x-kubernetes-preserve-unknown-fields: true
+        properties:
+          apiVersion:
+            type: string
+          kind:
+            type: string
+          metadata:
+            type: object
+          spec:
+            description: Edits to `permissions` and `accessMode` apply to new mounts.
+            type: object
+            properties:
+              accessMode:
+                description: '`RWO`: one writer and any readers. `ROX`: readers only. `RWX`: never mounted.'
+                type: string
+                enum:
+                - RWO
+                - ROX
+                - RWX
+                default: RWO
+              quota:
+                description: The most that the Drive may hold, such as `20Gi`. Writing more gives EDQUOT.
+                x-kubernetes-int-or-string: true
+              durability:
+                description: 'What `fsync` waits for: the node''s disk, or the store.'
+                type: string
+                enum:
+                - Node
+                - Store
+                default: Node
+              permissions:
+                description: The first rule that matches a Sandbox decides. With no rules, any Sandbox in the namespace
+                  may mount. At most 3, unless the chart raises the limit.
+                type: array
+                maxItems: 32
+                items:
+                  type: object
+                  required:
+                  - labels
+                  properties:
+                    labels:
+                      description: All of these must be in the Sandbox's identity.
+                      type: object
+                      minProperties: 1
+                      additionalProperties:
+                        type: string
+                        nullable: true
+                    mode:
+                      description: '`read` or `read-write`. Absent or empty means `read-write`.'
+                      type: string
+                      enum:
+                      - read
+                      - read-write
+                      - ''
+                    path:
+                      description: The folder that becomes the root of the mount. Absent or empty means `/`.
+                      type: string
+                  x-kubernetes-preserve-unknown-fields: true
+              owner:
+                description: Who, besides admins, may change the permissions of the Drive or delete it once it has
+                  some. It is whoever created the Drive; naming someone else needs the verb `delegate`.
+                type: string
+                minLength: 1
+                maxLength: 1024
+            x-kubernetes-preserve-unknown-fields: true
+            default: {}
+          status:
+            description: What the operator last saw.
+            type: object
+            properties:
+              observedGeneration:
+                description: The last generation of the spec that the operator has acted on.
+                type: integer
+                default: -1
+              conditions:
+                description: '`Ready`, `Reconciling` and `Stalled`, and others that depend on the kind.'
+                type: array
+                items:
+                  type: object
+                  required:
+                  - type
+                  - status
+                  - reason
+                  properties:
+                    type:
+                      description: What the condition is about.
+                      type: string
+                    status:
+                      description: Whether it holds.
+                      type: string
+                      enum:
+                      - 'True'
+                      - 'False'
+                    reason:
+                      description: A stable CamelCase word for why.
+                      type: string
+                    message:
+                      description: The same for people, with the remedy.
+                      type: string
+                      default: ''
+                    observedGeneration:
+                      description: The generation of the spec that it describes.
+                      type: integer
+                      default: 0
+                    lastTransitionTime:
+                      description: When `status` last changed.
+                      type: string
+                      default: ''
+                x-kubernetes-list-type: map
+                x-kubernetes-list-map-keys:
+                - type
+              writer:
+                description: The one Sandbox that may write.
+                type: object
+                required:
+                - sandbox
+                - uid
+                properties:
+                  sandbox:
+                    description: The Sandbox's name.
+                    type: string
+                  uid:
+                    description: The Sandbox's UID.
+                    type: string
+                  node:
+                    description: The node that it runs on.
+                    type: string
+              readers:
+                description: How many Sandboxes have it mounted for reading.
+                type: integer
+                default: 0
+              waiters:
+                description: How many Sandboxes wait to write.
+                type: integer
+                default: 0
+              usedBytes:
+                description: The size of the content, as its writer last reported it.
+                type: integer
+                default: 0
+              unpublishedBytes:
+                description: What has been written but is not yet in the store.
+                type: integer
+                default: 0
+            default:
+              observedGeneration: -1

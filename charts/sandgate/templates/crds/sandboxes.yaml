@@ -1,0 +1,284 @@
+# Generated from core/sandgate/models by `make generate`.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: sandboxes.sandgate.dev
+  annotations:
+    helm.sh/resource-policy: keep
+spec:
+  group: sandgate.dev
+  scope: Namespaced
+  names:
+    kind: Sandbox
+    listKind: SandboxList
+    singular: sandbox
+    plural: sandboxes
+    shortNames:
+    - sgs
+    categories:
+    - sandgate
+  versions:
+  - name: v1alpha1
+    served: true
+    storage: true
+    subresources:
+      status: {}
+    additionalPrinterColumns:
+    - name: Ready
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].status
+      priority: 0
+    - name: Reason
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      priority: 0
+    - name: Template
+      type: string
+      jsonPath: .spec.template
+      priority: 0
+    - name: Pod
+      type: string
+      jsonPath: .status.podName
+      priority: 0
+    - name: Owner
+      type: string
+      jsonPath: .spec.owner
+      priority: 0
+    - name: Node
+      type: string
+      jsonPath: .status.nodeName
+      priority: 1
+    - name: Age
+      type: date
+      jsonPath: .metadata.creationTimestamp
+      priority: 0
+    - name: Message
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].message
+      priority: 1
+    schema:
+      openAPIV3Schema:
+        description: A running copy of a SandboxTemplate, with Drives mounted under permissions and path rules.
+        type: object
+        x-kubernetes-preserve-unknown-fields: true
+        properties:
+          apiVersion:
+            type: string
+          kind:
+            type: string
+          metadata:
+            type: object
+          spec:
+            description: What the Sandbox claims.
+            type: object
+            properties:
+              template:
+                description: The SandboxTemplate to start from. It never changes.
+                type: string
+                default: default
+              mounts:
+                description: The Drives to mount. Only their `acls` can change later.
+                type: array
+                maxItems: 32
+                items:
+                  type: object
+                  required:
+                  - mountPoint
+                  properties:
+                    drive:
+                      description: The Drive to mount. Leave it out to put rules on a path that has no Drive.
+                      type: string
+                    mountPoint:
+                      description: One of the template's mount paths.
+                      type: string
+                    acls:
+                      description: 'Path rules. Absent: the whole mount is `rw`. An empty list denies it all. Edits
+                        are live.'
+                      type: array
+                      nullable: true
+                      maxItems: 256
+                      items:
+                        type: object
+                        required:
+                        - path
+                        - access
+                        properties:
+                          path:
+                            description: 'A glob on the absolute path as the sandbox sees it: `*`, `?`, `[a-z]`,
+                              `**` and `\`.'
+                            type: string
+                          access:
+                            description: '`rw`, `ro` or `deny`. A deny always wins; otherwise the most specific
+                              match does.'
+                            type: string
+                            enum:
+                            - rw
+                            - ro
+                            - deny
+                        x-kubernetes-preserve-unknown-fields: true
+                  x-kubernetes-preserve-unknown-fields: true
+              env:
+                description: Environment variables for every workspace. An edit reaches `command` when it next starts.
+                type: array
+                items:
+                  type: object
+                  required:
+                  - name
+                  properties:
+                    name:
+                      description: The variable's name.
+                      type: string
+                    value:
+                      description: Its literal value. Nothing in it is expanded.
+                      type: string
+                      default: ''
+                  x-kubernetes-preserve-unknown-fields: true
+              audit:
+                description: 'What is recorded: denials, changes too, or reads as well.'
+                type: string
+                enum:
+                - Denials
+                - Writes
+                - All
+                default: Writes
+              access:
+                description: Which people may enter.
+                type: object
+                properties:
+                  mode:
+                    description: 'Who may enter. This release accepts only `Shared`: every member.'
+                    type: string
+                    enum:
+                    - Shared
+                    - Collaborated
+                    - Private
+                    default: Shared
+                x-kubernetes-preserve-unknown-fields: true
+              owner:
+                description: Whoever created the Sandbox. It never changes; naming someone else needs the verb `delegate`.
+                type: string
+                minLength: 1
+                maxLength: 1024
+            x-kubernetes-preserve-unknown-fields: true
+            x-kubernetes-validations:
+            - rule: self.template == oldSelf.template
+              message: spec.template never changes
+            - rule: '!has(oldSelf.owner) || (has(self.owner) && self.owner == oldSelf.owner)'
+              message: spec.owner never changes
+            default: {}
+          status:
+            description: What the operator last saw.
+            type: object
+            properties:
+              observedGeneration:
+                description: The last generation of the spec that the operator has acted on.
+                type: integer
+                default: -1
+              conditions:
+                description: '`Ready`, `Reconciling` and `Stalled`, and others that depend on the kind.'
+                type: array
+                items:
+                  type: object
+                  required:
+                  - type
+                  - status
+                  - reason
+                  properties:
+                    type:
+                      description: What the condition is about.
+                      type: string
+                    status:
+                      description: Whether it holds.
+                      type: string
+                      enum:
+                      - 'True'
+                      - 'False'
+                    reason:
+                      description: A stable CamelCase word for why.
+                      type: string
+                    message:
+                      description: The same for people, with the remedy.
+                      type: string
+                      default: ''
+                    observedGeneration:
+                      description: The generation of the spec that it describes.
+                      type: integer
+                      default: 0
+                    lastTransitionTime:
+                      description: When `status` last changed.
+                      type: string
+                      default: ''
+                x-kubernetes-list-type: map
+                x-kubernetes-list-map-keys:
+                - type
+              podName:
+                description: The pod to enter with `kubectl exec`.
+                type: string
+              nodeName:
+                description: The node that the pod runs on.
+                type: string
+              identity:
+                description: What Drive permissions are matched against.
+                type: object
+                required:
+                - labels
+                properties:
+                  labels:
+                    description: The Sandbox's labels at its creation, and those that Sandgate adds.
+                    type: object
+                    additionalProperties:
+                      type: string
+              mounts:
+                description: The grant of each mounted Drive.
+                type: array
+                items:
+                  type: object
+                  required:
+                  - mountPoint
+                  - drive
+                  - mode
+                  - path
+                  properties:
+                    mountPoint:
+                      description: Where the Drive is mounted.
+                      type: string
+                    drive:
+                      description: The Drive's name.
+                      type: string
+                    mode:
+                      description: What the mount may do.
+                      type: string
+                      enum:
+                      - read
+                      - read-write
+                    path:
+                      description: The Drive's folder that is the root of the mount.
+                      type: string
+                    outOfDate:
+                      description: A new pod would get a different grant, or none.
+                      type: boolean
+                      default: false
+              workspaces:
+                description: How far each workspace has come.
+                type: array
+                items:
+                  type: object
+                  required:
+                  - name
+                  - phase
+                  properties:
+                    name:
+                      description: The workspace's name.
+                      type: string
+                    phase:
+                      description: '`Waiting`, `SettingUp`, `Running` or `Failed`.'
+                      type: string
+              templateRules:
+                description: The template whose `acls` are in force, as UID/generation.
+                type: string
+              lastReplacement:
+                description: Why the previous pod was replaced. Its root file system and unbound paths went with
+                  it.
+                type: string
+            default:
+              observedGeneration: -1

@@ -1,0 +1,343 @@
+# Generated from core/sandgate/models by `make generate`.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: sandboxtemplates.sandgate.dev
+  annotations:
+    helm.sh/resource-policy: keep
+spec:
+  group: sandgate.dev
+  scope: Namespaced
+  names:
+    kind: SandboxTemplate
+    listKind: SandboxTemplateList
+    singular: sandboxtemplate
+    plural: sandboxtemplates
+    shortNames:
+    - sgt
+    categories:
+    - sandgate
+  versions:
+  - name: v1alpha1
+    served: true
+    storage: true
+    subresources:
+      status: {}
+    additionalPrinterColumns:
+    - name: Ready
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].status
+      priority: 0
+    - name: Reason
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      priority: 0
+    - name: Sandboxes
+      type: integer
+      jsonPath: .status.sandboxes
+      priority: 0
+    - name: Paths
+      type: string
+      jsonPath: .spec.volumeMounts[*].mountPath
+      priority: 1
+    - name: Age
+      type: date
+      jsonPath: .metadata.creationTimestamp
+      priority: 0
+    - name: Message
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].message
+      priority: 1
+    schema:
+      openAPIV3Schema:
+        description: The containers of a sandbox, and the paths at which it may mount Drives.
+        type: object
+        x-kubernetes-preserve-unknown-fields: true
+        properties:
+          apiVersion:
+            type: string
+          kind:
+            type: string
+          metadata:
+            type: object
+          spec:
+            description: A Sandbox keeps this as it was at its creation, except for `acls`.
+            type: object
+            properties:
+              workspaces:
+                description: The containers of the pod. The default is one named `dev`, on the chart's workspace
+                  image.
+                type: array
+                minItems: 1
+                maxItems: 8
+                items:
+                  type: object
+                  required:
+                  - name
+                  properties:
+                    name:
+                      description: The container's name, for `kubectl exec -c`.
+                      type: string
+                    image:
+                      description: Any image, with or without a shell. The default is the chart's workspace image.
+                      type: string
+                    command:
+                      description: Runs after setup, and again whenever it exits. The default is to stay idle.
+                      type: array
+                      items:
+                        type: string
+                    env:
+                      description: Environment variables. A Sandbox's own `env` overrides them.
+                      type: array
+                      items:
+                        type: object
+                        required:
+                        - name
+                        properties:
+                          name:
+                            description: The variable's name.
+                            type: string
+                          value:
+                            description: Its literal value. Nothing in it is expanded.
+                            type: string
+                            default: ''
+                        x-kubernetes-preserve-unknown-fields: true
+                    resources:
+                      description: CPU, memory and other resources.
+                      type: object
+                      properties:
+                        requests:
+                          description: What the container is guaranteed, as in a pod.
+                          type: object
+                          additionalProperties:
+                            x-kubernetes-preserve-unknown-fields: true
+                        limits:
+                          description: The most that it may use, as in a pod.
+                          type: object
+                          additionalProperties:
+                            x-kubernetes-preserve-unknown-fields: true
+                      x-kubernetes-preserve-unknown-fields: true
+                    runAsUser:
+                      description: The user and group id. The default is the image's user.
+                      type: integer
+                      minimum: 0
+                      maximum: 2147483647
+                    readOnlyRoot:
+                      description: Make everything outside the declared paths read-only.
+                      type: boolean
+                      default: false
+                    ports:
+                      description: The ports that the workspace serves.
+                      type: array
+                      items:
+                        type: object
+                        required:
+                        - containerPort
+                        properties:
+                          containerPort:
+                            description: The port's number.
+                            type: integer
+                            minimum: 1
+                            maximum: 65535
+                          name:
+                            description: A name that Services can refer to.
+                            type: string
+                          protocol:
+                            description: '`TCP`, `UDP` or `SCTP`.'
+                            type: string
+                            enum:
+                            - TCP
+                            - UDP
+                            - SCTP
+                            default: TCP
+                        x-kubernetes-preserve-unknown-fields: true
+                    system:
+                      description: What is put into the container before it starts work.
+                      type: object
+                      properties:
+                        files:
+                          description: Written before setup runs, and owned by the workspace's user. An executable
+                            /etc/sandbox.d/setup runs before `command`, and /etc/sandbox.d/teardown runs on deletion.
+                          type: array
+                          items:
+                            type: object
+                            required:
+                            - path
+                            properties:
+                              path:
+                                description: Where the file goes. Missing directories are made.
+                                type: string
+                              content:
+                                description: The file's text.
+                                type: string
+                                default: ''
+                              mode:
+                                description: 'Permission bits: octal digits in quotes, such as "0755", or the number
+                                  that they stand for.'
+                                default: '0644'
+                                x-kubernetes-int-or-string: true
+                            x-kubernetes-preserve-unknown-fields: true
+                      x-kubernetes-preserve-unknown-fields: true
+                  x-kubernetes-preserve-unknown-fields: true
+              volumeMounts:
+                description: The paths at which a Sandbox may mount Drives.
+                type: array
+                maxItems: 32
+                items:
+                  type: object
+                  required:
+                  - name
+                  - mountPath
+                  properties:
+                    name:
+                      description: Unique in the template.
+                      type: string
+                    mountPath:
+                      description: Absolute and clean. It may not overlap another mount path or a reserved one.
+                      type: string
+                    readOnly:
+                      description: A Drive here is only read. With no Drive, the path is still an empty writable
+                        directory.
+                      type: boolean
+                      default: false
+                    acls:
+                      description: Path rules for every Sandbox of this template. Edits reach running Sandboxes.
+                      type: array
+                      nullable: true
+                      maxItems: 256
+                      items:
+                        type: object
+                        required:
+                        - path
+                        - access
+                        properties:
+                          path:
+                            description: 'A glob on the absolute path as the sandbox sees it: `*`, `?`, `[a-z]`,
+                              `**` and `\`.'
+                            type: string
+                          access:
+                            description: '`rw`, `ro` or `deny`. A deny always wins; otherwise the most specific
+                              match does.'
+                            type: string
+                            enum:
+                            - rw
+                            - ro
+                            - deny
+                        x-kubernetes-preserve-unknown-fields: true
+                    workspaces:
+                      description: The workspaces that get this path. The default is all.
+                      type: array
+                      minItems: 1
+                      items:
+                        type: string
+                  x-kubernetes-preserve-unknown-fields: true
+              pod:
+                description: Placement and other pod settings that grant no privilege.
+                type: object
+                properties:
+                  nodeSelector:
+                    description: As in a pod.
+                    type: object
+                    additionalProperties:
+                      type: string
+                  affinity:
+                    description: As in a pod.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  tolerations:
+                    description: As in a pod.
+                    type: array
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                  topologySpreadConstraints:
+                    description: As in a pod.
+                    type: array
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                  runtimeClassName:
+                    description: As in a pod.
+                    type: string
+                  imagePullSecrets:
+                    description: As in a pod.
+                    type: array
+                    items:
+                      type: object
+                      required:
+                      - name
+                      properties:
+                        name:
+                          description: A Secret in the Sandbox's namespace.
+                          type: string
+                      x-kubernetes-preserve-unknown-fields: true
+                  terminationGracePeriodSeconds:
+                    description: How long teardown may take. The default is 30.
+                    type: integer
+                    minimum: 1
+                    maximum: 86400
+                x-kubernetes-preserve-unknown-fields: true
+              pool:
+                description: Pods that wait for a Sandbox.
+                type: object
+                properties:
+                  minIdle:
+                    description: 'How many pods should wait ready. This release keeps none: every Sandbox starts
+                      cold.'
+                    type: integer
+                    default: 0
+                    minimum: 0
+                x-kubernetes-preserve-unknown-fields: true
+            x-kubernetes-preserve-unknown-fields: true
+            default: {}
+          status:
+            description: What the operator last saw.
+            type: object
+            properties:
+              observedGeneration:
+                description: The last generation of the spec that the operator has acted on.
+                type: integer
+                default: -1
+              conditions:
+                description: '`Ready`, `Reconciling` and `Stalled`, and others that depend on the kind.'
+                type: array
+                items:
+                  type: object
+                  required:
+                  - type
+                  - status
+                  - reason
+                  properties:
+                    type:
+                      description: What the condition is about.
+                      type: string
+                    status:
+                      description: Whether it holds.
+                      type: string
+                      enum:
+                      - 'True'
+                      - 'False'
+                    reason:
+                      description: A stable CamelCase word for why.
+                      type: string
+                    message:
+                      description: The same for people, with the remedy.
+                      type: string
+                      default: ''
+                    observedGeneration:
+                      description: The generation of the spec that it describes.
+                      type: integer
+                      default: 0
+                    lastTransitionTime:
+                      description: When `status` last changed.
+                      type: string
+                      default: ''
+                x-kubernetes-list-type: map
+                x-kubernetes-list-map-keys:
+                - type
+              sandboxes:
+                description: How many Sandboxes were made from this template.
+                type: integer
+                default: 0
+            default:
+              observedGeneration: -1

@@ -1,0 +1,10 @@
+apiVersion: storage.k8s.io/v1
+kind: CSIDriver
+metadata:
+  name: sandgate.dev
+  labels: {{- include "sandgate.labels" . | nindent 4 }}
+spec:
+  attachRequired: false
+  # Otherwise a pod's fsGroup would have the kubelet change the owner of every file in a Drive.
+  fsGroupPolicy: None
+  volumeLifecycleModes: [Ephemeral]

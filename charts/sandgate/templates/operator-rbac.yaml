@@ -1,0 +1,89 @@
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: sandgate-operator
+  namespace: {{ .Release.Namespace | quote }}
+  labels: {{- include "sandgate.labels" . | nindent 4 }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: sandgate-operator
+  labels: {{- include "sandgate.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [sandgate.dev]
+    resources: [sandboxtemplates]
+    verbs: [get, list, watch, create]
+  - apiGroups: [sandgate.dev]
+    resources: [drives, sandboxes]
+    verbs: [get, list, watch, update, patch]
+  - apiGroups: [sandgate.dev]
+    resources: [sandboxtemplates/status, drives/status, sandboxes/status]
+    verbs: [update]
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [get, list, watch, create, delete]
+  - apiGroups: [""]
+    resources: [events]
+    verbs: [create]
+  - apiGroups: [""]
+    resources: [namespaces]
+    verbs: [get]
+  - apiGroups: [""]
+    resources: [nodes]
+    verbs: [list]
+  - apiGroups: [authorization.k8s.io]
+    resources: [subjectaccessreviews]
+    verbs: [create]
+  - apiGroups: [admissionregistration.k8s.io]
+    resources: [mutatingwebhookconfigurations, validatingwebhookconfigurations]
+    resourceNames: [sandgate]
+    verbs: [get, patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: sandgate-operator
+  namespace: {{ .Release.Namespace | quote }}
+  labels: {{- include "sandgate.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [""]
+    resources: [secrets, configmaps]
+    verbs: [create]
+  - apiGroups: [""]
+    resources: [secrets]
+    resourceNames: [sandgate-keys, sandgate-agent-keys]
+    verbs: [get, update]
+  - apiGroups: [""]
+    resources: [configmaps]
+    resourceNames: [sandgate-trust, sandgate-store]
+    verbs: [get, update]
+  - apiGroups: [apps]
+    resources: [deployments]
+    resourceNames: [sandgate-operator]
+    verbs: [get]
+  - apiGroups: [apps]
+    resources: [daemonsets]
+    resourceNames: [sandgate-agent]
+    verbs: [create, patch]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [create]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [sandgate-operator]
+    verbs: [get, update]
+{{- range list "ClusterRole" "Role" }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: {{ . }}Binding
+metadata:
+  name: sandgate-operator
+  {{- if eq . "Role" }}
+  namespace: {{ $.Release.Namespace | quote }}
+  {{- end }}
+  labels: {{- include "sandgate.labels" $ | nindent 4 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: {{ . }}, name: sandgate-operator}
+subjects:
+  - {kind: ServiceAccount, name: sandgate-operator, namespace: {{ $.Release.Namespace | quote }}}
+{{- end }}

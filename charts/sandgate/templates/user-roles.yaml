@@ -1,0 +1,36 @@
+{{- /* Bind these with a RoleBinding in each organisation's namespace. Neither may write pods or read Secrets. */}}
+{{- range list "member" "admin" }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: sandgate-{{ . }}
+  labels: {{- include "sandgate.labels" $ | nindent 4 }}
+rules:
+  - apiGroups: [sandgate.dev]
+    resources: [sandboxtemplates]
+    verbs: [get, list, watch]
+  - apiGroups: [sandgate.dev]
+    resources: [sandboxes, drives]
+    verbs: [get, list, watch, create, update, patch, delete, deletecollection]
+  - apiGroups: [""]
+    resources: [pods, pods/log, events]
+    verbs: [get, list, watch]
+  - apiGroups: [events.k8s.io]
+    resources: [events]
+    verbs: [get, list, watch]
+  - apiGroups: [""]
+    resources: [pods/exec, pods/attach, pods/portforward]
+    verbs: [get, create]
+  - apiGroups: [""]
+    resources: [pods/proxy]
+    verbs: [get, create, update, patch, delete]
+  {{- if eq . "admin" }}
+  - apiGroups: [sandgate.dev]
+    resources: [sandboxtemplates]
+    verbs: [create, update, patch, delete, deletecollection]
+  - apiGroups: [sandgate.dev]
+    resources: [sandboxes]
+    verbs: [administer]
+  {{- end }}
+{{- end }}

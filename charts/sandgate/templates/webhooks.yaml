@@ -1,0 +1,53 @@
+apiVersion: admissionregistration.k8s.io/v1
+kind: MutatingWebhookConfiguration
+metadata:
+  name: sandgate
+  labels: {{- include "sandgate.labels" . | nindent 4 }}
+webhooks:
+  - name: manifests.sandgate.dev
+    {{- include "sandgate.webhook" (list . "stamp") | nindent 4 }}
+    sideEffects: None
+    # So that labels which other webhooks add are frozen too.
+    reinvocationPolicy: IfNeeded
+    matchConditions: {{- include "sandgate.notTheOperator" . | nindent 6 }}
+    rules:
+      - apiGroups: [sandgate.dev]
+        apiVersions: [v1alpha1]
+        resources: [sandboxtemplates, drives, sandboxes]
+        operations: [CREATE, UPDATE]
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingWebhookConfiguration
+metadata:
+  name: sandgate
+  labels: {{- include "sandgate.labels" . | nindent 4 }}
+webhooks:
+  - name: manifests.sandgate.dev
+    {{- include "sandgate.webhook" (list . "validate") | nindent 4 }}
+    sideEffects: None
+    matchConditions: {{- include "sandgate.notTheOperator" . | nindent 6 }}
+    rules:
+      - apiGroups: [sandgate.dev]
+        apiVersions: [v1alpha1]
+        resources: [sandboxtemplates, drives, sandboxes]
+        operations: [CREATE, UPDATE]
+      - apiGroups: [sandgate.dev]
+        apiVersions: [v1alpha1]
+        resources: [drives]
+        operations: [DELETE]
+  - name: entry.sandgate.dev
+    {{- include "sandgate.webhook" (list . "entry") | nindent 4 }}
+    sideEffects: NoneOnDryRun
+    matchConditions:
+      # Only sandbox pods, so that an outage blocks no other. A proxy's target may be `scheme:name:port`.
+      - name: sandbox-pods
+        expression: request.name.startsWith("sgs-") || request.name.contains(":sgs-")
+    rules:
+      - apiGroups: [""]
+        apiVersions: [v1]
+        resources: [pods/exec, pods/attach, pods/portforward, pods/proxy]
+        operations: [CONNECT]
+      - apiGroups: [""]
+        apiVersions: [v1]
+        resources: [pods/ephemeralcontainers]
+        operations: [UPDATE]

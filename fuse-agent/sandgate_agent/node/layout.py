@@ -1,0 +1,74 @@
+"""Where the agent keeps things on the node."""
+
+import dataclasses
+import pathlib
+
+KEYS = pathlib.Path("/etc/sandgate")
+CGROUPS = pathlib.Path("/host/cgroup")
+
+
+@dataclasses.dataclass(frozen=True)
+class PodLayout:
+    root: pathlib.Path
+
+    @property
+    def assignment(self) -> pathlib.Path:
+        return self.root / "assignment.json"
+
+    @property
+    def mount(self) -> pathlib.Path:
+        """The pod's FUSE connection, with one directory for each volume."""
+        return self.root / "mount"
+
+    @property
+    def journals(self) -> pathlib.Path:
+        """One state directory for each Drive."""
+        return self.root / "journals"
+
+    @property
+    def unbound(self) -> pathlib.Path:
+        """A private store, and its journals, behind the declared paths that have no Drive."""
+        return self.root / "unbound"
+
+    def launcher(self, workspace: str) -> pathlib.Path:
+        return self.root / "launchers" / workspace
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    root: pathlib.Path
+
+    @property
+    def store(self) -> pathlib.Path:
+        return self.root / "store"
+
+    @property
+    def cache(self) -> pathlib.Path:
+        return self.root / "cache"
+
+    @property
+    def programs(self) -> pathlib.Path:
+        return self.root / "programs"
+
+    @property
+    def pods(self) -> pathlib.Path:
+        return self.root / "pods"
+
+    @property
+    def stranded(self) -> pathlib.Path:
+        """Journals whose Drive was taken over before they were published. Nothing deletes these."""
+        return self.root / "stranded"
+
+    @property
+    def audit(self) -> pathlib.Path:
+        return self.root / "audit"
+
+    def pod(self, uid: str) -> PodLayout:
+        return PodLayout(self.pods / uid)
+
+    def audit_file(self, namespace: str, sandbox: str, sandbox_uid: str) -> pathlib.Path:
+        return self.audit / namespace / sandbox / f"{sandbox_uid}.jsonl"
+
+    def prepare(self) -> None:
+        for directory in (self.store, self.cache, self.programs, self.pods, self.audit):
+            directory.mkdir(mode=0o700, exist_ok=True)

@@ -1,0 +1,98 @@
+"""The system calls that Python's library lacks."""
+
+import concurrent.futures
+import ctypes
+import errno
+import os
+import pathlib
+import struct
+
+_libc = ctypes.CDLL(None, use_errno=True)
+
+_MS_NOSUID, _MS_NODEV, _MS_BIND = 2, 4, 4096
+_MNT_DETACH, _UMOUNT_NOFOLLOW = 2, 8
+_CLONE_FS, _CLONE_NEWNS = 0x200, 0x20000
+_AT_FDCWD, _AT_EMPTY_PATH = -100, 0x1000
+_OPEN_TREE_CLONE, _MOUNT_ATTR_RDONLY = 1, 1
+_RESOLVE_NO_MAGICLINKS, _RESOLVE_NO_SYMLINKS, _RESOLVE_IN_ROOT = 2, 4, 0x10
+# The same on every architecture that Kubernetes runs on.
+_OPEN_TREE, _OPENAT2, _MOUNT_SETATTR = 428, 437, 442
+
+
+def _checked(result: int, subject: object = None) -> int:
+    if result < 0:
+        code = ctypes.get_errno()
+        raise OSError(code, os.strerror(code), subject and str(subject))
+    return result
+
+
+def _syscall(*arguments: int | bytes) -> int:
+    return int(_libc.syscall(*(ctypes.c_long(each) if isinstance(each, int) else each for each in arguments)))
+
+
+def mount_fuse(target: pathlib.Path) -> int:
+    """Returns the connection, for a worker to serve."""
+    connection = os.open("/dev/fuse", os.O_RDWR)
+    options = f"fd={connection},rootmode=40000,user_id=0,group_id=0,allow_other,default_permissions".encode()
+    try:
+        _checked(
+            _libc.mount(b"sandgate", bytes(target), b"fuse.sandgate", _MS_NOSUID | _MS_NODEV, options), target
+        )
+    except OSError:
+        os.close(connection)
+        raise
+    return connection
+
+
+def bind(source: pathlib.Path, target: pathlib.Path) -> None:
+    _checked(_libc.mount(bytes(source), bytes(target), None, _MS_BIND, None), target)
+
+
+def unmount_all(target: pathlib.Path) -> None:
+    """Detach whatever is mounted there, without asking it anything: it may be dead, busy or stopped."""
+    while _libc.umount2(bytes(target), _MNT_DETACH | _UMOUNT_NOFOLLOW) == 0:
+        pass
+    if ctypes.get_errno() not in (errno.EINVAL, errno.ENOENT):
+        _checked(-1, target)
+
+
+def open_directory_within(root: int, path: str, *, follow_symlinks: bool) -> int:
+    """Resolve as if `root` were `/`, so that no symlink or `..` leads out of it."""
+    resolve = _RESOLVE_IN_ROOT | (_RESOLVE_NO_MAGICLINKS if follow_symlinks else _RESOLVE_NO_SYMLINKS)
+    how = struct.pack("QQQ", os.O_PATH | os.O_DIRECTORY | os.O_CLOEXEC, 0, resolve)
+    # The kernel gives up when anything on the machine is mounted or renamed during a `..`.
+    for _ in range(100):
+        result = _syscall(_OPENAT2, root, os.fsencode(path), how, len(how))
+        if result >= 0 or ctypes.get_errno() != errno.EAGAIN:
+            break
+    return _checked(result, path)
+
+
+def writable_root(mount_namespace: int) -> int:
+    """A container's root file system with nothing mounted on it, writable even if the container's is not."""
+
+    def clone() -> int:
+        ours = os.open("/proc/thread-self/ns/mnt", os.O_RDONLY)
+        try:
+            _checked(_libc.unshare(_CLONE_FS))
+            _checked(_libc.setns(mount_namespace, _CLONE_NEWNS))
+            # Until we are back, any file that this thread opened would be the container's.
+            tree = _syscall(_OPEN_TREE, _AT_FDCWD, b"/", _OPEN_TREE_CLONE | os.O_CLOEXEC)
+            code = ctypes.get_errno()
+            _libc.setns(ours, _CLONE_NEWNS)
+            ctypes.set_errno(code)
+            return _checked(tree)
+        finally:
+            os.close(ours)
+
+    # A thread of its own, since it can never share the process's root again.
+    with concurrent.futures.ThreadPoolExecutor(1) as thread:
+        root = thread.submit(clone).result()
+    try:
+        if os.fstatvfs(root).f_flag & os.ST_RDONLY:
+            change = struct.pack("QQQQ", 0, _MOUNT_ATTR_RDONLY, 0, 0)
+            _checked(_syscall(_MOUNT_SETATTR, root, b"", _AT_EMPTY_PATH, change, len(change)))
+    except OSError:
+        os.close(root)
+        raise
+    return root

@@ -1,0 +1,115 @@
+"""The pods that this node has Assignments for, and the news of them."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import AsyncGenerator, Coroutine
+
+import msgspec
+
+from sandgate import assignment
+from sandgate_agent.node import layout, tokens
+from sandgate_agent.node.drives import Drives
+from sandgate_agent.node.pod import Node, Pod
+
+logger = logging.getLogger(__name__)
+
+_HEARTBEAT_SECONDS = 5
+
+
+class Stale(Exception):
+    """A later Assignment has arrived first."""
+
+
+class Roster:
+    def __init__(self, settings: assignment.AgentSettings, paths: layout.Layout) -> None:
+        self.node = Node(settings, paths, Drives(paths, settings), self._changed)
+        self.pods: dict[str, Pod] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._arrival = asyncio.Condition()
+        self._followers: dict[asyncio.Event, set[str]] = {}
+
+    def take_over(self) -> None:
+        """Pick up what the last agent left. Its mounts died with it, but its journals did not."""
+        for directory in self.node.layout.pods.iterdir():
+            try:
+                kept = layout.PodLayout(directory).assignment.read_bytes()
+                given = _decode(kept)
+            except (OSError, ValueError) as error:
+                logger.error(
+                    "Cannot tell whose %s is (%s); it is kept, and its journals published", directory, error
+                )
+                self._spawn(asyncio.to_thread(self.node.drives.recover, layout.PodLayout(directory).journals))
+            else:
+                self._adopt(
+                    Pod(self.node, given, lost="lost its mounts when the node or its agent restarted")
+                )
+
+    async def assign(self, uid: str, body: bytes) -> None:
+        given = _decode(body)
+        if given.terms.pod_uid != uid:
+            raise ValueError("the Assignment is for another pod")
+        identity = tokens.verify(given, jwks=(layout.KEYS / "jwks.json").read_bytes(), now=time.time())
+        pod = self.pods.get(uid)
+        if pod is not None and given.revision <= pod.given.revision:
+            raise Stale(f"revision {pod.given.revision} is here already")
+        (pod or self._adopt(Pod(self.node, given))).accept(given, identity)
+        async with self._arrival:
+            self._arrival.notify_all()
+
+    async def wait_for(self, uid: str) -> Pod:
+        async with self._arrival:
+            await self._arrival.wait_for(lambda: uid in self.pods)
+        return self.pods[uid]
+
+    async def news(self) -> AsyncGenerator[assignment.News, None]:
+        wake, told = asyncio.Event(), dict[str, assignment.Report]()
+        changed = self._followers[wake] = set(self.pods)
+        try:
+            while True:
+                wake.clear()
+                now = {uid: self.pods[uid].report() for uid in changed if uid in self.pods}
+                fresh = {uid: report for uid, report in now.items() if told.get(uid) != report}
+                forgotten = tuple(uid for uid in changed - now.keys() if told.pop(uid, None))
+                changed.clear()
+                told |= fresh
+                yield assignment.News(
+                    reports=tuple(fresh.values()),
+                    forgotten=forgotten,
+                    has_local_store=self.node.drives.has_local_store(),
+                )
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(wake.wait(), _HEARTBEAT_SECONDS)
+        finally:
+            del self._followers[wake]
+
+    def _adopt(self, pod: Pod) -> Pod:
+        async def live() -> None:
+            await pod.live()
+            del self.pods[pod.uid]
+            self._changed(pod.uid)
+
+        self.pods[pod.uid] = pod
+        self._spawn(live())
+        return pod
+
+    def _spawn(self, work: Coroutine[None, None, None]) -> None:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    def _changed(self, uid: str) -> None:
+        for wake, changed in self._followers.items():
+            changed.add(uid)
+            wake.set()
+
+
+def _decode(text: bytes) -> assignment.Assignment:
+    try:
+        given = msgspec.json.decode(text, type=assignment.Assignment)
+    except msgspec.DecodeError as error:
+        raise ValueError(f"the Assignment cannot be read: {error}") from error
+    if given.version != assignment.VERSION:
+        raise ValueError(f"the Assignment has version {given.version}; upgrade the agent")
+    return given

@@ -1,0 +1,129 @@
+"""The agent's port, which only the operator's certificate opens."""
+
+import asyncio
+import contextlib
+import logging
+import ssl
+
+import msgspec
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from sandgate import assignment, names, permissions
+from sandgate_agent.drive import errors
+from sandgate_agent.fs import audit
+from sandgate_agent.node import layout, tokens, volumes
+from sandgate_agent.node.pod import Pod
+from sandgate_agent.node.roster import Roster, Stale
+
+logger = logging.getLogger(__name__)
+
+_POD = "/v1/pods/{uid:[0-9a-f-]+}"
+_DRIVE = "/v1/drives/{namespace}/{name}"
+_MAX_REQUEST = 32 << 20
+_RELOAD_SECONDS = 60
+
+
+class Service:
+    def __init__(self, roster: Roster) -> None:
+        self._roster, self._drives = roster, roster.node.drives
+
+    async def run(self) -> None:
+        app = web.Application(middlewares=[_explaining], client_max_size=_MAX_REQUEST)
+        app.add_routes(
+            [
+                web.get("/v1/news", self._news),
+                web.put(_POD, self._assign),
+                web.delete(_POD, self._release),
+                web.put(f"{_POD}/ending", self._end),
+                web.post(f"{_POD}/entries", self._record_entry),
+                web.get(_DRIVE, self._read_record),
+                web.put(_DRIVE, self._write_record),
+                web.delete(_DRIVE + "/{uid}", self._trash),
+            ]
+        )
+        tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        tls.verify_mode = ssl.CERT_REQUIRED
+        _load_keys(tls)
+        runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.1)
+        await runner.setup()
+        try:
+            await web.TCPSite(runner, port=names.AGENT_PORT, ssl_context=tls).start()
+            while True:
+                # The kubelet brings renewed certificates into the volume.
+                await asyncio.sleep(_RELOAD_SECONDS)
+                _load_keys(tls)
+        finally:
+            await runner.cleanup()
+
+    async def _news(self, request: web.Request) -> web.StreamResponse:
+        response = web.StreamResponse()
+        await response.prepare(request)
+        with contextlib.suppress(ConnectionError):
+            async with contextlib.aclosing(self._roster.news()) as stream:
+                async for news in stream:
+                    await response.write(msgspec.json.encode(news) + b"\n")
+        return response
+
+    async def _assign(self, request: web.Request) -> web.Response:
+        await self._roster.assign(request.match_info["uid"], await request.read())
+        return web.Response()
+
+    async def _release(self, request: web.Request) -> web.Response:
+        if pod := self._roster.pods.get(request.match_info["uid"]):
+            pod.release()
+        return web.Response()
+
+    async def _end(self, request: web.Request) -> web.Response:
+        self._pod(request).end(msgspec.json.decode(await request.read(), type=assignment.Ending))
+        return web.Response()
+
+    async def _record_entry(self, request: web.Request) -> web.Response:
+        entry = msgspec.json.decode(await request.read(), type=assignment.Entry)
+        spec = volumes.audit_spec(self._pod(request).given.terms, self._roster.node.layout)
+        audit.append(spec, operation=entry.operation, allowed=entry.allowed, user=entry.user)
+        return web.Response()
+
+    async def _read_record(self, request: web.Request) -> web.Response:
+        record = await asyncio.to_thread(self._drives.read_record, *_drive(request))
+        return web.Response(body=msgspec.json.encode(record))
+
+    async def _write_record(self, request: web.Request) -> web.Response:
+        record = msgspec.json.decode(await request.read(), type=permissions.Record)
+        await asyncio.to_thread(self._drives.write_record, *_drive(request), record)
+        return web.Response()
+
+    async def _trash(self, request: web.Request) -> web.Response:
+        await asyncio.to_thread(self._drives.trash, *_drive(request), uid=request.match_info["uid"])
+        return web.Response()
+
+    def _pod(self, request: web.Request) -> Pod:
+        if pod := self._roster.pods.get(request.match_info["uid"]):
+            return pod
+        raise web.HTTPNotFound(text="there is no Assignment for that pod")
+
+
+def _drive(request: web.Request) -> tuple[str, str]:
+    return request.match_info["namespace"], request.match_info["name"]
+
+
+def _load_keys(tls: ssl.SSLContext) -> None:
+    # The link is resolved once, so that an update of the volume cannot come between the files.
+    keys = (layout.KEYS / "agent.crt").resolve().parent
+    tls.load_cert_chain(keys / "agent.crt", keys / "agent.key")
+    tls.load_verify_locations(keys / "ca.crt")
+
+
+@web.middleware
+async def _explaining(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except tokens.Untrusted as error:
+        logger.warning("Refused an Assignment: %s", error)
+        raise web.HTTPForbidden(text=str(error)) from error
+    except Stale as error:
+        raise web.HTTPConflict(text=str(error)) from error
+    except (ValueError, msgspec.DecodeError) as error:
+        raise web.HTTPBadRequest(text=str(error)) from error
+    except (errors.DriveError, OSError) as error:
+        raise web.HTTPServiceUnavailable(text=str(error)) from error

@@ -1,0 +1,36 @@
+"""The agent's own check of the identity that an Assignment carries."""
+
+import dataclasses
+import json
+
+from joserfc import errors, jwk, jwt
+
+from sandgate import assignment, identity, names
+
+# For a node whose clock differs from the operator's.
+_LEEWAY = 300
+
+
+class Untrusted(Exception):
+    """The token does not show that this pod is this Sandbox's."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Verified:
+    labels: dict[str, str]
+    expires: int
+
+
+def verify(given: assignment.Assignment, *, jwks: bytes, now: float) -> Verified:
+    try:
+        keys = jwk.KeySet.import_key_set(json.loads(jwks))
+        claims = jwt.decode(given.token, keys, algorithms=[identity.TOKEN_ALGORITHM]).claims
+    except (errors.JoseError, ValueError) as error:
+        raise Untrusted(f"the identity token is not the operator's: {error!r}") from error
+    if claims["exp"] + _LEEWAY < now:
+        raise Untrusted("the identity token has expired; check the node's clock")
+    terms, labels = given.terms, claims["labels"]
+    signed = claims["pod_uid"], claims["sandbox_uid"], labels[f"{names.PREFIX}namespace"]
+    if signed != (terms.pod_uid, terms.claim.sandbox_uid, terms.namespace):
+        raise Untrusted("the identity token is another pod's")
+    return Verified(labels, claims["exp"])

@@ -1,0 +1,93 @@
+"""From a pod's terms to its worker's configuration."""
+
+from collections.abc import Collection, Mapping
+
+from sandgate import assignment, identity
+from sandgate_agent.fs import protocol
+from sandgate_agent.node.containers import Container
+from sandgate_agent.node.layout import Layout
+
+
+def audit_spec(terms: assignment.Terms, layout: Layout) -> protocol.AuditSpec:
+    claim = terms.claim
+    file = layout.audit_file(terms.namespace, claim.sandbox, claim.sandbox_uid)
+    return protocol.AuditSpec(
+        file=str(file), namespace=terms.namespace, sandbox=claim.sandbox, level=claim.audit
+    )
+
+
+def configuration(
+    given: assignment.Assignment,
+    containers: Mapping[str, Container | None],
+    *,
+    layout: Layout,
+    settings: assignment.AgentSettings,
+    store_url: str,
+) -> protocol.Configure:
+    """A mount stays empty until its workspace has started: only then is an image's user known."""
+    terms = given.terms
+    volumes: list[protocol.DataVolume | protocol.RunVolume] = []
+    for index, mount in enumerate(terms.mounts):
+        directory, owner = assignment.mount_volume(index), containers.get(mount.owner)
+        volumes.append(
+            protocol.DataVolume(
+                directory=directory,
+                mount_path=mount.path,
+                uid=owner.uid if owner else 0,
+                gid=owner.gid if owner else 0,
+                drive=_drive(terms, mount.drive, directory, layout, settings, store_url) if owner else None,
+                layers=mount.layers,
+            )
+        )
+    files = {identity.TOKEN_PATH: given.token.encode()}
+    volumes += [
+        protocol.RunVolume(directory=assignment.run_volume(index), files=files)
+        for index in range(len(terms.workspaces))
+    ]
+    return protocol.Configure(volumes=tuple(volumes), audit=audit_spec(terms, layout))
+
+
+def _drive(
+    terms: assignment.Terms,
+    bound: assignment.BoundDrive | None,
+    directory: str,
+    layout: Layout,
+    settings: assignment.AgentSettings,
+    store_url: str,
+) -> protocol.DriveSpec:
+    own = layout.pod(terms.pod_uid)
+    return protocol.DriveSpec(
+        store_url=store_url if bound else (own.unbound / "store").as_uri(),
+        namespace=terms.namespace,
+        name=bound.name if bound else directory,
+        state_dir=str(own.journals / bound.name if bound else own.unbound / directory),
+        cache_dir=str(layout.cache),
+        cache_limit=settings.cache_limit,
+        journal_limit=settings.journal_limit,
+        writable=bound.grant.writable if bound else True,
+        holder=f"Sandbox {terms.claim.sandbox}",
+        scope=bound.grant.path if bound else "/",
+        quota=bound.quota if bound else None,
+        durability=bound.durability if bound else "Node",
+    )
+
+
+def rules_change(before: protocol.Configure, after: protocol.Configure) -> bool:
+    """Whether the rules change on a volume that has something behind it."""
+    return any(
+        isinstance(old, protocol.DataVolume)
+        and isinstance(new, protocol.DataVolume)
+        and old.drive
+        and old.layers != new.layers
+        for old, new in zip(before.volumes, after.volumes, strict=True)
+    )
+
+
+def in_force(
+    before: protocol.Configure | None, asked: protocol.Configure, *, failed: Collection[str]
+) -> protocol.Configure:
+    """A volume that failed keeps the state that it had."""
+    pairs = zip((before or asked).volumes, asked.volumes, strict=True)
+    return protocol.Configure(
+        volumes=tuple(old if old.directory in failed else new for old, new in pairs), audit=asked.audit
+    )

@@ -166,7 +166,7 @@ def check_commit(place):
     inodes, entries, slots, links, orphans = {}, set(), set(), set(), set()
     allocated, xattr_bytes = collections.Counter(), collections.Counter()
     for key, value in tree.Tree(source.page, commit.root, wait=True).scan(b"", b"\xff" * 8):
-        ino, kind, row = rows.ino_of(key), key[6], rows.decode.decode(value)
+        ino, kind, row = rows.ino_of(key), key[6], rows.decode(value)
         assert kind in (rows.INODE, rows.ORPHAN) or ino in inodes, f"{key} belongs to no inode"
         if kind == rows.INODE:
             inodes[ino] = row

@@ -29,8 +29,8 @@ class Recorder:
         def call(*args, **kwargs):
             with self._lock:
                 self.note()
-                if name == "pwrite":
-                    real(args[0], args[1][: len(args[1]) // 2], args[2]) if self._appends(*args) else None
+                if name == "pwrite" and self._appends(*args):
+                    real(args[0], args[1][: len(args[1]) // 2], args[2])
                     self.note()
                 result = real(*args, **kwargs)
                 if name.endswith("sync"):

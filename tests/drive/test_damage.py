@@ -89,6 +89,14 @@ def test_a_head_that_cannot_be_read_is_never_replaced(world, position, error):
     assert path.read_bytes() == before
 
 
+def test_writing_the_same_content_again_repairs_a_file(world, stored):
+    support.flip(stored["chunks"], 40)
+    drive = world.open("b")
+    drive.write(2, 0, DATA)
+    drive.close()
+    assert world.published() == {b"file": DATA}
+
+
 def test_deleting_a_damaged_file_lets_publishing_go_on(world, stored):
     support.flip(stored["chunks"], 40)
     drive = world.open("b", publish_delay=0)

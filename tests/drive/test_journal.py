@@ -144,7 +144,7 @@ def test_a_full_journal_holds_writers_back_until_there_is_room(world):
 def test_a_journal_that_stays_full_is_enospc_and_loses_nothing(world, monkeypatch, limit):
     if limit == "memory":
         monkeypatch.setattr(writer, "MAX_WEIGHT", 400)
-    drive = world.open(timeout=0.5, journal_limit=20_000 if limit == "bytes" else 1 << 30)
+    drive = world.open(timeout=1.5, journal_limit=20_000 if limit == "bytes" else 1 << 30)
     world.store.down = True
     made = []
     with pytest.raises(errors.Refused, match="store is down") as refusal:

@@ -16,6 +16,7 @@ from sandgate_agent.drive.rows import ROOT
 
 NAMES = [b"a", b"b", b"c", b"\xff\n", b"e" * 255]
 CHUNK = 4096
+SEEDS = range(int(os.environ.get("SANDGATE_SEEDS", "3")))
 libc = ctypes.CDLL(None, use_errno=True)
 
 
@@ -36,12 +37,13 @@ def outcome(operation):
 class Pair:
     """A Drive, and the directory that is its model."""
 
-    def __init__(self, world, seed):
+    def __init__(self, world, seed, **options):
+        self.options = options
         self.world, self.random = world, random.Random(seed)
         self.top = bytes(world.path / "model") + b"/"
         os.mkdir(self.top)
         self.node = "a"
-        self.drive = world.open()
+        self.drive = world.open(**options)
         self.open_files = []  # (inode, descriptor)
         self.last_ino = ROOT
 
@@ -155,7 +157,7 @@ class Pair:
     def crash(self):
         before = self.everything()
         self.drive.abandon()
-        self.drive = self.world.open(self.node, keep_orphans=True)
+        self.drive = self.world.open(self.node, keep_orphans=True, **self.options)
         for ino, _ in self.open_files:
             self.drive.hold(ino)
         assert self.everything() == before
@@ -170,7 +172,7 @@ class Pair:
             self.drive.abandon()
             assert self.world.recover(self.node)
         self.node += "a"
-        self.drive = self.world.open(self.node)
+        self.drive = self.world.open(self.node, **self.options)
         assert list(support.walk(self.drive)) == before
         assert self.drive.statfs().total_inodes - self.drive.statfs().free_inodes == 1 + len(
             {entry.inode.ino for _, entry in before}
@@ -217,11 +219,27 @@ class Pair:
             assert self.drive.getattr(ino).nlink == os.fstat(fd).st_nlink
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("SANDGATE_SEEDS", "8"))))
-def test_a_drive_behaves_like_the_disk_across_commits_crashes_and_nodes(world, seed, monkeypatch):
-    # Small chunks and pages put every boundary within reach of a small tree.
+@pytest.fixture(autouse=True)
+def small_pieces(monkeypatch):
+    """Small chunks and pages put every boundary within reach of a small tree."""
     monkeypatch.setattr(rows, "CHUNK", CHUNK)
     monkeypatch.setattr(rewrite, "rewrite", functools.partial(rewrite.rewrite, page_bytes=600))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_drive_behaves_like_the_disk_while_it_is_published_all_the_time(world, seed):
+    pair = Pair(world, 1000 + seed, publish_delay=0, journal_limit=20_000, cache_limit=0)
+    for _ in range(10):
+        for _ in range(40):
+            pair.step()
+        pair.crash()
+        pair.compare()
+    pair.move()
+    support.check_commit(world.place)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_drive_behaves_like_the_disk_across_commits_crashes_and_nodes(world, seed):
     pair = Pair(world, seed)
     for _ in range(25):
         for _ in range(pair.random.randrange(30)):

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import os
 import stat
 
 import pytest
@@ -143,6 +144,21 @@ def test_an_unlinked_file_lives_until_its_last_release(drive):
     with refused(errno.ESTALE):
         drive.getattr(ino)
     assert drive.status().used_bytes == 0
+
+
+def test_an_unlinked_file_that_cannot_be_deleted_at_its_release_goes_later(drive, monkeypatch):
+    def full(fd, data, position):
+        raise OSError(errno.ENOSPC, "full")
+
+    ino = put(drive, b"file", b"abc")
+    drive.hold(ino)
+    drive.unlink(ROOT, b"file")
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "pwrite", full)
+        drive.release(ino)
+    assert drive.status().used_bytes == 3
+    drive.flush()
+    support.eventually(lambda: drive.status().used_bytes == 0)
 
 
 @pytest.mark.parametrize("keep", [True, False])

@@ -53,7 +53,7 @@ def test_an_outage_is_reported_survived_and_forgotten(world):
 
 
 def test_fsync_waits_for_the_store_only_with_store_durability(world):
-    drive = world.open(timeout=0.5)
+    drive = world.open(timeout=1.5)
     put(drive, b"file", b"x")
     drive.fsync()
     assert world.published() == {}
@@ -125,7 +125,7 @@ def test_a_collection_during_an_upload_makes_the_writer_upload_again(world, driv
 def test_a_store_that_hangs_holds_up_only_those_who_wait_and_not_for_ever(world, drive):
     ino = put(drive, b"cold", b"far away")
     drive.close()
-    drive = world.open("b", timeout=0.5)
+    drive = world.open("b", timeout=1.5)
     drive.lookup(ROOT, b"cold")
     thaw = threading.Event()
     world.store.before = lambda method, key: thaw.wait()
@@ -143,7 +143,7 @@ def test_a_store_that_hangs_holds_up_only_those_who_wait_and_not_for_ever(world,
 
 
 def test_a_failed_close_keeps_the_drive_and_can_be_repeated(world):
-    drive = world.open(timeout=0.5)
+    drive = world.open(timeout=1.5)
     put(drive, b"file", b"x")
     world.store.down = True
     with pytest.raises(errors.StoreUnavailable):

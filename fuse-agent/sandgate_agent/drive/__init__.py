@@ -9,20 +9,23 @@ For callers:
     options    `Options`: which Drive, and how to open it
     api        `Drive`: every file-system operation, by inode number
     rows       `Inode`, `ROOT` and the limits
+    reports    what listings, `statfs`, `status` and a reader's `advance` return
     errors     `DriveError`, which carries an errno, and `WouldBlock`
     blocking   the same operations for callers that can simply wait
     catalog    create a Drive, read and set its record, move it to the trash
 
 Inside:
 
-    names, contents          decide what an operation changes, and change nothing
-    view, extents            unpublished changes laid over a commit
-    writer, follower         a writer's and a reader's state, and the background thread of each
-    journal, segment, replay, state   the state directory
-    commits, ownership, head          build a commit; move `head`
-    tree, rewrite            the copy-on-write page tree
-    packs, blobs, cache      immutable objects, and reading them through the node's cache
-    store, filestore         the object store
+    names, contents                   decide what an operation changes, and change nothing
+    view, layer, extents              unpublished changes, laid over a commit
+    attaching, writer, follower       a writer's and a reader's state, and the thread of each
+    state, journal, segment, replay   the state directory
+    publisher, commits                from a frozen layer to a commit
+    head, ownership                   the one object that changes, and who may change it
+    tree, rewrite, pages              the copy-on-write page tree
+    packs, blobs, cache               immutable objects, and reading them through the node's cache
+    store, filestore                  the object store
+    envelope, disk                    version stamps and checksums; flushing and locking
 
 Threading. One thread, the one that answers FUSE, drives a `Drive`. Its methods are synchronous and
 never wait for the store or for a disk flush. One that would have to raises `WouldBlock` before it has

@@ -52,7 +52,11 @@ class Blobs:
         self._pages.put(ref, page, pages.weight(page, encoded_bytes))
 
     def packer(self, slice_bytes: int) -> packs.Packer:
-        return packs.Packer(functools.partial(self._upload, slice_bytes))
+        def reusable(ref: bytes) -> bool:
+            # Writing a damaged file again must repair it, and what was just written must stay on the node.
+            return self._cached(packs.locate(ref), slice_bytes) is not None
+
+        return packs.Packer(functools.partial(self._upload, slice_bytes), reusable)
 
     def _upload(self, slice_bytes: int, pack: bytes, data: bytes) -> None:
         self._place.store.put(self._place.pack_key(pack), data)

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import os
 import threading
+import time
 from typing import Generic, TypeVar
 
 from sandgate_agent.drive import disk
@@ -30,7 +31,7 @@ class Directory:
             return None
         try:
             data = os.pread(fd, length, offset)
-            os.utime(fd)
+            os.utime(fd, ns=(0, time.time_ns()))
         except OSError:
             return None
         finally:

@@ -13,12 +13,12 @@ class Layer:
         self.cuts: dict[int, int] = {}  # by inode: content below this layer is hidden from here on
         self.records = 0
         self.bytes = 0  # in the journal
-        self._writes = 0
+        self._extra = 0
 
     @property
     def weight(self) -> int:
-        """How many things it keeps in memory."""
-        return len(self.rows) + self._writes
+        """The memory that it takes, in ordinary rows."""
+        return len(self.rows) + self._extra
 
     def apply(
         self, change: rows.Change, file: disk.Appendable, position: int, length: int, cost: int
@@ -30,7 +30,8 @@ class Layer:
         if change.write is not None:
             ino, offset = change.write
             extents.insert(self.extents.setdefault(ino, []), (offset, offset + length, file, position))
-            self._writes += 1
+            self._extra += 1
+        self._extra += (cost - length) >> 9  # long names, symlink targets and attributes
         self.records += 1
         self.bytes += cost
 
@@ -43,7 +44,7 @@ class Layer:
                 extents.insert(self.extents.setdefault(ino, []), extent)
         self.records += newer.records
         self.bytes += newer.bytes
-        self._writes += newer._writes
+        self._extra += newer._extra
 
     def _put(self, changed: dict[bytes, rows.Row | None]) -> None:
         for key in changed:

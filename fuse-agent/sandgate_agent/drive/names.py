@@ -164,12 +164,9 @@ def rename(
     return draft.change
 
 
-def reap(view: View, ino: int) -> rows.Change | None:
-    """Delete an inode that lost its last name while it was held. None if it is not one."""
-    orphan_key = rows.numbered(0, rows.ORPHAN, ino)
-    if view.get(orphan_key) is None:
-        return None
-    change = rows.Change({orphan_key: None})
+def reap(view: View, ino: int) -> rows.Change:
+    """Delete an orphan: an inode that lost its last name while it was held."""
+    change = rows.Change({rows.numbered(0, rows.ORPHAN, ino): None})
     _delete(change, view.inode(ino))
     return change
 

@@ -66,16 +66,18 @@ def index(pack: bytes, data: bytes) -> list[bytes]:
 class Packer:
     """Gathers blobs into packs, and hands over each pack as it fills. A ref is good only after `finish`."""
 
-    def __init__(self, upload: Callable[[bytes, bytes], None]) -> None:
-        self._upload = upload
+    def __init__(self, upload: Callable[[bytes, bytes], None], reusable: Callable[[bytes], bool]) -> None:
+        self._upload, self._reusable = upload, reusable
         self._compress = zstandard.ZstdCompressor(level=1).compress
         self._known: dict[bytes, bytes] = {}
         self._begin()
 
     def add(self, content: bytes, *, previous: bytes | None = None) -> bytes:
         """`previous` is a ref that the base commit reaches, to use again if it has this content."""
+        if len(content) > MAX_BLOB:
+            raise ValueError(f"a blob of {len(content)} bytes could not be read back")
         digest = blake3.blake3(content).digest()
-        if previous is not None and previous.startswith(digest):
+        if previous is not None and previous.startswith(digest) and self._reusable(previous):
             return previous
         if ref := self._known.get(digest):
             return ref

@@ -5,6 +5,7 @@ Field order and tags are the storage format: never change them.
 """
 
 import struct
+from collections.abc import Callable
 
 import msgspec
 
@@ -95,7 +96,7 @@ PREFIX_BYTES = 7
 SCANNED_KINDS = frozenset({SLOT, LINK, ORPHAN})
 
 encode = msgspec.msgpack.Encoder().encode
-decode: "msgspec.msgpack.Decoder[Row]" = msgspec.msgpack.Decoder(Row)
+decode: Callable[[bytes], Row] = msgspec.msgpack.Decoder(Row).decode
 _NUMBER = struct.Struct(">Q")
 
 

@@ -9,8 +9,6 @@ from typing import Any
 
 from sandgate_agent.drive import blobs, errors, extents, head, layer, rows, tree
 
-_decode = rows.decode.decode
-
 
 class View:
     """With `wait` false, whatever needs the store raises `WouldBlock`."""
@@ -47,7 +45,7 @@ class View:
         if key >= self._horizon:
             return None
         value = self._tree.get(key)
-        return None if value is None else _decode(value)
+        return None if value is None else rows.decode(value)
 
     def inode(self, ino: int) -> rows.Inode:
         inode: rows.Inode | None = self.get(rows.key(ino, rows.INODE)) if 0 < ino < self.next_inode else None
@@ -61,7 +59,7 @@ class View:
         sources = [_layer_rows(changes, age, prefix, low) for age, changes in enumerate(self.layers)]
         if low < self._horizon:
             stored = self._tree.scan(low, rows.key(ino, kind + 1))
-            sources.append((key, len(self.layers), _decode(value)) for key, value in stored)
+            sources.append((key, len(self.layers), rows.decode(value)) for key, value in stored)
         previous = None
         for key, _, row in heapq.merge(*sources):
             if key != previous and row is not None:

@@ -69,7 +69,7 @@ class Writer:
         self._unchecked = 0  # records that can still be added before the limits need another look
         self._unchecked_bytes = 0
         self._orphans: set[int] = set()
-        self._unreaped: set[int] = set()  # the orphans that have been released
+        self._unreaped: set[int] = set()  # released, but left for the thread to delete
 
         self._trouble: str | None = None  # why the last attempt failed
         self._fenced: str | None = None
@@ -78,10 +78,10 @@ class Writer:
     def start(self) -> None:
         try:
             self._orphans.update(names.orphans(self.view.frozen()))
-            if not self._settings.keep_orphans:
-                self._reap_all()
         except errors.DriveError as error:
-            logger.warning("Cannot delete the unlinked files of Drive %s: %s", self._place, error)
+            logger.warning("Cannot find the unlinked files of Drive %s: %s", self._place, error)
+        if not self._settings.keep_orphans:
+            self._reap_all(self._orphans)
         self._thread.start()
 
     def view_of(self, ino: int) -> View:
@@ -106,12 +106,11 @@ class Writer:
     def released(self, ino: int) -> None:
         if ino not in self._orphans:
             return
-        self._unreaped.add(ino)
-        # What cannot be deleted now is tried again with the next orphan, and on closing.
-        with contextlib.suppress(errors.WouldBlock, errors.DriveError):
+        try:
             self.check_writable()
-            for orphan in self._unreaped - self.holds.keys():
-                self._reap(orphan)
+            self._reap(ino)
+        except (errors.WouldBlock, errors.DriveError):
+            self._unreaped.add(ino)
 
     def fsync(self, durability: options.Durability) -> errors.WouldBlock | None:
         unpublished = sum(changes.records for changes in self.view.layers)
@@ -141,8 +140,7 @@ class Writer:
                 if self._stopped:
                     raise errors.Refused(errno.EBADF, f"Drive {self._place} was abandoned")
                 self._closing = True
-            with contextlib.suppress(errors.DriveError):  # the next writer deletes what is left
-                self._reap_all()
+            self._reap_all(self._orphans)
             self._drain()
             self._directory.remove_segments()
             # The claim goes before the token does, or a crash would leave a claim that nobody can release.
@@ -171,21 +169,21 @@ class Writer:
 
     def _reap(self, ino: int) -> None:
         # This frees space, and there is one for each record that made an orphan: it need not wait for room.
-        if change := names.reap(self.view, ino):
-            self._record(change, b"")
+        self._record(names.reap(self.view, ino), b"")
         self._orphans.discard(ino)
         self._unreaped.discard(ino)
 
-    def _reap_all(self) -> None:
-        while True:
-            try:
-                with self.lock:
-                    self._check_publishable()
-                    for ino in list(self._orphans):
-                        self._reap(ino)
-                    return
-            except errors.WouldBlock as blocked:
-                blocked.wait()
+    def _reap_all(self, orphans: set[int]) -> None:
+        """Blocks. What cannot be deleted now stays an orphan, and the next writer tries again."""
+        with contextlib.suppress(errors.DriveError):
+            while orphans:
+                try:
+                    with self.lock:
+                        self._check_publishable()
+                        for ino in list(orphans):
+                            self._reap(ino)
+                except errors.WouldBlock as blocked:
+                    blocked.wait()
 
     def _room(self) -> tuple[int, int]:
         layers = self.view.layers
@@ -283,6 +281,7 @@ class Writer:
                 else:
                     self._finish(self._publication, self._publication.attempt())
                 pause, self._trouble, self.view.source.outage = 0.0, None, None
+                self._reap_all(self._unreaped)
             except errors.Fenced as error:
                 self._fence(error)
             except Exception as error:

@@ -57,7 +57,8 @@ class Coherence:
             await self.recheck()
         else:
             # A file's other names may have moved, in directories that the kernel has never seen.
-            await self._recheck([i for i in self._cached() if self._cache.inodes[i].links is not None], stale)
+            linked = {ino for ino in self._cached() if self._cache.inodes[ino].links is not None}
+            await self._recheck(linked.union(stale.inodes) - {self._volume.top}, stale)
 
     def _cached(self) -> list[int]:
         return [ino for ino in self._cache.inodes if self._volume.owns(ino) and ino != self._volume.top]

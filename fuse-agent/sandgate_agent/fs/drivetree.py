@@ -47,7 +47,12 @@ class DriveTree(tree.Tree):
 
     def shows(self, number: int) -> bool:
         inode = self._inode(number)
-        return number == tree.ROOT or self.guard.of(inode).shows(inode)
+        place = self.guard.of(inode)
+        shown = number == tree.ROOT or place.shows(inode)
+        # A file that the writer moves out of sight, and later deletes, must not fall back to its old path.
+        if not self.drive.writable and self._last_paths.pop(number, None) and shown:
+            self._last_paths[number] = place.path
+        return shown
 
     def resolve(self, parent: int, name: bytes) -> int | None:
         place, inode = self._entry(self._real(parent), name)

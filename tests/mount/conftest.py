@@ -1,0 +1,62 @@
+import contextlib
+import importlib.util
+import os
+import pathlib
+import shutil
+import tempfile
+
+import pytest
+from mount import support
+
+
+@pytest.fixture
+def home():
+    """A directory that other users can reach, which pytest's own is not."""
+    needs = {
+        "root": os.geteuid() == 0,
+        "/dev/fuse": os.access("/dev/fuse", os.R_OK | os.W_OK),
+        "pyfuse3": importlib.util.find_spec("pyfuse3"),
+        "git": shutil.which("git"),
+    }
+    if missing := [name for name, there in needs.items() if not there]:
+        give_up = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+        give_up(f"real mounts need {', '.join(missing)}")
+    path = pathlib.Path(tempfile.mkdtemp(prefix="sandgate-mount-")).resolve()
+    path.chmod(0o755)
+    yield path
+    shutil.rmtree(path)
+
+
+@pytest.fixture
+def start_worker(home):
+    started = []
+    with contextlib.ExitStack() as stack:
+
+        def start(name, *, quiet=True, **options):
+            worker = stack.enter_context(contextlib.closing(support.Worker(home, name, **options)))
+            started.extend([worker] * quiet)
+            return worker
+
+        yield start
+    assert [worker.log.read_text() for worker in started] == [""] * len(started)
+
+
+@pytest.fixture
+def worker(start_worker):
+    return start_worker("pod")
+
+
+@pytest.fixture
+def ws(worker):
+    """A new Drive at /workspace, with no rules yet."""
+    return worker.configure(drive=worker.drive(), uid=support.USER, gid=support.USER)
+
+
+@pytest.fixture
+def command(home):
+    with contextlib.ExitStack() as stack:
+
+        def start(*arguments, **options):
+            return stack.enter_context(contextlib.closing(support.Command(home, *arguments, **options)))
+
+        yield start

@@ -1,0 +1,248 @@
+"""Real mounts for tests: a worker driven as the node agent drives it, and the `sandgate mount` command."""
+
+import contextlib
+import ctypes
+import errno
+import json
+import os
+import pathlib
+import queue
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+
+import msgspec
+import pytest
+
+from sandgate.rules.types import Layer, Rule
+from sandgate_agent.fs import protocol
+
+PATIENCE = 30
+# A server dies by itself after this long, which frees whatever is stuck on its mount.
+LIFETIME = 120
+NOSUID_NODEV, BIND, DETACH = 6, 4096, 2
+NOREPLACE, EXCHANGE = 1, 2
+USER = 1000
+
+libc = ctypes.CDLL(None, use_errno=True)
+
+
+def call(function, *arguments):
+    if function(*(os.fsencode(a) if isinstance(a, str | os.PathLike) else a for a in arguments)):
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+
+
+def rename2(source, target, flags):
+    call(libc.renameat2, -100, source, -100, target, flags)
+
+
+def unmount(path):
+    while libc.umount2(os.fsencode(path), DETACH) == 0:
+        pass
+
+
+def mounts_on(path):
+    table = pathlib.Path("/proc/self/mountinfo").read_text()
+    return [line.split()[4] for line in table.splitlines()].count(str(path).replace(" ", r"\040"))
+
+
+@contextlib.contextmanager
+def refused(code=errno.EACCES):
+    with pytest.raises(OSError, match=os.strerror(code)):
+        yield
+
+
+def eventually(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.02)
+    return result
+
+
+def errno_of(function, *arguments):
+    try:
+        function(*arguments)
+    except OSError as error:
+        return error.errno
+    return 0
+
+
+def run(*command, user=None, check=True, **options):
+    identity = {} if user is None else {"user": user, "group": user, "extra_groups": []}
+    done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, **identity, **options)
+    assert not check or done.returncode == 0, done.stderr
+    return done
+
+
+def put(root, files):
+    for name, content in files.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_text(content)
+
+
+def layer(*rules, name="sandbox"):
+    """From rules such as "deny **/.env", whose paths are relative to /workspace."""
+    pairs = (rule.split(" ", 1) for rule in rules)
+    return Layer(name, tuple(Rule(f"/workspace/{path}", access) for access, path in pairs))
+
+
+def read_records(file):
+    lines = file.read_bytes().splitlines() if file.exists() else []
+    return [json.loads(line) for line in lines]
+
+
+def _spawn(command, **options):
+    return subprocess.Popen(command, preexec_fn=lambda: signal.alarm(LIFETIME), **options)
+
+
+class Worker:
+    def __init__(self, home, name, program=("-m", "sandgate_agent.fs.worker")):
+        self.home, self.name = home, name
+        self.root = home / f"{name}.connection"
+        self.log = home / f"{name}.log"
+        self.audit = protocol.AuditSpec(file=str(home / f"{name}.audit"), namespace="team", sandbox=name)
+        self.statuses = []
+        self.volumes = {}
+        self._binds = []
+        self.root.mkdir()
+        device = os.open("/dev/fuse", os.O_RDWR)
+        options = f"fd={device},rootmode=40000,user_id=0,group_id=0,allow_other,default_permissions"
+        call(libc.mount, "sandgate", self.root, "fuse.sandgate", NOSUID_NODEV, options)
+        self.control, theirs = socket.socketpair()
+        self.control.settimeout(PATIENCE)
+        with theirs, self.log.open("w") as log:
+            fds = [device, theirs.fileno()]
+            self.process = _spawn([sys.executable, *program, *map(str, fds)], pass_fds=fds, stderr=log)
+        os.close(device)
+
+    def drive(self, name="project", **changes):
+        settings = {
+            "store_url": (self.home / "store").as_uri(),
+            "namespace": "team",
+            "name": name,
+            "state_dir": str(self.home / f"{self.name}.{name}.state"),
+            "cache_dir": str(self.home / f"{self.name}.cache"),
+            "cache_limit": 64 << 20,
+            "journal_limit": 64 << 20,
+            "writable": True,
+            "holder": self.name,
+        }
+        return protocol.DriveSpec(**settings | changes)
+
+    def ask(self, request):
+        self.control.sendall(protocol.frame(request))
+        while not isinstance(reply := self.receive(), protocol.Done):
+            pass
+        return reply.errors
+
+    def receive(self):
+        reply = msgspec.msgpack.decode(self._read(int.from_bytes(self._read(4))), type=protocol.Reply)
+        if isinstance(reply, protocol.Status):
+            self.statuses.append(reply)
+        return reply
+
+    def attempt(self, directory="workspace", **changes):
+        """Change one volume, and return the errors. A volume with `files` is a RunVolume."""
+        if "files" in changes:
+            blank = protocol.RunVolume(directory=directory)
+        else:
+            blank = protocol.DataVolume(directory=directory, mount_path="/workspace")
+        changed = msgspec.structs.replace(self.volumes.get(directory, blank), **changes)
+        volumes = self.volumes | {directory: changed}
+        errors = self.ask(protocol.Configure(volumes=tuple(volumes.values()), audit=self.audit))
+        if not errors:
+            self.volumes = volumes
+        return errors
+
+    def configure(self, directory="workspace", **changes):
+        """As `attempt`, but it must work. Returns where the volume is bind-mounted."""
+        assert self.attempt(directory, **changes) == {}
+        target = self.home / f"{self.name}.{directory}"
+        if target not in self._binds:
+            target.mkdir()
+            call(libc.mount, self.root / directory, target, None, BIND, None)
+            self._binds.append(target)
+        return target
+
+    def rules(self, *rules):
+        self.configure(layers=(layer(*rules),))
+
+    def no_rules(self):
+        self.configure(layers=())
+
+    def release(self):
+        assert self.ask(protocol.Release()) == {}
+
+    def records(self, **wanted):
+        found = read_records(pathlib.Path(self.audit.file))
+        return [record for record in found if wanted.items() <= record.items()]
+
+    def unmount(self):
+        for path in (*self._binds, self.root):
+            unmount(path)
+
+    def close(self):
+        self.control.close()
+        self.process.kill()
+        self.unmount()
+        self.process.wait(PATIENCE)
+
+    def _read(self, size):
+        data = b""
+        while len(data) < size:
+            piece = self.control.recv(size - len(data))
+            assert piece, f"the worker has gone: {self.log.read_text()}"
+            data += piece
+        return data
+
+
+class Command:
+    """A running `sandgate mount`."""
+
+    def __init__(self, home, directory, *options, drive="team/project"):
+        self.directory = home / directory
+        self._lines = queue.Queue()
+        self._log = home / f"command-{time.monotonic_ns()}.log"
+        program = pathlib.Path(sys.executable).with_name("sandgate")
+        with self._log.open("w") as log:
+            self.process = _spawn(
+                [program, "mount", (home / "store").as_uri(), drive, directory, *options],
+                cwd=home,
+                env=os.environ | {"XDG_STATE_HOME": str(home / "xdg")},
+                stdout=subprocess.PIPE,
+                stderr=log,
+                text=True,
+            )
+        threading.Thread(target=self._listen, daemon=True).start()
+
+    @property
+    def stderr(self):
+        return self._log.read_text()
+
+    def expect(self, word):
+        assert self._lines.get(timeout=PATIENCE) == word, self.stderr
+        return self
+
+    def exit_code(self):
+        """Waits for the end, and for nothing more to have been printed."""
+        self.expect(None)
+        return self.process.wait(PATIENCE)
+
+    def stop(self, number=signal.SIGTERM):
+        self.process.send_signal(number)
+        return self.exit_code()
+
+    def close(self):
+        self.process.kill()
+        unmount(self.directory)
+        self.process.wait(PATIENCE)
+
+    def _listen(self):
+        with self.process.stdout as lines:
+            for line in lines:
+                self._lines.put(line.rstrip("\n"))
+        self._lines.put(None)

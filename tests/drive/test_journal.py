@@ -44,6 +44,28 @@ def test_a_torn_tail_is_cut_and_writing_goes_on(world, crashed, lost):
     }
 
 
+@pytest.mark.parametrize("power_cut", [True, False])
+def test_a_segment_is_never_replayed_over_a_gap(world, drive, monkeypatch, power_cut):
+    put(drive, b"kept", b"1")
+    boundary = world.logs()[0].stat().st_size
+    ino = put(drive, b"lost")
+    world.store.down = True
+    drive.drive.flush()
+    support.eventually(lambda: drive.status().fault)
+    drive.write(ino, 0, b"builds on what was lost")
+    drive.abandon()
+    world.store.down = False
+    first, _ = world.logs()
+    os.truncate(first, boundary)
+
+    if power_cut:
+        monkeypatch.setattr(state, "boot_id", lambda: "the next boot")
+        assert world.recover()
+        assert world.published() == {b"kept": b"1"}
+    else:
+        assert_refused(world)
+
+
 def test_rubbish_after_the_last_record_is_cut(world, crashed):
     crashed.write_bytes(crashed.read_bytes() + b"rubbish" * 30)
     assert support.files(world.open())[b"last"] == b"Z" * 100

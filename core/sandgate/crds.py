@@ -36,7 +36,7 @@ _COLUMNS: dict[type[Resource], list[tuple[str, str, str, bool]]] = {
 
 # A second line of defence: these hold even if the webhooks are removed.
 _SANDBOX_RULES = [
-    {"rule": "self.template == oldSelf.template", "message": "spec.template never changes"},
+    {"rule": "!has(oldSelf.template) || self.template == oldSelf.template", "message": "spec.template never changes"},
     {
         "rule": "!has(oldSelf.owner) || (has(self.owner) && self.owner == oldSelf.owner)",
         "message": "spec.owner never changes",

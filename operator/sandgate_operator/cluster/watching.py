@@ -11,7 +11,7 @@ from typing import Any
 
 import kopf
 
-from sandgate import names
+from sandgate import crds, names
 from sandgate_operator.cluster import api
 from sandgate_operator.cluster.cache import Cache, Table
 
@@ -27,6 +27,7 @@ def _tables(cache: Cache) -> list[Table[Any]]:
 
 async def watch(client: api.Api, cache: Cache, *, synced: asyncio.Event) -> None:
     """Run until the process is told to stop."""
+    await _until_kinds_exist(client)
     registry = kopf.OperatorRegistry()
 
     @kopf.on.login(registry=registry)
@@ -48,6 +49,20 @@ async def watch(client: api.Api, cache: Cache, *, synced: asyncio.Event) -> None
     settings.watching.client_timeout = 660
     settings.watching.label_selectors["v1", "pods"] = _OUR_PODS
     await kopf.operator(registry=registry, settings=settings, clusterwide=True, standalone=True)
+
+
+async def _until_kinds_exist(client: api.Api) -> None:
+    """kopf looks for them only once, and the CRDs may be applied after the Deployment."""
+    while True:
+        try:
+            served = await client.request("GET", f"/apis/{names.API_VERSION}")
+        except api.ApiError:
+            served = {"resources": []}
+        missing = {kind.plural for kind in crds.KINDS} - {each["name"] for each in served["resources"]}
+        if not missing:
+            return
+        logger.warning("Waiting for the CRDs of %s", ", ".join(sorted(missing)))
+        await asyncio.sleep(2)
 
 
 def _register(registry: kopf.OperatorRegistry, table: Table[Any], synced: asyncio.Event) -> None:

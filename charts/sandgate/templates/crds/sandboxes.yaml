@@ -161,7 +161,7 @@ spec:
                 maxLength: 1024
             x-kubernetes-preserve-unknown-fields: true
             x-kubernetes-validations:
-            - rule: self.template == oldSelf.template
+            - rule: '!has(oldSelf.template) || self.template == oldSelf.template'
               message: spec.template never changes
             - rule: '!has(oldSelf.owner) || (has(self.owner) && self.owner == oldSelf.owner)'
               message: spec.owner never changes

@@ -1,0 +1,75 @@
+import os
+import uuid
+
+import pytest
+from cluster import support
+
+ROLES = {"alice": "sandgate-member", "bob": "sandgate-member", "ada": "sandgate-admin"}
+
+
+@pytest.fixture(scope="session")
+def installation():
+    if (
+        not support.KUBECONFIG.exists()
+        or support.system("get", "deploy/sandgate-operator", check=False).returncode
+    ):
+        give_up = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+        give_up("no cluster has Sandgate installed; run `make install`")
+    support.eventually(support.installation_is_up, what="the operator and the agents")
+    yield
+    # Every test's namespace has to go away, whatever state it was left in.
+    support.system("wait", "namespace", "-l", "sandgate-test", "--for=delete", "--timeout=200s")
+
+
+@pytest.fixture
+def organisation(installation):
+    """Makes namespaces in which alice and bob are members, and ada is an admin."""
+    made = []
+
+    def make(*, security="restricted"):
+        kube = support.Kubectl(f"test-{uuid.uuid4().hex[:8]}")
+        labels = {"sandgate-test": "", "pod-security.kubernetes.io/enforce": security}
+        bindings = [
+            {
+                "apiVersion": "rbac.authorization.k8s.io/v1",
+                "kind": "RoleBinding",
+                "metadata": {"name": user},
+                "roleRef": {"kind": "ClusterRole", "name": role},
+                "subjects": [{"kind": "User", "name": user}],
+            }
+            for user, role in ROLES.items()
+        ]
+        namespace = {
+            "apiVersion": "v1",
+            "kind": "Namespace",
+            "metadata": {"name": kube.namespace, "labels": labels},
+        }
+        kube.apply(namespace, *bindings, verb=("create",))
+        made.append(kube)
+        return kube
+
+    yield make
+    for kube in made:
+        kube("delete", "namespace", kube.namespace, "--wait=false", "--ignore-not-found")
+
+
+@pytest.fixture
+def kube(organisation):
+    return organisation()
+
+
+@pytest.fixture
+def ada(kube):
+    return kube.as_("ada")
+
+
+@pytest.fixture
+def alice(kube, ada):
+    """A member, in a namespace that has the template `t`."""
+    ada.apply(support.template())
+    return kube.as_("alice")
+
+
+@pytest.fixture
+def bob(kube):
+    return kube.as_("bob")

@@ -1,0 +1,193 @@
+"""Driving the local cluster through plain kubectl, as different users."""
+
+import json
+import pathlib
+import subprocess
+import time
+
+ROOT = pathlib.Path(__file__).resolve().parents[2]
+KUBECONFIG = ROOT / ".dev/kubeconfig"
+SYSTEM = "sandgate-system"
+STATE = "/var/lib/sandgate"
+PATIENCE = 120
+
+
+def run(*command, stdin=None, check=True, timeout=240):
+    done = subprocess.run(command, input=stdin, capture_output=True, text=True, timeout=timeout)
+    assert not check or done.returncode == 0, f"{command} failed:\n{done.stdout}{done.stderr}"
+    return done
+
+
+def helm(*arguments, **options):
+    return run(ROOT / ".dev/bin/helm", "--kubeconfig", KUBECONFIG, "-n", SYSTEM, *arguments, **options)
+
+
+def on_node(node, script, **options):
+    return run(ROOT / "dev/node.sh", "exec", node, "sh", "-c", script, **options)
+
+
+def eventually(probe, *, what="it", seconds=PATIENCE):
+    deadline = time.monotonic() + seconds
+    while not (result := probe()):
+        assert time.monotonic() < deadline, f"waited in vain for {what() if callable(what) else what}"
+        time.sleep(0.2)
+    return result
+
+
+def manifest(kind, name, spec, labels=None):
+    meta = {"name": name} | ({"labels": labels} if labels else {})
+    return {"apiVersion": "sandgate.dev/v1alpha1", "kind": kind, "metadata": meta, "spec": spec}
+
+
+def template(name="t", **spec):
+    mounts = [
+        {"name": "workspace", "mountPath": "/workspace"},
+        {"name": "data", "mountPath": "/data", "readOnly": True},
+    ]
+    return manifest("SandboxTemplate", name, {"volumeMounts": mounts} | spec)
+
+
+def drive(name="d", **spec):
+    return manifest("Drive", name, spec)
+
+
+def sandbox(name="s", *mounts, labels=None, **spec):
+    return manifest("Sandbox", name, {"template": "t", "mounts": list(mounts)} | spec, labels)
+
+
+def mount(name="d", at="/workspace", **more):
+    return {"drive": name, "mountPoint": at} | more
+
+
+def rules(**paths):
+    """rules(rw="/a/**", deny=["/a/b", "/a/c"])"""
+    listed = {access: [each] if isinstance(each, str) else each for access, each in paths.items()}
+    return [{"path": path, "access": access} for access, each in listed.items() for path in each]
+
+
+def script(path, text):
+    return {"path": path, "mode": "0755", "content": f"#!/bin/sh\n{text}\n"}
+
+
+def condition(item, name):
+    found = [each for each in item["status"].get("conditions", ()) if each["type"] == name]
+    return found[0] if found and found[0]["observedGeneration"] == item["metadata"]["generation"] else {}
+
+
+class Kubectl:
+    """One user in one namespace. With no user, the cluster's administrator."""
+
+    def __init__(self, namespace, user=None):
+        self.namespace, self.user = namespace, user
+        self.command = [ROOT / ".dev/bin/kubectl", "--kubeconfig", KUBECONFIG, "-n", namespace]
+        self.command += ["--as", user] if user else []
+
+    def __call__(self, *arguments, **options):
+        return run(*self.command, *arguments, **options)
+
+    def as_(self, user):
+        return Kubectl(self.namespace, user)
+
+    def apply(self, *manifests, verb=("apply",), **options):
+        return self(*verb, "-f", "-", stdin="\n".join(map(json.dumps, manifests)), **options)
+
+    def refusal(self, *arguments):
+        """What is said when applying a manifest, or running a command, fails."""
+        attempt = self.apply if isinstance(arguments[0], dict) else self
+        done = attempt(*arguments, check=False)
+        assert done.returncode != 0, f"it was accepted: {done.stdout}"
+        return done.stderr
+
+    def get(self, *what):
+        return json.loads(self("get", *what, "-o", "json").stdout)
+
+    def exists(self, *what):
+        return bool(self("get", *what, "--ignore-not-found", "-o", "name").stdout)
+
+    def patch(self, what, path, value):
+        self("patch", what, "--type=json", "-p", json.dumps([{"op": "add", "path": path, "value": value}]))
+
+    def until(self, what, holds):
+        last = {}
+
+        def probe():
+            last.update(self.get(what))
+            return holds(last) and last
+
+        return eventually(
+            probe, what=lambda: f"{what}, whose status is {json.dumps(last['status'], indent=1)}"
+        )
+
+    def reason(self, what, reason, *, of="Ready"):
+        """Wait for a condition's reason, and return its message."""
+        what = what if "/" in what else f"sandbox/{what}"
+        return condition(self.until(what, lambda item: condition(item, of).get("reason") == reason), of)[
+            "message"
+        ]
+
+    def ready(self, *names):
+        for name in names:
+            self.reason(name, "Ready")
+
+    def status(self, name="s"):
+        return self.get("sandbox", name)["status"]
+
+    def replaced(self, name, pod):
+        """Wait until the Sandbox is Ready in another pod than this."""
+        return self.until(
+            f"sandbox/{name}",
+            lambda item: (
+                item["status"].get("podName") != pod and condition(item, "Ready").get("status") == "True"
+            ),
+        )["status"]
+
+    def sh(self, name, text, *, workspace=None, check=True):
+        """The script's output, with its errors."""
+        target = [self.status(name)["podName"], *(["-c", workspace] if workspace else [])]
+        done = self("exec", *target, "--", "sh", "-ec", text, check=check)
+        return (done.stdout + done.stderr).strip()
+
+    def denied(self, name, text, error="Permission denied"):
+        return error in self.sh(name, text, check=False)
+
+    def set_rules(self, name, acls, index=0):
+        self.patch(f"sandbox/{name}", f"/spec/mounts/{index}/acls", acls)
+        self("wait", f"sandbox/{name}", "--for=condition=RulesApplied", f"--timeout={PATIENCE}s")
+
+    def audit(self, item):
+        meta = item["metadata"]
+        file = f"{STATE}/audit/{meta['namespace']}/{meta['name']}/{meta['uid']}.jsonl"
+        return [
+            json.loads(line)
+            for line in on_node(item["status"]["nodeName"], f"cat {file}").stdout.splitlines()
+        ]
+
+
+system = Kubectl(SYSTEM)
+
+
+def own_pods(component, node=None):
+    selector = ["--field-selector", f"spec.nodeName={node}"] if node else []
+    return system.get("pods", "-l", f"app.kubernetes.io/component={component}", *selector)["items"]
+
+
+def installation_is_up():
+    """Both operators and both agents run, and admission answers."""
+    pods = [pod for component in ("operator", "agent") for pod in own_pods(component)]
+    ready = [
+        pod
+        for pod in pods
+        if "deletionTimestamp" not in pod["metadata"]
+        and any(each["ready"] for each in pod["status"].get("containerStatuses", ()))
+    ]
+    probe = system.apply(drive("probe"), verb=("create", "--dry-run=server"), check=False)
+    return len(pods) == len(ready) == 4 and probe.returncode == 0
+
+
+def worker_of(pod):
+    """The process, on the pod's node, that has the journal of one of its Drives open."""
+    links = f"find /proc/[0-9]*/fd -lname '*/pods/{pod['metadata']['uid']}/journals/*' 2>/dev/null"
+    (pid,) = {
+        link.split("/")[2] for link in on_node(pod["spec"]["nodeName"], links, check=False).stdout.split()
+    }
+    return pid

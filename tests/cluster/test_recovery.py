@@ -1,0 +1,110 @@
+"""When a part dies, nothing that was acknowledged is lost, status says what happened, and nothing is left."""
+
+import pytest
+from cluster import support
+from cluster.support import drive, mount, sandbox, system
+
+
+@pytest.fixture
+def pod(alice):
+    alice.apply(drive(), sandbox("s", mount()))
+    alice.ready("s")
+    yield alice.get("pod", alice.status()["podName"])
+    support.eventually(support.installation_is_up)
+
+
+def assert_no_trace(pod):
+    uid = pod["metadata"]["uid"]
+    look = f"grep {uid} /proc/self/mountinfo; ls -d {support.STATE}/pods/{uid} 2>/dev/null"
+    support.eventually(lambda: support.on_node(pod["spec"]["nodeName"], look, check=False).stdout == "")
+
+
+def test_killed_worker_costs_the_pod_but_no_write(alice, pod):
+    worker = support.worker_of(pod)
+    alice.sh("s", "echo acknowledged >/workspace/f")
+
+    support.on_node(pod["spec"]["nodeName"], f"kill -KILL {worker}")
+
+    assert "its worker stopped" in alice.replaced("s", pod["metadata"]["name"])["lastReplacement"]
+    assert alice.sh("s", "cat /workspace/f") == "acknowledged"
+    assert_no_trace(pod)
+
+
+def test_restarted_agent_recovers_its_journals(alice, pod):
+    (agent,) = support.own_pods("agent", pod["spec"]["nodeName"])
+    alice.sh("s", "echo acknowledged >/workspace/f")
+
+    system("delete", "pod", agent["metadata"]["name"])
+
+    assert "agent restarted" in alice.replaced("s", pod["metadata"]["name"])["lastReplacement"]
+    assert alice.sh("s", "cat /workspace/f") == "acknowledged"
+    assert_no_trace(pod)
+
+
+def test_rebooted_node_keeps_what_was_synced(alice, pod):
+    node = pod["spec"]["nodeName"]
+    alice.sh("s", "echo synced >/workspace/f; sync /workspace/f")
+
+    support.run(support.ROOT / "dev/node.sh", "cut", node)
+    support.run(support.ROOT / "dev/node.sh", "boot", node)
+
+    alice.replaced("s", pod["metadata"]["name"])
+    support.eventually(support.installation_is_up)
+    assert alice.sh("s", "cat /workspace/f") == "synced"
+    assert_no_trace(pod)
+
+
+def test_sandbox_torn_out_by_force_still_hands_its_drive_on(kube, alice, pod):
+    alice.apply(sandbox("next", mount()))
+    alice.sh("s", "echo acknowledged >/workspace/f")
+    # A teardown that never ends would do the same: the pod's processes are still there.
+    alice.sh("s", "kill -STOP -1", check=False)
+
+    kube("delete", "sandbox/s", "--wait=false")
+    kube("patch", "sandbox/s", "--type=merge", "-p", '{"metadata": {"finalizers": null}}', check=False)
+    kube("delete", "pod", pod["metadata"]["name"], "--force", "--ignore-not-found")
+
+    alice.ready("next")
+    assert alice.sh("next", "cat /workspace/f") == "acknowledged"
+    assert_no_trace(pod)
+
+
+def test_wiped_status_comes_back_in_the_same_pod(kube, alice, pod):
+    alice.sh("s", "touch /tmp/mark")
+
+    for name in ("sandbox/s", "drive/d"):
+        kube("patch", name, "--subresource=status", "--type=merge", "-p", '{"status": null}')
+
+    alice.ready("s")
+    alice.until("drive/d", lambda item: item["status"].get("writer", {}).get("sandbox") == "s")
+    assert alice.sh("s", "ls /tmp") == "mark"
+
+
+def test_without_the_operator_mounts_go_on_and_only_sandgate_is_closed(kube, alice, pod):
+    name = pod["metadata"]["name"]
+    alice.sh("s", "(while sleep .2; do echo >>/workspace/ticks; done; touch /tmp/failed) >/dev/null 2>&1 &")
+    (agent,) = support.own_pods("agent", pod["spec"]["nodeName"])
+    ticks = f"wc -l <{support.STATE}/pods/{pod['metadata']['uid']}/mount/mount-0/ticks"
+
+    system("scale", "deploy/sandgate-operator", "--replicas=0")
+    try:
+        support.eventually(lambda: not support.own_pods("operator"))
+        assert "entry.sandgate.dev" in alice.refusal("exec", name, "--", "true")
+        assert "manifests.sandgate.dev" in alice.refusal(sandbox("other"))
+        count = int(system("exec", agent["metadata"]["name"], "--", "sh", "-c", ticks).stdout)
+        support.eventually(lambda: int(support.on_node(pod["spec"]["nodeName"], ticks).stdout) > count)
+    finally:
+        system("scale", "deploy/sandgate-operator", "--replicas=2")
+
+    support.eventually(support.installation_is_up)
+    alice.set_rules("s", support.rules(rw="/workspace/**"))
+    assert alice.status()["podName"] == name
+    assert alice.sh("s", "ls /tmp") == ""
+
+
+def test_deleting_a_namespace_finishes_and_leaves_nothing(kube, alice, pod):
+    alice.apply(drive("guarded", permissions=[{"labels": {"a": "b"}}]), sandbox("waiter", mount()))
+
+    kube("delete", "namespace", kube.namespace, "--timeout=120s")
+
+    assert_no_trace(pod)

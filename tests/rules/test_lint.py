@@ -87,3 +87,12 @@ def test_an_allow_beneath_a_deny_is_warned_of(deny, allow, idle):
 def test_rw_on_a_path_that_is_also_ro_is_warned_of():
     [finding] = lint.warnings([Rule("/w/a", "rw"), Rule("/w/a", "ro")], mount_path="/w")
     assert finding.index == 0
+
+
+def test_warnings_cover_a_full_list_but_give_up_on_a_monstrous_one():
+    def warned(tail):
+        rules = [Rule(f"/w/{n}/{tail}", access) for n in range(128) for access in ("deny", "ro")]
+        return len(lint.warnings(rules, mount_path="/w"))
+
+    assert warned("a" * 100) == 128
+    assert 0 < warned("a/" * 500 + "a") < 10

@@ -6,6 +6,9 @@ from collections.abc import Sequence
 from sandgate.rules import automaton, pattern, types
 
 _QUOTED_CHARACTERS = 80
+# Comparing costs the bytes of the allows times those of the denies. Warnings are only advice, so a list
+# that is near every limit at once goes partly without, rather than hold up admission for seconds.
+_COMPARISON_BUDGET = 300_000_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,10 +46,12 @@ def warnings(rules: Sequence[types.Rule], *, mount_path: str) -> list[Finding]:
     read_only = {parsed for _, rule, parsed in valid if rule.access == "ro"}
 
     found = []
+    budget, deny_bytes = _COMPARISON_BUDGET, sum(len(rule.path) for rule, _ in denials)
     for index, rule, parsed in valid:
         if rule.access == "deny":
             continue
-        state = denied.read_pattern(parsed)
+        budget -= len(rule.path) * deny_bytes
+        state = denied.read_pattern(parsed) if budget >= 0 else 0
         covering = [by for (by, _), span in zip(denials, denied.spans, strict=True) if state >> span.end & 1]
         if covering:
             why = f"the deny rule {_quote(covering[0].path)} covers it and always wins; narrow that rule"

@@ -50,7 +50,7 @@ class _Console:
 
     def warn(self, message: str) -> None:
         with contextlib.suppress(OSError):
-            os.write(2, os.fsencode(f"{message}\n"))
+            os.write(2, f"{message}\n".encode(errors="backslashreplace"))
 
 
 def command(

@@ -131,6 +131,9 @@ def _explain(error: yaml.MarkedYAMLError, text: str) -> Fault:
         return Fault(mark.line + 1, "in double quotes YAML reads \\ as an escape; use single quotes")
     if text[mark.index : mark.index + 1] == "\t":
         return Fault(mark.line + 1, "YAML does not allow a tab here; use spaces")
+    for number, content in enumerate(text.split("\n")[: mark.line + 1], start=1):
+        if number >= mark.line and "\xa0" in content:
+            return Fault(number, "YAML does not take a no-break space (U+00A0) for a space; retype it")
     if "quoted scalar" in said and error.context_mark:
         return Fault(error.context_mark.line + 1, "a quote is not closed; add the closing one")
     remedy = "check the indentation, and quote values that hold any of * ? [ ] { } : #"

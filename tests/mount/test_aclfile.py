@@ -39,6 +39,7 @@ def test_an_empty_list_is_a_layer_that_denies_everything(read):
         ("# all commented out\n", ":1: it holds no rules"),
         ("acls:\n- {path: /workspace, access: rw}", ":1: expected a list of rules"),
         ("[]\n---\n[]", ":3: a second document"),
+        ("- path:\xa0/workspace\n  access: rw", ":1: YAML does not take a no-break space"),
         ("- /workspace/**", ":1: expected a rule"),
         ("- path: /workspace\n  acess: ro", ":2: unknown key 'acess'; did you mean 'access'?"),
         ("- path: /workspace\n  access: deny\n  access: rw", ":3: the key 'access' is repeated from line 2"),

@@ -50,8 +50,8 @@ class DriveTree(tree.Tree):
         place = self.guard.of(inode)
         shown = number == tree.ROOT or place.shows(inode)
         # A file that the writer moves out of sight, and later deletes, must not fall back to its old path.
-        if not self.drive.writable and self._last_paths.pop(number, None) and shown:
-            self._last_paths[number] = place.path
+        if not self.drive.writable and number in self._last_paths:
+            self._last_paths[number] = place.path if shown else b""
         return shown
 
     def resolve(self, parent: int, name: bytes) -> int | None:
@@ -59,7 +59,7 @@ class DriveTree(tree.Tree):
         return inode.ino if inode and place.shows(inode) else None
 
     def forget(self, number: int) -> None:
-        if self._last_paths.pop(number, None) and self.drive.writable:
+        if self._last_paths.pop(number, None) is not None and self.drive.writable:
             self.drive.release(number)
 
     def lookup(self, parent: int, name: bytes, caller: tree.Caller) -> rows.Inode | None:

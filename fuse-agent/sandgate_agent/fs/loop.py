@@ -6,6 +6,8 @@ request, and would abandon every waiting request if one read failed.
 """
 
 import contextlib
+import errno
+import logging
 import os
 from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import TypeVar
@@ -31,6 +33,7 @@ class Loop:
         """Start answering the connection that `pyfuse3.init` has set up."""
         # A killed caller takes its request back, perhaps after we were told of it: the read must not block.
         os.set_blocking(fuse_fd, False)
+        logging.getLogger("pyfuse3").addFilter(_is_news)
         self._add_reader()
 
     async def wait(self, work: Callable[[], T], *, on_store: bool) -> T:
@@ -63,6 +66,11 @@ class Loop:
         self._readers -= 1
         if not self._readers:
             self.disconnected.set()
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """An unmount cancels the requests in hand, and pyfuse3 logs each late reply as an error."""
+    return not record.getMessage().endswith(f"fuse_reply_* failed with {os.strerror(errno.ENOENT)}")
 
 
 @contextlib.asynccontextmanager

@@ -92,7 +92,7 @@ class MemoryTree(tree.Tree):
 def _with_directories(files: Mapping[str, bytes]) -> dict[tuple[bytes, ...], bytes | None]:
     contents: dict[tuple[bytes, ...], bytes | None] = {(): None}
     for text, content in sorted(files.items()):
-        path = tuple(os.fsencode(text).split(b"/"))
+        path = tuple(text.encode().split(b"/"))
         if not all(map(scope.is_name, path)):
             raise ValueError(f"files: {text!r} is not a clean relative path; write it like identity/token")
         for depth in range(1, len(path)):

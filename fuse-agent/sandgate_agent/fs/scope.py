@@ -1,6 +1,5 @@
 """The directory of a Drive that is a mount's root. It is found name by name, following no symlink."""
 
-import os
 import stat
 
 from sandgate_agent.drive import api, blocking, rows
@@ -15,7 +14,7 @@ def is_name(name: bytes) -> bool:
 
 
 def parse(text: str) -> Scope:
-    names = tuple(name for name in os.fsencode(text).split(b"/") if name)
+    names = tuple(name for name in text.encode(errors="surrogateescape").split(b"/") if name)
     if not all(map(is_name, names)):
         raise ValueError(
             f"path {text!r} is not clean; write it like /reports/2026, "

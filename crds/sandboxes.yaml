@@ -161,10 +161,12 @@ spec:
                 maxLength: 1024
             x-kubernetes-preserve-unknown-fields: true
             x-kubernetes-validations:
-            - rule: '!has(oldSelf.template) || self.template == oldSelf.template'
-              message: spec.template never changes
+            - rule: '!has(oldSelf.template) || (has(self.template) && self.template == oldSelf.template)'
+              fieldPath: .template
+              message: cannot change; delete the Sandbox and create it again
             - rule: '!has(oldSelf.owner) || (has(self.owner) && self.owner == oldSelf.owner)'
-              message: spec.owner never changes
+              fieldPath: .owner
+              message: cannot change; delete the Sandbox and create it again
             default: {}
           status:
             description: What the operator last saw.

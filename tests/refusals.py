@@ -120,7 +120,7 @@ CASES = {
     "permissions beside spec": (drive() | {"permissions": []}, "permissions", "spec.permissions"),
     "access mode": (drive(accessMode="ReadWriteOnce"), "spec.accessMode", "'RWO'"),
     "quota": (drive(quota="20GB"), "spec.quota", "20Gi"),
-    "relative rule": (acl("src/**"), RULE, "/workspace"),
+    "relative rule": (acl("src/**"), RULE, "start it with the mount's path"),
     "unclean rule": (acl("/workspace/../etc"), RULE, ".."),
     "rule outside its mount": (acl("/data/**"), RULE, "/workspace"),
     "braces": (acl("/workspace/{a,b}"), RULE, "rule"),

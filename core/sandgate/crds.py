@@ -36,11 +36,12 @@ _COLUMNS: dict[type[Resource], list[tuple[str, str, str, bool]]] = {
 
 # A second line of defence: these hold even if the webhooks are removed.
 _SANDBOX_RULES = [
-    {"rule": "!has(oldSelf.template) || self.template == oldSelf.template", "message": "spec.template never changes"},
     {
-        "rule": "!has(oldSelf.owner) || (has(self.owner) && self.owner == oldSelf.owner)",
-        "message": "spec.owner never changes",
-    },
+        "rule": f"!has(oldSelf.{field}) || (has(self.{field}) && self.{field} == oldSelf.{field})",
+        "fieldPath": f".{field}",
+        "message": "cannot change; delete the Sandbox and create it again",
+    }
+    for field in ("template", "owner")
 ]
 
 

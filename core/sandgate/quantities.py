@@ -3,7 +3,7 @@
 import decimal
 import re
 
-_FORM = re.compile(r"(\d{1,19}(?:\.\d{1,9})?)([KMGTPE]i|[kMGTPE]?)")
+_FORM = re.compile(r"(\d{1,19}(?:\.\d{1,9})?)([KMGTPE]i|[kMGTPE]?)", re.ASCII)
 _POWERS = "KMGTPE"
 
 

@@ -12,7 +12,7 @@ PROTECTED = {"permissions": [{"labels": {"team": "a"}}]}
 def test_forbidden_manifest_is_refused_with_field_and_remedy(installation, case):
     manifest, field, remedy = refusals.CASES[case]
     # With the client's own checks off, as a controller or an older client would send it.
-    verb = "apply", "--server-side", "--validate=false", "--dry-run=server"
+    verb = "create", "--validate=false", "--dry-run=server"
 
     done = support.Kubectl("default").apply(manifest, verb=verb, check=False)
 
@@ -23,6 +23,8 @@ def test_forbidden_manifest_is_refused_with_field_and_remedy(installation, case)
 def test_plain_apply_names_the_nearest_field_too(alice):
     assert "did you mean 'acls'" in alice.refusal(sandbox("s", mount(acl=[])))
     assert "write []" in alice.refusal(sandbox("s", mount(acls=None)))
+    blank = drive(permissions=[{"labels": {"team": "a", "tier": None}}])
+    assert "spec.permissions[0].labels.tier" in alice.refusal(blank)
 
 
 def test_kubernetes_judges_the_fields_that_pass_through(ada):
@@ -58,7 +60,9 @@ def test_rule_that_can_never_take_effect_is_a_warning(alice):
 def test_only_rules_of_a_claim_can_change(alice):
     alice.apply(sandbox("s", mount()))
 
-    assert "spec.template: cannot change" in alice.refusal(sandbox("s", mount(), template="other"))
+    refusals.assert_explains(
+        alice.refusal(sandbox("s", mount(), template="x")), "spec.template", "create it again"
+    )
     for mounts in [(), (mount("other"),), (mount(), mount("other", "/data"))]:
         assert "spec.mounts: only `acls`" in alice.refusal(sandbox("s", *mounts))
     assert "spec.owner" in alice.refusal(sandbox("s", mount(), owner="bob"))

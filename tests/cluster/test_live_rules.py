@@ -10,9 +10,9 @@ mapped = mmap.mmap(file, 0)
 mapped[:3] = b"old"
 print(os.pread(file, 9, 0).decode(), flush=True)
 input()
-for attempt in (lambda: os.pread(file, 9, 0), lambda: os.stat("/workspace/secret"), lambda: os.write(file, b"x")):
+for call, *arguments in [(os.pread, file, 9, 0), (os.stat, "/workspace/secret"), (os.write, file, b"x")]:
     try:
-        print(attempt())
+        print(call(*arguments))
     except OSError as error:
         print(error.strerror)
 sys.stdout.flush()
@@ -39,7 +39,8 @@ def test_applied_rules_bind_open_files_and_mapped_pages(alice):
 def test_rules_change_under_a_busy_sandbox_without_failing_its_calls(alice):
     alice.apply(drive(), sandbox("s", mount()))
     alice.ready("s")
-    work = "cd /workspace; while [ ! -e /tmp/stop ]; do cp -r /usr/lib/python3.11/json j; cat j/*.py >/dev/null; rm -r j; done"
+    round_ = "cp -r /usr/lib/python3.11/json j; cat j/*.py >/dev/null; rm -r j"
+    work = f"cd /workspace; while [ ! -e /tmp/stop ]; do {round_}; done"
     alice.sh("s", f"(sh -ec '{work}'; echo $? >/tmp/status) >/tmp/log 2>&1 &")
 
     for number in range(6):

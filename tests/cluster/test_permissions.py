@@ -16,8 +16,8 @@ def test_token_carries_the_frozen_identity_and_verifies_against_the_jwks(alice):
     alice.ready("s")
     system = {"namespace": alice.namespace, "type": "sandbox", "name": "s", "template": "t", "owner": "alice"}
     expected = BACKEND | {f"sandgate.dev/{key}": value for key, value in system.items()}
-    served = f"/api/v1/namespaces/{support.SYSTEM}/services/https:sandgate-operator:443/proxy/.well-known/jwks.json"
-    keys = json.loads(support.system("get", "--raw", served).stdout)
+    service = f"/api/v1/namespaces/{support.SYSTEM}/services/https:sandgate-operator:443/proxy"
+    keys = json.loads(support.system("get", "--raw", f"{service}/.well-known/jwks.json").stdout)
 
     claims = jwt.decode(
         alice.sh("s", "cat /run/sandbox/identity/token"), jwk.KeySet.import_key_set(keys)
@@ -135,8 +135,8 @@ def test_agent_answers_nobody_but_the_operator(alice):
     alice.ready("s")
     address = support.own_pods("agent", alice.status()["nodeName"])[0]["status"]["podIP"]
     fetch = (
-        "import ssl, urllib.request as r; "
-        f"print(r.urlopen('https://{address}:7443/v1/drives/a/b', context=ssl._create_unverified_context()).status)"
+        "import ssl, urllib.request as r; tls = ssl._create_unverified_context(); "
+        f"print(r.urlopen('https://{address}:7443/v1/drives/a/b', context=tls).status)"
     )
 
     said = alice.sh("s", f'python -c "{fetch}"', check=False)

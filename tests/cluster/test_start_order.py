@@ -73,7 +73,7 @@ def test_command_is_restarted_and_orphans_are_reaped(ada):
 
 def test_users_text_stays_text(ada):
     odd = 'it\'s $(HOME) `id` "$PATH" \\n\nsecond line é'
-    dump = "import json, os, sys; json.dump([sys.argv[1:], os.getenv('A'), os.getenv('B')], open('/tmp/out', 'w'))"
+    dump = "import json, os, sys; json.dump([sys.argv[1:], *map(os.getenv, 'AB')], open('/tmp/out', 'w'))"
     own = [{"name": "A", "value": "template"}]
     ada.apply(
         workspace(command=["python", "-c", dump, odd, "", "*"], env=own),

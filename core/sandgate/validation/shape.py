@@ -2,6 +2,7 @@
 
 import difflib
 import json
+import re
 import typing
 from collections.abc import Iterator, Sequence
 from typing import TypeVar
@@ -13,6 +14,9 @@ from sandgate.models.base import Json, Model
 from sandgate.validation.problems import Invalid, Problem
 
 M = TypeVar("M", bound=Model)
+
+LAST_APPLIED = "kubectl.kubernetes.io/last-applied-configuration"
+_WIDENS_WHEN_DROPPED = re.compile(r"\.acls$|^spec\.permissions\[\d+\]\.labels.")
 
 _EXPECTED = {
     "string_type": "text",
@@ -31,6 +35,22 @@ def parse(kind: type[M], manifest: Json) -> M:
         # Unknown fields go first: a misspelling usually explains the "required" that follows.
         details = sorted(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
         raise Invalid([Problem(_field(each["loc"]), _message(kind, each)) for each in details]) from error
+
+
+def blanks_applied(kind: type[Model], manifest: Json) -> list[Problem]:
+    """`kubectl apply` drops keys that have no value, and only its annotation shows that they were there."""
+    try:
+        written = json.loads(manifest["metadata"]["annotations"][LAST_APPLIED])
+        kind.model_validate(written)
+    except pydantic.ValidationError as error:
+        return [
+            Problem(_field(each["loc"]), _message(kind, each))
+            for each in error.errors()
+            if each["input"] is None and _WIDENS_WHEN_DROPPED.search(_field(each["loc"]))
+        ]
+    except (KeyError, ValueError):
+        pass
+    return []
 
 
 def _field(location: Sequence[str | int]) -> str:

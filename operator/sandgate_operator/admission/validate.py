@@ -33,7 +33,8 @@ def parse_if_edited(review: Review) -> Resource | None:
 
 
 async def admit(context: Context, review: Review) -> Admitted:
-    parsed, found = parse_if_edited(review), list[Problem]()
+    parsed = parse_if_edited(review)
+    found = shape.blanks_applied(type(parsed), review.new) if parsed else []
     if isinstance(parsed, SandboxTemplate):
         found += templates.check(parsed)
         problems.refuse_errors(found)

@@ -1,0 +1,75 @@
+import os
+
+import pytest
+
+from sandgate import assignment
+from sandgate.permissions import Grant, Permission, Record
+from sandgate_agent.node import cgroups, layout, linux
+from sandgate_agent.node.drives import Drives
+
+UID = "0b5a3c1e-1111-2222-3333-444455556666"
+ESCAPED = UID.replace("-", "_")
+
+
+@pytest.fixture
+def drives(tmp_path):
+    paths = layout.Layout(tmp_path)
+    paths.prepare()
+    settings = assignment.AgentSettings(
+        kubelet_dir="", state_dir=str(tmp_path), cache_limit=1 << 20, journal_limit=1 << 20
+    )
+    made = Drives(paths, settings)
+    rule = Permission({"team": "a"}, "read", "/pub")
+    made.write_record("ns", "d", Record(uid="one", owner="alice", permissions=(rule,)))
+    return made
+
+
+def test_agent_grants_no_more_than_the_stored_permissions(drives):
+    def admits(grant, *, team="a", uid="one", namespace="ns"):
+        return drives.admits(namespace, assignment.BoundDrive(name="d", uid=uid, grant=grant), {"team": team})
+
+    allowed = Grant(False, "/pub")
+    assert admits(allowed)
+    assert not admits(Grant(True, "/pub"))
+    assert not admits(Grant(False, "/"))
+    assert not admits(allowed, team="b")
+    assert not admits(allowed, uid="two")
+    assert not admits(allowed, namespace="other")
+
+
+def test_only_the_object_that_holds_the_data_can_trash_it(drives):
+    drives.trash("ns", "d", uid="two")
+    assert drives.read_record("ns", "d").owner == "alice"
+
+    drives.trash("ns", "d", uid="one")
+    assert drives.read_record("ns", "d") is None
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        f"kubepods/besteffort/pod{UID}",
+        f"kubepods.slice/kubepods-pod{ESCAPED}.slice",
+        f"kubelet.slice/kubelet-kubepods.slice/kubelet-kubepods-burstable.slice/kubelet-kubepods-burstable-pod{ESCAPED}.slice",
+    ],
+)
+def test_pods_cgroup_is_found_under_either_driver(tmp_path, path):
+    (tmp_path / path).mkdir(parents=True)
+    # Another pod can name a cgroup of its own anything.
+    (tmp_path / f"pod{UID.replace('0', 'f')}" / f"pod{UID}").mkdir(parents=True)
+
+    assert cgroups.of_pod(tmp_path, UID).path == tmp_path / path
+
+
+@pytest.mark.parametrize("target", ["/outside", "../outside", "../../../outside"])
+def test_symlink_in_an_image_cannot_lead_out_of_it(tmp_path, target):
+    for directory in ("outside", "image/outside"):
+        (tmp_path / directory).mkdir(parents=True)
+    (tmp_path / "image/link").symlink_to(target)
+    root = os.open(tmp_path / "image", os.O_PATH)
+
+    reached = linux.open_directory_within(root, "/link", follow_symlinks=True)
+
+    assert os.path.samestat(os.fstat(reached), (tmp_path / "image/outside").stat())
+    os.close(reached)
+    os.close(root)

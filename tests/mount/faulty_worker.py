@@ -25,6 +25,7 @@ def get_range(store, *arguments, real=filestore.FileStore.get_range):
 
 
 def put(store, *arguments, real=filestore.FileStore.put):
+    stall("slow-upload")
     if (SWITCHES / "failing-store").exists():
         raise errors.StoreUnavailable("the store is switched off")
     return real(store, *arguments)

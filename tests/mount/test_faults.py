@@ -109,6 +109,30 @@ def test_a_failed_release_keeps_the_data_and_can_be_sent_again(start_worker, fau
     assert (successor.configure(drive=successor.drive()) / "file").read_text() == "kept"
 
 
+def test_flush_waits_for_the_store_while_the_pod_runs_on(start_worker, faulty, home, background):
+    ws = faulty.configure(drive=faulty.drive())
+    (home / "slow-upload").touch()
+    put(ws, {"file": "before"})
+    flushing = background(faulty.ask, protocol.Flush(directory="workspace"))
+    support.eventually((home / "slow-upload.reached").exists)
+    put(ws, {"other": "answered"})
+    assert not flushing.done()
+    (home / "slow-upload").unlink()
+    assert flushing.result(support.PATIENCE) == {}
+    faulty.process.kill()
+    reader = start_worker("reader")
+    assert (reader.configure(drive=reader.drive(writable=False)) / "file").read_text() == "before"
+
+
+def test_a_flush_that_cannot_publish_says_why(faulty, home):
+    (home / "impatient").touch()
+    ws = faulty.configure(drive=faulty.drive())
+    (home / "failing-store").touch()
+    put(ws, {"file": "kept"})
+    assert "switched off" in faulty.ask(protocol.Flush(directory="workspace"))["workspace"]
+    assert "not a volume" in faulty.ask(protocol.Flush(directory="other"))["other"]
+
+
 def test_invalidation_neither_deadlocks_nor_trips_on_what_the_kernel_forgot(worker, ws, background):
     stop = threading.Event()
 

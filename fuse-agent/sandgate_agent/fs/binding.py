@@ -41,9 +41,13 @@ class Binding:
         self._spec = None
         await self._settle()
 
+    async def publish(self) -> None:
+        for drive in self._drives():
+            if pending := drive.flush():
+                await self._server.runtime.wait(pending.wait, on_store=True)
+
     def status(self) -> protocol.VolumeStatus | None:
-        tree = self._volume.tree
-        drives = [*([tree.drive] if isinstance(tree, drivetree.DriveTree) else ()), *self._closing]
+        drives = self._drives()
         if not drives:
             return None
         reports = [drive.status() for drive in drives]
@@ -52,6 +56,10 @@ class Binding:
             unpublished_bytes=sum(report.unpublished_bytes for report in reports),
             fault=next((report.fault for report in reports if report.fault), self._log.fault),
         )
+
+    def _drives(self) -> list[api.Drive]:
+        tree = self._volume.tree
+        return [*([tree.drive] if isinstance(tree, drivetree.DriveTree) else ()), *self._closing]
 
     def _set_files(self, files: dict[str, bytes]) -> None:
         old = self._volume.tree

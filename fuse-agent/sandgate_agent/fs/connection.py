@@ -32,6 +32,8 @@ class Connection:
         if isinstance(request, protocol.Configure):
             self.log.configure(request.audit)
             faults = {spec.directory: await _fault_of(self.configure(spec)) for spec in request.volumes}
+        elif isinstance(request, protocol.Flush):
+            faults = {request.directory: await _fault_of(self._publish(request.directory))}
         else:
             faults = {name: await _fault_of(bound.release()) for name, bound in self._bindings.items()}
             self.log.flush()
@@ -43,6 +45,11 @@ class Connection:
     def status(self) -> protocol.Status:
         found = {name: status for name, bound in self._bindings.items() if (status := bound.status())}
         return protocol.Status(volumes=found)
+
+    async def _publish(self, directory: str) -> None:
+        if directory not in self._bindings:
+            raise ValueError(f"directory {directory!r} is not a volume of this connection")
+        await self._bindings[directory].publish()
 
     def _add(self, directory: str) -> binding.Binding:
         name, slot = os.fsencode(directory), len(self.server.volumes)

@@ -75,6 +75,12 @@ class Release(msgspec.Struct, frozen=True, tag="release"):
     """Stop serving data, publish every Drive and give it up. After an error it can be sent again."""
 
 
+class Flush(msgspec.Struct, frozen=True, kw_only=True, tag="flush"):
+    """`Done` means that every change acknowledged on this volume so far is published. The pod runs on."""
+
+    directory: str
+
+
 class Done(msgspec.Struct, frozen=True, kw_only=True, tag="done"):
     """What could not be done, by volume directory. Such a volume keeps the state that it had."""
 
@@ -93,7 +99,7 @@ class Status(msgspec.Struct, frozen=True, kw_only=True, tag="status"):
     volumes: dict[str, VolumeStatus]
 
 
-Request = Configure | Release
+Request = Configure | Release | Flush
 Reply = Done | Status
 
 HEADER_BYTES = 4

@@ -72,8 +72,7 @@ class FileStore:
 
     @contextlib.contextmanager
     def _reaching(self, key: str) -> Iterator[str]:
-        if any(not part or part.startswith(".") for part in key.split("/")):
-            raise errors.Misconfigured(f"{key!r} is not an object key")
+        store.check_key(key)
         try:
             # A directory that has gone is an outage. Treating it as empty would look like lost data.
             seen_before = self._seen

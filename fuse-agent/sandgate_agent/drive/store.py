@@ -1,6 +1,7 @@
 """What the engine needs of an object store."""
 
 import queue
+import re
 import threading
 import urllib.parse
 from collections.abc import Callable
@@ -9,6 +10,9 @@ from typing import NamedTuple, Protocol, TypeVar
 from sandgate_agent.drive import errors
 
 T = TypeVar("T")
+
+_FORMS = "use s3://BUCKET/PREFIX, gs://BUCKET/PREFIX, az://CONTAINER/PREFIX or file:///absolute/directory"
+_BUCKET = re.compile(r"[A-Za-z0-9][\w.-]*(/[\w-][\w.-]*)*/?", re.ASCII)
 
 
 class Stored(NamedTuple):
@@ -40,7 +44,7 @@ class Store(Protocol):
     def put(self, key: str, data: bytes) -> None: ...
 
     def create(self, key: str, data: bytes) -> bool:
-        """Write only if there is no such object."""
+        """Write only if there is no such object. After False there is one, or was."""
 
     def swap(self, key: str, data: bytes, *, expected: str) -> bool:
         """Write only if the object is still at the version that `get` gave."""
@@ -52,25 +56,46 @@ class Store(Protocol):
         """A missing object is no error."""
 
 
+class Unusable(errors.StoreUnavailable):
+    """An outage that lasts until a person acts, such as refused credentials. Writers wait it out too."""
+
+
+def check_key(key: str) -> None:
+    if any(not part or part.startswith(".") for part in key.split("/")):
+        raise errors.Misconfigured(f"{key!r} is not an object key")
+
+
 def open_store(url: str) -> Store:
-    parts = urllib.parse.urlsplit(url)
-    if parts.scheme != "file":
-        # The rest of the URL may hold credentials.
-        given = (
-            f"{parts.scheme}:// stores are not supported" if parts.scheme else "the store URL has no scheme"
-        )
-        raise errors.Misconfigured(f"{given}; use file:///absolute/directory")
-    if (
-        parts.netloc not in ("", "localhost")
-        or not parts.path.startswith("/")
-        or parts.query
-        or parts.fragment
-    ):
-        raise errors.Misconfigured(f"{url} does not name a directory; use file:///absolute/directory")
-    # A process loads only the backend that it uses.
+    """Sends nothing, and loads only the backend that it needs. No error quotes the URL, in case of a key."""
+    try:
+        parts = urllib.parse.urlsplit(url)
+    except ValueError:
+        raise errors.Misconfigured(f"the store URL is malformed; {_FORMS}") from None
+    if parts.scheme == "file":
+        return _open_directory(parts)
+    if parts.scheme in ("s3", "gs", "az"):
+        return _open_bucket(parts)
+    given = f"{parts.scheme}:// stores are not supported" if parts.scheme else "the store URL has no scheme"
+    raise errors.Misconfigured(f"{given}; {_FORMS}")
+
+
+def _open_directory(parts: urllib.parse.SplitResult) -> Store:
+    if parts.netloc not in ("", "localhost") or parts.path[:1] != "/" or parts.query or parts.fragment:
+        raise errors.Misconfigured("the store URL does not name a directory; use file:///absolute/directory")
     from sandgate_agent.drive import filestore
 
     return filestore.FileStore(urllib.parse.unquote(parts.path))
+
+
+def _open_bucket(parts: urllib.parse.SplitResult) -> Store:
+    if not _BUCKET.fullmatch(parts.netloc + parts.path) or parts.query or parts.fragment:
+        raise errors.Misconfigured(
+            f"the store URL must be {parts.scheme}://BUCKET/PREFIX, in letters, digits, '.', '_' and '-';"
+            " give credentials, the endpoint and the region in environment variables"
+        )
+    from sandgate_agent.drive import bucketstore
+
+    return bucketstore.BucketStore(parts.scheme, parts.netloc, parts.path.strip("/"))
 
 
 class Deadlined:

@@ -1,5 +1,5 @@
 .DEFAULT_GOAL := help
-.PHONY: help setup lock lint generate cluster images install demo test test-unit test-mount test-cluster down
+.PHONY: help setup lock lint generate cluster images s3 install install-s3 bench demo test test-unit test-mount test-cluster down
 .NOTPARALLEL:
 
 BIN := .venv/bin
@@ -34,6 +34,15 @@ images: cluster ## Build the images and load them into the nodes
 install: cluster ## Build and load the images, and install the chart
 	@dev/install.sh
 
+s3: cluster ## Start an S3 server that the cluster's pods can reach
+	@dev/s3.sh start
+
+install-s3: s3 ## Install the chart with its Drives on that S3 server
+	@dev/install.sh --s3
+
+bench: setup ## Measure how Drives scale (ARGS go to bench/scale.py)
+	$(BIN)/python bench/scale.py $(ARGS)
+
 demo: install ## Install, then show Sandgate at work
 	@$(IN_CLUSTER) dev/demo.sh
 
@@ -49,5 +58,5 @@ test-mount: setup ## Run the tests on real FUSE mounts
 test-cluster: install ## Run the tests on the local cluster
 	$(IN_CLUSTER) $(BIN)/pytest tests/cluster $(ARGS)
 
-down: ## Remove the local cluster
+down: ## Remove the local cluster, and the S3 server with its data
 	@dev/down.sh

@@ -1,7 +1,21 @@
 #!/usr/bin/env bash
 # Builds and loads the images, and installs the chart so that its pods run them.
+# usage: install.sh [--s3]
 source "$(dirname "$0")/lib.sh"
 namespace=sandgate-system
+
+values=()
+case $* in
+  "") ;;
+  --s3)
+    variables=$("$ROOT/dev/s3.sh" env)
+    kubectl get namespace "$namespace" >/dev/null 2>&1 || kubectl create namespace "$namespace" >/dev/null
+    kubectl create secret generic sandgate-s3 --namespace "$namespace" --from-env-file=<(echo "$variables") \
+      --dry-run=client -o yaml | kubectl apply --server-side --force-conflicts -f - >/dev/null
+    values=(--set store.url=s3://sandgate/dev --set store.credentialsSecret=sandgate-s3)
+    ;;
+  *) die "usage: install.sh [--s3]" ;;
+esac
 
 image=$("$ROOT/dev/images.sh")
 
@@ -17,7 +31,9 @@ if [ "$running" != "$image" ]; then
 fi
 
 say "Installing the chart"
-helm upgrade --install sandgate "$ROOT/charts/sandgate" --namespace "$namespace" --create-namespace --wait || {
+# Given no values, Helm would otherwise keep those of the last install.
+helm upgrade --install sandgate "$ROOT/charts/sandgate" --namespace "$namespace" --create-namespace --wait \
+  --reset-values "${values[@]}" || {
   kubectl get pods --namespace "$namespace" >&2
   die "the chart did not install."
 }

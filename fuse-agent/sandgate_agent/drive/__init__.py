@@ -12,7 +12,8 @@ For callers:
     reports    what listings, `statfs`, `status` and a reader's `advance` return
     errors     `DriveError`, which carries an errno, and `WouldBlock`
     blocking   the same operations for callers that can simply wait
-    catalog    create a Drive, read and set its record, move it to the trash
+    catalog    create a Drive, read and set its record, fence its writer, move it to the trash
+    history    snapshots, forks, restore, verify and the collection of garbage
 
 Inside:
 
@@ -21,7 +22,7 @@ Inside:
     attaching, writer, follower       a writer's and a reader's state, and the thread of each
     state, journal, segment, replay   the state directory
     publisher, commits                from a frozen layer to a commit
-    head, ownership                   the one object that changes, and who may change it
+    head, ownership, cell             a Drive's one changing object, and who may change it
     tree, rewrite, pages              the copy-on-write page tree
     packs, blobs, cache               immutable objects, and reading them through the node's cache
     store, filestore                  the object store
@@ -33,6 +34,6 @@ changed anything: run `wait()` in another thread, then repeat the call, along wi
 depended on the tree. `Drive.fsync` returns its `WouldBlock` instead, and is not repeated. Each method is
 atomic, so an occasional call from another thread (`status`, `configure`, `advance`) is safe.
 
-`open_drive`, `recover`, `Drive.close`, `WouldBlock.wait` and all of `catalog` do block, each with a
-deadline. Keep them off the thread that answers FUSE. An open Drive has one background thread of its own.
+`open_drive`, `recover`, `Drive.close`, `WouldBlock.wait` and all of `catalog` and `history` do block.
+Keep them off the thread that answers FUSE. An open Drive has one background thread of its own.
 """

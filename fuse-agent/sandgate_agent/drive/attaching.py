@@ -17,11 +17,18 @@ from sandgate_agent.drive import (
     state,
     writer,
 )
+from sandgate_agent.drive.history import rescue
 from sandgate_agent.drive.view import View
 
 
-def resume(place: head.Place, settings: options.Options, directory: state.Directory) -> writer.Writer | None:
-    """Go on where the directory's last writer stopped. None if it holds no claim, and so no work."""
+def resume(
+    place: head.Place, settings: options.Options, directory: state.Directory
+) -> writer.Writer | str | None:
+    """Go on where the directory's last writer stopped.
+
+    If that one has lost the Drive, the directory is cleared, and the result names the snapshot of what it
+    had not published. None if there was no such work.
+    """
     identity = directory.identity()
     if identity is None:
         return None
@@ -34,8 +41,7 @@ def resume(place: head.Place, settings: options.Options, directory: state.Direct
     if seen is None:
         raise errors.DriveNotFound(str(place))
     if not ownership.holds(seen, identity.token):
-        _give_up(place, settings, directory, identity, seen)
-        return None
+        return rescue.rescue(place, settings, directory, identity, seen)
     claim = head.Claim(token=identity.token, holder=settings.holder)
     current = place.update(lambda old: ownership.resume(old, str(place), claim, seen_revision=seen.revision))
     if (identity.holder, identity.store_url) != (settings.holder, settings.store_url):
@@ -62,27 +68,6 @@ def acquire(place: head.Place, settings: options.Options, directory: state.Direc
         )
     )
     return _start(place, settings, directory, claim, place.update(decide))
-
-
-def _give_up(
-    place: head.Place,
-    settings: options.Options,
-    directory: state.Directory,
-    identity: state.Identity,
-    seen: head.Head,
-) -> None:
-    """Clear a directory whose claim `head` does not have, unless there is unpublished work in it."""
-    ousted = next((entry for entry in seen.ousted if entry.claim.token == identity.token), None)
-    if ousted is None and identity.store_url != settings.store_url:
-        raise errors.StateInUse(f"the state directory {directory.path} belongs to another store; use another")
-    published = ownership.published_segment(ousted.commit, ousted.epoch) if ousted else 0
-    if any(number > published for number in directory.segments()):
-        raise errors.Fenced(
-            f"{ownership.fenced(seen, str(place))} in {directory.path}; use another state directory"
-        )
-    directory.clear()
-    if ousted is not None:
-        place.update(lambda old: ownership.release(old, str(place), identity.token))
 
 
 def _start(

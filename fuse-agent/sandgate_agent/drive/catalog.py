@@ -9,7 +9,7 @@ import time
 import msgspec
 from msgspec.structs import replace
 
-from sandgate_agent.drive import commits, errors, head
+from sandgate_agent.drive import commits, errors, head, ownership
 from sandgate_agent.drive import store as stores
 from sandgate_agent.drive.head import Record as Record
 from sandgate_agent.drive.head import Trashed as Trashed
@@ -20,6 +20,8 @@ class Description(msgspec.Struct, frozen=True, kw_only=True):
     holder: str | None  # the writer, alive or not
     epoch: int
     used_bytes: int  # as published
+    born: int  # tells it from other Drives that have had its name
+    restored: str | None  # the token of the last restore
 
 
 def create(store: stores.Store | str, namespace: str, name: str, record: Record | None = None) -> Record:
@@ -30,13 +32,11 @@ def create(store: stores.Store | str, namespace: str, name: str, record: Record 
         if old is not None and old.drive is not None:
             return old
         old = old or head.Head()
-        _file_trash(place, old)
-        epoch = old.epoch + 1
-        first = commits.first(place, epoch=epoch, now=time.time_ns())
-        drive = head.Living(born=epoch, record=record or Record(), commit=first)
-        return replace(old, epoch=epoch, drive=drive, trashed=None)
+        # Uploaded anew for each swap, since the one before may have lost to a collector.
+        first = commits.first(place, epoch=old.epoch + 1, now=time.time_ns())
+        return born(place, old, record or Record(), first)
 
-    return place.living(place.update(decide)).record
+    return (place.establish().drive or place.living(place.update(decide))).record
 
 
 def describe(store: stores.Store | str, namespace: str, name: str) -> Description | None:
@@ -49,6 +49,8 @@ def describe(store: stores.Store | str, namespace: str, name: str) -> Descriptio
         holder=found.writer.holder if found.writer else None,
         epoch=found.epoch,
         used_bytes=found.drive.commit.used_bytes,
+        born=found.drive.born,
+        restored=found.drive.restored,
     )
 
 
@@ -68,6 +70,21 @@ def set_record(store: stores.Store | str, namespace: str, name: str, record: Rec
         return replace(old, drive=replace(drive, record=record))
 
     place.update(decide)
+
+
+def oust(store: stores.Store | str, namespace: str, name: str, *, holder: str) -> bool:
+    """Fence the writer if it is `holder`, and leave the Drive without one. False if it was not the writer."""
+    place = head.locate(store, namespace, name)
+    seen = place.read()
+    if seen is None or seen.writer is None or seen.writer.holder != holder:
+        return False
+    token = seen.writer.token
+
+    def decide(old: head.Head | None) -> head.Head:
+        old = old or seen
+        return ownership.oust(old, now=time.time_ns()) if old.writer == seen.writer else old
+
+    return ownership.ousted(place.update(decide), token) is not None
 
 
 def trash(store: stores.Store | str, namespace: str, name: str, *, uid: str | None = None) -> None:
@@ -90,13 +107,17 @@ def trash(store: stores.Store | str, namespace: str, name: str, *, uid: str | No
         if old.writer is not None:
             raise errors.DriveInUse(str(place), old.writer.holder)
         trashed = Trashed(
-            born=drive.born, record=drive.record, commit=drive.commit, deleted_ns=time.time_ns()
+            born=drive.born,
+            record=drive.record,
+            commit=drive.commit,
+            deleted_ns=time.time_ns(),
+            restored=drive.restored,
         )
         return replace(old, drive=None, trashed=trashed)
 
     def tidy(old: head.Head | None) -> head.Head:
         old = old or seen
-        _file_trash(place, old)
+        file_trash(place, old)
         return replace(old, trashed=None)
 
     # The deletion is one swap, and `head` keeps the commit until its copy in the trash is safe.
@@ -113,9 +134,38 @@ def list_trash(store: stores.Store | str, namespace: str, name: str) -> list[Tra
         if stored := place.store.get(listed.key):
             trashed = head.decode_trashed(stored.data, listed.key)
             found[trashed.born] = trashed
-    return [found[born] for born in sorted(found)]
+    return [found[epoch] for epoch in sorted(found) if current is None or epoch > current.expired]
 
 
-def _file_trash(place: head.Place, current: head.Head) -> None:
-    if current.trashed is not None:
-        place.store.create(f"{place.trash_prefix}{current.trashed.born:020d}", head.encode(current.trashed))
+def find_trashed(place: head.Place, epoch: int) -> Trashed:
+    """The deleted Drive that was born in that epoch. Raises `NotInTrash`."""
+    current = place.read()
+    if current is not None and epoch > current.expired:
+        if current.trashed is not None and current.trashed.born == epoch:
+            return current.trashed
+        if stored := place.store.get(place.trash_key(epoch)):
+            return head.decode_trashed(stored.data, place.trash_key(epoch))
+    raise errors.NotInTrash(str(place))
+
+
+def born(
+    place: head.Place, old: head.Head, record: Record, commit: head.Commit, *, restored: str | None = None
+) -> head.Head:
+    """The `head` that has a new Drive in place of none. Its predecessor is filed in the trash first."""
+    file_trash(place, old)
+    epoch = old.epoch + 1
+    # Another Drive's epoch could be mistaken for that of a writer of this one, and its journal skipped.
+    drive = head.Living(
+        born=epoch, record=record, commit=replace(commit, epoch=epoch, segment=0), restored=restored
+    )
+    return replace(old, epoch=epoch, drive=drive, trashed=None)
+
+
+def file_trash(place: head.Place, current: head.Head) -> None:
+    """After this, `trashed` may be swapped out of `head`."""
+    if current.trashed is None:
+        return
+    key, data = place.trash_key(current.trashed.born), head.encode_trashed(current.trashed)
+    # A conflict can also mean that nothing was stored.
+    if not place.store.create(key, data) and place.store.get(key) is None:
+        raise errors.StoreUnavailable(f"the store did not accept {key}")

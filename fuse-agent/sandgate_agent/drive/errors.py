@@ -51,11 +51,29 @@ class StateInUse(DriveError):
     errno = codes.EBUSY
 
 
-class DriveNotFound(DriveError):
+class NotFound(DriveError):
     errno = codes.ENOENT
 
+
+class DriveNotFound(NotFound):
     def __init__(self, drive: str) -> None:
         super().__init__(f"Drive {drive} does not exist in the store")
+
+
+class SnapshotNotFound(NotFound):
+    def __init__(self, snapshot: str) -> None:
+        super().__init__(f"snapshot {snapshot} does not exist in the store")
+
+
+class NotInTrash(NotFound):
+    def __init__(self, drive: str) -> None:
+        super().__init__(f"that Drive {drive} is not in the trash; it may have expired")
+
+
+class ForeignSnapshot(DriveError):
+    """A Drive can be restored only to a snapshot of itself."""
+
+    errno = codes.EINVAL
 
 
 class Misconfigured(DriveError):

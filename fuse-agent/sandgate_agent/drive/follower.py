@@ -1,4 +1,4 @@
-"""A reader's state, and the thread that watches `head` for it. A reader writes nothing to the store."""
+"""A reader's state, and the thread that watches `head` for it. All that it writes is its hold."""
 
 import errno
 import logging
@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple, NoReturn
 
 from sandgate_agent.drive import blobs, cache, errors, head, options, reports, rows, tree
+from sandgate_agent.drive.history import holds
 from sandgate_agent.drive.view import View
 
 logger = logging.getLogger(__name__)
@@ -18,6 +19,7 @@ class _Step(NamedTuple):
     commit: head.Commit
     changes: reports.Changes
     deleted: set[int]
+    returned: set[int]  # inodes that may be pinned, and that a restore has brought back
 
 
 class Follower:
@@ -26,7 +28,8 @@ class Follower:
     def __init__(
         self, place: head.Place, settings: options.Options, on_commit: Callable[[], None] | None
     ) -> None:
-        living = place.living(place.read())
+        self._hold = holds.Hold(place)
+        living = self._hold.take(place.present)
         self._source = blobs.Blobs(place, cache.Directory(settings.cache_dir, settings.cache_limit))
         self.lock = threading.Lock()
         self.view = View(self._source, living.commit, wait=False)
@@ -47,7 +50,7 @@ class Follower:
         if step is None:
             return None
         view, commit = self.view, step.commit
-        for ino in step.changes.inodes & self._pinned.keys():  # a restore has brought it back
+        for ino in step.returned & self._pinned.keys():
             del self._pinned[ino]
         if pinned := step.deleted & self.holds.keys():
             self._pinned.update(dict.fromkeys(pinned, View(self._source, view.commit, wait=False)))
@@ -73,6 +76,7 @@ class Follower:
 
     def close(self) -> None:
         self._stopped.set()
+        self._hold.drop()
 
     def abandon(self) -> None:
         self._stopped.set()
@@ -84,6 +88,7 @@ class Follower:
     def _run(self) -> None:
         while not self._stopped.wait(self._interval):
             try:
+                self._hold.keep(self._in_use())
                 if self._look() and not self._stopped.is_set():
                     self._on_commit()
                 self._trouble = self._source.outage = None
@@ -93,17 +98,37 @@ class Follower:
                     logger.warning("Cannot follow Drive %s: %s", self._place, error, exc_info=not expected)
                 self._trouble = str(error) or repr(error)
 
-    def _look(self) -> bool:
-        """Whether there is a commit to advance to."""
-        living = self._place.living(self._place.read())
+    def _in_use(self) -> set[bytes]:
+        with self.lock:
+            users: list[View | _Step] = [
+                self.view,
+                *self._pinned.values(),
+                *([self._next] if self._next else []),
+            ]
+            return {user.commit.root for user in users}
+
+    def _present(self) -> head.Living:
+        living = self._place.present()
         if living.born != self._born:
             # Its inode numbers mean other files, and its permissions were never checked for this reader.
             raise errors.DriveError(f"Drive {self._place} was deleted, and another now has its name")
+        return living
+
+    def _look(self) -> bool:
+        """Whether there is a commit to advance to."""
+        living = self._present()
         with self.lock:
             shown, waiting = self.view.commit, self._next
         if living.commit == (waiting.commit if waiting else shown):
             return waiting is not None
-        step = self._compare(shown, living.commit)
+        newest = self._hold.take(self._present, self._in_use()).commit
+        damage = self._source.damage
+        try:
+            step = self._compare(shown, newest)
+        except errors.Damaged:
+            # Without a hold the old commit may have been collected. Damage to the new one shows up again.
+            self._source.damage = damage
+            step = self._leap(newest)
         with self.lock:
             if self.view.commit is shown:
                 self._next = step
@@ -115,17 +140,20 @@ class Follower:
         deleted: set[int] = set()
         for count, (key, present) in enumerate(tree.differences(self._source.page, old.root, new.root)):
             if count >= MAX_DIFFERENCES:
-                return _Step(new, reports.Changes(everything=True), self._held_but_missing(new))
+                return self._leap(new)
             ino, kind = rows.ino_of(key), key[6]
             inodes.add(ino)
             if kind == rows.ENTRY:
                 entries.add((ino, key[rows.PREFIX_BYTES :]))
             elif kind == rows.INODE and not present:
                 deleted.add(ino)
-        return _Step(new, reports.Changes(inodes=frozenset(inodes - {0}), names=frozenset(entries)), deleted)
+        changes = reports.Changes(inodes=frozenset(inodes - {0}), names=frozenset(entries))
+        return _Step(new, changes, deleted, inodes - deleted)
 
-    def _held_but_missing(self, commit: head.Commit) -> set[int]:
+    def _leap(self, commit: head.Commit) -> _Step:
         with self.lock:
-            held = self.holds.keys() - self._pinned.keys()
+            held, pinned = set(self.holds), set(self._pinned)
         view = View(self._source, commit, wait=True)
-        return {ino for ino in held if view.get(rows.key(ino, rows.INODE)) is None}
+        view.inode(rows.ROOT)  # a commit that cannot be read at all is not worth moving to
+        missing = {ino for ino in held if view.get(rows.key(ino, rows.INODE)) is None}
+        return _Step(commit, reports.Changes(everything=True), missing - pinned, pinned - missing)

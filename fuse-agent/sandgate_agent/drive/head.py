@@ -1,14 +1,15 @@
 """`head`: the one object of a Drive that changes, and then only by compare-and-swap."""
 
 import re
-import time
 from collections.abc import Callable
 from typing import Any
 
 import msgspec
 
-from sandgate_agent.drive import envelope, errors
+from sandgate_agent.drive import cell, envelope, errors
 from sandgate_agent.drive import store as stores
+
+INDEX = "index/"  # one object for each namespace, so that they can be found without listing their packs
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,252}")
 
@@ -38,6 +39,7 @@ class Living(msgspec.Struct, frozen=True, kw_only=True):
     born: int  # the epoch of its creation, which tells it from other Drives of the same name
     record: Record
     commit: Commit
+    restored: str | None = None  # the token of the last restore
 
 
 class Trashed(msgspec.Struct, frozen=True, kw_only=True):
@@ -45,6 +47,7 @@ class Trashed(msgspec.Struct, frozen=True, kw_only=True):
     record: Record
     commit: Commit
     deleted_ns: int
+    restored: str | None = None
 
 
 class Claim(msgspec.Struct, frozen=True, kw_only=True):
@@ -53,90 +56,106 @@ class Claim(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Ousted(msgspec.Struct, frozen=True, kw_only=True):
-    """A fenced writer, and the commit that its journal continues."""
+    """A fenced writer, and the Drive as it left it: its journal continues that commit."""
 
     claim: Claim
     epoch: int
-    commit: Commit
+    drive: Living
     fenced_ns: int
 
 
-class Head(msgspec.Struct, frozen=True, kw_only=True):
-    revision: int = 0  # rises with every swap, so that no version of `head` ever comes back
+class Head(cell.Revised, frozen=True, kw_only=True):
     epoch: int = 0
-    sweep: int = 0  # a collector raises it to make the writer upload again what is not yet committed
+    sweep: int = 0  # a collector raises it to make uploads and copies that have not landed start again
     drive: Living | None = None
     writer: Claim | None = None
     ousted: tuple[Ousted, ...] = ()
     trashed: Trashed | None = None  # a deletion that may not have reached the trash yet
+    expired: int = 0  # Drives born up to this epoch have left the trash, whatever is still stored there
 
 
-def encode(value: Head | Trashed) -> bytes:
-    return envelope.seal(b"SGHD" if isinstance(value, Head) else b"SGTR", value)
+def encode_trashed(value: Trashed) -> bytes:
+    return envelope.seal(b"SGTR", value)
 
 
 def decode_trashed(data: bytes, key: str) -> Trashed:
     return envelope.unseal(b"SGTR", data, Trashed, key)
 
 
-class Place:
+def check_name(name: str) -> None:
+    if not _NAME.fullmatch(name):
+        raise errors.Misconfigured(
+            f"{name!r} cannot name a namespace, a Drive or a snapshot: use letters, digits, '.', '_' and '-'"
+        )
+
+
+class Area:
+    """Where one namespace's objects are."""
+
+    def __init__(self, store: stores.Store, namespace: str, timeout: float) -> None:
+        check_name(namespace)
+        self.store, self.namespace, self.timeout = store, namespace, timeout
+        self.prefix = f"namespaces/{namespace}/"
+
+    def __str__(self) -> str:
+        return self.namespace
+
+    def pack_key(self, pack: bytes) -> str:
+        return f"{self.prefix}packs/{pack[:1].hex()}/{pack.hex()}"
+
+    def drive(self, name: str) -> "Place":
+        return Place(self.store, self.namespace, name, self.timeout)
+
+
+class Place(Area):
     """Where one Drive's objects are."""
 
     def __init__(self, store: stores.Store, namespace: str, name: str, timeout: float) -> None:
-        for part in namespace, name:
-            if not _NAME.fullmatch(part):
-                raise errors.Misconfigured(
-                    f"{part!r} cannot name a namespace or a Drive: use letters, digits, '.', '_' and '-'"
-                )
-        self.store, self.namespace, self.name, self.timeout = store, namespace, name, timeout
-        self.head_key = f"namespaces/{namespace}/drives/{name}/head"
-        self.trash_prefix = f"namespaces/{namespace}/trash/{name}/"
+        super().__init__(store, namespace, timeout)
+        check_name(name)
+        self.name = name
+        self.head_key = f"{self.prefix}drives/{name}/head"
+        self.trash_prefix = f"{self.prefix}trash/{name}/"
+        self._head = cell.Cell(store, self.head_key, b"SGHD", Head, timeout)
 
     def __str__(self) -> str:
         return f"{self.namespace}/{self.name}"
 
-    def pack_key(self, pack: bytes) -> str:
-        return f"namespaces/{self.namespace}/packs/{pack[:1].hex()}/{pack.hex()}"
+    def trash_key(self, born: int) -> str:
+        return f"{self.trash_prefix}{born:020d}"
 
     def read(self) -> Head | None:
-        return self._read()[0]
+        return self._head.read()
 
     def living(self, found: Head | None) -> Living:
         if found is None or found.drive is None:
             raise errors.DriveNotFound(str(self))
         return found.drive
 
+    def present(self) -> Living:
+        return self.living(self.read())
+
     def update(self, decide: Callable[[Head | None], Head]) -> Head:
-        """Swap `head` for what `decide` makes of it, unless that is the same.
+        return self._head.update(decide)
 
-        A swap that was stored can still be reported as a conflict, so `decide` must recognise its own work.
-        """
-        deadline = time.monotonic() + self.timeout
-        conflicts = 0
-        while True:
-            old, version = self._read()
-            new = decide(old)
-            if new == old:
-                return new
-            if conflicts > 1 and time.monotonic() > deadline:
-                raise errors.StoreUnavailable(f"the store keeps refusing to replace {self.head_key}")
-            new = msgspec.structs.replace(new, revision=old.revision + 1 if old else 1)
-            if version is None:
-                stored = self.store.create(self.head_key, encode(new))
-            else:
-                stored = self.store.swap(self.head_key, encode(new), expected=version)
-            if stored:
-                return new
-            time.sleep(min(0.05, 0.001 * conflicts))
-            conflicts += 1
+    def establish(self) -> Head:
+        """Make an empty `head` if there is none: a collector can only cancel work on one that it can see."""
 
-    def _read(self) -> tuple[Head | None, str | None]:
-        stored = self.store.get(self.head_key)
-        if stored is None:
-            return None, None
-        return envelope.unseal(b"SGHD", stored.data, Head, self.head_key), stored.version
+        def decide(old: Head | None) -> Head:
+            if old is None:
+                self.store.create(INDEX + self.namespace, envelope.stamp(b"SGNS"))
+            return old or Head()
+
+        return self.update(decide)
+
+
+def reach(store: stores.Store | str, timeout: float = 30.0) -> stores.Store:
+    return stores.Deadlined(stores.open_store(store) if isinstance(store, str) else store, timeout)
+
+
+def area(store: stores.Store | str, namespace: str, timeout: float = 30.0) -> Area:
+    return Area(reach(store, timeout), namespace, timeout)
 
 
 def locate(store: stores.Store | str, namespace: str, name: str, timeout: float = 30.0) -> Place:
-    opened = stores.open_store(store) if isinstance(store, str) else store
-    return Place(stores.Deadlined(opened, timeout), namespace, name, timeout)
+    return area(store, namespace, timeout).drive(name)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from sandgate_agent.drive import api, attaching, follower, head, options, state
+from sandgate_agent.drive import api, attaching, errors, follower, head, options, state, writer
 from sandgate_agent.drive import store as stores
 
 
@@ -17,18 +17,19 @@ def open_drive(
     A reader calls `on_commit`, from its own thread, when `Drive.advance` has a newer commit to move to;
     without `on_commit` it moves by itself. `store` replaces the one that `settings.store_url` names.
 
-    Raises `DriveNotFound`, `DriveInUse` (naming the holder), `StateInUse`, `Fenced` (the state directory
-    holds changes from before a take-over), `Damaged`, `JournalFailed`, `StoreUnavailable` or
-    `Misconfigured`.
+    A state directory from before a take-over is rescued as by `recover`, and then used afresh.
+
+    Raises `DriveNotFound`, `DriveInUse` (naming the holder), `StateInUse`, `Fenced`, `Damaged`,
+    `JournalFailed`, `StoreUnavailable` or `Misconfigured`.
     """
     place = head.locate(store or settings.store_url, settings.namespace, settings.name, settings.timeout)
     if not settings.writable:
         return api.Drive(follower.Follower(place, settings, on_commit), settings)
     directory = state.Directory(settings.state_dir)
     try:
-        session = attaching.resume(place, settings, directory) or attaching.acquire(
-            place, settings, directory
-        )
+        session = attaching.resume(place, settings, directory)
+        if not isinstance(session, writer.Writer):
+            session = attaching.acquire(place, settings, directory)
     except BaseException:
         directory.unlock()
         raise
@@ -42,20 +43,22 @@ def recover(
     cache_limit: int,
     timeout: float = 30.0,
     store: stores.Store | None = None,
-) -> bool:
-    """Replay a dead writer's journal, publish it and give the Drive up. False if there was nothing to do.
+) -> str | None:
+    """Replay a dead writer's journal, publish it and give the Drive up.
+
+    If the writer was fenced, what it had not published becomes a snapshot, whose name is returned.
 
     Once this returns, the directory can be deleted. After an error it must be kept: `StateInUse` means that
-    the writer is alive, `Fenced` that its changes can no longer be published, and `StoreUnavailable` that
-    this should be called again.
+    the writer is alive, `Fenced` that the store no longer has the commit that the journal continues, and
+    `StoreUnavailable` that this should be called again.
     """
     if not state.exists(state_dir):
-        return False
+        return None
     directory = state.Directory(state_dir)
     try:
         identity = directory.identity()
         if identity is None:
-            return False
+            return None
         settings = options.Options(
             store_url=identity.store_url,
             namespace=identity.namespace,
@@ -67,13 +70,23 @@ def recover(
             timeout=timeout,
         )
         place = head.locate(store or settings.store_url, settings.namespace, settings.name, timeout)
-        session = attaching.resume(place, settings, directory)
-        if session is None:
-            return False
         try:
-            session.close()
-        finally:
-            session.abandon()
-        return True
+            return _finish(place, settings, directory)
+        except errors.Fenced:
+            # The take-over may have come just now, and then there is a rescue to make.
+            directory.unlock()
+            directory = state.Directory(state_dir)
+            return _finish(place, settings, directory)
     finally:
         directory.unlock()
+
+
+def _finish(place: head.Place, settings: options.Options, directory: state.Directory) -> str | None:
+    session = attaching.resume(place, settings, directory)
+    if not isinstance(session, writer.Writer):
+        return session
+    try:
+        session.close()
+    finally:
+        session.abandon()
+    return None

@@ -7,6 +7,10 @@ from msgspec.structs import replace
 
 from sandgate_agent.drive import errors, head
 
+# More inode numbers than a full journal can use. A fenced writer's successor skips them, so that restoring
+# the rescued snapshot cannot give a reader another file under a number that it knows.
+INODE_GAP = 1 << 20
+
 
 class Swept(errors.StoreUnavailable):
     """A collection began during an upload, and may delete it. The commit must be built again."""
@@ -21,12 +25,25 @@ def acquire(old: head.Head | None, drive: str, claim: head.Claim, *, take_over: 
         raise errors.DriveNotFound(drive)
     if holds(old, claim.token):
         return old
-    ousted = old.ousted
+    if ousted(old, claim.token):  # an earlier swap was stored, and has been fenced already
+        raise fenced(old, drive)
     if old.writer is not None:
         if not take_over:
             raise errors.DriveInUse(drive, old.writer.holder)
-        ousted += (head.Ousted(claim=old.writer, epoch=old.epoch, commit=old.drive.commit, fenced_ns=now),)
-    return replace(old, epoch=old.epoch + 1, writer=claim, ousted=ousted)
+        old = oust(old, now=now)
+    return replace(old, epoch=old.epoch + 1, writer=claim)
+
+
+def oust(old: head.Head, *, now: int) -> head.Head:
+    if old.writer is None or old.drive is None:
+        return old
+    entry = head.Ousted(claim=old.writer, epoch=old.epoch, drive=old.drive, fenced_ns=now)
+    commit = replace(old.drive.commit, next_inode=old.drive.commit.next_inode + INODE_GAP)
+    return replace(old, drive=replace(old.drive, commit=commit), writer=None, ousted=(*old.ousted, entry))
+
+
+def ousted(current: head.Head, token: str) -> head.Ousted | None:
+    return next((entry for entry in current.ousted if entry.claim.token == token), None)
 
 
 def resume(old: head.Head | None, drive: str, claim: head.Claim, *, seen_revision: int) -> head.Head:
@@ -69,8 +86,8 @@ def release(old: head.Head | None, drive: str, token: str) -> head.Head:
     """For a writer with nothing unpublished. If it was fenced, there is now nothing to rescue."""
     if old is None:
         raise errors.Damaged(f"the head of Drive {drive} is missing from the store")
-    ousted = tuple(entry for entry in old.ousted if entry.claim.token != token)
-    return replace(old, writer=None if holds(old, token) else old.writer, ousted=ousted)
+    others = tuple(entry for entry in old.ousted if entry.claim.token != token)
+    return replace(old, writer=None if holds(old, token) else old.writer, ousted=others)
 
 
 def published_segment(commit: head.Commit, epoch: int) -> int:
@@ -81,4 +98,4 @@ def published_segment(commit: head.Commit, epoch: int) -> int:
 def _landed(current: head.Head, token: str, commit: head.Commit) -> bool:
     if holds(current, token):
         return current.drive is not None and current.drive.commit == commit
-    return any(entry.claim.token == token and entry.commit == commit for entry in current.ousted)
+    return any(entry.claim.token == token and entry.drive.commit == commit for entry in current.ousted)

@@ -18,6 +18,12 @@ class Publication:
         self._sweep = 0
 
     def attempt(self) -> head.Commit:
+        try:
+            return self._attempt()
+        except ownership.Swept:  # routine, so not worth reporting unless it happens again
+            return self._attempt()
+
+    def _attempt(self) -> head.Commit:
         place = self._place
         if self.commit is None:
             self._sweep = ownership.check(place.read(), str(place), self._token)[0].sweep

@@ -1,0 +1,120 @@
+"""Giving a Drive a commit from elsewhere: fork, undelete and restore.
+
+The three that make a Drive do nothing if one of that name lives. A missing source is a `NotFound`.
+"""
+
+import time
+from collections.abc import Callable
+
+from msgspec.structs import replace
+
+from sandgate_agent.drive import catalog, errors, head
+from sandgate_agent.drive import store as stores
+from sandgate_agent.drive.history import ledger, snapshots
+
+
+def from_snapshot(
+    store: stores.Store | str, namespace: str, name: str, *, snapshot: str, record: head.Record
+) -> None:
+    place = head.locate(store, namespace, name)
+    _fork(place, record, lambda: snapshots.require(place, snapshot))
+
+
+def from_drive(
+    store: stores.Store | str, namespace: str, name: str, *, drive: str, record: head.Record
+) -> None:
+    place = head.locate(store, namespace, name)
+    _fork(place, record, place.drive(drive).present)
+
+
+def from_trash(
+    store: stores.Store | str, namespace: str, name: str, *, drive: str, born: int, record: head.Record
+) -> None:
+    """Undelete, under any name. The result has a new `born`, and the entry stays until it expires."""
+    place = head.locate(store, namespace, name)
+    _fork(place, record, lambda: catalog.find_trashed(place.drive(drive), born))
+
+
+def restore(store: stores.Store | str, namespace: str, name: str, *, snapshot: str, token: str) -> str | None:
+    """Roll a Drive back. Returns the name of a snapshot of what it held, or None if `token` was applied.
+
+    Raises `DriveInUse`, `ForeignSnapshot`, `DriveNotFound` or `SnapshotNotFound`.
+    """
+    place = head.locate(store, namespace, name)
+
+    def attempt() -> str | None:
+        seen = place.read()
+        present = place.living(seen)
+        assert seen is not None
+        if present.restored == token:
+            return None
+        if seen.writer is not None:
+            raise errors.DriveInUse(str(place), seen.writer.holder)
+        wanted = ledger.carry(place, lambda: snapshots.require(place, snapshot))
+        if (wanted.drive, wanted.born) != (name, present.born):
+            whose = "an earlier Drive of that name" if wanted.drive == name else f"Drive {wanted.drive}"
+            raise errors.ForeignSnapshot(
+                f"Drive {place} cannot be restored to snapshot {snapshot}, which is of {whose}; fork it"
+            )
+        kept = _keep_present(place, present, token)
+        place.update(lambda old: _rolled_back(old, seen, wanted.commit, token, time.time_ns()))
+        return kept
+
+    return ledger.persist(f"the restore of Drive {place}", attempt)
+
+
+def _fork(
+    place: head.Place,
+    record: head.Record,
+    source: Callable[[], head.Living | head.Trashed | snapshots.Snapshot],
+) -> None:
+    def attempt() -> None:
+        reserved = place.establish()
+        if reserved.drive is not None:
+            return
+        found = ledger.carry(place, source)
+        # The manifest of an undeleted Drive may still ask for the restore that it has had.
+        restored = found.restored if isinstance(found, head.Trashed) else None
+
+        def decide(old: head.Head | None) -> head.Head:
+            if old is not None and old.drive is not None:
+                return old
+            if old is None or old.sweep != reserved.sweep:
+                raise ledger.Overtaken
+            return catalog.born(place, old, record, found.commit, restored=restored)
+
+        place.update(decide)
+
+    seen = place.read()
+    if seen is None or seen.drive is None:
+        source()  # a plain refusal leaves nothing in the store
+        ledger.persist(f"the fork into Drive {place}", attempt)
+
+
+def _keep_present(place: head.Place, present: head.Living, token: str) -> str:
+    # The name follows the content: after an interrupted restore and more writing, the old one will not do.
+    name = snapshots.generated_name("before-restore", place.name, present.born, token, present.commit.root)
+    snapshots.try_to_save(
+        place, name, lambda: snapshots.of(place, name, _unchanged(place, present), uid=None)
+    )
+    return name
+
+
+def _unchanged(place: head.Place, present: head.Living) -> head.Living:
+    found = ledger.carry(place, place.present)
+    if (found.born, found.commit) != (present.born, present.commit):
+        raise ledger.Overtaken
+    return found
+
+
+def _rolled_back(old: head.Head | None, seen: head.Head, to: head.Commit, token: str, now: int) -> head.Head:
+    if old is None or old.drive is None:
+        raise ledger.Overtaken
+    if old.drive.restored == token:
+        return old
+    if (old.drive, old.writer, old.sweep) != (seen.drive, None, seen.sweep):
+        raise ledger.Overtaken
+    # Inode numbers are never used twice, or a reader would take a new file for one that it has open.
+    next_inode = max(to.next_inode, old.drive.commit.next_inode)
+    commit = replace(to, next_inode=next_inode, time_ns=now, epoch=old.epoch, segment=0)
+    return replace(old, drive=replace(old.drive, commit=commit, restored=token))

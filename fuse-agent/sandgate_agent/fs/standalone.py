@@ -12,7 +12,7 @@ import trio
 from msgspec.structs import replace
 
 from sandgate.rules import types
-from sandgate_agent.drive import catalog, errors
+from sandgate_agent.drive import catalog, errors, probe
 from sandgate_agent.fs import connection as connections
 from sandgate_agent.fs import loop as loops
 from sandgate_agent.fs import mountpoint, protocol
@@ -79,6 +79,8 @@ class _Mount:
         self._prepare_directory()
         self._connection.log.configure(audit)
         try:
+            if self._drive.writable:
+                await self._loop.wait(lambda: probe.check(self._drive.store_url), on_store=True)
             await self._connection.configure(self._volume)
         except errors.DriveInUse as error:
             remedy = (

@@ -12,12 +12,15 @@ from sandgate_agent.drive import (
     errors,
     filestore,
     head,
+    names,
     opening,
     options,
     rows,
     tree,
 )
+from sandgate_agent.drive.history import verify
 from sandgate_agent.drive.rows import ROOT
+from sandgate_agent.drive.view import View
 
 FILE = stat.S_IFREG | 0o644
 DIRECTORY = stat.S_IFDIR | 0o755
@@ -141,6 +144,13 @@ def files(drive):
     }
 
 
+def files_in(place, commit):
+    """The content of each file at the top of a commit."""
+    view = View(blobs.Blobs(place, None), commit, wait=True)
+    entries = names.listing(view, ROOT, 0, 1000, None)
+    return {entry.name: view.read(entry.inode.ino, 0, entry.inode.size) for entry in entries}
+
+
 def disk_image(path):
     return {file.relative_to(path): file.read_bytes() for file in path.rglob("*") if file.is_file()}
 
@@ -161,6 +171,7 @@ def eventually(condition):
 
 def check_commit(place):
     """Assert that the rows of the present commit agree with each other and with its totals."""
+    assert verify.drive(place.store, place.namespace, place.name).faults == []
     commit = place.read().drive.commit
     source = blobs.Blobs(place, None)
     inodes, entries, slots, links, orphans = {}, set(), set(), set(), set()
@@ -192,7 +203,7 @@ def check_commit(place):
     assert entries == slots
     assert links == {entry[:3] for entry in entries}
     assert orphans == {ino for ino, inode in inodes.items() if not inode.nlink}
-    names = collections.Counter(ino for ino, _, _ in links)
+    counts = collections.Counter(ino for ino, _, _ in links)
     children = collections.Counter(parent for _, parent, _ in links)
     subdirectories = collections.Counter(parent for ino, parent, _ in links if stat.S_ISDIR(inodes[ino].mode))
     for ino, inode in inodes.items():
@@ -200,7 +211,7 @@ def check_commit(place):
         if stat.S_ISDIR(inode.mode) and inode.nlink:
             assert (inode.size, inode.nlink) == (children[ino], 2 + subdirectories[ino])
         else:
-            assert inode.nlink == names[ino]
+            assert inode.nlink == counts[ino]
     assert commit.inodes == len(inodes)
     assert commit.next_inode > max(inodes)
     assert commit.used_bytes == allocated.total() + xattr_bytes.total()

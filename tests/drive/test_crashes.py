@@ -1,4 +1,4 @@
-"""Stop a writer before each of its system calls, by killing it or by cutting the power, and start again."""
+"""Stop the engine before each of its system calls, by a kill or a power cut, and start again."""
 
 import os
 import random
@@ -7,8 +7,11 @@ import threading
 
 import pytest
 from drive import support
+from drive.stage import RECORD, Stage
+from drive.support import NAME
 
-from sandgate_agent.drive import state
+from sandgate_agent.drive import catalog, state
+from sandgate_agent.drive.history import forks, snapshots
 from sandgate_agent.drive.rows import ROOT
 
 SECTOR = 512
@@ -166,3 +169,76 @@ def test_a_crash_at_any_step_keeps_what_was_promised(tmp_path, monkeypatch, even
         assert found in states[least : acknowledged + 2], f"moment {number}"
         drive.close()
         assert after.published() == found
+
+
+# Each step, and what it changes in the contents of the Drives and the snapshots.
+HISTORY = [
+    (lambda s: s.snapshot("two"), {"@two": b"second"}),
+    (lambda s: forks.from_snapshot(*s.at, "fork", snapshot="one", record=RECORD), {"fork": b"first"}),
+    (lambda s: forks.from_drive(*s.at, "twin", drive=NAME, record=RECORD), {"twin": b"second"}),
+    (lambda s: s.recover(), {"@rescued": b"first work"}),
+    (
+        lambda s: forks.restore(*s.at, NAME, snapshot="one", token="t"),
+        {NAME: b"first", "@before-restore": b"second"},
+    ),
+    (lambda s: snapshots.delete(*s.at, "two", uid="uid-1"), {"@two": None}),
+    (lambda s: catalog.trash(*s.at, "twin"), {"twin": None}),
+    (lambda s: forks.from_trash(*s.at, "back", drive="twin", born=1, record=RECORD), {"back": b"second"}),
+    (lambda s: s.collect(keep_trash=0), {}),
+]
+
+
+def visible(directories, ino):
+    """A disk without the store's drafts, which nothing reads."""
+    found = directories.get(ino, b"")
+    if not isinstance(found, dict):
+        return found
+    children = {name: visible(directories, child) for name, child in found.items() if name[0] != "."}
+    return {name: child for name, child in children.items() if child != {}}
+
+
+@pytest.mark.parametrize("event", ["kill", "power cut"])
+def test_a_crash_at_any_step_of_history_loses_nothing_and_the_step_can_be_repeated(
+    tmp_path, monkeypatch, event
+):
+    for name in "fsync", "fdatasync":
+        monkeypatch.setattr(os, name, lambda fd: None)  # the recorder keeps its own account of flushes
+    stage = Stage(tmp_path / "live", memory=False)
+    stage.write(b"first")
+    stage.snapshot("one")
+    stage.strand(b"work")
+    stage.write(b"garbage")
+    stage.write(b"second")
+    states = [stage.contents()]
+    with monkeypatch.context() as patch:
+        recorder = Recorder(stage.path, patch)
+        for number, (step, changes) in enumerate(HISTORY):
+            recorder.progress = number
+            step(stage)
+            recorder.note()
+            states.append({name: data for name, data in (states[-1] | changes).items() if data})
+    recorder.close()
+
+    if event != "kill":
+        monkeypatch.setattr(state, "boot_id", lambda: "the next boot")
+    tried = []
+    for number, (cached, durable, progress) in enumerate(recorder.moments):
+        disk = progress, visible(cached if event == "kill" else durable, recorder.root)
+        if disk in tried:
+            continue
+        tried.append(disk)
+        after = Stage(tmp_path / str(number), memory=False, create=False)
+        moments = recorder.moments[: number + 1]
+        restore(after.path, recorder.root, moments, cached, durable, lambda: event == "kill")
+        before, wanted = states[progress : progress + 2]
+
+        after.collect()
+        found = after.contents()
+        for name in before.keys() | wanted.keys() | found.keys():
+            assert found.get(name) in (before.get(name), wanted.get(name)), f"moment {number}"
+        assert b"second" in (found[NAME], found.get("@before-restore"))
+        HISTORY[progress][0](after)
+        assert after.contents() == wanted, f"moment {number}"
+        if "@rescued" in wanted:
+            assert (after.place.read().ousted, after.logs()) == ((), [])
+    assert len(tried) > 35

@@ -40,6 +40,7 @@ def test_a_damaged_pack_is_eio_and_a_fault(world, stored, pack, harm):
         support.files(reader)
     assert failure.value.errno == errno.EIO
     assert stored[pack].name in reader.status().fault
+    reader.close()
     assert support.disk_image(world.path / "store") == before
 
 

@@ -60,7 +60,7 @@ def test_a_segment_is_never_replayed_over_a_gap(world, drive, monkeypatch, power
 
     if power_cut:
         monkeypatch.setattr(state, "boot_id", lambda: "the next boot")
-        assert world.recover()
+        assert world.recover() is None
         assert world.published() == {b"kept": b"1"}
     else:
         assert_refused(world)

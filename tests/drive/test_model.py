@@ -170,7 +170,7 @@ class Pair:
             self.drive.close()
         else:
             self.drive.abandon()
-            assert self.world.recover(self.node)
+            assert self.world.recover(self.node) is None
         self.node += "a"
         self.drive = self.world.open(self.node, **self.options)
         assert list(support.walk(self.drive)) == before

@@ -26,7 +26,7 @@ def follow(world, drive):
     return start
 
 
-def test_a_reader_writes_nothing_and_refuses_changes(world, drive):
+def test_a_reader_leaves_nothing_behind_and_refuses_changes(world, drive):
     ino = put(drive, b"file", b"x")
     drive.close()
     before = support.disk_image(world.path / "store")

@@ -143,7 +143,7 @@ class Place(Area):
 
         def decide(old: Head | None) -> Head:
             if old is None:
-                self.store.create(INDEX + self.namespace, envelope.stamp(b"SGNS"))
+                self.store.put(INDEX + self.namespace, envelope.stamp(b"SGNS"))
             return old or Head()
 
         return self.update(decide)

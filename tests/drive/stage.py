@@ -1,0 +1,157 @@
+"""A store in memory with a clock of its own, and actors that take turns at it, one request at a time."""
+
+import concurrent.futures
+import functools
+import itertools
+import os
+import threading
+
+import pytest
+from drive import support
+from drive.support import NAMESPACE, ROOT
+
+from sandgate_agent.drive import catalog, head, store
+from sandgate_agent.drive.history import collect, snapshots, verify
+
+RECORD = catalog.Record(uid="uid-1", owner="ada")
+DAY = 24 * 3600
+
+
+class MemoryStore:
+    _versions = itertools.count()
+
+    def __init__(self):
+        self.objects = {}
+        self.now = 10**9  # decades behind the machine's clock
+
+    def get(self, key):
+        return store.Stored(*self.objects[key][:2]) if key in self.objects else None
+
+    def get_range(self, key, offset, length):
+        return self.objects[key][0][offset : offset + length] if key in self.objects else None
+
+    def put(self, key, data):
+        self.objects[key] = data, str(next(self._versions)), self.now * 10**9
+
+    def create(self, key, data):
+        return key not in self.objects and not self.put(key, data)
+
+    def swap(self, key, data, *, expected):
+        return key in self.objects and self.objects[key][1] == expected and not self.put(key, data)
+
+    def list(self, prefix):
+        found = sorted(self.objects.items())
+        return [store.Listed(key, len(data), at) for key, (data, _, at) in found if key.startswith(prefix)]
+
+    def delete(self, key):
+        self.objects.pop(key, None)
+
+
+class Stage(support.World):
+    """A world with helpers for history. Each Drive has one file, `file`, whose content tells its state."""
+
+    def __init__(self, path, *, memory=True, create=True):
+        super().__init__(path, create=False)
+        if memory:
+            self.store.inner = MemoryStore()
+        self.place = head.locate(self.store.inner, NAMESPACE, support.NAME)
+        self.at = self.store, NAMESPACE
+        if create:
+            catalog.create(*self.at, support.NAME)
+
+    def change(self, drive, data):
+        found = drive.lookup(ROOT, b"file")
+        ino = found.ino if found else drive.make(ROOT, b"file", support.FILE).ino
+        drive.truncate(ino, 0)
+        drive.write(ino, 0, data)
+
+    def write(self, data, name=support.NAME):
+        drive = self.open(f"writer-{name}", name=name, cache_limit=0)
+        self.change(drive, data)
+        drive.close()
+
+    def strand(self, data, node="a"):
+        """Leave a fenced state directory in which another file, `late`, is unpublished."""
+        drive = self.open(node, cache_limit=0)
+        support.put(drive, b"late", data)
+        drive.fsync()
+        drive.abandon()
+        assert catalog.oust(*self.at, support.NAME, holder=f"node {node}")
+
+    def snapshot(self, name, drive=support.NAME):
+        return snapshots.take(*self.at, name, drive=drive, uid="uid-1")
+
+    def collect(self, **options):
+        return collect.run(*self.at, **{"spare": 0} | options)
+
+    def keys(self, folder):
+        return [listed.key for listed in self.store.inner.list(f"namespaces/{NAMESPACE}/{folder}")]
+
+    def contents(self):
+        """The files of every Drive and snapshot, each of which must pass `verify`."""
+        found = {}
+        for name in (key.split("/")[-2] for key in self.keys("drives/")):
+            if catalog.describe(*self.at, name):
+                assert verify.drive(*self.at, name).faults == [], name
+                found[name] = self.files_of(self.place.drive(name).present().commit)
+        for each in snapshots.list_all(*self.at):
+            assert verify.snapshot(*self.at, each.name).faults == [], each.name
+            generated = each.name.rpartition("-project-")[0]
+            label = f"@{generated or each.name}"
+            found[label + "+" * (label in found)] = self.files_of(each.commit)
+        return found
+
+    def files_of(self, commit):
+        return b" ".join(data for _, data in sorted(support.files_in(self.place, commit).items()))
+
+
+@pytest.fixture
+def quick(monkeypatch):
+    """No flushes, and no thread for each request."""
+    monkeypatch.setattr(store, "Deadlined", lambda inner, timeout: inner)
+    for name in "fsync", "fdatasync":
+        monkeypatch.setattr(os, name, lambda fd: None)
+
+
+@pytest.fixture
+def stage(tmp_path, quick):
+    made = Stage(tmp_path)
+    yield made
+    made.stop()
+
+
+class Turns:
+    """Runs actors so that only one moves at a time, and `order` says whose request is next.
+
+    Each actor is given its own stage on the same store. Once `order` runs out they finish one by one.
+    """
+
+    def __init__(self, stage, actors, order):
+        self._order, self._live = iter(order), list(range(len(actors)))
+        self._gates = [threading.Semaphore(0) for _ in actors]
+        self.requests = [0] * len(actors)
+        with concurrent.futures.ThreadPoolExecutor(len(actors)) as pool:
+            runs = [pool.submit(self._act, stage, *each) for each in enumerate(actors)]
+            self._pass()
+        self.results = [run.result() for run in runs]
+
+    def _act(self, shared, number, actor):
+        own = Stage(shared.path, create=False)
+        own.store.inner = shared.store.inner
+        own.store.before = functools.partial(self._request, number)
+        self._gates[number].acquire()
+        try:
+            return actor(own)
+        finally:
+            own.stop()
+            self._live.remove(number)
+            self._pass()
+
+    def _request(self, number, method, key):
+        self.requests[number] += 1
+        self._pass()
+        self._gates[number].acquire()
+
+    def _pass(self):
+        if self._live:
+            self._gates[next((each for each in self._order if each in self._live), self._live[0])].release()

@@ -1,15 +1,20 @@
 """Chunks and pages by ref: from memory, else from the node's cache, else from the store. Always verified."""
 
+import contextlib
 import functools
+import threading
 import time
+from collections.abc import Iterator
 
-from sandgate_agent.drive import cache, envelope, errors, head, packs, pages
+from sandgate_agent.drive import cache, envelope, errors, head, packs, pages, readahead, rows, tree, uploads
 
 # Packs are fetched and cached in aligned slices, so one request brings a blob's neighbours too.
 CHUNK_SLICE = 1 << 20
 PAGE_SLICE = 64 << 10
 CHUNK_MEMORY = 8 << 20
 PAGE_MEMORY = 32 << 20
+
+_SHARED_WAIT = 1 / 6  # of the store's deadline, spent waiting for another's fetch of the same slice
 
 
 class Blobs:
@@ -19,6 +24,11 @@ class Blobs:
         self._place, self._directory = place, directory
         self._chunks: cache.Memory[bytes] = cache.Memory(CHUNK_MEMORY)
         self._pages: cache.Memory[pages.Page] = cache.Memory(PAGE_MEMORY)
+        self._lanes = uploads.Lanes()
+        self._claims: dict[str, threading.Event] = {}
+        self._claiming = threading.Lock()
+        # What is fetched ahead waits in the cache, and must not push itself out before it is read.
+        self.ahead = readahead.ReadAhead(self._fetch_ahead, directory.limit // 4 if directory else 0)
         self.damage: str | None = None  # stays, since the damage does
         self.outage: str | None = None  # until the store answers again
         self.uploaded_at = 0.0  # on the monotonic clock
@@ -56,15 +66,14 @@ class Blobs:
             # Writing a damaged file again must repair it, and what was just written must stay on the node.
             return self._cached(packs.locate(ref), slice_bytes) is not None
 
-        return packs.Packer(functools.partial(self._upload, slice_bytes), reusable)
+        batch = uploads.Batch(self._lanes, functools.partial(self._upload, slice_bytes))
+        return packs.Packer(batch.send, reusable, batch.wait)
 
     def _upload(self, slice_bytes: int, pack: bytes, data: bytes) -> None:
         self._place.store.put(self._place.pack_key(pack), data)
         self.uploaded_at = time.monotonic()
         # What was just written stays readable once the journal is trimmed, even if the store then goes.
-        if self._directory is not None:
-            for start in range(0, len(data), slice_bytes):
-                self._directory.write(self._name(pack, start, slice_bytes), data[start : start + slice_bytes])
+        self._keep(pack, 0, slice_bytes, data)
 
     def _load(self, ref: bytes, slice_bytes: int, wait: bool) -> bytes | None:
         location = packs.locate(ref)
@@ -99,22 +108,87 @@ class Blobs:
         return packs.unpack(b"".join(parts), location.digest)
 
     def _fetch(self, location: packs.Location, slice_bytes: int) -> bytes:
-        key = self._place.pack_key(location.pack)
-        first = location.offset - location.offset % slice_bytes
-        end = location.offset + location.length
-        data = self._place.store.get_range(key, first, end + -end % slice_bytes - first)
+        pack, starts = location.pack, _starts(location, slice_bytes)
+        skip = location.offset - starts[0]
+
+        def unpack(data: bytes) -> bytes | None:
+            return packs.unpack(data[skip : skip + location.length], location.digest)
+
+        with self._claim(pack, starts) as others:
+            # A request that is stuck must not take this one with it.
+            deadline = time.monotonic() + self._place.timeout * _SHARED_WAIT
+            for other in others:
+                other.wait(deadline - time.monotonic())
+            if (content := self._cached(location, slice_bytes)) is not None:
+                return content
+            # A read in order has the slice in which the blob starts, and lacks only the rest.
+            if len(starts) > 1 and (known := self._slice(pack, starts[0], slice_bytes, slice_bytes)):
+                content = unpack(known + self._download(pack, starts[1:]))
+            if content is None:
+                content = unpack(self._download(pack, starts))
+        if content is None:
+            raise errors.Damaged(
+                f"{self._place.pack_key(pack)} is damaged: the blob at byte {location.offset} fails its hash"
+            )
+        return content
+
+    def _fetch_ahead(self, root: bytes, ino: int, offset: int) -> None:
+        low, high = (
+            rows.numbered(ino, rows.DATA, at // rows.CHUNK) for at in (offset, offset + readahead.STEP)
+        )
+        for _, value in tree.Tree(self.page, root, wait=True).scan(low, high):
+            chunk = rows.decode(value)
+            assert isinstance(chunk, rows.Chunk)
+            location = packs.locate(chunk.ref)
+            for start in _starts(location, CHUNK_SLICE):
+                one = range(start, start + CHUNK_SLICE, CHUNK_SLICE)
+                with self._claim(location.pack, one) as others:
+                    if not others and not self._slice(location.pack, start, CHUNK_SLICE, 1):
+                        self._download(location.pack, one)
+
+    @contextlib.contextmanager
+    def _claim(self, pack: bytes, starts: range) -> Iterator[set[threading.Event]]:
+        """Say that these slices are being fetched. Gives the earlier fetches of any of them."""
+        mine = threading.Event()
+        names = [self._name(pack, start, starts.step) for start in starts]
+        with self._claiming:
+            owners = {name: self._claims.setdefault(name, mine) for name in names}
+        try:
+            yield set(owners.values()) - {mine}
+        finally:
+            with self._claiming:
+                for name in names:
+                    if owners[name] is mine:
+                        del self._claims[name]
+            mine.set()
+
+    def _slice(self, pack: bytes, start: int, slice_bytes: int, length: int) -> bytes | None:
+        if self._directory is None:
+            return None
+        return self._directory.read(self._name(pack, start, slice_bytes), 0, length)
+
+    def _download(self, pack: bytes, starts: range) -> bytes:
+        key = self._place.pack_key(pack)
+        data = self._place.store.get_range(key, starts[0], len(starts) * starts.step)
         if data is None:
             raise errors.Damaged(f"{key} is missing from the store")
-        if first == 0:
+        if starts[0] == 0:
             envelope.check_stamp(packs.MAGIC, data, key)
-        content = packs.unpack(data[location.offset - first : end - first], location.digest)
-        if content is None:
-            raise errors.Damaged(f"{key} is damaged: the blob at byte {location.offset} fails its hash")
+        self._keep(pack, starts[0], starts.step, data)
+        return data
+
+    def _keep(self, pack: bytes, first: int, slice_bytes: int, data: bytes) -> None:
         if self._directory is not None:
             for start in range(0, len(data), slice_bytes):
-                name = self._name(location.pack, first + start, slice_bytes)
+                name = self._name(pack, first + start, slice_bytes)
                 self._directory.write(name, data[start : start + slice_bytes])
-        return content
 
     def _name(self, pack: bytes, start: int, slice_bytes: int) -> str:
         return f"{self._place.namespace[:63]}.{pack.hex()}.{start:x}+{slice_bytes:x}"
+
+
+def _starts(location: packs.Location, slice_bytes: int) -> range:
+    """Where each slice that holds part of a blob starts."""
+    return range(
+        location.offset - location.offset % slice_bytes, location.offset + location.length, slice_bytes
+    )

@@ -22,7 +22,8 @@ class Directory:
     """
 
     def __init__(self, path: str, limit: int) -> None:
-        self._path, self._limit = os.path.join(path, "v1"), limit
+        self._path, self.limit = os.path.join(path, "v1"), limit
+        self._writing = threading.Lock()  # so that this process's threads queue, and do not poll the flock
 
     def read(self, name: str, offset: int, length: int) -> bytes | None:
         try:
@@ -40,16 +41,16 @@ class Directory:
 
     def write(self, name: str, data: bytes) -> None:
         cost = _cost(len(data))
-        if cost > self._limit:
+        if cost > self.limit:
             return
-        with contextlib.suppress(OSError):
+        with self._writing, contextlib.suppress(OSError):
             os.makedirs(self._path, 0o700, exist_ok=True)
             with disk.locked(f"{self._path}/.usage", os.O_RDWR | os.O_CREAT, patience=_LOCK_PATIENCE) as fd:
                 # The tally rises before the file appears, so a crash leaves it too high, until a recount.
                 tally = os.pread(fd, 8, 0)
-                used = int.from_bytes(tally) if len(tally) == 8 else self._limit
-                if used + cost > self._limit:
-                    used = self._shrink(self._limit * 7 // 8 - cost)
+                used = int.from_bytes(tally) if len(tally) == 8 else self.limit
+                if used + cost > self.limit:
+                    used = self._shrink(self.limit * 7 // 8 - cost)
                 disk.write_at(fd, (used + cost).to_bytes(8), 0)
                 disk.write_file(f"{self._path}/.draft", data, durable=False)
                 os.rename(f"{self._path}/.draft", f"{self._path}/{name}")

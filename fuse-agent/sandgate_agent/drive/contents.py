@@ -16,8 +16,13 @@ _TIME_LIMIT = (1 << 63) - 1
 
 
 def read(view: View, ino: int, offset: int, size: int) -> bytes:
-    end = min(_regular(view.inode(ino), offset).size, offset + size)
-    return view.read(ino, offset, end) if offset < end else b""
+    length = _regular(view.inode(ino), offset).size
+    end = min(length, offset + size)
+    if offset >= end:
+        return b""
+    if ino < view.commit.next_inode:
+        view.source.ahead.note(view.commit.root, ino, offset, end, length)
+    return view.read(ino, offset, end)
 
 
 def write(view: View, ino: int, offset: int, length: int, now: int) -> rows.Change:

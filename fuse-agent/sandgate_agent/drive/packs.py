@@ -66,8 +66,14 @@ def index(pack: bytes, data: bytes) -> list[bytes]:
 class Packer:
     """Gathers blobs into packs, and hands over each pack as it fills. A ref is good only after `finish`."""
 
-    def __init__(self, upload: Callable[[bytes, bytes], None], reusable: Callable[[bytes], bool]) -> None:
-        self._upload, self._reusable = upload, reusable
+    def __init__(
+        self,
+        upload: Callable[[bytes, bytes], None],
+        reusable: Callable[[bytes], bool],
+        wait: Callable[[], None] = lambda: None,
+    ) -> None:
+        """`wait` is for an `upload` that returns before its pack is stored."""
+        self._upload, self._reusable, self._wait = upload, reusable, wait
         self._compress = zstandard.ZstdCompressor(level=1).compress
         self._known: dict[bytes, bytes] = {}
         self._begin()
@@ -89,10 +95,14 @@ class Packer:
         self._parts += bytes([codec]), payload
         self._size += length
         if self._size >= PACK_BYTES:
-            self.finish()
+            self._close()
         return ref
 
     def finish(self) -> None:
+        self._close()
+        self._wait()
+
+    def _close(self) -> None:
         if self._index:
             trailer = b"".join(self._index) + _COUNT.pack(len(self._index))
             checksum = blake3.blake3(trailer).digest(_CHECKSUM_BYTES)

@@ -129,8 +129,8 @@ def _prepare(address, port, keys):
             time.sleep(0.1)
 
 
-def _request(host, keys, method, path, body, headers):
-    """Signed by hand, because obstore cannot make a bucket."""
+def sign(host, keys, method, path, body):
+    """The headers for a request without a query. By hand, because obstore cannot make a bucket."""
     now = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
     content = hashlib.sha256(body).hexdigest()
     signed = {"host": host, "x-amz-content-sha256": content, "x-amz-date": now}
@@ -141,9 +141,13 @@ def _request(host, keys, method, path, body, headers):
     for part in *scope.split("/"), text:
         mac = hmac.digest(mac, part.encode(), "sha256")
     proof = f"AWS4-HMAC-SHA256 Credential={keys[0]}/{scope}, SignedHeaders={names}, Signature={mac.hex()}"
+    return signed | {"Authorization": proof}
+
+
+def _request(host, keys, method, path, body, headers):
     try:
         with contextlib.closing(http.client.HTTPConnection(host, timeout=15)) as connection:
-            connection.request(method, path, body, signed | headers | {"Authorization": proof})
+            connection.request(method, path, body, headers | sign(host, keys, method, path, body))
             return connection.getresponse().status
     except (OSError, http.client.HTTPException) as error:
         return error

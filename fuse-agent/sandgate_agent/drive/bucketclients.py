@@ -3,6 +3,7 @@
 import datetime
 import os
 import pathlib
+import re
 from typing import TYPE_CHECKING
 
 import obstore.exceptions
@@ -18,13 +19,18 @@ Client = obstore.store.S3Store | obstore.store.GCSStore | obstore.store.AzureSto
 VARIABLES = {"s3": "AWS", "gs": "GOOGLE", "az": "AZURE"}
 
 # The engine retries by itself and reports the outage meanwhile, so these only ride out a blip.
-RETRIES = 3
+RETRIES = 6
 RETRY_SECONDS = 10.0
 CONNECT_SECONDS = 5.0
 REQUEST_SECONDS = 30.0
 
+_ENDPOINT_NAME = re.compile(r"(STORAGE_)?(ENDPOINT(_URL(_S3)?)?|BASE_URL)")
+_ENDPOINT = re.compile(r"https?://([\w.-]+|\[[0-9A-Fa-f:.]+\])(:\d{1,5})?(/[\w./~-]*)?", re.ASCII)
+_WORD_NAME = re.compile(r"\w*(ACCESS_KEY(_ID)?|TOKEN|REGION|STORAGE_ACCOUNT_(NAME|KEY))")
+_WORD = re.compile(r"[!-~]*")
+
 _NEEDS = {
-    "s3": "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY go together, and AWS_ENDPOINT_URL must be a URL",
+    "s3": "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY go together, so set both or neither",
     "gs": "GOOGLE_SERVICE_ACCOUNT_KEY must hold a key as JSON, or GOOGLE_APPLICATION_CREDENTIALS name one",
     "az": "AZURE_STORAGE_ACCOUNT_NAME must be set, and AZURE_STORAGE_ACCOUNT_KEY, if set, must be base64",
 }
@@ -32,6 +38,7 @@ _NEEDS = {
 
 def connect(scheme: str, bucket: str) -> Client:
     """Sends nothing yet."""
+    _check_variables(VARIABLES[scheme])
     options, retries = _options(VARIABLES[scheme]), _retries()
     try:
         if scheme == "s3":
@@ -44,6 +51,18 @@ def connect(scheme: str, bucket: str) -> Client:
     raise errors.Misconfigured(
         f"the {VARIABLES[scheme]}_* variables cannot be used for {scheme}://{bucket}: {_NEEDS[scheme]}"
     )
+
+
+def _check_variables(variables: str) -> None:
+    """obstore accepts these mistakes, and then panics on each request."""
+    for name, value in os.environ.items():
+        start, _, rest = name.partition("_")
+        if start == variables and _ENDPOINT_NAME.fullmatch(rest) and not _ENDPOINT.fullmatch(value):
+            raise errors.Misconfigured(f"{name} must look like https://host:port, with no credentials in it")
+        if start == variables and _WORD_NAME.fullmatch(rest) and not _WORD.fullmatch(value):
+            raise errors.Misconfigured(
+                f"{name} holds a space, a line break or a character that is not ASCII; remove it"
+            )
 
 
 def _options(variables: str) -> "ClientConfig":

@@ -38,6 +38,8 @@ class Fault(NamedTuple):
 
 def read(text: str) -> Fault:
     status, code = _STATUS.search(text), _CODE.search(text)
+    if not status and "StartTooLarge" in text:
+        return Fault(416, None)  # the client saw this itself, in the size that the server gave
     return Fault(
         int(status[1]) if status else None,
         code[1] if code else None,

@@ -112,6 +112,11 @@ class BucketStore:
             return Fault(501, None)
         except (obstore.exceptions.BaseError, OSError, ValueError) as error:
             return bucketfaults.read(str(error))
+        except BaseException as error:
+            # A panic in obstore is no Exception, so it would end a writer's thread. Its class has no import.
+            if type(error).__name__ != "PanicException":
+                raise
+            return Fault(None, None)
 
     def _explain(self, fault: Fault, key: str) -> errors.StoreUnavailable:
         return bucketfaults.explain(fault, self._url, key, bucketclients.VARIABLES[self._scheme])

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from sandgate_agent.drive import errors
 from sandgate_agent.drive import store as stores
 
-ROUNDS = 3
-RACERS = 6
+ROUNDS = 4
+RACERS = 4
 _ATTEMPTS = 3
 
 
@@ -20,19 +20,26 @@ def check(store_or_url: stores.Store | str, *, timeout: float = 30.0) -> None:
     Blocks, for at most `timeout` on each request. Any number of processes may check one store at once.
     """
     opened = stores.open_store(store_or_url) if isinstance(store_or_url, str) else store_or_url
-    store = stores.Deadlined(opened, timeout)
+    # Side by side, because some stores make each loser of a race wait a second.
+    with concurrent.futures.ThreadPoolExecutor(ROUNDS, "drive-probe") as pool:
+        rounds = [pool.submit(_tidy_round, opened, timeout) for _ in range(ROUNDS)]
+    failures = [failure for each in rounds if (failure := each.exception())]
+    for failure in failures:
+        if isinstance(failure, errors.Misconfigured | stores.Unusable):
+            raise errors.Misconfigured(str(failure))
+    if failures:
+        raise failures[0]
+
+
+def _tidy_round(opened: stores.Store, timeout: float) -> None:
+    store, key = stores.Deadlined(opened, timeout), f"probes/{os.urandom(16).hex()}"
     try:
-        for _ in range(ROUNDS):
-            key = f"probes/{os.urandom(16).hex()}"
-            try:
-                _round(store, key)
-            except errors.DriveError:
-                with contextlib.suppress(errors.DriveError):
-                    stores.Deadlined(opened, min(timeout, 5.0)).delete(key)
-                raise
-            store.delete(key)
-    except stores.Unusable as error:
-        raise errors.Misconfigured(str(error)) from None
+        _round(store, key)
+    except errors.DriveError:
+        with contextlib.suppress(errors.DriveError):
+            stores.Deadlined(opened, min(timeout, 5.0)).delete(key)
+        raise
+    store.delete(key)
 
 
 def _round(store: stores.Store, key: str) -> None:

@@ -10,6 +10,7 @@ keeps link counts, mtime and ctime, and what a setgid directory passes on. Readi
 
 import errno
 import stat
+from collections.abc import Callable
 from time import time_ns
 
 from msgspec.structs import replace
@@ -28,6 +29,7 @@ class Drive:
 
     def __init__(self, session: writer.Writer | follower.Follower, settings: options.Options) -> None:
         self.writable = settings.writable
+        self.clock: Callable[[], int] = time_ns  # stamps changes; a mount puts the kernel's here
         self._session = session
         self._lock = session.lock
         self._view = session.view
@@ -100,7 +102,7 @@ class Drive:
         with self._lock:
             self._session.check_writable()
             view = self._view
-            change, inode = names.make(view, parent, name, mode, uid, gid, rdev, target, time_ns())
+            change, inode = names.make(view, parent, name, mode, uid, gid, rdev, target, self.clock())
             if self._quota is not None and view.inodes >= _inode_limit(self._quota):
                 raise errors.Refused(
                     errno.EDQUOT, f"the Drive's quota allows no more than {view.inodes} files"
@@ -111,7 +113,7 @@ class Drive:
     def link(self, ino: int, parent: int, name: bytes) -> rows.Inode:
         with self._lock:
             self._session.check_writable()
-            change, inode = names.link(self._view, ino, parent, name, time_ns())
+            change, inode = names.link(self._view, ino, parent, name, self.clock())
             self._session.apply(change)
             return inode
 
@@ -119,19 +121,19 @@ class Drive:
         """Remove a name. With its last name the inode goes too, unless it is held: see `hold`."""
         with self._lock:
             self._session.check_writable()
-            self._session.apply(names.remove(self._view, parent, name, False, self._holds, time_ns()))
+            self._session.apply(names.remove(self._view, parent, name, False, self._holds, self.clock()))
 
     def rmdir(self, parent: int, name: bytes) -> None:
         with self._lock:
             self._session.check_writable()
-            self._session.apply(names.remove(self._view, parent, name, True, self._holds, time_ns()))
+            self._session.apply(names.remove(self._view, parent, name, True, self._holds, self.clock()))
 
     def rename(self, parent: int, name: bytes, new_parent: int, new_name: bytes, flags: int = 0) -> None:
         """`flags` is as for renameat2: 0, RENAME_NOREPLACE (1) or RENAME_EXCHANGE (2)."""
         with self._lock:
             self._session.check_writable()
             change = names.rename(
-                self._view, parent, name, new_parent, new_name, flags, self._holds, time_ns()
+                self._view, parent, name, new_parent, new_name, flags, self._holds, self.clock()
             )
             if change is not None:
                 self._session.apply(change)
@@ -151,7 +153,7 @@ class Drive:
         with self._lock:
             self._session.check_writable()
             change, inode = contents.setattr(
-                self._view, ino, mode, uid, gid, size, atime_ns, mtime_ns, time_ns()
+                self._view, ino, mode, uid, gid, size, atime_ns, mtime_ns, self.clock()
             )
             self._session.apply(change)
             return inode
@@ -163,7 +165,7 @@ class Drive:
         """Write all of `data` or none of it, and return its length."""
         with self._lock:
             self._session.check_writable()
-            change = contents.write(self._view, ino, offset, len(data), time_ns())
+            change = contents.write(self._view, ino, offset, len(data), self.clock())
             if data:
                 self._check_quota(change)
                 self._session.apply(change, data)
@@ -173,14 +175,14 @@ class Drive:
         """`flags` is 0, XATTR_CREATE (1) or XATTR_REPLACE (2). A name outside `user.` is ENOTSUP."""
         with self._lock:
             self._session.check_writable()
-            change = contents.set_xattr(self._view, ino, name, value, flags, time_ns())
+            change = contents.set_xattr(self._view, ino, name, value, flags, self.clock())
             self._check_quota(change)
             self._session.apply(change)
 
     def removexattr(self, ino: int, name: bytes) -> None:
         with self._lock:
             self._session.check_writable()
-            self._session.apply(contents.set_xattr(self._view, ino, name, None, 0, time_ns()))
+            self._session.apply(contents.set_xattr(self._view, ino, name, None, 0, self.clock()))
 
     def hold(self, ino: int) -> None:
         """Keep an inode usable, even with no name left, until as many calls of `release`. Never raises.

@@ -8,6 +8,8 @@
     server, replies        pyfuse3's handlers, and the one place where an exception becomes an errno
     volume, handles        what the bits of an inode number and of a file handle mean
     kernel, coherence      what the kernel may have cached, and which of it has become wrong
+    table                  the kernel's inodes, packed
+    clock                  the time that changes are stamped with
     tree                   what is behind a volume: `drivetree` or `memory`
     guard, moves, scope    where an inode is, and what the rules say of that place
     audit                  the records

@@ -6,7 +6,7 @@ import logging
 
 from sandgate.rules import policy
 from sandgate_agent.drive import api, catalog, errors, opening, options
-from sandgate_agent.fs import audit, coherence, drivetree, memory, protocol
+from sandgate_agent.fs import audit, clock, coherence, drivetree, memory, protocol
 from sandgate_agent.fs import scope as scopes
 from sandgate_agent.fs import server as servers
 from sandgate_agent.fs import tree as trees
@@ -139,7 +139,9 @@ class Binding:
             quota=spec.quota,
             durability=spec.durability,
         )
-        return opening.open_drive(settings, on_commit=self._on_commit)
+        drive = opening.open_drive(settings, on_commit=self._on_commit)
+        drive.clock = clock.now
+        return drive
 
     def _swap(self, tree: trees.Tree) -> None:
         old = self._volume.tree

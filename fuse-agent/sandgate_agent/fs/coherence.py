@@ -4,8 +4,9 @@ Only what has become wrong is dropped. Invalidating the name of a directory that
 break `getcwd` for the processes in it, and detach whatever is mounted on it.
 """
 
+import array
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
 from sandgate_agent.drive import errors, reports
@@ -16,6 +17,7 @@ from sandgate_agent.fs import volume as volumes
 T = TypeVar("T")
 
 INODES_A_TURN = 500
+STALE_AT_ONCE = 10_000  # more would take more memory than the table that they came from
 
 
 class Coherence:
@@ -47,7 +49,9 @@ class Coherence:
             return
         if changes.everything or root is None or root != old_root:
             await self.recheck()
-            await self._send(kernel.Stale(inodes=self._cached()))
+            cached = self._cached()
+            for start in range(0, len(cached), STALE_AT_ONCE):
+                await self._send(kernel.Stale(inodes=list(cached[start : start + STALE_AT_ONCE])))
             return
         stale = self._changed(changes, root)
         if not (tree.guard.restricts and changes.names):
@@ -57,11 +61,13 @@ class Coherence:
             await self.recheck()
         else:
             # A file's other names may have moved, in directories that the kernel has never seen.
-            linked = {ino for ino in self._cached() if self._cache.inodes[ino].links is not None}
+            owns, cached_items = self._volume.owns, self._cache.inodes.items()
+            linked = {ino for ino, known in cached_items if known.links is not None and owns(ino)}
             await self._recheck(linked.union(stale.inodes) - {self._volume.top}, stale)
 
-    def _cached(self) -> list[int]:
-        return [ino for ino in self._cache.inodes if self._volume.owns(ino) and ino != self._volume.top]
+    def _cached(self) -> Sequence[int]:
+        volume = self._volume
+        return array.array("Q", (ino for ino in self._cache.inodes if volume.owns(ino) and ino != volume.top))
 
     def _changed(self, changes: reports.Changes, root: int) -> kernel.Stale:
         def cached(number: int) -> int | None:
@@ -79,8 +85,8 @@ class Coherence:
     def _moves_a_directory(self, stale: kernel.Stale) -> bool:
         names = set(stale.names)
         return any(
-            known.directory and known.name in names
-            for known in map(self._cache.inodes.__getitem__, stale.inodes)
+            known and known.directory and known.name in names
+            for known in map(self._cache.inodes.get, stale.inodes)
         )
 
     async def _recheck(self, inos: Iterable[int], stale: kernel.Stale) -> None:
@@ -96,6 +102,9 @@ class Coherence:
                     stale.names.append(name)
             if not await patience.ask(functools.partial(self._shows, ino)):
                 stale.inodes.append(ino)
+            if len(stale.names) + len(stale.inodes) >= STALE_AT_ONCE:
+                await self._send(stale)
+                stale = kernel.Stale()
         await self._send(stale)
 
     def _resolves(self, name: kernel.Name, ino: int) -> bool:

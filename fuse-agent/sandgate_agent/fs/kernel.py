@@ -11,30 +11,21 @@ from collections.abc import Callable
 
 import pyfuse3
 
+from sandgate_agent.fs import table
+
 CACHE_SECONDS = 24 * 3600
 MISS_SECONDS = 300
 MAX_MISSES = 50_000
 
-Name = tuple[int, bytes]
+Name = table.Name
 
 # The kernel has forgotten it already, or the connection has ended.
 _NOTHING_CACHED = frozenset({errno.ENOENT, errno.ENOTDIR, errno.ENODEV, errno.ENOTCONN})
 
 
-@dataclasses.dataclass(slots=True)
-class Known:
-    lookups: int
-    directory: bool
-    name: Name | None = None  # for an inode with only one
-    links: set[Name] | None = None  # not None once it has been seen with several
-
-    def names(self) -> list[Name]:
-        return [*(self.links or ()), *([self.name] if self.name else ())]
-
-
 class Cache:
     def __init__(self) -> None:
-        self.inodes: dict[int, Known] = {}
+        self.inodes = table.Table()
         self._misses: dict[int, set[bytes]] = {}
         self._older_misses: dict[int, set[bytes]] = {}
         self._room = MAX_MISSES
@@ -44,7 +35,7 @@ class Cache:
         """Call for each reply that gives the kernel a reference to the inode."""
         known = self.inodes.get(ino)
         if known is None:
-            known = self.inodes[ino] = Known(0, directory)
+            known = self.inodes[ino] = table.Known(0, directory)
         known.lookups += 1
         if linked:
             self.linked(ino)
@@ -91,7 +82,7 @@ class Cache:
         if known and known.lookups > lookups:
             known.lookups -= lookups
             return False
-        self.inodes.pop(ino, None)
+        self.inodes.discard(ino)
         self._take_misses(ino)
         return True
 

@@ -12,12 +12,14 @@ import pyfuse3
 from pyfuse3 import EntryAttributes, FileInfo, RequestContext
 
 from sandgate_agent.drive import errors, rows
-from sandgate_agent.fs import handles, kernel, moves, replies
+from sandgate_agent.fs import handles, kernel, moves, replies, table
 from sandgate_agent.fs import runtime as runtimes
 from sandgate_agent.fs import volume as volumes
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_NEVER_STORED = (b"security.", b"system.", b"trusted.")
 
 logger = logging.getLogger(__name__)
 
@@ -63,7 +65,7 @@ class Server(pyfuse3.Operations):
         self._reverting: set[int] = set()
 
     def init(self) -> None:
-        self.cache.inodes[pyfuse3.ROOT_INODE] = kernel.Known(lookups=1, directory=True)
+        self.cache.inodes[pyfuse3.ROOT_INODE] = table.Known(lookups=1, directory=True)
 
     @request
     def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
@@ -257,8 +259,10 @@ class Server(pyfuse3.Operations):
         return replies.space([space for volume in self.volumes if (space := volume.tree.space())])
 
     async def getxattr(self, inode: int, name: bytes, ctx: RequestContext) -> bytes:
-        if not name.startswith(b"user."):  # asked before every write, and never stored
-            raise pyfuse3.FUSEError(errno.ENODATA)
+        if name == b"user.":
+            raise pyfuse3.FUSEError(errno.EINVAL)
+        if not name.startswith(b"user."):  # security.capability is asked for before every write
+            raise pyfuse3.FUSEError(errno.ENODATA if name.startswith(_NEVER_STORED) else errno.ENOTSUP)
         return await self._getxattr(inode, name, ctx)
 
     @request

@@ -1,3 +1,4 @@
+import concurrent.futures
 import contextlib
 import importlib.util
 import os
@@ -50,6 +51,41 @@ def worker(start_worker):
 def ws(worker):
     """A new Drive at /workspace, with no rules yet."""
     return worker.configure(drive=worker.drive(), uid=support.USER, gid=support.USER)
+
+
+@pytest.fixture
+def drive(start_worker):
+    return support.Travelling(start_worker)
+
+
+@pytest.fixture
+def local(home):
+    """A directory of the local disk, mounted as a Drive is. /tmp may be in memory, so it is not there."""
+    target = home / "local"
+    target.mkdir()
+    with tempfile.TemporaryDirectory(prefix="sandgate-local-", dir="/var/tmp") as source:
+        os.chmod(source, 0o755)
+        support.call(support.libc.mount, source, target, None, support.BIND, None)
+        try:
+            flags = support.REMOUNT | support.BIND | support.NOSUID_NODEV | support.NOATIME
+            support.call(support.libc.mount, None, target, None, flags, None)
+            yield target
+        finally:
+            support.unmount(target)
+
+
+@pytest.fixture
+def faulty(start_worker, home):
+    return start_worker(
+        "faulty", quiet=False, program=(pathlib.Path(__file__).with_name("faulty_worker.py"), home)
+    )
+
+
+@pytest.fixture
+def background():
+    pool = concurrent.futures.ThreadPoolExecutor()
+    yield pool.submit
+    pool.shutdown(wait=False)
 
 
 @pytest.fixture

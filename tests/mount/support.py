@@ -24,8 +24,10 @@ PATIENCE = 30
 # A server dies by itself after this long, which frees whatever is stuck on its mount.
 LIFETIME = 120
 NOSUID_NODEV, BIND, DETACH = 6, 4096, 2
+REMOUNT, NOATIME = 32, 1024
 NOREPLACE, EXCHANGE = 1, 2
 USER = 1000
+CLOCK_REALTIME_COARSE = 5
 
 libc = ctypes.CDLL(None, use_errno=True)
 
@@ -63,6 +65,19 @@ def eventually(condition):
     return result
 
 
+def seeds(quick):
+    """SANDGATE_SEEDS=100-200 runs those instead."""
+    first, _, end = os.environ.get("SANDGATE_SEEDS", f"0-{quick}").partition("-")
+    return range(int(first), int(end))
+
+
+def next_tick():
+    """Before Linux 6.13, files that change within one tick of the kernel's clock get the same time."""
+    now = time.time_ns()
+    while time.clock_gettime_ns(CLOCK_REALTIME_COARSE) <= now:
+        time.sleep(0.001)
+
+
 def errno_of(function, *arguments):
     try:
         function(*arguments)
@@ -71,9 +86,9 @@ def errno_of(function, *arguments):
     return 0
 
 
-def run(*command, user=None, check=True, **options):
+def run(*command, user=None, check=True, wait=PATIENCE, **options):
     identity = {} if user is None else {"user": user, "group": user, "extra_groups": []}
-    done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, **identity, **options)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=wait, **identity, **options)
     assert not check or done.returncode == 0, done.stderr
     return done
 
@@ -158,12 +173,12 @@ class Worker:
             self.volumes = volumes
         return errors
 
-    def configure(self, directory="workspace", **changes):
+    def configure(self, directory="workspace", *, at=None, **changes):
         """As `attempt`, but it must work. Returns where the volume is bind-mounted."""
         assert self.attempt(directory, **changes) == {}
-        target = self.home / f"{self.name}.{directory}"
+        target = at or self.home / f"{self.name}.{directory}"
         if target not in self._binds:
-            target.mkdir()
+            target.mkdir(exist_ok=True)
             call(libc.mount, self.root / directory, target, None, BIND, None)
             self._binds.append(target)
         return target
@@ -184,6 +199,7 @@ class Worker:
     def unmount(self):
         for path in (*self._binds, self.root):
             unmount(path)
+        self._binds.clear()
 
     def close(self):
         self.control.close()
@@ -198,6 +214,30 @@ class Worker:
             assert piece, f"the worker has gone: {self.log.read_text()}"
             data += piece
         return data
+
+
+class Travelling:
+    """A Drive that can move to another node: a new worker, with its own state directory and cache."""
+
+    def __init__(self, start_worker):
+        self._start_worker, self._moves = start_worker, 0
+        self._attach()
+
+    def publish(self):
+        assert self.worker.ask(protocol.Flush(directory="workspace")) == {}
+
+    def move(self):
+        """The path stays the same, as /workspace does."""
+        self.worker.release()
+        self.worker.close()
+        self._moves += 1
+        old = self.worker.volumes["workspace"]
+        self._attach(layers=old.layers, uid=old.uid, gid=old.gid)
+
+    def _attach(self, **settings):
+        self.worker = self._start_worker(f"node{self._moves}")
+        at = self.worker.home / "workspace"
+        self.path = self.worker.configure(drive=self.worker.drive(), at=at, **settings)
 
 
 class Command:

@@ -1,9 +1,7 @@
 """The mount keeps answering through bugs, slow stores, slow disks and busy callers."""
 
-import concurrent.futures
 import errno
 import os
-import pathlib
 import threading
 
 import pytest
@@ -16,24 +14,10 @@ CONTENT = "cold " * 100_000
 
 
 @pytest.fixture
-def faulty(start_worker, home):
-    return start_worker(
-        "faulty", quiet=False, program=(pathlib.Path(__file__).with_name("faulty_worker.py"), home)
-    )
-
-
-@pytest.fixture
 def cold(worker, ws):
     """A Drive whose content no other worker has fetched."""
     put(ws, {"cold": CONTENT})
     worker.release()
-
-
-@pytest.fixture
-def background():
-    pool = concurrent.futures.ThreadPoolExecutor()
-    yield pool.submit
-    pool.shutdown(wait=False)
 
 
 def test_a_handlers_exception_is_eio_and_the_mount_lives_on(faulty):

@@ -1,13 +1,11 @@
-"""What programs expect of a file system, and the programs themselves."""
+"""What programs expect of a file system. test_programs.py has the programs themselves."""
 
 import contextlib
 import errno
 import mmap
 import os
 import socket
-import sqlite3
 import stat
-import sys
 import threading
 
 from mount import support
@@ -48,6 +46,7 @@ def test_times_are_kept_to_the_nanosecond_and_move_with_changes(ws):
         os.utime(ws / "file", ns=(-123_456_789, 1_000_000_001))
         before = os.stat(ws / "file")
         assert (before.st_atime_ns, before.st_mtime_ns) == (-123_456_789, 1_000_000_001)
+        support.next_tick()
         change()
         after = os.stat(ws / "file")
         assert after.st_mtime_ns > before.st_ctime_ns < after.st_ctime_ns
@@ -138,41 +137,3 @@ def test_a_shared_mapping_reaches_the_drive_at_release(start_worker, worker, ws)
         worker.release()
     successor = start_worker("next")
     assert (successor.configure(drive=successor.drive()) / "file").read_text() == "new..."
-
-
-def test_sqlite_in_wal_mode_from_two_processes(worker, ws):
-    worker.rules("rw **", "deny **/.env")
-    insert = "import sqlite3; sqlite3.connect('db').executescript('insert into t values (1)')"
-    with contextlib.closing(sqlite3.connect(ws / "db", isolation_level=None)) as db:
-        assert db.execute("pragma journal_mode=wal").fetchone() == ("wal",)
-        db.execute("create table t (n)")
-        for _ in range(3):
-            db.execute("insert into t values (1)")
-            support.run(sys.executable, "-c", insert, cwd=ws)
-        assert db.execute("select count(*) from t").fetchone() == (6,)
-        assert db.execute("pragma integrity_check").fetchone() == ("ok",)
-
-
-def test_git_finds_nothing_changed_on_the_next_mount(start_worker, worker, ws):
-    def git(where, *arguments):
-        settings = {"PATH": os.environ["PATH"], "GIT_CONFIG_NOSYSTEM": "1", "HOME": "/nonexistent"}
-        identity = ("-c", "user.name=Test", "-c", "user.email=test@example.com")
-        return support.run("git", *identity, *arguments, cwd=where, user=USER, env=settings).stdout
-
-    def facts(where):
-        found = {name: os.stat(where / name) for name in git(where, "ls-files").split()}
-        return {name: (s.st_ino, s.st_ctime_ns, s.st_mtime_ns, s.st_uid) for name, s in found.items()}
-
-    worker.rules("rw **", "deny **/.env")
-    support.run("sh", "-c", "mkdir src; for n in $(seq 50); do seq $n > src/$n; done", cwd=ws, user=USER)
-    for arguments in (["init", "-q"], ["add", "."], ["commit", "-qm", "First"], ["gc", "-q"]):
-        git(ws, *arguments)
-    before = facts(ws)
-    worker.release()
-
-    warm = start_worker("warm")
-    warm.configure()
-    ws = warm.configure(drive=warm.drive(), uid=USER, gid=USER)
-    assert (len(before), facts(ws)) == (50, before)
-    assert git(ws, "diff-files", "--name-only") == ""  # compares only what stat says
-    git(ws, "fsck", "--strict")

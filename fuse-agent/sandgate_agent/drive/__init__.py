@@ -25,7 +25,9 @@ Inside:
     head, ownership, cell             a Drive's one changing object, and who may change it
     tree, rewrite, pages              the copy-on-write page tree
     packs, blobs, cache               immutable objects, and reading them through the node's cache
-    store, filestore                  the object store
+    uploads, readahead                packs sent side by side, and fetched before they are asked for
+    store, filestore, bucket*         the object store
+    probe                             the start-up check of its conditional writes
     envelope, disk                    version stamps and checksums; flushing and locking
 
 Threading. One thread, the one that answers FUSE, drives a `Drive`. Its methods are synchronous and

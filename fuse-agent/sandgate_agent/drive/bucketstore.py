@@ -45,8 +45,9 @@ class BucketStore:
         return store.Stored(data, version)
 
     def get_range(self, key: str, offset: int, length: int) -> bytes | None:
-        # HTTP has no empty range.
-        found = self._ask(key, lambda path: self._client.get_range(path, start=offset, length=length or 1))
+        # HTTP has no empty range, and Azurite garbles its answer for the first byte of an empty object.
+        asked = max(length, 2)
+        found = self._ask(key, lambda path: self._client.get_range(path, start=offset, length=asked))
         if not isinstance(found, Fault):
             return bytes(found)[:length]
         if found.no_object:

@@ -25,6 +25,7 @@ from sandgate_agent.drive.history import forks, snapshots
 
 NAMESPACE = "bench"
 MAX_RATIO, MAX_UPLOAD_KIB, MAX_MEMORY_MIB = 1.5, 1024, 300
+README_BYTES = 2000
 WORDS = [b"index", b"util", b"client", b"model", b"config", b"parser", b"test_api", b"handler", b"types"]
 ENDINGS = [b".py", b".js", b".json", b".md", b".go", b".h"]
 
@@ -71,7 +72,8 @@ class Subject:
         )
         drive = self._open(self._store)
         folders = self._folders(drive)
-        made = 0
+        drive.write(drive.make(rows.ROOT, b"README.md", stat.S_IFREG | 0o644).ino, 0, text[:README_BYTES])
+        made = 1
         while made < self.files:
             parent, path = next(folders)
             for number in range(min(self.files - made, self._chance.randint(1, 39))):
@@ -79,14 +81,19 @@ class Subject:
                 size = min(1 + int(self._chance.lognormvariate(6.5, 1.2)), len(text) // 2)
                 start = self._chance.randrange(len(text) // 2)
                 drive.write(drive.make(parent, name, stat.S_IFREG | 0o644).ino, 0, text[start : start + size])
-                if made % max(1, self.files // 1000) == 0:
+                if (made - 1) % max(1, self.files // 1000) == 0:
                     self._samples.append(((*path, name), size))
                 made += 1
         drive.close()
         self.entries += made
 
-    def attach(self, number: int) -> float:
-        path, size = self._chance.choice(self._samples)
+    def attach_top_file(self, number: int) -> float:
+        return self._attach((b"README.md",), README_BYTES)
+
+    def attach_deep_file(self, number: int) -> float:
+        return self._attach(*self._chance.choice(self._samples))
+
+    def _attach(self, path: tuple[bytes, ...], size: int) -> float:
         started = time.perf_counter()
         drive = self._open(self._store)
         data = drive.read(_resolve(drive, path), 0, 4096)
@@ -189,7 +196,7 @@ def serving(kind: str, scratch: Path) -> Iterator[str]:
 
 
 def measure(small: Subject, large: Subject, rounds: int) -> Iterator[Line]:
-    operations = Subject.attach, Subject.snapshot, Subject.fork
+    operations = Subject.attach_top_file, Subject.attach_deep_file, Subject.snapshot, Subject.fork
     seconds: dict[tuple[object, Subject], list[float]] = {}
     for number, operation in itertools.product(range(rounds), operations):
         for subject in (small, large) if number % 2 else (large, small):
@@ -197,7 +204,9 @@ def measure(small: Subject, large: Subject, rounds: int) -> Iterator[Line]:
     for operation in operations:
         few, many = (statistics.median(seconds[operation, subject]) * 1000 for subject in (small, large))
         figures = f"{few:.1f} ms", f"{many:.1f} ms", f"{many / few:.2f}x"
-        yield Line(operation.__name__, *figures, f"<= {MAX_RATIO}x", many / few <= MAX_RATIO)
+        yield Line(
+            operation.__name__.replace("_", " "), *figures, f"<= {MAX_RATIO}x", many / few <= MAX_RATIO
+        )
 
     few, many = (max(subject.publish() for _ in range(5)) / 1024 for subject in (small, large))
     figures = f"{few:.0f} KiB", f"{many:.0f} KiB", ""
@@ -208,17 +217,17 @@ def measure(small: Subject, large: Subject, rounds: int) -> Iterator[Line]:
     yield Line("memory during find", *figures, f"< {MAX_MEMORY_MIB} MiB", many < MAX_MEMORY_MIB)
 
 
-def positive(text: str) -> int:
-    if int(text) < 1:
-        raise argparse.ArgumentTypeError("must be at least 1")
+def several(text: str) -> int:
+    if int(text) < 2:
+        raise argparse.ArgumentTypeError("must be at least 2")
     return int(text)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--small", type=positive, default=1_000, help="files in the small Drive")
-    parser.add_argument("--large", type=positive, default=1_000_000, help="files in the large Drive")
-    parser.add_argument("--rounds", type=positive, default=51, help="times that each operation is timed")
+    parser.add_argument("--small", type=several, default=1_000, help="files in the small Drive")
+    parser.add_argument("--large", type=several, default=1_000_000, help="files in the large Drive")
+    parser.add_argument("--rounds", type=several, default=51, help="times that each operation is timed")
     parser.add_argument("--store", choices=["s3", "file"], default="s3", help="s3 starts a loopback server")
     arguments = parser.parse_args()
 

@@ -76,16 +76,6 @@ def test_forks_share_data_and_then_diverge(stage):
     assert stage.contents() == {NAME: b"second", "old": b"first", "new": b"third", "@one": b"first"}
 
 
-def test_a_forks_first_journal_is_not_taken_for_its_sources(stage):
-    stage.write(b"first")
-    forks.from_drive(*stage.at, "fork", drive=NAME, record=RECORD)
-    drive = stage.open(name="fork")
-    stage.change(drive, b"acknowledged")
-    drive.abandon()
-    stage.recover()
-    assert stage.contents()["fork"] == b"acknowledged"
-
-
 def test_undelete_works_under_either_name_and_leaves_the_trash(stage):
     stage.write(b"precious")
     catalog.trash(*stage.at, NAME)

@@ -154,7 +154,7 @@ def born(
     """The `head` that has a new Drive in place of none. Its predecessor is filed in the trash first."""
     file_trash(place, old)
     epoch = old.epoch + 1
-    # Another Drive's epoch could be mistaken for that of a writer of this one, and its journal skipped.
+    # A copied commit includes no journal of this Drive's writers.
     drive = head.Living(
         born=epoch, record=record, commit=replace(commit, epoch=epoch, segment=0), restored=restored
     )

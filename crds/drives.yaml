@@ -98,6 +98,46 @@ spec:
                 - Node
                 - Store
                 default: Node
+              failoverAfter:
+                description: How long the writer's node may be gone before the Drive goes to another.
+                type: string
+                default: 5m
+              source:
+                description: 'What the Drive starts as: exactly one of `snapshot`, `drive` and `deleted`. It inherits
+                  that source''s owner and permissions, unless it states its own. This never changes.'
+                type: object
+                properties:
+                  snapshot:
+                    description: Fork this DriveSnapshot.
+                    type: string
+                  drive:
+                    description: Fork this Drive as it is now. It may be in use.
+                    type: string
+                  deleted:
+                    description: Bring this Drive back from the trash, under its old name or a new one.
+                    type: string
+                  deletion:
+                    description: 'With `deleted`, if that name was deleted more than once: 1 is the latest, 2 the
+                      one before.'
+                    type: integer
+                    minimum: 1
+                x-kubernetes-preserve-unknown-fields: true
+              restore:
+                description: Roll back to a snapshot once there is no writer. The present state is snapshotted first.
+                type: object
+                required:
+                - snapshot
+                - token
+                properties:
+                  snapshot:
+                    description: A DriveSnapshot of this Drive.
+                    type: string
+                  token:
+                    description: Any text. The Drive is rolled back once each time that this changes.
+                    type: string
+                    minLength: 1
+                    maxLength: 128
+                x-kubernetes-preserve-unknown-fields: true
               permissions:
                 description: The first rule that matches a Sandbox decides. With no rules, any Sandbox in the namespace
                   may mount. At most 3, unless the chart raises the limit.
@@ -195,6 +235,9 @@ spec:
                   node:
                     description: The node that it runs on.
                     type: string
+                  podUid:
+                    description: The UID of its pod.
+                    type: string
               readers:
                 description: How many Sandboxes have it mounted for reading.
                 type: integer
@@ -211,5 +254,37 @@ spec:
                 description: What has been written but is not yet in the store.
                 type: integer
                 default: 0
+              store:
+                description: Where the data is.
+                type: string
+              restored:
+                description: The token of the last restore.
+                type: string
+              beforeRestore:
+                description: The DriveSnapshot of the state that it replaced.
+                type: string
+              verification:
+                description: The last check of all the data, asked for by the annotation sandgate.dev/verify.
+                type: object
+                required:
+                - token
+                - files
+                - bytes
+                - faults
+                properties:
+                  token:
+                    description: The value of the annotation that asked for the check.
+                    type: string
+                  files:
+                    description: How many files were read.
+                    type: integer
+                  bytes:
+                    description: How much was read.
+                    type: integer
+                  faults:
+                    description: The damage that was found, or its beginning.
+                    type: array
+                    items:
+                      type: string
             default:
               observedGeneration: -1

@@ -3,7 +3,7 @@
 The same table is run against the checks alone, and through `kubectl apply`.
 """
 
-from cluster.support import drive, mount, rules, sandbox, template
+from cluster.support import drive, manifest, mount, rules, sandbox, template
 
 
 def at(*paths):
@@ -120,6 +120,12 @@ CASES = {
     "permissions beside spec": (drive() | {"permissions": []}, "permissions", "spec.permissions"),
     "access mode": (drive(accessMode="ReadWriteOnce"), "spec.accessMode", "'RWO'"),
     "quota": (drive(quota="20GB"), "spec.quota", "20Gi"),
+    "duration": (drive(failoverAfter="5 minutes"), "spec.failoverAfter", "5m"),
+    "two sources": (drive(source={"drive": "a", "snapshot": "b"}), "spec.source", "exactly one"),
+    "no source": (drive(source={}), "spec.source", "exactly one"),
+    "its own fork": (drive(source={"drive": "d"}), "spec.source.drive", "name another"),
+    "restore without a token": (drive(restore={"snapshot": "a"}), "spec.restore.token", "add it"),
+    "snapshot of nothing": (manifest("DriveSnapshot", "a", {}), "spec.drive", "add it"),
     "relative rule": (acl("src/**"), RULE, "start it with the mount's path"),
     "unclean rule": (acl("/workspace/../etc"), RULE, ".."),
     "rule outside its mount": (acl("/data/**"), RULE, "/workspace"),

@@ -11,8 +11,19 @@ workspaceImage:
   tag: ""
 
 store:
-  # The node whose disk keeps the Drives. Every sandbox runs there. Empty: the operator picks one, once.
+  # s3://bucket/prefix, gs://bucket/prefix or az://container/prefix. Empty: a directory on one node.
+  url: ""
+  # A Secret in this namespace whose keys become the agent's environment, such as AWS_ACCESS_KEY_ID.
+  # Empty: the agent's cloud identity.
+  credentialsSecret: ""
+  # More of that environment, such as AWS_REGION.
+  env: {}
+  # Without a url: the node that keeps the Drives and runs every sandbox. Empty: the operator picks one, once.
   node: ""
+  # How long a deleted Drive can be brought back.
+  keepDeleted: 7d
+  # How often garbage is collected.
+  collectEvery: 6h
 
 drives:
   # The most rules in a Drive's `permissions`, up to 32.
@@ -21,6 +32,8 @@ drives:
 identity:
   # The `iss` of identity tokens. Empty: the operator's Service.
   issuer: ""
+  # A token is renewed when a third of this has passed. At least 10s.
+  tokenLifetime: 15m
 
 operator:
   replicas: 2
@@ -44,4 +57,7 @@ agent:
   nodeSelector: {}
   tolerations:
     - operator: Exists
+  # For a cloud identity.
+  serviceAccountAnnotations: {}
+  podLabels: {}
   priorityClassName: ""

@@ -5,10 +5,11 @@ from typing import Annotated
 
 import typer
 
-from sandgate_cli import mount
+from sandgate_cli import drive, mount, options
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command("mount")(mount.command)
+app.add_typer(drive.app, name="drive")
 
 
 def _print_version(wanted: bool) -> None:
@@ -18,6 +19,7 @@ def _print_version(wanted: bool) -> None:
 
 
 @app.callback()
+@options.shared
 def _options(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")

@@ -122,6 +122,10 @@ class News(Message, frozen=True):
     reports: tuple[Report, ...] = ()
     forgotten: tuple[str, ...] = ()
     has_local_store: bool = False
+    # Why this agent cannot use the store.
+    store_fault: str | None = None
+    # How many journals it has turned into snapshots, by namespace.
+    rescues: dict[str, int] = {}
 
 
 class Entry(Message, frozen=True):
@@ -139,6 +143,8 @@ class AgentSettings(Message, frozen=True):
     state_dir: str
     cache_limit: int
     journal_limit: int
+    # Empty for a directory on the node.
+    store_url: str = ""
 
 
 def mount_volume(index: int) -> str:

@@ -127,7 +127,8 @@ def require_turn(
                 "to read it meanwhile, mount it at a readOnly path.",
             )
     for each, drive in wanted:
-        if not drive.status.holds("Stored", generation=drive.metadata.generation):
+        restoring = drive.spec.restore is not None and drive.spec.restore.token != drive.status.restored
+        if not drive.is_("Stored") or (restoring and each.grant.writable):
             ready = drive.status.condition("Ready")
             raise Blocked(
                 Reason.DRIVE_NOT_READY,

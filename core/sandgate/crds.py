@@ -4,9 +4,10 @@ from sandgate import names
 from sandgate.models.base import Json, Resource
 from sandgate.models.drive import Drive
 from sandgate.models.sandbox import Sandbox
+from sandgate.models.snapshot import DriveSnapshot
 from sandgate.models.template import SandboxTemplate
 
-KINDS: tuple[type[Resource], ...] = (SandboxTemplate, Drive, Sandbox)
+KINDS: tuple[type[Resource], ...] = (SandboxTemplate, Drive, DriveSnapshot, Sandbox)
 
 _KEPT = ("type", "enum", "required", "default", "nullable", "minimum", "maximum")
 _LIMITS = ("minItems", "maxItems", "minLength", "maxLength", "minProperties")
@@ -26,6 +27,11 @@ _COLUMNS: dict[type[Resource], list[tuple[str, str, str, bool]]] = {
         ("Used", "integer", ".status.usedBytes", True),
         ("Owner", "string", ".spec.owner", True),
     ],
+    DriveSnapshot: [
+        ("Drive", "string", ".spec.drive", False),
+        ("Used", "integer", ".status.usedBytes", False),
+        ("Taken", "date", ".status.takenAt", False),
+    ],
     Sandbox: [
         ("Template", "string", ".spec.template", False),
         ("Pod", "string", ".status.podName", False),
@@ -35,14 +41,7 @@ _COLUMNS: dict[type[Resource], list[tuple[str, str, str, bool]]] = {
 }
 
 # A second line of defence: these hold even if the webhooks are removed.
-_SANDBOX_RULES = [
-    {
-        "rule": f"!has(oldSelf.{field}) || (has(self.{field}) && self.{field} == oldSelf.{field})",
-        "fieldPath": f".{field}",
-        "message": "cannot change; delete the Sandbox and create it again",
-    }
-    for field in ("template", "owner")
-]
+_FIXED: dict[type[Resource], tuple[str, ...]] = {Sandbox: ("template", "owner"), DriveSnapshot: ("drive",)}
 
 
 def definition(kind: type[Resource]) -> Json:
@@ -91,8 +90,15 @@ def definition(kind: type[Resource]) -> Json:
 def schema(kind: type[Resource]) -> Json:
     source = kind.model_json_schema()
     spec, status = (_structural(source["properties"][part], source["$defs"]) for part in ("spec", "status"))
-    if kind is Sandbox:
-        spec["x-kubernetes-validations"] = _SANDBOX_RULES
+    if kind in _FIXED:
+        spec["x-kubernetes-validations"] = [
+            {
+                "rule": f"!has(oldSelf.{field}) || (has(self.{field}) && self.{field} == oldSelf.{field})",
+                "fieldPath": f".{field}",
+                "message": f"cannot change; delete the {kind.__name__} and create it again",
+            }
+            for field in _FIXED[kind]
+        ]
     status["properties"]["conditions"] |= {
         "x-kubernetes-list-type": "map",
         "x-kubernetes-list-map-keys": ["type"],
@@ -105,7 +111,7 @@ def schema(kind: type[Resource]) -> Json:
             "apiVersion": {"type": "string"},
             "kind": {"type": "string"},
             "metadata": {"type": "object"},
-            "spec": spec | {"default": {}},
+            "spec": spec if "required" in spec else spec | {"default": {}},
             "status": status | {"default": {"observedGeneration": -1}},
         },
     }

@@ -7,9 +7,6 @@ from sandgate import names
 
 TOKEN_PATH = "identity/token"
 TOKEN_ALGORITHM = "ES256"
-TOKEN_LIFETIME = 900
-# Renewing early leaves the holder ten minutes to ride out an outage of the operator.
-RENEW_WHEN_LEFT = 600
 
 SYSTEM_KEYS = tuple(names.PREFIX + key for key in ("namespace", "type", "name", "template", "owner"))
 
@@ -21,15 +18,20 @@ def labels(
 
 
 def claims(
-    identity: Mapping[str, str], *, issuer: str, sandbox_uid: str, pod_uid: str, now: int
+    identity: Mapping[str, str], *, issuer: str, sandbox_uid: str, pod_uid: str, now: int, lifetime: int
 ) -> dict[str, Any]:
     return {
         "iss": issuer,
         "sub": f"sandbox:{identity[names.PREFIX + 'namespace']}:{identity[names.PREFIX + 'name']}",
         "aud": "sandgate",
         "iat": now,
-        "exp": now + TOKEN_LIFETIME,
+        "exp": now + lifetime,
         "sandbox_uid": sandbox_uid,
         "pod_uid": pod_uid,
         "labels": dict(identity),
     }
+
+
+def renewal_time(expires: int, *, lifetime: int) -> float:
+    """Early, so that a holder has two thirds of the lifetime to ride out an outage of the operator."""
+    return expires - lifetime * 2 / 3

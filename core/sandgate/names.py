@@ -6,6 +6,10 @@ API_VERSION = f"{GROUP}/{VERSION}"
 PREFIX = f"{GROUP}/"
 
 FINALIZER = f"{PREFIX}cleanup"
+# Giving it a new value has the Drive's data checked.
+VERIFY_ANNOTATION = f"{PREFIX}verify"
+# On a DriveSnapshot that the operator made for what it found in the store.
+FOUND_LABEL = f"{PREFIX}found"
 DEFAULT_TEMPLATE = "default"
 
 CSI_DRIVER = GROUP

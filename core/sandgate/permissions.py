@@ -49,3 +49,12 @@ def adopt(stored: Record | None, wanted: Record) -> Record:
         owner=stored.owner,
         permissions=wanted.permissions if may_replace else stored.permissions,
     )
+
+
+def inherit(source: Record, stated: Record, *, states_permissions: bool) -> Record:
+    """A fork has its source's owner and permissions, unless it states its own."""
+    return Record(
+        uid=stated.uid,
+        owner=stated.owner or source.owner,
+        permissions=stated.permissions if states_permissions else source.permissions,
+    )

@@ -1,10 +1,12 @@
-"""Kubernetes quantities, such as 20Gi."""
+"""Sizes such as 20Gi, and durations such as 5m."""
 
 import decimal
 import re
 
 _FORM = re.compile(r"(\d{1,19}(?:\.\d{1,9})?)([KMGTPE]i|[kMGTPE]?)", re.ASCII)
 _POWERS = "KMGTPE"
+_DURATION = re.compile("".join(rf"(?:(\d{{1,7}}){unit})?" for unit in "dhms"), re.ASCII)
+_SECONDS = 86400, 3600, 60, 1
 
 
 def to_bytes(quantity: str | int) -> int:
@@ -18,3 +20,15 @@ def to_bytes(quantity: str | int) -> int:
     if not 0 < size < 2**63:
         raise ValueError(f"{quantity!r} is out of range; give at least 1 byte and less than 8Ei")
     return size
+
+
+def to_seconds(duration: str) -> int:
+    match = _DURATION.fullmatch(duration)
+    seconds = (
+        sum(int(part or 0) * unit for part, unit in zip(match.groups(), _SECONDS, strict=True))
+        if match
+        else 0
+    )
+    if not seconds:
+        raise ValueError(f"{duration[:80]!r} is not a duration; write it as 30s, 5m, 1h30m or 7d")
+    return seconds

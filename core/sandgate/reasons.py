@@ -49,12 +49,28 @@ class Reason(enum.StrEnum):
     STORE_UNAVAILABLE = "StoreUnavailable"
     # A mount of the Drive reports damage, or cannot publish.
     DRIVE_FAULT = "DriveFault"
+    # The store has nothing of an object that it once had: it was changed, or emptied.
+    DATA_MISSING = "DataMissing"
+    # What a fork, an undelete or a restore starts from is not there.
+    SOURCE_NOT_FOUND = "SourceNotFound"
+    # The creator of a fork or a snapshot may not copy its source.
+    SOURCE_DENIED = "SourceDenied"
+    # The snapshot is another Drive's, or something outside the cluster is writing.
+    RESTORE_REFUSED = "RestoreRefused"
     # An event: a Drive took on the owner and permissions that were stored with its data.
     ADOPTED = "Adopted"
 
 
 # These last until someone edits something.
-STALLING = frozenset({Reason.INVALID_SPEC, Reason.INVALID_CLAIM, Reason.SETUP_FAILED})
+STALLING = frozenset(
+    {
+        Reason.INVALID_SPEC,
+        Reason.INVALID_CLAIM,
+        Reason.SETUP_FAILED,
+        Reason.DATA_MISSING,
+        Reason.RESTORE_REFUSED,
+    }
+)
 
 
 class Blocked(Exception):

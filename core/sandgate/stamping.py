@@ -1,7 +1,7 @@
-"""What admission adds to a Sandbox or a Drive, and what it keeps users from changing."""
+"""What admission adds to an object, and what it keeps users from changing."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 from sandgate import names, stamps
 from sandgate.models.base import Json
@@ -9,14 +9,16 @@ from sandgate.validation import problems
 from sandgate.validation.problems import Problem
 
 
-def created(manifest: Json, *, creator: str, annotations: Mapping[str, str]) -> Json:
+def created(manifest: Json, origin: stamps.Origin) -> Json:
     """A new object. Stamps that came with it, as in an exported manifest, are dropped."""
     result = copy.deepcopy(manifest)
     meta = result["metadata"]
-    if result.setdefault("spec", {}).get("owner") is None:
-        result["spec"]["owner"] = creator
+    spec = result.setdefault("spec", {})
+    # A fork inherits its owner, and a snapshot has its Drive's.
+    if spec.get("owner") is None and result["kind"] != "DriveSnapshot" and "source" not in spec:
+        spec["owner"] = origin.creator
     theirs = {key: value for key, value in meta.get("annotations", {}).items() if key not in stamps.ALL}
-    meta["annotations"] = theirs | dict(annotations)
+    meta["annotations"] = theirs | {stamps.ORIGIN: origin.encode()}
     _add_finalizer(meta)
     return result
 
@@ -25,8 +27,13 @@ def carried_over(manifest: Json, old: Json) -> Json:
     """An edited object, with whatever was stamped on the old one and left out put back."""
     result = copy.deepcopy(manifest)
     meta, before = result["metadata"], old["metadata"]
-    if (owner := old.get("spec", {}).get("owner")) and result.setdefault("spec", {}).get("owner") is None:
-        result["spec"]["owner"] = owner
+    spec, old_spec = result.setdefault("spec", {}), old.get("spec", {})
+    # A fork's manifest need not have the permissions that it inherited. `[]` removes them.
+    for field in ("owner", "permissions") if "source" in old_spec else ("owner",):
+        if field in old_spec and spec.get(field) is None:
+            spec[field] = old_spec[field]
+    if found := before.get("labels", {}).get(names.FOUND_LABEL):
+        meta["labels"] = {names.FOUND_LABEL: found} | meta.get("labels", {})
     if kept := _stamps(old):
         meta["annotations"] = kept | meta.get("annotations", {})
     if "deletionTimestamp" not in before:

@@ -34,7 +34,7 @@ class Stamp(msgspec.Struct, frozen=True, kw_only=True, rename="camel"):
 
 
 class Origin(Stamp, frozen=True):
-    """Who created a Sandbox, when, and with which labels."""
+    """Who created an object and when, and for a Sandbox with which labels and template."""
 
     creator: str
     groups: tuple[str, ...]

@@ -2,9 +2,12 @@
 
 import asyncio
 import contextlib
+import time
 import weakref
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable
 
+from sandgate import failover, quantities
+from sandgate.models.drive import DriveSpec
 from sandgate_operator.agents.fleet import Fleet
 from sandgate_operator.cluster.api import Api
 from sandgate_operator.cluster.cache import Cache, Key
@@ -18,7 +21,9 @@ class Context:
         self.api = api
         self.cache = Cache()
         self.trust = Trust(api, namespace=settings.namespace)
-        self.fleet = Fleet(self.trust.agent_context)
+        self.fleet = Fleet(self.trust.agent_context, store_url=settings.store.url)
+        # Called with a namespace in which the store may have snapshots that have no object.
+        self.snapshots_changed: Callable[[str], None] = lambda namespace: None
         self._locks: weakref.WeakValueDictionary[Key, asyncio.Lock] = weakref.WeakValueDictionary()
 
     @contextlib.asynccontextmanager
@@ -28,3 +33,13 @@ class Context:
             for key in sorted(set(drives)):
                 await stack.enter_async_context(self._locks.setdefault(key, asyncio.Lock()))
             yield
+
+    def until_lost(self, node: str | None, drives: Iterable[DriveSpec]) -> float | None:
+        """Seconds until a node that writes these Drives is given up, or None if that is not in sight."""
+        # With the store on the node itself, there is nowhere else to go.
+        if node is None or not self.settings.store.url:
+            return None
+        patience = max(quantities.to_seconds(each.failover_after) for each in list(drives) or [DriveSpec()])
+        return failover.seconds_left(
+            self.cache.nodes.items.get(("", node)), patience=patience, now=time.time()
+        )

@@ -23,13 +23,20 @@ class AgentValues(Section):
     cache_limit: str | int
     journal_limit: str | int
     priority_class_name: str
+    pod_labels: dict[str, str]
+    service_account_annotations: dict[str, str]
     resources: Json
     node_selector: dict[str, str]
     tolerations: list[Json]
 
 
 class StoreValues(Section):
+    url: str
     node: str
+    credentials_secret: str
+    env: dict[str, str]
+    collect_every: str
+    keep_deleted: str
 
 
 class Settings(Section):
@@ -40,5 +47,6 @@ class Settings(Section):
     workspace_image: str
     max_permissions: int
     issuer: str
+    token_lifetime: str
     store: StoreValues
     agent: AgentValues

@@ -17,8 +17,7 @@ def installation():
         give_up("no cluster has Sandgate installed; run `make install`")
     support.eventually(support.installation_is_up, what="the operator and the agents")
     yield
-    # Every test's namespace has to go away, whatever state it was left in.
-    support.system("wait", "namespace", "-l", "sandgate-test", "--for=delete", "--timeout=200s")
+    support.wait_for_namespaces()
 
 
 @pytest.fixture

@@ -3,10 +3,12 @@
 import json
 import pathlib
 import subprocess
+import sys
 import time
 
 ROOT = pathlib.Path(__file__).resolve().parents[2]
 KUBECONFIG = ROOT / ".dev/kubeconfig"
+CHART = ROOT / "charts/sandgate"
 SYSTEM = "sandgate-system"
 STATE = "/var/lib/sandgate"
 PATIENCE = 120
@@ -49,6 +51,10 @@ def template(name="t", **spec):
 
 def drive(name="d", **spec):
     return manifest("Drive", name, spec)
+
+
+def snapshot(name="snap", of="d"):
+    return manifest("DriveSnapshot", name, {"drive": of})
 
 
 def sandbox(name="s", *mounts, labels=None, **spec):
@@ -154,6 +160,12 @@ class Kubectl:
         self.patch(f"sandbox/{name}", f"/spec/mounts/{index}/acls", acls)
         self("wait", f"sandbox/{name}", "--for=condition=RulesApplied", f"--timeout={PATIENCE}s")
 
+    def sandgate(self, *arguments, **options):
+        """The command, with this user's kubectl options."""
+        return run(
+            pathlib.Path(sys.executable).with_name("sandgate"), *arguments, *self.command[1:], **options
+        )
+
     def audit(self, item):
         meta = item["metadata"]
         file = f"{STATE}/audit/{meta['namespace']}/{meta['name']}/{meta['uid']}.jsonl"
@@ -191,3 +203,27 @@ def worker_of(pod):
         link.split("/")[2] for link in on_node(pod["spec"]["nodeName"], links, check=False).stdout.split()
     }
     return pid
+
+
+def wait_for_namespaces():
+    """Every test's namespace has to go away, whatever state it was left in."""
+    system("wait", "namespace", "-l", "sandgate-test", "--for=delete", "--timeout=200s")
+
+
+def install(**values):
+    """Upgrade to just these values, and wait until every part runs with them."""
+    settings = [f"--set-json={key}={json.dumps(value)}" for key, value in values.items()]
+    helm("upgrade", "--install", "sandgate", CHART, "--wait", "--reset-values", *settings)
+    operator = system.get("deploy/sandgate-operator")["spec"]["template"]["spec"]["containers"][0]
+    store = json.loads(operator["env"][0]["value"])["store"]
+
+    def agents_follow():
+        containers = [pod["spec"]["containers"][0] for pod in own_pods("agent")]
+        return all(
+            json.loads(each["env"][0]["value"])["store_url"] == store["url"]
+            and {variable["name"] for variable in each["env"] if "AWS" in variable["name"]}
+            == set(store["env"])
+            for each in containers
+        )
+
+    eventually(lambda: agents_follow() and installation_is_up(), what="the upgrade")

@@ -1,8 +1,6 @@
 import pytest
 from cluster import support
-from cluster.support import drive, helm, mount, sandbox
-
-CHART = support.ROOT / "charts/sandgate"
+from cluster.support import CHART, drive, helm, mount, sandbox
 
 
 @pytest.mark.usefixtures("installation")
@@ -13,19 +11,33 @@ def test_chart_is_clean_repeatable_and_refuses_unknown_values():
     assert "maxPermisions" in helm("template", CHART, "--set", "drives.maxPermisions=4", check=False).stderr
 
 
-def test_limit_on_permissions_can_be_raised(alice):
-    four = drive(permissions=[{"labels": {"n": str(n)}} for n in range(4)])
-    try:
-        helm("upgrade", "sandgate", CHART, "--wait", "--set", "drives.maxPermissions=4")
-        support.eventually(support.installation_is_up)
-        alice.apply(four)
-    finally:
-        helm("upgrade", "sandgate", CHART, "--wait", "--reset-values")
-        support.eventually(support.installation_is_up)
+@pytest.fixture
+def install(installation):
+    yield support.install
+    support.install()
+
+
+def test_limit_on_permissions_can_be_raised(install, alice):
+    install(**{"drives.maxPermissions": 4})
+    alice.apply(drive(permissions=[{"labels": {"n": str(n)}} for n in range(4)]))
+    install()
 
     # It is over the limit now, and must still be usable and deletable.
     alice("label", "drive/d", "a=b")
     alice("delete", "drive/d")
+
+
+def test_token_is_renewed_in_place_with_no_write_to_the_sandbox(install, alice):
+    install(**{"identity.tokenLifetime": "10s"})
+    alice.apply(sandbox())
+    alice.ready("s")
+    version, tokens = alice.get("sandbox/s")["metadata"]["resourceVersion"], set()
+
+    support.eventually(
+        lambda: tokens.add(alice.sh("s", "cat /run/sandbox/identity/token")) or len(tokens) == 3
+    )
+
+    assert alice.get("sandbox/s")["metadata"]["resourceVersion"] == version
 
 
 def test_reinstalling_finds_everything_again(kube, alice):

@@ -31,6 +31,13 @@ def setup_and_service(kube):
     assert kube.denied("preview", "ls /site", "No such file")
 
 
+def snapshot_and_fork(kube):
+    kube.ready("drivesnapshot/baseline")
+    kube.sh("trial", "touch /workspace/idea")
+    assert kube.get("drive/experiment")["spec"]["owner"] == "ada"
+    assert kube.sandgate("drive", "verify", "dataset").stdout == "drive/dataset is sound: 0 files, 0 B\n"
+
+
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
 def test_example_does_what_it_says(ada, example):
     assert ada("apply", "-f", example).stderr == ""

@@ -136,7 +136,7 @@ def test_agent_answers_nobody_but_the_operator(alice):
     address = support.own_pods("agent", alice.status()["nodeName"])[0]["status"]["podIP"]
     fetch = (
         "import ssl, urllib.request as r; tls = ssl._create_unverified_context(); "
-        f"print(r.urlopen('https://{address}:7443/v1/drives/a/b', context=tls).status)"
+        f"print(r.urlopen('https://{address}:7443/v1/news', context=tls).status)"
     )
 
     said = alice.sh("s", f'python -c "{fetch}"', check=False)

@@ -46,7 +46,8 @@ def test_queue_merges_changes_runs_one_pass_at_a_time_and_retries():
             if len(log) == 6:
                 finished.set()
 
-        running = asyncio.create_task(queue.run(reconcile, lambda: [key]))
+        queue.open([key])
+        running = asyncio.create_task(queue.run(reconcile))
         await finished.wait()
         running.cancel()
 

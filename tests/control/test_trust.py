@@ -41,7 +41,7 @@ def signer():
 def verify(*, forged=False, now=1000, namespace="ns", pod="pod", sandbox="sandbox"):
     ours = signer()
     labels = identity.labels({"team": "a"}, namespace=namespace, name="s", template="t", owner="o")
-    claims = identity.claims(labels, issuer="i", sandbox_uid=sandbox, pod_uid=pod, now=1000)
+    claims = identity.claims(labels, issuer="i", sandbox_uid=sandbox, pod_uid=pod, now=1000, lifetime=900)
     claim = assignment.Claim(sandbox="s", sandbox_uid="sandbox", audit="Writes")
     terms = assignment.Terms(namespace="ns", pod_uid="pod", mounts=(), workspaces=(), claim=claim)
     given = assignment.Assignment(terms=terms, revision=1, token=(signer() if forged else ours).sign(claims))

@@ -3,7 +3,7 @@ import random
 import pytest
 from cluster import support
 
-from sandgate import claims, conditions, permissions, stamps, writers
+from sandgate import claims, conditions, failover, permissions, stamps, writers
 from sandgate.models.drive import Drive
 from sandgate.models.template import TemplateSpec, VolumeMount
 from sandgate.permissions import Grant, Permission, Record
@@ -161,3 +161,28 @@ def test_conditions_read_as_kstatus_expects_and_keep_their_time():
         ["Ready"],
     ]
     assert [state[0].last_transition_time for state in (waiting, stalled, ready)] == ["t1", "t1", "t3"]
+
+
+def test_fork_inherits_what_it_does_not_state():
+    source = Record(uid="old", owner="alice", permissions=TEAM)
+
+    def fork(owner=None, rules=None):
+        stated = Record(uid="new", owner=owner, permissions=rules or ())
+        record = permissions.inherit(source, stated, states_permissions=rules is not None)
+        return record.uid, record.owner, record.permissions
+
+    assert fork() == ("new", "alice", TEAM)
+    assert fork("ada") == ("new", "ada", TEAM)
+    assert fork(rules=()) == ("new", "alice", ())
+
+
+def test_node_is_lost_after_its_time_or_when_marked():
+    def left(ready, *taints):
+        condition = {"type": "Ready", "status": ready, "lastTransitionTime": "1970-01-01T00:01:40Z"}
+        node = {"spec": {"taints": [{"key": key} for key in taints]}, "status": {"conditions": [condition]}}
+        return failover.seconds_left(node, patience=300, now=160)
+
+    assert left("True") is None
+    assert left("Unknown", "node.kubernetes.io/unreachable") == left("False") == 240
+    assert left("True", failover.OUT_OF_SERVICE) == 0
+    assert failover.seconds_left(None, patience=300, now=0) == 0

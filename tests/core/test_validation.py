@@ -16,6 +16,7 @@ KINDS = {kind.__name__: kind for kind in crds.KINDS}
 CHECKS = {
     "SandboxTemplate": templates.check,
     "Drive": lambda each: drives.check(each, most_permissions=3),
+    "DriveSnapshot": lambda each: (),
     "Sandbox": sandboxes.check,
 }
 

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from sandgate import assignment
+from sandgate import assignment, storage
 from sandgate.permissions import Grant, Permission, Record
 from sandgate_agent.node import cgroups, layout, linux
 from sandgate_agent.node.drives import Drives
@@ -20,7 +20,8 @@ def drives(tmp_path):
     )
     made = Drives(paths, settings)
     rule = Permission({"team": "a"}, "read", "/pub")
-    made.write_record("ns", "d", Record(uid="one", owner="alice", permissions=(rule,)))
+    assert made.check()
+    made.answer(storage.KeepDrive("ns", "d", Record(uid="one", owner="alice", permissions=(rule,))))
     return made
 
 
@@ -38,11 +39,11 @@ def test_agent_grants_no_more_than_the_stored_permissions(drives):
 
 
 def test_only_the_object_that_holds_the_data_can_trash_it(drives):
-    drives.trash("ns", "d", uid="two")
-    assert drives.read_record("ns", "d").owner == "alice"
+    drives.answer(storage.TrashDrive("ns", "d", "two"))
+    assert drives.answer(storage.FindDrive("ns", "d")).record.owner == "alice"
 
-    drives.trash("ns", "d", uid="one")
-    assert drives.read_record("ns", "d") is None
+    drives.answer(storage.TrashDrive("ns", "d", "one"))
+    assert drives.answer(storage.FindDrive("ns", "d")) is None
 
 
 @pytest.mark.parametrize(

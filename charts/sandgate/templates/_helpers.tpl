@@ -24,6 +24,7 @@ imagePullSecrets: {{ toJson .Values.imagePullSecrets }}
 workspaceImage: "{{ .Values.workspaceImage.repository }}:{{ .Values.workspaceImage.tag | default .Chart.AppVersion }}"
 maxPermissions: {{ .Values.drives.maxPermissions }}
 issuer: {{ .Values.identity.issuer | default (printf "https://sandgate-operator.%s.svc" .Release.Namespace) | quote }}
+tokenLifetime: {{ .Values.identity.tokenLifetime }}
 store: {{ toJson .Values.store }}
 agent: {{ toJson .Values.agent }}
 {{- end }}

@@ -11,7 +11,7 @@ rules:
     resources: [sandboxtemplates]
     verbs: [get, list, watch]
   - apiGroups: [sandgate.dev]
-    resources: [sandboxes, drives]
+    resources: [sandboxes, drives, drivesnapshots]
     verbs: [get, list, watch, create, update, patch, delete, deletecollection]
   - apiGroups: [""]
     resources: [pods, pods/log, events]

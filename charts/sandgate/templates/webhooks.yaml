@@ -13,7 +13,7 @@ webhooks:
     rules:
       - apiGroups: [sandgate.dev]
         apiVersions: [v1alpha1]
-        resources: [sandboxtemplates, drives, sandboxes]
+        resources: [sandboxtemplates, drives, drivesnapshots, sandboxes]
         operations: [CREATE, UPDATE]
 ---
 apiVersion: admissionregistration.k8s.io/v1
@@ -29,11 +29,11 @@ webhooks:
     rules:
       - apiGroups: [sandgate.dev]
         apiVersions: [v1alpha1]
-        resources: [sandboxtemplates, drives, sandboxes]
+        resources: [sandboxtemplates, drives, drivesnapshots, sandboxes]
         operations: [CREATE, UPDATE]
       - apiGroups: [sandgate.dev]
         apiVersions: [v1alpha1]
-        resources: [drives]
+        resources: [drives, drivesnapshots]
         operations: [DELETE]
   - name: entry.sandgate.dev
     {{- include "sandgate.webhook" (list . "entry") | nindent 4 }}

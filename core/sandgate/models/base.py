@@ -149,3 +149,9 @@ class Resource(Model):
     api_version: str
     kind: str
     metadata: Metadata
+    status: Status
+
+    def is_(self, condition: str) -> bool:
+        """Whether the condition holds for the present spec, of an object that is not being deleted."""
+        current = self.status.holds(condition, generation=self.metadata.generation)
+        return current and self.metadata.deletion_timestamp is None

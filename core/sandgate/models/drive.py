@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from sandgate import paths, quantities
-from sandgate.models.base import Model, Report, Resource, Status, UserName
+from sandgate.models.base import Model, ObjectName, Report, Resource, Status, UserName
 
 MOST_PERMISSIONS = 32
 
@@ -31,15 +31,43 @@ class Permission(Model):
     """The folder that becomes the root of the mount. Absent or empty means `/`."""
 
 
-class DriveSpec(Model):
-    unavailable = ("source", "restore", "failoverAfter")
+def _check_duration(duration: str) -> str:
+    quantities.to_seconds(duration)
+    return duration
 
+
+class Source(Model):
+    snapshot: ObjectName | None = None
+    """Fork this DriveSnapshot."""
+    drive: ObjectName | None = None
+    """Fork this Drive as it is now. It may be in use."""
+    deleted: ObjectName | None = None
+    """Bring this Drive back from the trash, under its old name or a new one."""
+    deletion: Annotated[int, Field(ge=1)] | None = None
+    """With `deleted`, if that name was deleted more than once: 1 is the latest, 2 the one before."""
+
+
+class Restore(Model):
+    snapshot: ObjectName
+    """A DriveSnapshot of this Drive."""
+    token: Annotated[str, Field(min_length=1, max_length=128)]
+    """Any text. The Drive is rolled back once each time that this changes."""
+
+
+class DriveSpec(Model):
     access_mode: Literal["RWO", "ROX", "RWX"] = "RWO"
     """`RWO`: one writer and any readers. `ROX`: readers only. `RWX`: never mounted."""
     quota: Annotated[int | str, BeforeValidator(_check_size)] | None = None
     """The most that the Drive may hold, such as `20Gi`. Writing more gives EDQUOT."""
     durability: Literal["Node", "Store"] = "Node"
     """What `fsync` waits for: the node's disk, or the store."""
+    failover_after: Annotated[str, AfterValidator(_check_duration)] = "5m"
+    """How long the writer's node may be gone before the Drive goes to another."""
+    source: Source | None = None
+    """What the Drive starts as: exactly one of `snapshot`, `drive` and `deleted`. It inherits that
+    source's owner and permissions, unless it states its own. This never changes."""
+    restore: Restore | None = None
+    """Roll back to a snapshot once there is no writer. The present state is snapshotted first."""
     permissions: Annotated[list[Permission], Field(max_length=MOST_PERMISSIONS)] | None = None
     """The first rule that matches a Sandbox decides. With no rules, any Sandbox in the namespace
     may mount. At most 3, unless the chart raises the limit."""
@@ -55,6 +83,19 @@ class Writer(Report):
     """The Sandbox's UID."""
     node: str | None = None
     """The node that it runs on."""
+    pod_uid: str | None = None
+    """The UID of its pod."""
+
+
+class Verification(Report):
+    token: str
+    """The value of the annotation that asked for the check."""
+    files: int
+    """How many files were read."""
+    bytes: int
+    """How much was read."""
+    faults: list[str]
+    """The damage that was found, or its beginning."""
 
 
 class DriveStatus(Status):
@@ -68,6 +109,14 @@ class DriveStatus(Status):
     """The size of the content, as its writer last reported it."""
     unpublished_bytes: int = 0
     """What has been written but is not yet in the store."""
+    store: str | None = None
+    """Where the data is."""
+    restored: str | None = None
+    """The token of the last restore."""
+    before_restore: str | None = None
+    """The DriveSnapshot of the state that it replaced."""
+    verification: Verification | None = None
+    """The last check of all the data, asked for by the annotation sandgate.dev/verify."""
 
 
 class Drive(Resource):

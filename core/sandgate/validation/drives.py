@@ -1,4 +1,4 @@
-"""What a Drive may not say, and which changes need its owner or an admin."""
+"""What a Drive may not say."""
 
 import re
 from collections.abc import Iterator
@@ -15,6 +15,13 @@ _LABEL_FORM = "use at most 63 letters, digits and inner '-', '_' or '.'; there a
 
 
 def check(drive: Drive, *, most_permissions: int) -> Iterator[Problem]:
+    if source := drive.spec.source:
+        if [source.snapshot, source.drive, source.deleted].count(None) != 2:
+            yield Problem("spec.source", "give exactly one of `snapshot`, `drive` and `deleted`")
+        if source.deletion is not None and source.deleted is None:
+            yield Problem("spec.source.deletion", "goes only with `deleted`; remove it")
+        if source.drive == drive.metadata.name:
+            yield Problem("spec.source.drive", "a Drive cannot be its own fork; name another")
     rules = drive.spec.permissions or []
     if len(rules) > most_permissions:
         yield Problem(
@@ -45,21 +52,12 @@ def _label_fault(key: str, value: str) -> str | None:
     return None
 
 
-def guarded_change(old: Json, new: Json | None) -> str | None:
-    """The field of a change (None: a deletion) that only the owner or an admin may make.
+def against_old(spec: Json, old: Json) -> Iterator[Problem]:
+    if spec.get("source") != old.get("source"):
+        yield Problem("spec.source", "cannot change; to start from something else, create another Drive")
 
-    This reads raw objects, so that a Drive which no longer parses is still guarded.
-    """
-    before = old.get("spec", {})
-    if not before.get("permissions"):
-        return None
-    if new is None:
-        return "metadata.name"
-    for field in ("permissions", "accessMode"):
-        if before.get(field) != new.get("spec", {}).get(field):
-            return f"spec.{field}"
-    # An owner reference would have the garbage collector delete the Drive on someone's behalf.
-    references = old["metadata"].get("ownerReferences", [])
-    if any(each not in references for each in new["metadata"].get("ownerReferences", [])):
-        return "metadata.ownerReferences"
-    return None
+
+def against_snapshot(drive: Drive, snapshot: Json) -> Iterator[Problem]:
+    if (other := snapshot.get("spec", {}).get("drive")) != drive.metadata.name:
+        message = f"that is a snapshot of Drive {other}; to copy it, create a Drive with spec.source"
+        yield Problem("spec.restore.snapshot", message)

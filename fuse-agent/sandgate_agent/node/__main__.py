@@ -27,7 +27,9 @@ async def main() -> None:
     pods = roster.Roster(settings, paths)
     pods.take_over()
     serving = asyncio.gather(
-        csi.Plugin(pods, node_name=os.environ["NODE_NAME"]).run(), service.Service(pods).run()
+        csi.Plugin(pods, node_name=os.environ["NODE_NAME"]).run(),
+        service.Service(pods).run(),
+        pods.check_store(),
     )
     loop.add_signal_handler(signal.SIGTERM, serving.cancel)
     with contextlib.suppress(asyncio.CancelledError):

@@ -1,13 +1,17 @@
-"""What the agent does to Drives outside any mount. Every method blocks."""
+"""What the agent does in the store, outside any mount. Every method blocks."""
 
+import collections
 import logging
 import pathlib
 from collections.abc import Mapping
+from typing import assert_never
 
 import msgspec
 
-from sandgate import assignment, permissions
-from sandgate_agent.drive import catalog, errors, opening
+from sandgate import assignment, permissions, storage
+from sandgate_agent.drive import catalog, errors, opening, probe
+from sandgate_agent.drive import store as stores
+from sandgate_agent.drive.history import collect, forks, snapshots, verify
 from sandgate_agent.node.layout import Layout
 
 logger = logging.getLogger(__name__)
@@ -15,43 +19,151 @@ logger = logging.getLogger(__name__)
 
 class Drives:
     def __init__(self, layout: Layout, settings: assignment.AgentSettings) -> None:
-        self.store_url = layout.store.as_uri()
+        self.store_url = settings.store_url or layout.store.as_uri()
+        self.fault: str | None = "the agent has not finished checking the store"
+        # By namespace, since this agent started. A change tells the operator to look for snapshots.
+        self.rescues: collections.Counter[str] = collections.Counter()
         self._layout, self._settings = layout, settings
+        self._checked: stores.Store | None = None
+
+    def check(self) -> bool:
+        """Nothing touches the store until its conditional writes have been seen to work."""
+        try:
+            store = stores.open_store(self.store_url)
+            probe.check(store)
+        except errors.DriveError as error:
+            if str(error) != self.fault:
+                logger.error("The store cannot be used: %s", error)
+            self.fault = str(error)
+            return False
+        self._checked, self.fault = store, None
+        return True
+
+    @property
+    def _store(self) -> stores.Store:
+        if self._checked is None:
+            raise errors.StoreUnavailable(self.fault)
+        return self._checked
 
     def has_local_store(self) -> bool:
-        return any(self._layout.store.iterdir())
+        return (self._layout.store / "namespaces").exists()
 
-    def read_record(self, namespace: str, name: str) -> permissions.Record | None:
-        stored = catalog.read_record(self.store_url, namespace, name)
-        return None if stored is None else msgspec.convert(msgspec.to_builtins(stored), permissions.Record)
-
-    def write_record(self, namespace: str, name: str, record: permissions.Record) -> None:
-        wanted = msgspec.convert(msgspec.to_builtins(record), catalog.Record)
-        if catalog.create(self.store_url, namespace, name, wanted) != wanted:
-            catalog.set_record(self.store_url, namespace, name, wanted)
-
-    def trash(self, namespace: str, name: str, *, uid: str) -> None:
-        # An object that was deleted before it adopted the data has no say over it.
-        record = self.read_record(namespace, name)
-        if record is not None and record.uid == uid:
-            catalog.trash(self.store_url, namespace, name, uid=uid)
+    def answer(self, request: storage.AnyRequest) -> object:
+        store = self._store
+        match request:
+            case storage.FindDrive(namespace, name):
+                return self._find_drive(namespace, name)
+            case storage.FindDeleted(namespace, name):
+                return [
+                    storage.StoredDrive(
+                        record=_from_store(each.record), lineage=each.born, used_bytes=each.commit.used_bytes
+                    )
+                    for each in reversed(catalog.list_trash(store, namespace, name))
+                ]
+            case storage.KeepDrive(namespace, name, record):
+                if catalog.create(store, namespace, name, _for_store(record)) != _for_store(record):
+                    catalog.set_record(store, namespace, name, _for_store(record))
+            case storage.Fork():
+                self._fork(request)
+            case storage.Restore(namespace, name, snapshot, token):
+                return forks.restore(store, namespace, name, snapshot=snapshot, token=token)
+            case storage.Oust(namespace, name, holder):
+                return catalog.oust(store, namespace, name, holder=holder)
+            case storage.TrashDrive(namespace, name, uid):
+                # An object that was deleted before it adopted the data has no say over it.
+                if (found := self._find_drive(namespace, name)) and found.record.uid == uid:
+                    catalog.trash(store, namespace, name, uid=uid)
+            case storage.Verify(namespace, name):
+                verdict = verify.drive(store, namespace, name)
+                return storage.Verdict(files=verdict.files, bytes=verdict.bytes, faults=list(verdict.faults))
+            case storage.FindSnapshot(namespace, name):
+                return self._find_snapshot(namespace, name)
+            case storage.TakeSnapshot(namespace, name, drive, uid):
+                snapshots.take(store, namespace, name, drive=drive, uid=uid)
+            case storage.KeepSnapshot(namespace, name, uid):
+                if kept := self._find_snapshot(namespace, name):
+                    snapshots.amend(store, namespace, name, uid=uid, record=_for_store(kept.record))
+            case storage.DeleteSnapshot(namespace, name, uid):
+                if (kept := self._find_snapshot(namespace, name)) and kept.uid == uid:
+                    snapshots.delete(store, namespace, name, uid=uid)
+            case storage.ListSnapshots(namespace):
+                return {each.name: each.drive for each in snapshots.list_all(store, namespace)}
+            case storage.Collect(keep_trash):
+                return self._collect(keep_trash)
+            case _:
+                assert_never(request)
+        return None
 
     def admits(self, namespace: str, drive: assignment.BoundDrive, labels: Mapping[str, str]) -> bool:
         """Whether the permissions that are stored with the data give this identity this grant."""
-        record = self.read_record(namespace, drive.name)
-        if record is None or record.uid != drive.uid:
+        found = self._find_drive(namespace, drive.name)
+        if found is None or found.record.uid != drive.uid:
             return False
-        granted = permissions.grant(record.permissions, labels)
+        granted = permissions.grant(found.record.permissions, labels)
         return granted is not None and granted.covers(drive.grant)
 
-    def recover(self, journals: pathlib.Path) -> None:
-        """Publish what a worker left behind, and give its Drives up."""
+    def recover(self, journals: pathlib.Path, namespace: str | None) -> None:
+        """Publish what a worker left behind, or rescue it if the Drive has moved on."""
         for journal in sorted(journals.glob("*")):
-            try:
-                opening.recover(
-                    str(journal), cache_dir=str(self._layout.cache), cache_limit=self._settings.cache_limit
+            cache_dir, cache_limit = str(self._layout.cache), self._settings.cache_limit
+            if rescued := opening.recover(str(journal), cache_dir=cache_dir, cache_limit=cache_limit):
+                logger.warning(
+                    "Drive %s moved on without its last writes, which are now snapshot %s",
+                    journal.name,
+                    rescued,
                 )
-            except errors.Fenced as error:
-                self._layout.stranded.mkdir(mode=0o700, exist_ok=True)
-                kept = journal.rename(self._layout.stranded / f"{journals.parent.name}-{journal.name[:200]}")
-                logger.error("%s The journal is kept in %s", error, kept)
+                self.rescues.update([namespace] if namespace else [])
+
+    def _find_drive(self, namespace: str, name: str) -> storage.StoredDrive | None:
+        found = catalog.describe(self._store, namespace, name)
+        if found is None:
+            return None
+        return storage.StoredDrive(
+            record=_from_store(found.record),
+            lineage=found.born,
+            used_bytes=found.used_bytes,
+            holder=found.holder,
+            restored=found.restored,
+        )
+
+    def _find_snapshot(self, namespace: str, name: str) -> storage.StoredSnapshot | None:
+        found = snapshots.describe(self._store, namespace, name)
+        if found is None:
+            return None
+        drive = catalog.describe(self._store, namespace, found.drive)
+        return storage.StoredSnapshot(
+            name=name,
+            drive=found.drive,
+            uid=found.uid,
+            record=_from_store(drive.record if drive and drive.born == found.born else found.record),
+            used_bytes=found.commit.used_bytes,
+            taken=found.taken_ns / 1e9,
+        )
+
+    def _fork(self, request: storage.Fork) -> None:
+        where, record = (self._store, request.namespace, request.name), _for_store(request.record)
+        if request.drive is None:
+            forks.from_snapshot(*where, snapshot=request.snapshot or "", record=record)
+        elif request.lineage is None:
+            forks.from_drive(*where, drive=request.drive, record=record)
+        else:
+            forks.from_trash(*where, drive=request.drive, born=request.lineage, record=record)
+
+    def _collect(self, keep_trash: float) -> storage.Collected:
+        packs, size, faults = 0, 0, []
+        for namespace in collect.namespaces(self._store):
+            try:
+                done = collect.run(self._store, namespace, keep_trash=keep_trash)
+            except errors.DriveError as error:
+                faults.append(f"{namespace}: {error}")
+            else:
+                packs, size = packs + done.packs, size + done.bytes
+        return storage.Collected(packs=packs, bytes=size, faults=faults)
+
+
+def _from_store(record: catalog.Record) -> permissions.Record:
+    return msgspec.convert(msgspec.to_builtins(record), permissions.Record)
+
+
+def _for_store(record: permissions.Record) -> catalog.Record:
+    return msgspec.convert(msgspec.to_builtins(record), catalog.Record)

@@ -55,11 +55,6 @@ class Layout:
         return self.root / "pods"
 
     @property
-    def stranded(self) -> pathlib.Path:
-        """Journals whose Drive was taken over before they were published. Nothing deletes these."""
-        return self.root / "stranded"
-
-    @property
     def audit(self) -> pathlib.Path:
         return self.root / "audit"
 

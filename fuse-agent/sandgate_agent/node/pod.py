@@ -1,6 +1,6 @@
 """One assigned pod, from its first volume to the release of its Drives.
 
-A single task does all that touches the worker or the pod's directory. Everything else changes what is
+A single task makes every change to the worker and the pod's directory. Everything else changes what is
 wanted, and wakes that task.
 """
 
@@ -73,6 +73,22 @@ class Pod:
         if not self._unwanted:
             self._unwanted = True
             self._poke()
+
+    async def flush(self, drive: str) -> None:
+        """Returns once all that the pod has written to this Drive is in the store."""
+        if self._lost or self._unwanted:
+            if not self._released:
+                raise OSError("the last writes of a pod that has stopped are still being published")
+            return
+        for volume in self._in_force.volumes if self._in_force and self._worker else ():
+            mounted = volume.drive if isinstance(volume, protocol.DataVolume) else None
+            if self._worker and mounted and mounted.state_dir == str(self._paths.journals / drive):
+                async with self._worker.turn:
+                    faults = await self._worker.ask(
+                        protocol.Flush(directory=volume.directory), patience=_RELEASE_SECONDS
+                    )
+                if faults:
+                    raise OSError("; ".join(faults.values()))
 
     async def source_of(self, volume: str) -> pathlib.Path:
         await self._mountable.wait()
@@ -181,6 +197,9 @@ class Pod:
         wanted = volumes.configuration(
             given, containers, layout=node.layout, settings=node.settings, store_url=node.drives.store_url
         )
+        if self._applied != given.terms:
+            # A renewed token alone leaves the rules as applied as they were.
+            self._applied = None
         if wanted != self._in_force or self._error:
             await self._configure(worker, wanted)
         if all(containers[mount.owner] for mount in given.terms.mounts):
@@ -212,8 +231,10 @@ class Pod:
         return True
 
     async def _configure(self, worker: Worker, wanted: protocol.Configure) -> None:
-        self._applied, before = None, self._in_force
+        before = self._in_force
         async with contextlib.AsyncExitStack() as stack:
+            # The pod must not sit frozen behind a flush.
+            await stack.enter_async_context(worker.turn)
             if before is not None and volumes.rules_change(before, wanted):
                 cgroup = await asyncio.to_thread(cgroups.of_pod, layout.CGROUPS, self.uid)
                 if cgroup is None:
@@ -236,12 +257,13 @@ class Pod:
         if worker := self._worker:
             # Whatever this leaves undone is in the journals, and is done below.
             with contextlib.suppress(WorkerGone):
-                await worker.ask(protocol.Release(), patience=_RELEASE_SECONDS)
+                async with worker.turn:
+                    await worker.ask(protocol.Release(), patience=_RELEASE_SECONDS)
             await worker.stop()
         elif cgroup := await asyncio.to_thread(cgroups.of_pod, layout.CGROUPS, self.uid):
             # The last agent may have died in the middle of a change of rules.
             cgroup.thaw()
-        await asyncio.to_thread(self._node.drives.recover, self._paths.journals)
+        await asyncio.to_thread(self._node.drives.recover, self._paths.journals, self.given.terms.namespace)
 
     def _remove(self) -> None:
         linux.unmount_all(self._paths.mount)

@@ -16,6 +16,7 @@ from sandgate_agent.node.pod import Node, Pod
 logger = logging.getLogger(__name__)
 
 _HEARTBEAT_SECONDS = 5
+_RECHECK_SECONDS = 3
 
 
 class Stale(Exception):
@@ -40,11 +41,22 @@ class Roster:
                 logger.error(
                     "Cannot tell whose %s is (%s); it is kept, and its journals published", directory, error
                 )
-                self._spawn(asyncio.to_thread(self.node.drives.recover, layout.PodLayout(directory).journals))
+                self._spawn(
+                    asyncio.to_thread(self.node.drives.recover, layout.PodLayout(directory).journals, None)
+                )
             else:
                 self._adopt(
                     Pod(self.node, given, lost="lost its mounts when the node or its agent restarted")
                 )
+
+    async def check_store(self) -> None:
+        while True:
+            passed = await asyncio.to_thread(self.node.drives.check)
+            for wake in self._followers:
+                wake.set()
+            if passed:
+                return
+            await asyncio.sleep(_RECHECK_SECONDS)
 
     async def assign(self, uid: str, body: bytes) -> None:
         given = _decode(body)
@@ -78,6 +90,8 @@ class Roster:
                     reports=tuple(fresh.values()),
                     forgotten=forgotten,
                     has_local_store=self.node.drives.has_local_store(),
+                    store_fault=self.node.drives.fault,
+                    rescues=dict(self.node.drives.rescues),
                 )
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(wake.wait(), _HEARTBEAT_SECONDS)

@@ -9,17 +9,17 @@ import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from sandgate import assignment, names, permissions
+from sandgate import assignment, names, storage
 from sandgate_agent.drive import errors
 from sandgate_agent.fs import audit
 from sandgate_agent.node import layout, tokens, volumes
 from sandgate_agent.node.pod import Pod
 from sandgate_agent.node.roster import Roster, Stale
+from sandgate_agent.node.worker import WorkerGone
 
 logger = logging.getLogger(__name__)
 
 _POD = "/v1/pods/{uid:[0-9a-f-]+}"
-_DRIVE = "/v1/drives/{namespace}/{name}"
 _MAX_REQUEST = 32 << 20
 _RELOAD_SECONDS = 60
 
@@ -37,9 +37,8 @@ class Service:
                 web.delete(_POD, self._release),
                 web.put(f"{_POD}/ending", self._end),
                 web.post(f"{_POD}/entries", self._record_entry),
-                web.get(_DRIVE, self._read_record),
-                web.put(_DRIVE, self._write_record),
-                web.delete(_DRIVE + "/{uid}", self._trash),
+                web.post(f"{_POD}/flush", self._flush),
+                web.post("/v1/store", self._ask_store),
             ]
         )
         tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
@@ -84,27 +83,19 @@ class Service:
         audit.append(spec, operation=entry.operation, allowed=entry.allowed, user=entry.user)
         return web.Response()
 
-    async def _read_record(self, request: web.Request) -> web.Response:
-        record = await asyncio.to_thread(self._drives.read_record, *_drive(request))
-        return web.Response(body=msgspec.json.encode(record))
-
-    async def _write_record(self, request: web.Request) -> web.Response:
-        record = msgspec.json.decode(await request.read(), type=permissions.Record)
-        await asyncio.to_thread(self._drives.write_record, *_drive(request), record)
+    async def _flush(self, request: web.Request) -> web.Response:
+        if pod := self._roster.pods.get(request.match_info["uid"]):
+            await pod.flush(msgspec.json.decode(await request.read(), type=str))
         return web.Response()
 
-    async def _trash(self, request: web.Request) -> web.Response:
-        await asyncio.to_thread(self._drives.trash, *_drive(request), uid=request.match_info["uid"])
-        return web.Response()
+    async def _ask_store(self, request: web.Request) -> web.Response:
+        asked = msgspec.json.decode(await request.read(), type=storage.AnyRequest)
+        return web.Response(body=msgspec.json.encode(await asyncio.to_thread(self._drives.answer, asked)))
 
     def _pod(self, request: web.Request) -> Pod:
         if pod := self._roster.pods.get(request.match_info["uid"]):
             return pod
         raise web.HTTPNotFound(text="there is no Assignment for that pod")
-
-
-def _drive(request: web.Request) -> tuple[str, str]:
-    return request.match_info["namespace"], request.match_info["name"]
 
 
 def _load_keys(tls: ssl.SSLContext) -> None:
@@ -125,5 +116,7 @@ async def _explaining(request: web.Request, handler: Handler) -> web.StreamRespo
         raise web.HTTPConflict(text=str(error)) from error
     except (ValueError, msgspec.DecodeError) as error:
         raise web.HTTPBadRequest(text=str(error)) from error
-    except (errors.DriveError, OSError) as error:
-        raise web.HTTPServiceUnavailable(text=str(error)) from error
+    except (errors.DriveInUse, errors.ForeignSnapshot) as error:
+        raise web.HTTPUnprocessableEntity(text=str(error)) from error
+    except (errors.DriveError, OSError, WorkerGone) as error:
+        raise web.HTTPServiceUnavailable(text=str(error) or repr(error)) from error

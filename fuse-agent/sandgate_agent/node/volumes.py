@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 
-from sandgate import assignment, identity
+from sandgate import assignment, identity, storage
 from sandgate_agent.fs import protocol
 from sandgate_agent.node.containers import Container
 from sandgate_agent.node.layout import Layout
@@ -65,7 +65,7 @@ def _drive(
         cache_limit=settings.cache_limit,
         journal_limit=settings.journal_limit,
         writable=bound.grant.writable if bound else True,
-        holder=f"Sandbox {terms.claim.sandbox}",
+        holder=storage.holder(terms.claim.sandbox, terms.pod_uid),
         scope=bound.grant.path if bound else "/",
         quota=bound.quota if bound else None,
         durability=bound.durability if bound else "Node",

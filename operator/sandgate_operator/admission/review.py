@@ -2,7 +2,6 @@
 
 import dataclasses
 
-from sandgate import names
 from sandgate.models.base import Json
 from sandgate_operator.cluster import api
 
@@ -43,12 +42,7 @@ class Review:
     async def may(self, verb: str, resource: str) -> bool:
         user = self.request["userInfo"]
         spec = {key: user[key] for key in ("groups", "uid", "extra") if key in user}
-        what = {"group": names.GROUP, "resource": resource, "verb": verb, "namespace": self.namespace}
-        answer = await self.client.create(
-            api.ACCESS_REVIEWS,
-            {"metadata": {}, "spec": spec | {"user": self.user, "resourceAttributes": what}},
-        )
-        return answer["status"]["allowed"] is True
+        return await self.client.allows(spec | {"user": self.user}, verb, resource, self.namespace)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,16 +18,16 @@ async def admit(_: Context, review: Review) -> Admitted:
     if review.operation == "UPDATE":
         return Admitted(changed=stamping.carried_over(review.new, review.old))
 
-    annotations = {}
+    labels, template = {}, None
     if isinstance(parsed, Sandbox):
-        # Only its version: anyone who can reach this port can ask, so no answer holds a template.
+        labels = parsed.metadata.labels
         template = await review.client.find(api.TEMPLATES, review.namespace, parsed.spec.template)
-        origin = stamps.Origin(
-            creator=review.user,
-            groups=review.groups,
-            created=datetime.datetime.now(datetime.UTC).isoformat(timespec="microseconds"),
-            labels=parsed.metadata.labels,
-            template_version=template["metadata"]["resourceVersion"] if template else None,
-        )
-        annotations[stamps.ORIGIN] = origin.encode()
-    return Admitted(changed=stamping.created(review.new, creator=review.user, annotations=annotations))
+    origin = stamps.Origin(
+        creator=review.user,
+        groups=review.groups,
+        created=datetime.datetime.now(datetime.UTC).isoformat(timespec="microseconds"),
+        labels=labels,
+        # Only its version: anyone who can reach this port can ask, so no answer holds a template.
+        template_version=template["metadata"]["resourceVersion"] if template else None,
+    )
+    return Admitted(changed=stamping.created(review.new, origin))

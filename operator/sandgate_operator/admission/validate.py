@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import re
 
-from sandgate import crds, names, stamping, stamps
+from sandgate import crds, names, stamps
 from sandgate.models.base import Resource
 from sandgate.models.drive import Drive
 from sandgate.models.sandbox import Sandbox
@@ -13,13 +13,12 @@ from sandgate.reasons import Blocked
 from sandgate.validation import drives, problems, sandboxes, shape, templates
 from sandgate.validation.problems import Invalid, Problem
 from sandgate_operator import pods
+from sandgate_operator.admission import authority
 from sandgate_operator.admission.review import Admitted, Review
 from sandgate_operator.cluster import api
 from sandgate_operator.context import Context
 
 _KINDS = {kind.plural: kind for kind in crds.KINDS}
-# It deletes a Drive only for an owner reference, and adding one is guarded.
-_GARBAGE_COLLECTOR = "system:serviceaccount:kube-system:generic-garbage-collector"
 
 
 def parse_if_edited(review: Review) -> Resource | None:
@@ -40,47 +39,25 @@ async def admit(context: Context, review: Review) -> Admitted:
         problems.refuse_errors(found)
         found += await _pod_problems(context, review, parsed.spec)
     elif isinstance(parsed, Drive):
-        found += drives.check(parsed, most_permissions=context.settings.max_permissions)
+        found += await _drive_problems(context, review, parsed)
     elif isinstance(parsed, Sandbox):
         found += await _sandbox_problems(review, parsed)
     if review.resource != api.TEMPLATES.plural:
-        found += await _authority_problems(review)
+        found += await authority.check(review)
     return Admitted(warnings=tuple(map(str, problems.refuse_errors(found))))
 
 
-async def _authority_problems(review: Review) -> list[Problem]:
-    if review.operation == "CREATE":
-        found = list(problems.in_labels(review.new["metadata"].get("labels", {})))
-        owner = review.new["spec"].get("owner")
-        if owner != review.user and not await _may_delegate(review):
-            message = (
-                f"naming {owner!r} needs the verb `delegate` on sandboxes; leave it out to own this yourself"
-            )
-            found.append(Problem("spec.owner", message))
-        return found
-
-    found = list(stamping.tampering(review.new, review.old)) if review.new else []
-    field = drives.guarded_change(review.old, review.new or None) if review.resource == "drives" else None
-    if field and not await _may_manage(review):
-        action = "change this" if review.new else "delete it"
-        owner = review.old["spec"].get("owner")
-        found.append(
-            Problem(field, f"the Drive has permissions, so only {owner} or an admin may {action}; ask them")
-        )
+async def _drive_problems(context: Context, review: Review, drive: Drive) -> list[Problem]:
+    found = list(drives.check(drive, most_permissions=context.settings.max_permissions))
+    if review.old:
+        found += drives.against_old(review.new["spec"], review.old["spec"])
+    if drive.spec.restore and review.new["spec"]["restore"] != review.old.get("spec", {}).get("restore"):
+        if snapshot := await review.client.find(api.SNAPSHOTS, review.namespace, drive.spec.restore.snapshot):
+            found += drives.against_snapshot(drive, snapshot)
+        if writer := review.old.get("status", {}).get("writer"):
+            message = f"Sandbox {writer['sandbox']} is writing; the Drive is rolled back when its pod is gone"
+            found.append(Problem("spec.restore", message, warning=True))
     return found
-
-
-async def _may_delegate(review: Review) -> bool:
-    return await review.may("delegate", "sandboxes") or await review.may("delegate", review.resource)
-
-
-async def _may_manage(review: Review) -> bool:
-    if review.user == review.old["spec"].get("owner") or await review.may("administer", "sandboxes"):
-        return True
-    deleting = review.operation == "DELETE"
-    return deleting and (
-        review.user == _GARBAGE_COLLECTOR or await review.client.is_terminating(review.namespace)
-    )
 
 
 async def _sandbox_problems(review: Review, sandbox: Sandbox) -> list[Problem]:

@@ -17,6 +17,7 @@ def manifest(values: settings.Settings, *, operator_uid: str) -> Json:
         state_dir=agent.state_dir,
         cache_limit=quantities.to_bytes(agent.cache_limit),
         journal_limit=quantities.to_bytes(agent.journal_limit),
+        store_url=values.store.url,
     )
     container = {
         "name": "agent",
@@ -28,7 +29,9 @@ def manifest(values: settings.Settings, *, operator_uid: str) -> Json:
             # Workers are started with exec, so gRPC has no need to stop its threads for a fork.
             {"name": "GRPC_ENABLE_FORK_SUPPORT", "value": "0"},
             {"name": "NODE_NAME", "valueFrom": {"fieldRef": {"fieldPath": "spec.nodeName"}}},
+            *({"name": name, "value": value} for name, value in values.store.env.items()),
         ],
+        "envFrom": [{"secretRef": {"name": secret}}] if (secret := values.store.credentials_secret) else [],
         "ports": [{"name": "operator", "containerPort": names.AGENT_PORT}],
         "readinessProbe": {"tcpSocket": {"port": "operator"}, "periodSeconds": 3},
         "resources": agent.resources,
@@ -43,6 +46,7 @@ def manifest(values: settings.Settings, *, operator_uid: str) -> Json:
     pod = {
         # The agent has no rights in the cluster: all that it knows, the operator tells it.
         "automountServiceAccountToken": False,
+        "serviceAccountName": settings.AGENT,
         "enableServiceLinks": False,
         # It finds each workspace's first process, and names callers in audit records.
         "hostPID": True,
@@ -71,6 +75,6 @@ def manifest(values: settings.Settings, *, operator_uid: str) -> Json:
         },
         "spec": {
             "selector": {"matchLabels": selector},
-            "template": {"metadata": {"labels": labels}, "spec": pod},
+            "template": {"metadata": {"labels": agent.pod_labels | labels}, "spec": pod},
         },
     }

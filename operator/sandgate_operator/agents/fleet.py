@@ -1,21 +1,26 @@
 """The links to all agents, kept in step with the agents' pods."""
 
 import asyncio
+import random
 import ssl
 from collections.abc import Callable, Iterable
+from typing import TypeVar
 
-from sandgate import assignment
+from sandgate import assignment, storage
 from sandgate.models.base import Json
 from sandgate.reasons import Blocked, Reason
 from sandgate_operator.agents.link import Link
 from sandgate_operator.cluster.cache import Key
 
+T = TypeVar("T")
+
 
 class Fleet:
-    def __init__(self, tls: ssl.SSLContext) -> None:
+    def __init__(self, tls: ssl.SSLContext, *, store_url: str) -> None:
         self.on_report: Callable[[assignment.Report], None] = lambda report: None
         self.on_state: Callable[[], None] = lambda: None
-        # The node whose directory is the store, once one is chosen.
+        self._store_url = store_url
+        # Without a bucket: the node whose directory is the store, once one is chosen.
         self.store_node: str | None = None
         self._tls = tls
         self._links: dict[str, tuple[Link, asyncio.Task[None]]] = {}
@@ -51,12 +56,25 @@ class Fleet:
     def require(self, node: str | None) -> Link:
         link = self.on(node)
         if link is None:
-            which = f"The agent on {node} does not answer" if node else "No agent has started yet"
+            which = f"The agent on {node} does not answer" if node else "No agent answers"
             raise Blocked(Reason.AGENT_UNAVAILABLE, f"{which}; check the DaemonSet sandgate-agent.")
         return link
 
+    @property
+    def store_name(self) -> str | None:
+        return self._store_url or (self.store_node and f"the directory on node {self.store_node}")
+
     def at_store(self) -> Link:
-        return self.require(self.store_node)
+        """An agent that can use the store."""
+        links = (self.connected() if self._store_url else []) or [self.require(self.store_node)]
+        # At random, so that a retry does not meet the same failing node.
+        usable = [link for link in links if link.news.store_fault is None]
+        if not usable:
+            raise Blocked(Reason.STORE_UNAVAILABLE, f"The store cannot be used: {links[0].news.store_fault}")
+        return random.choice(usable)
+
+    async def ask(self, request: storage.Request[T]) -> T:
+        return await self.at_store().ask(request)
 
     def reports_of(self, sandbox: Key) -> list[tuple[Link, assignment.Report]]:
         """The last word on every pod of a Sandbox of this name, past ones included."""

@@ -6,22 +6,31 @@ import logging
 import ssl
 import urllib.parse
 from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import aiohttp
 import msgspec
 
-from sandgate import assignment, names
-from sandgate.permissions import Record
+from sandgate import assignment, names, storage
 
 logger = logging.getLogger(__name__)
 
-_REQUEST = aiohttp.ClientTimeout(total=30, sock_connect=3)
+T = TypeVar("T")
+
+_REQUEST = aiohttp.ClientTimeout(total=45, sock_connect=3)
+# Such a request ends when the stream does, since the agent's node may be dead.
+_SLOW = aiohttp.ClientTimeout(total=None, sock_connect=3)
 # The agent sends a heartbeat every 5 seconds.
 _STREAM = aiohttp.ClientTimeout(total=None, sock_connect=3, sock_read=15)
 
 
 class AgentError(Exception):
-    """The agent refused a request, or did not answer."""
+    """The agent could not do what was asked, or did not answer."""
+
+    def __init__(self, message: str, *, refused: bool = False) -> None:
+        super().__init__(message)
+        # Asking again will not help.
+        self.refused = refused
 
 
 class Link:
@@ -36,14 +45,19 @@ class Link:
     ) -> None:
         self.node, self.address = node, address
         self.connected = False
-        self.has_local_store = False
+        # The agent's last word on itself.
+        self.news = assignment.News()
         self.reports: dict[str, assignment.Report] = {}
         self._sent: dict[str, int] = {}
-        self._news = asyncio.Condition()
+        self._arrival = asyncio.Condition()
         self._on_report, self._on_state = on_report, on_state
         host = f"[{address}]" if ":" in address else address
-        self._session = aiohttp.ClientSession(
-            f"https://{host}:{names.AGENT_PORT}", connector=aiohttp.TCPConnector(ssl=tls), read_bufsize=2**24
+        self._url, self._tls = f"https://{host}:{names.AGENT_PORT}", tls
+        self._session = self._new_session()
+
+    def _new_session(self) -> aiohttp.ClientSession:
+        return aiohttp.ClientSession(
+            self._url, connector=aiohttp.TCPConnector(ssl=self._tls), read_bufsize=2**24
         )
 
     def settled_report(self, pod_uid: str) -> assignment.Report | None:
@@ -58,8 +72,8 @@ class Link:
         body = assignment.Assignment(terms=terms, revision=self._sent[uid], token=token)
         await self._request("PUT", ("pods", uid), body)
         with self._failing_as_agent_error():
-            async with asyncio.timeout(5), self._news:
-                await self._news.wait_for(lambda: self.settled_report(uid))
+            async with asyncio.timeout(5), self._arrival:
+                await self._arrival.wait_for(lambda: self.settled_report(uid))
 
     async def end(self, pod_uid: str, ending: assignment.Ending) -> None:
         await self._request("PUT", ("pods", pod_uid, "ending"), ending)
@@ -70,16 +84,13 @@ class Link:
     async def record_entry(self, pod_uid: str, entry: assignment.Entry) -> None:
         await self._request("POST", ("pods", pod_uid, "entries"), entry)
 
-    async def read_record(self, namespace: str, drive: str) -> Record | None:
-        answer = await self._request("GET", ("drives", namespace, drive))
-        record: Record | None = msgspec.json.decode(answer, type=Record | None)
-        return record
+    async def flush(self, pod_uid: str, drive: str) -> None:
+        await self._request("POST", ("pods", pod_uid, "flush"), drive)
 
-    async def write_record(self, namespace: str, drive: str, record: Record) -> None:
-        await self._request("PUT", ("drives", namespace, drive), record)
-
-    async def trash(self, namespace: str, drive: str, *, uid: str) -> None:
-        await self._request("DELETE", ("drives", namespace, drive, uid))
+    async def ask(self, request: storage.Request[T]) -> T:
+        answer = await self._request("POST", ("store",), request, slow=request.slow)
+        result: T = msgspec.json.decode(answer, type=request.answer)
+        return result
 
     async def follow(self) -> None:
         """Keep `reports` current until cancelled."""
@@ -91,6 +102,8 @@ class Link:
                     level = logging.WARNING if self.connected else logging.DEBUG
                     logger.log(level, "The agent on %s does not answer: %r", self.node, error)
                 self._set_connected(False)
+                dead, self._session = self._session, self._new_session()
+                await dead.close()
                 await asyncio.sleep(0.5)
         finally:
             self._set_connected(False)
@@ -102,11 +115,13 @@ class Link:
         ) as response:
             async for line in response.content:
                 news = msgspec.json.decode(line, type=assignment.News)
-                self.has_local_store = news.has_local_store
+                before, self.news = self.news, msgspec.structs.replace(news, reports=(), forgotten=())
                 self._take(news.reports, news.forgotten if self.connected else tuple(self.reports))
+                if self.connected and before != self.news:
+                    self._on_state()
                 self._set_connected(True)
-                async with self._news:
-                    self._news.notify_all()
+                async with self._arrival:
+                    self._arrival.notify_all()
 
     def _take(self, reports: tuple[assignment.Report, ...], forgotten: tuple[str, ...]) -> None:
         gone = [self.reports.pop(uid) for uid in forgotten if uid in self.reports]
@@ -121,16 +136,23 @@ class Link:
             self.connected = connected
             self._on_state()
 
-    async def _request(self, method: str, parts: tuple[str, ...], body: object = None) -> bytes:
+    async def _request(
+        self, method: str, parts: tuple[str, ...], body: object = None, *, slow: bool = False
+    ) -> bytes:
         path = "/v1/" + "/".join(urllib.parse.quote(part, safe="") for part in parts)
         data = None if body is None else msgspec.json.encode(body)
         with self._failing_as_agent_error():
             async with self._session.request(
-                method, path, data=data, timeout=_REQUEST, server_hostname=names.AGENT_TLS_NAME
+                method,
+                path,
+                data=data,
+                timeout=_SLOW if slow else _REQUEST,
+                server_hostname=names.AGENT_TLS_NAME,
             ) as response:
                 answer = await response.read()
         if not response.ok:
-            raise AgentError(f"the agent on {self.node} says: {answer.decode(errors='replace')}")
+            said = answer.decode(errors="replace")
+            raise AgentError(f"the agent on {self.node} says: {said}", refused=response.status == 422)
         return answer
 
     @contextlib.contextmanager

@@ -36,6 +36,7 @@ class Kind:
 
 TEMPLATES = Kind(names.API_VERSION, "sandboxtemplates")
 DRIVES = Kind(names.API_VERSION, "drives")
+SNAPSHOTS = Kind(names.API_VERSION, "drivesnapshots")
 SANDBOXES = Kind(names.API_VERSION, "sandboxes")
 PODS = Kind("v1", "pods")
 NODES = Kind("v1", "nodes")
@@ -125,11 +126,10 @@ class Api:
         headers = {"Content-Type": "application/apply-patch+yaml"}
         return await self.request("PATCH", kind.path_of(item), item, query=query, headers=headers)
 
-    async def delete(self, kind: Kind, item: Json) -> None:
+    async def delete(self, kind: Kind, item: Json, **options: object) -> None:
+        same = {"preconditions": {"uid": item["metadata"]["uid"]}}
         try:
-            await self.request(
-                "DELETE", kind.path_of(item), {"preconditions": {"uid": item["metadata"]["uid"]}}
-            )
+            await self.request("DELETE", kind.path_of(item), same | options)
         except ApiError as error:
             if error.code not in (404, 409):
                 raise
@@ -137,3 +137,10 @@ class Api:
     async def is_terminating(self, namespace: str) -> bool:
         found = await self.find(NAMESPACES, None, namespace)
         return found is None or "deletionTimestamp" in found["metadata"]
+
+    async def allows(self, user: Json, verb: str, resource: str, namespace: str) -> bool:
+        what = {"group": names.GROUP, "resource": resource, "verb": verb, "namespace": namespace}
+        answer = await self.create(
+            ACCESS_REVIEWS, {"metadata": {}, "spec": user | {"resourceAttributes": what}}
+        )
+        return answer["status"]["allowed"] is True

@@ -8,6 +8,7 @@ from sandgate import claims, names
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive
 from sandgate.models.sandbox import Sandbox
+from sandgate.models.snapshot import DriveSnapshot
 from sandgate.models.template import SandboxTemplate
 from sandgate.reasons import Blocked, Reason
 from sandgate.validation import problems, sandboxes, shape, templates
@@ -20,7 +21,7 @@ _REMEMBERED_DELETIONS = 4096
 
 
 def key_of(item: Json) -> Key:
-    return item["metadata"]["namespace"], item["metadata"]["name"]
+    return item["metadata"].get("namespace", ""), item["metadata"]["name"]
 
 
 def _version(item: Json) -> int:
@@ -93,6 +94,20 @@ def _sandbox_tags(sandbox: Json) -> list[str]:
     return [f"template/{sandbox['spec']['template']}", *(f"drive/{name}" for name in drives_named(sandbox))]
 
 
+def _drive_tags(drive: Json) -> list[str]:
+    sources = (drive["spec"].get(field, {}) for field in ("source", "restore"))
+    return [
+        f"{kind}/{each[kind]}"
+        for each in sources
+        for kind in ("snapshot", "drive", "deleted")
+        if kind in each
+    ]
+
+
+def _snapshot_tags(snapshot: Json) -> list[str]:
+    return [f"drive/{snapshot.get('spec', {}).get('drive')}"]
+
+
 def _pod_tags(pod: Json) -> list[str]:
     return [pod["metadata"].get("labels", {}).get(names.COMPONENT_LABEL, "")]
 
@@ -112,7 +127,9 @@ def _parse_sandbox(item: Json) -> claims.Stamped:
 class Cache:
     def __init__(self) -> None:
         self.templates = Table(api.TEMPLATES, parse_template)
-        self.drives = Table(api.DRIVES, lambda item: shape.parse(Drive, item))
+        self.drives = Table(api.DRIVES, lambda item: shape.parse(Drive, item), _drive_tags)
+        self.snapshots = Table(api.SNAPSHOTS, lambda item: shape.parse(DriveSnapshot, item), _snapshot_tags)
+        self.nodes = Table(api.NODES, lambda item: item)
         self.sandboxes = Table(api.SANDBOXES, _parse_sandbox, _sandbox_tags)
         self.pods = Table(api.PODS, lambda item: item, _pod_tags)
 

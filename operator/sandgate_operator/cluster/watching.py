@@ -22,7 +22,7 @@ _SWEEP_SECONDS = 300
 
 
 def _tables(cache: Cache) -> list[Table[Any]]:
-    return [cache.templates, cache.drives, cache.sandboxes, cache.pods]
+    return [cache.templates, cache.drives, cache.snapshots, cache.sandboxes, cache.pods, cache.nodes]
 
 
 async def watch(client: api.Api, cache: Cache, *, synced: asyncio.Event) -> None:

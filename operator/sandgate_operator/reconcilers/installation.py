@@ -3,7 +3,6 @@
 import logging
 import time
 
-from sandgate import names
 from sandgate.models.base import Json
 from sandgate_operator import settings
 from sandgate_operator.agents import daemonset
@@ -29,11 +28,11 @@ class Installation:
         operator = await client.request("GET", api.DEPLOYMENTS.path(values.namespace, settings.OPERATOR))
         wanted = daemonset.manifest(values, operator_uid=operator["metadata"]["uid"])
         agents = await client.apply(api.DAEMON_SETS, wanted)
-        if fleet.store_node is None:
+        if fleet.store_name is None:
             fleet.store_node = values.store.node or await self._store_node(agents["status"])
             if fleet.store_node is not None:
                 fleet.on_state()
-        return 60 if fleet.store_node else 1
+        return 60 if fleet.store_name else 1
 
     async def _store_node(self, agents: Json) -> str | None:
         client, namespace = self._context.api, self._context.settings.namespace
@@ -53,13 +52,12 @@ class Installation:
         if not links:
             return None
         self._since = self._since or time.monotonic()
-        if with_data := sorted(link.node for link in links if link.has_local_store):
+        if with_data := sorted(link.node for link in links if link.news.has_local_store):
             return with_data[0]
         if len(links) < expected and time.monotonic() - self._since < _PATIENCE:
             return None
-        query = {"labelSelector": names.AGENT_NODE_LABEL}
-        nodes = await self._context.api.request("GET", api.NODES.path(), query=query)
-        tainted = {node["metadata"]["name"]: bool(node["spec"].get("taints")) for node in nodes["items"]}
-        if any(link.node not in tainted for link in links) and time.monotonic() - self._since < _PATIENCE:
-            return None
+        tainted = {
+            name: bool(node["spec"].get("taints"))
+            for (_, name), node in self._context.cache.nodes.items.items()
+        }
         return min((link.node for link in links), key=lambda node: (tainted.get(node, True), node))

@@ -2,13 +2,16 @@
 
 import asyncio
 import functools
+from collections.abc import Iterable
 
-from sandgate import assignment, names
+from sandgate import assignment, failover, names
 from sandgate.models.base import Json
 from sandgate_operator.cluster.cache import Key, drives_named, key_of
 from sandgate_operator.context import Context
-from sandgate_operator.reconcilers import drives, installation, templates
-from sandgate_operator.reconcilers.queue import Queue
+from sandgate_operator.reconcilers import collection, installation, snapshots, templates
+from sandgate_operator.reconcilers.drives import reconcile as drives
+from sandgate_operator.reconcilers.drives import verification
+from sandgate_operator.reconcilers.queue import Queue, Reconcile
 from sandgate_operator.reconcilers.sandboxes import reconcile as sandboxes
 
 
@@ -17,6 +20,14 @@ class Manager:
         self._context, self._cache = context, context.cache
         self._templates, self._drives = Queue("SandboxTemplate"), Queue("Drive")
         self._sandboxes, self._installation = Queue("Sandbox"), Queue("Installation")
+        self._snapshots, self._discovery, self._collection = (
+            Queue("DriveSnapshot"),
+            Queue("Snapshots"),
+            Queue("Garbage"),
+        )
+        context.snapshots_changed = lambda namespace: self._discovery.add((namespace, ""))
+        context.cache.snapshots.on_change = self._snapshot_changed
+        context.cache.nodes.on_change = self._node_changed
         context.cache.templates.on_change = self._template_changed
         context.cache.drives.on_change = self._drive_changed
         context.cache.sandboxes.on_change = self._sandbox_changed
@@ -27,14 +38,23 @@ class Manager:
     async def run(self) -> None:
         context, cache = self._context, self._cache
         own = installation.Installation(context)
-        await asyncio.gather(
-            self._installation.run(own.reconcile, lambda: [installation.KEY]),
-            self._templates.run(
-                functools.partial(templates.reconcile, context), lambda: [*cache.templates.items]
+        verifier = verification.Verifier(context, on_done=self._drives.add)
+        work: list[tuple[Queue, Reconcile, Iterable[Key]]] = [
+            (self._installation, own.reconcile, [installation.KEY]),
+            (self._collection, functools.partial(collection.reconcile, context), [installation.KEY]),
+            (
+                self._discovery,
+                functools.partial(snapshots.discover, context),
+                {(each, "") for each, _ in cache.drives.items},
             ),
-            self._drives.run(functools.partial(drives.reconcile, context), lambda: [*cache.drives.items]),
-            self._sandboxes.run(functools.partial(sandboxes.reconcile, context), self._all_sandboxes),
-        )
+            (self._templates, functools.partial(templates.reconcile, context), cache.templates.items),
+            (self._drives, functools.partial(drives.reconcile, context, verifier), cache.drives.items),
+            (self._snapshots, functools.partial(snapshots.reconcile, context), cache.snapshots.items),
+            (self._sandboxes, functools.partial(sandboxes.reconcile, context), self._all_sandboxes()),
+        ]
+        for queue, _, everything in work:
+            queue.open(everything)
+        await asyncio.gather(*(queue.run(reconcile) for queue, reconcile, _ in work))
 
     def _all_sandboxes(self) -> list[Key]:
         reports = (report for link in self._context.fleet.connected() for report in link.reports.values())
@@ -49,11 +69,26 @@ class Manager:
     def _drive_changed(self, old: Json | None, new: Json | None) -> None:
         key = key_of(new or old or {})
         self._drives.add(key)
-        # Usage figures change all the time, and no Sandbox depends on them.
-        if _as_sandboxes_see_it(old) != _as_sandboxes_see_it(new):
+        # Usage figures change all the time, and nothing depends on them.
+        if _as_others_see_it(old) != _as_others_see_it(new):
+            self._snapshots.add(*self._cache.snapshots.tagged(key[0], f"drive/{key[1]}"))
+            for kind in ("drive", "deleted"):
+                self._drives.add(*self._cache.drives.tagged(key[0], f"{kind}/{key[1]}"))
             for sandbox in self._cache.sandboxes_of_drive(key):
                 self._sandboxes.add(sandbox)
                 self._add_drives_of(self._cache.sandboxes.items[sandbox])
+
+    def _snapshot_changed(self, old: Json | None, new: Json | None) -> None:
+        namespace, name = key = key_of(new or old or {})
+        # Each pass asks the store, so its own status must not start another.
+        if _revision(old) != _revision(new) or (new and "conditions" not in new["status"]):
+            self._snapshots.add(key)
+        self._drives.add(*self._cache.drives.tagged(namespace, f"snapshot/{name}"))
+
+    def _node_changed(self, old: Json | None, new: Json | None) -> None:
+        if failover.seconds_left(old, patience=0, now=0) != failover.seconds_left(new, patience=0, now=0):
+            self._sandboxes.add(*self._cache.sandboxes.items)
+            self._drives.add(*self._cache.drives.items)
 
     def _sandbox_changed(self, old: Json | None, new: Json | None) -> None:
         for item in filter(None, (old, new)):
@@ -93,12 +128,20 @@ class Manager:
     def _agents_changed(self) -> None:
         self._sandboxes.add(*self._all_sandboxes())
         self._drives.add(*self._cache.drives.items)
+        self._snapshots.add(*self._cache.snapshots.items)
+        for link in self._context.fleet.connected():
+            self._discovery.add(*((namespace, "") for namespace in link.news.rescues))
 
 
 def _revision(item: Json | None) -> object:
     return item and (item["metadata"]["uid"], item["metadata"]["generation"])
 
 
-def _as_sandboxes_see_it(drive: Json | None) -> object:
+def _as_others_see_it(drive: Json | None) -> object:
     status = drive.get("status", {}) if drive else {}
-    return _revision(drive), status.get("writer", {}).get("uid"), status.get("conditions")
+    return (
+        _revision(drive),
+        status.get("writer", {}).get("uid"),
+        status.get("restored"),
+        status.get("conditions"),
+    )

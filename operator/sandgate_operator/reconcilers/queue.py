@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 
 from sandgate_operator.agents.link import AgentError
 from sandgate_operator.cluster.api import ApiError
@@ -34,9 +34,13 @@ class Queue:
                 if key not in self._busy:
                     self._ready.put_nowait(key)
 
-    async def run(self, reconcile: Reconcile, everything: Callable[[], list[Key]]) -> None:
+    def open(self, everything: Iterable[Key]) -> None:
+        """Until now this replica did not lead, and let changes pass."""
         self._running = True
-        self.add(*everything())
+        self._ready, self._dirty = asyncio.Queue(), set()
+        self.add(*everything)
+
+    async def run(self, reconcile: Reconcile) -> None:
         try:
             async with asyncio.TaskGroup() as workers:
                 for _ in range(_WORKERS):

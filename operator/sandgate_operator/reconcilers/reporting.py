@@ -25,11 +25,12 @@ _ROUTINE = {
     Reason.POD_PENDING,
     Reason.STARTING,
     Reason.DELETING,
+    Reason.ADOPTED,
 }
 
 
-def _now() -> str:
-    return datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+def timestamp(moment: datetime.datetime | None = None) -> str:
+    return (moment or datetime.datetime.now(datetime.UTC)).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
 def status_of(item: Json, kind: type[S]) -> S:
@@ -44,7 +45,7 @@ async def set_status(
 ) -> None:
     """`item` is the version that the findings describe; if it has been replaced since, this fails."""
     old, generation = status_of(item, type(status)), item["metadata"]["generation"]
-    merged = conditions.merge(old.conditions, findings, generation=generation, now=_now())
+    merged = conditions.merge(old.conditions, findings, generation=generation, now=timestamp())
     new = status.model_copy(update={"observed_generation": generation, "conditions": merged})
     if new == old:
         return
@@ -64,8 +65,8 @@ async def announce(context: Context, item: Json, reason: Reason, message: str) -
         "reason": reason.value,
         "message": message[:1000],
         "source": {"component": "sandgate"},
-        "firstTimestamp": _now(),
-        "lastTimestamp": _now(),
+        "firstTimestamp": timestamp(),
+        "lastTimestamp": timestamp(),
         "count": 1,
     }
     try:

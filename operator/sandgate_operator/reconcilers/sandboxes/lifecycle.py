@@ -8,8 +8,9 @@ import time
 
 import msgspec
 
-from sandgate import assignment, claims, stamps
+from sandgate import assignment, claims, stamps, storage
 from sandgate.models.base import Json
+from sandgate.models.drive import Drive
 from sandgate.models.template import TemplateSpec
 from sandgate.reasons import Blocked, Reason
 from sandgate_operator import pods
@@ -35,7 +36,8 @@ async def start(subject: Subject, template: TemplateSpec) -> tuple[stamps.Placed
         drives = context.cache.drives_named_by(subject.item)
         held = claims.grants(subject.claim, drives)
         claims.require_turn(subject.sandbox, held, drives)
-        node = context.fleet.at_store().node
+        # Raises while no agent could serve the pod.
+        context.fleet.at_store()
         if abs(time.time() - placement.last_made) < _SECONDS_BETWEEN_PODS:
             raise Blocked(Reason.POD_REPLACED, f"{placement.last_replacement} A new one follows.")
 
@@ -45,7 +47,7 @@ async def start(subject: Subject, template: TemplateSpec) -> tuple[stamps.Placed
             environments={
                 each.name: claims.environment(subject.sandbox, each) for each in template.workspaces
             },
-            node=node,
+            node=context.fleet.store_node,
         )
         pod_name = pods.name_for(name, subject.sandbox.metadata.uid, placement.pods_made)
         pod = await _create(context, pods.manifest(subject.item, pod_name, spec))
@@ -86,12 +88,21 @@ async def _recorded_pod(context: Context, key: Key) -> str | None:
     return placed.uid if placed else None
 
 
-async def retire(subject: Subject, placed: stamps.PlacedPod, pod: Json | None) -> None:
-    """Raise Blocked until the pod is gone and all that it wrote is in the store."""
+def until_lost(subject: Subject, placed: stamps.PlacedPod) -> float | None:
+    drives = subject.context.cache.drives_named_by(subject.item)
+    written = (drives.get(each.name) for each in placed.drives.values() if each.grant.writable)
+    return subject.context.until_lost(placed.node, [each.spec for each in written if isinstance(each, Drive)])
+
+
+async def retire(subject: Subject, placed: stamps.PlacedPod, pod: Json | None, *, node_is_lost: bool) -> None:
+    """Raise Blocked until the pod is gone, and all that it wrote is in the store or fenced off."""
     context = subject.context
     reason = Reason.DELETING if subject.deleting else Reason.POD_REPLACED
     why = "" if subject.deleting else f"{placed.retiring} "
-    if pod is not None:
+    if pod is not None and node_is_lost:
+        # No kubelet is there to confirm its end.
+        await context.api.delete(api.PODS, pod, gracePeriodSeconds=0)
+    elif pod is not None:
         link = context.fleet.on(placed.node)
         report = link.reports.get(placed.uid) if link else None
         if link and report and (ending := await _ending(subject)) != report.ending:
@@ -100,11 +111,16 @@ async def retire(subject: Subject, placed: stamps.PlacedPod, pod: Json | None) -
             await context.api.delete(api.PODS, pod)
         raise Blocked(reason, f"{why}Waiting for pod {placed.name} to stop.")
     if placed.node is not None:
-        link = context.fleet.require(placed.node)
-        if report := link.reports.get(placed.uid):
+        link = context.fleet.on(placed.node) if node_is_lost else context.fleet.require(placed.node)
+        if link and (report := link.reports.get(placed.uid)):
             await link.release(placed.uid)
             if not report.released:
                 raise Blocked(reason, f"{why}Publishing the last writes. {report.error or ''}".strip())
+        # If the agent released them, this does nothing. If the node or its disk is gone, it fences.
+        for drive in (each for each in placed.drives.values() if each.grant.writable):
+            await context.fleet.ask(
+                storage.Oust(subject.key[0], drive.name, storage.holder(subject.key[1], placed.uid))
+            )
     ended = msgspec.structs.replace(subject.placement, pod=None, last_replacement=placed.retiring)
     await subject.stamp(stamps.PLACEMENT, ended)
 

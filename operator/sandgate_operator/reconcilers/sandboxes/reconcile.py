@@ -3,7 +3,7 @@
 import contextlib
 import time
 
-from sandgate import assignment, claims, identity, stamps
+from sandgate import assignment, claims, identity, quantities, stamps
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive
 from sandgate.models.sandbox import SandboxStatus
@@ -17,8 +17,13 @@ from sandgate_operator.reconcilers import reporting
 from sandgate_operator.reconcilers.sandboxes import lifecycle, pinning, status
 from sandgate_operator.reconcilers.sandboxes.subject import Subject, Superseded
 
-# No watch tells when these clear.
-_POLLED = {Reason.POD_REJECTED: 3.0, Reason.POD_REPLACED: 1.0, Reason.AGENT_UNAVAILABLE: 5.0}
+# No watch tells when these clear, or when a silent node's time is up.
+_POLLED = {
+    Reason.POD_REJECTED: 3.0,
+    Reason.POD_REPLACED: 1.0,
+    Reason.AGENT_UNAVAILABLE: 2.0,
+    Reason.DELETING: 2.0,
+}
 
 
 async def reconcile(context: Context, key: Key) -> float | None:
@@ -46,7 +51,9 @@ async def reconcile(context: Context, key: Key) -> float | None:
     await reporting.set_status(context, context.cache.sandboxes, subject.item, *described)
     if seen.blocked and seen.blocked.reason in _POLLED:
         return _POLLED[seen.blocked.reason]
-    return max(_until_renewal(seen.report), 1) if seen.report else None
+    pod = seen.placement.pod
+    waits = (seen.report and _until_renewal(context, seen.report), pod and lifecycle.until_lost(subject, pod))
+    return min((max(each, 1) for each in waits if isinstance(each, float | int)), default=None)
 
 
 async def _converge(subject: Subject, seen: status.Seen) -> bool:
@@ -54,10 +61,13 @@ async def _converge(subject: Subject, seen: status.Seen) -> bool:
     context, placed, pod = subject.context, subject.placement.pod, None
     if placed is not None:
         pod = await lifecycle.find_pod(context, subject.key[0], placed)
-        if not subject.deleting and not placed.retiring and (why := _why_replace(context, placed, pod)):
+        left = lifecycle.until_lost(subject, placed)
+        lost = left is not None and left <= 0
+        why = f"was on node {placed.node}, which is lost" if lost else _why_replace(context, placed, pod)
+        if why and not subject.deleting and not placed.retiring:
             placed = await subject.amend_pod(placed, retiring=f"Pod {placed.name} {why}.")
         if subject.deleting or placed.retiring:
-            await lifecycle.retire(subject, placed, pod)
+            await lifecycle.retire(subject, placed, pod, node_is_lost=lost)
             placed = None
     if subject.deleting:
         await reporting.let_go(context, context.cache.sandboxes, subject.item)
@@ -96,18 +106,20 @@ async def _assign(
         pod_variables=pods.variables(pod),
     )
     report = link.settled_report(placed.uid)
-    if report is None or report.digest != terms.digest() or _until_renewal(report) <= 0:
+    if report is None or report.digest != terms.digest() or _until_renewal(context, report) <= 0:
         payload = identity.claims(
             claim.identity,
             issuer=context.settings.issuer,
             sandbox_uid=claim.sandbox.metadata.uid,
             pod_uid=placed.uid,
             now=int(time.time()),
+            lifetime=quantities.to_seconds(context.settings.token_lifetime),
         )
         await link.assign(terms, context.trust.signer.sign(payload))
         report = link.settled_report(placed.uid)
     return report if report and report.digest == terms.digest() else None
 
 
-def _until_renewal(report: assignment.Report) -> float:
-    return report.token_expires - identity.RENEW_WHEN_LEFT - time.time()
+def _until_renewal(context: Context, report: assignment.Report) -> float:
+    lifetime = quantities.to_seconds(context.settings.token_lifetime)
+    return identity.renewal_time(report.token_expires, lifetime=lifetime) - time.time()

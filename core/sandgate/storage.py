@@ -1,0 +1,164 @@
+"""What the operator asks an agent to do in the store. Only agents reach it.
+
+Each request can be repeated, and names the type of its answer.
+"""
+
+from typing import ClassVar, Generic, TypeVar
+
+import msgspec
+
+from sandgate.permissions import Record
+
+T = TypeVar("T")
+
+
+class StoredDrive(msgspec.Struct, frozen=True, kw_only=True):
+    record: Record
+    # Tells this Drive from earlier and later ones of its name.
+    lineage: int
+    used_bytes: int
+    holder: str | None = None
+    restored: str | None = None
+
+
+class StoredSnapshot(msgspec.Struct, frozen=True, kw_only=True):
+    name: str
+    drive: str
+    uid: str | None
+    # Its Drive's present record while that Drive lives, so that tightening it covers old snapshots.
+    record: Record
+    used_bytes: int
+    taken: float
+
+
+class Verdict(msgspec.Struct, frozen=True, kw_only=True):
+    files: int
+    bytes: int
+    faults: list[str]
+
+
+class Collected(msgspec.Struct, frozen=True, kw_only=True):
+    packs: int
+    bytes: int
+    faults: list[str]
+
+
+class Request(msgspec.Struct, Generic[T], frozen=True, tag=True):
+    answer: ClassVar[object] = None
+    # Takes as long as the data is large, so it has no deadline.
+    slow: ClassVar[bool] = False
+
+
+class About(Request[T], Generic[T], frozen=True):
+    namespace: str
+    name: str
+
+
+class FindDrive(About[StoredDrive | None], frozen=True):
+    answer = StoredDrive | None
+
+
+class FindDeleted(About[list[StoredDrive]], frozen=True):
+    """The latest comes first."""
+
+    answer = list[StoredDrive]
+
+
+class KeepDrive(About[None], frozen=True):
+    """Create it if it is new, and give it this record."""
+
+    record: Record
+
+
+class Fork(About[None], frozen=True, kw_only=True):
+    record: Record
+    snapshot: str | None = None
+    drive: str | None = None
+    # With `drive`: take that Drive from the trash.
+    lineage: int | None = None
+
+
+class Restore(About[str | None], frozen=True):
+    """The answer names the snapshot of the state before, unless this token was applied already."""
+
+    answer = str | None
+    snapshot: str
+    token: str
+
+
+class Oust(About[bool], frozen=True):
+    """Fence the writer, if it is this one."""
+
+    answer = bool
+    holder: str
+
+
+class TrashDrive(About[None], frozen=True):
+    uid: str
+
+
+class Verify(About[Verdict], frozen=True):
+    answer = Verdict
+    slow = True
+
+
+class FindSnapshot(About[StoredSnapshot | None], frozen=True):
+    answer = StoredSnapshot | None
+
+
+class TakeSnapshot(About[None], frozen=True):
+    drive: str
+    uid: str
+
+
+class KeepSnapshot(About[None], frozen=True):
+    """Make it this object's, and store its present record with it."""
+
+    uid: str
+
+
+class DeleteSnapshot(About[None], frozen=True):
+    uid: str
+
+
+class ListSnapshots(Request[dict[str, str]], frozen=True):
+    """Each snapshot's Drive, by the snapshot's name."""
+
+    answer = dict[str, str]
+    slow = True
+    namespace: str
+
+
+class Collect(Request[Collected], frozen=True):
+    answer = Collected
+    slow = True
+    keep_trash: float
+
+
+AnyRequest = (
+    FindDrive
+    | FindDeleted
+    | KeepDrive
+    | Fork
+    | Restore
+    | Oust
+    | TrashDrive
+    | Verify
+    | FindSnapshot
+    | TakeSnapshot
+    | KeepSnapshot
+    | DeleteSnapshot
+    | ListSnapshots
+    | Collect
+)
+
+_SANDBOX = "Sandbox "
+
+
+def holder(sandbox: str, pod_uid: str) -> str:
+    """How the store knows a pod as a Drive's writer."""
+    return f"{_SANDBOX}{sandbox} (pod {pod_uid})"
+
+
+def is_sandbox(holder: str) -> bool:
+    return holder.startswith(_SANDBOX)

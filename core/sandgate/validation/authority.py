@@ -1,0 +1,40 @@
+"""Which changes to a Drive or a snapshot need its owner or an admin.
+
+These read raw objects, so that one which no longer parses is still guarded.
+"""
+
+from sandgate import names, stamps
+from sandgate.models.base import Json
+
+
+def guardian(item: Json) -> str | None:
+    """Who, besides admins, may manage the object; or None if any member may."""
+    spec, status = item.get("spec", {}), item.get("status", {})
+    if item["kind"] == "DriveSnapshot":
+        return status.get("owner", "") if status.get("protected") else None
+    # A fork that has yet to inherit must not be given permissions by a bystander.
+    inheriting = "source" in spec and not {"owner", "permissions"} <= spec.keys()
+    if not spec.get("permissions") and not inheriting:
+        return None
+    if "owner" in spec:
+        return str(spec["owner"])
+    origin = stamps.read(item["metadata"].get("annotations", {}), stamps.ORIGIN, stamps.Origin)
+    return origin.creator if origin else ""
+
+
+def guarded_field(old: Json, new: Json | None) -> str | None:
+    """The field of a change (None: a deletion) that is the guardian's to make."""
+    if new is None:
+        return "metadata.name"
+    before, after = old.get("spec", {}), new.get("spec", {})
+    for field in ("permissions", "accessMode", "restore"):
+        if before.get(field) != after.get(field):
+            return f"spec.{field}"
+    # An owner reference would have the garbage collector delete the object on someone's behalf.
+    references = old["metadata"].get("ownerReferences", [])
+    if any(each not in references for each in new["metadata"].get("ownerReferences", [])):
+        return "metadata.ownerReferences"
+    asked = [item["metadata"].get("annotations", {}).get(names.VERIFY_ANNOTATION) for item in (old, new)]
+    if asked[1] not in (None, asked[0]):
+        return f"metadata.annotations[{names.VERIFY_ANNOTATION}]"
+    return None

@@ -1,0 +1,69 @@
+"""Whether the user may make this change: naming an owner, or managing or copying what has permissions."""
+
+from sandgate import stamping
+from sandgate.validation import authority, problems
+from sandgate.validation.problems import Problem
+from sandgate_operator.admission.review import Review
+from sandgate_operator.cluster import api
+
+# It deletes an object only for an owner reference, and adding one is guarded.
+_GARBAGE_COLLECTOR = "system:serviceaccount:kube-system:generic-garbage-collector"
+
+
+async def check(review: Review) -> list[Problem]:
+    if review.operation == "CREATE":
+        labels = review.new["metadata"].get("labels", {})
+        return [*problems.in_labels(labels), *await _of_owner(review), *await _of_source(review)]
+
+    found = list(stamping.tampering(review.new, review.old)) if review.new else []
+    guardian = None if review.resource == api.SANDBOXES.plural else authority.guardian(review.old)
+    field = authority.guarded_field(review.old, review.new or None)
+    if (
+        guardian is not None
+        and field
+        and not await _may_manage(review, guardian)
+        and not await _is_tidying(review)
+    ):
+        found.append(_refusal(field, guardian, "change this" if review.new else "delete this"))
+    return found
+
+
+def _refusal(field: str, guardian: str, action: str) -> Problem:
+    return Problem(field, f"the Drive has permissions, so only {guardian} or an admin may {action}; ask them")
+
+
+async def _of_owner(review: Review) -> list[Problem]:
+    owner = review.new["spec"].get("owner", review.user)
+    if (
+        owner == review.user
+        or await review.may("delegate", "sandboxes")
+        or await review.may("delegate", review.resource)
+    ):
+        return []
+    return [Problem("spec.owner", f"naming {owner!r} needs the verb `delegate` on sandboxes; leave it out")]
+
+
+async def _of_source(review: Review) -> list[Problem]:
+    """A source that does not exist yet is checked by the reconciler when it does."""
+    spec = review.new["spec"]
+    sources = [
+        ("spec.drive", api.DRIVES, spec.get("drive")),
+        ("spec.source.drive", api.DRIVES, spec.get("source", {}).get("drive")),
+        ("spec.source.snapshot", api.SNAPSHOTS, spec.get("source", {}).get("snapshot")),
+    ]
+    for field, kind, name in sources:
+        source = await review.client.find(kind, review.namespace, name) if name else None
+        guardian = authority.guardian(source) if source else None
+        if guardian is not None and not await _may_manage(review, guardian):
+            return [_refusal(field, guardian, "copy it")]
+    return []
+
+
+async def _may_manage(review: Review, guardian: str) -> bool:
+    return review.user == guardian or await review.may("administer", "sandboxes")
+
+
+async def _is_tidying(review: Review) -> bool:
+    if review.operation != "DELETE":
+        return False
+    return review.user == _GARBAGE_COLLECTOR or await review.client.is_terminating(review.namespace)

@@ -1,0 +1,1 @@
+"""A Drive: its record in the store, its one writer, restores, checks and deletion."""

@@ -1,0 +1,91 @@
+"""Who has a Drive mounted, and who writes it next."""
+
+import functools
+
+from sandgate import assignment, claims, stamps, storage, writers
+from sandgate.models.base import Json
+from sandgate.models.drive import Writer
+from sandgate.reasons import Blocked
+from sandgate_operator.cluster.cache import Cache, Key
+from sandgate_operator.context import Context
+
+
+def next_writer(cache: Cache, key: Key) -> Writer | None:
+    namespace, name = key
+
+    def holder(drive: str) -> str | None:
+        status: Json = cache.drives.items.get((namespace, drive), {}).get("status", {})
+        return status["writer"]["uid"] if "writer" in status else None
+
+    lines = functools.cache(functools.partial(contenders, cache, namespace))
+    chosen = writers.next_writer(name, contenders=lines, holder=holder)
+    if chosen is None:
+        return None
+    pod = _pod_of(cache.sandboxes.items[namespace, chosen.name])
+    node, pod_uid = (pod.node, pod.uid) if pod else (None, None)
+    return Writer(sandbox=chosen.name, uid=chosen.uid, node=node, pod_uid=pod_uid)
+
+
+async def has_let_go(context: Context, key: Key, writer: Writer, *, node_is_lost: bool) -> bool:
+    """A Sandbox can vanish with its finalizer torn off, so its agent has the last word."""
+    if writer.node is None or writer.pod_uid is None:
+        return True
+    if link := context.fleet.on(writer.node):
+        report = link.reports.get(writer.pod_uid)
+        if report and not report.released:
+            return False
+    elif not node_is_lost:
+        return False
+    await context.fleet.ask(storage.Oust(*key, storage.holder(writer.sandbox, writer.pod_uid)))
+    return True
+
+
+async def flush(context: Context, key: Key) -> None:
+    """Have all that the writer has acknowledged published, so that a copy made next includes it."""
+    for pod in pods_with(context.cache, key).values():
+        if pod.node and any(each.name == key[1] and each.grant.writable for each in pod.drives.values()):
+            await context.fleet.require(pod.node).flush(pod.uid, key[1])
+
+
+def contenders(cache: Cache, namespace: str, drive: str) -> list[writers.Contender]:
+    everyone = (_contender(cache, key) for key in cache.sandboxes_of_drive((namespace, drive)))
+    return [each for each in everyone if each is not None and drive in each.wants]
+
+
+def _contender(cache: Cache, key: Key) -> writers.Contender | None:
+    item, claim = cache.sandboxes.items[key], cache.sandboxes.get(key)
+    if pod := _pod_of(item):
+        held, since = pod.drives, ""
+    elif isinstance(claim, claims.Stamped) and "deletionTimestamp" not in item["metadata"]:
+        try:
+            held, since = claims.grants(claim, cache.drives_named_by(item)), claim.origin.created
+        except Blocked:
+            return None
+    else:
+        return None
+    wants = frozenset(each.name for each in held.values() if each.grant.writable)
+    return writers.Contender(item["metadata"]["uid"], key[1], since, wants, has_pod=pod is not None)
+
+
+def _pod_of(sandbox: Json) -> stamps.PlacedPod | None:
+    try:
+        return claims.placement_of(sandbox["metadata"].get("annotations", {})).pod
+    except Blocked:
+        return None
+
+
+def pods_with(cache: Cache, key: Key) -> dict[str, stamps.PlacedPod]:
+    """The pods that have the Drive mounted, by the name of their Sandbox."""
+    pods = {each[1]: _pod_of(cache.sandboxes.items[each]) for each in cache.sandboxes_of_drive(key)}
+    uid = cache.drives.items.get(key, {}).get("metadata", {}).get("uid")
+    return {
+        name: pod
+        for name, pod in pods.items()
+        if pod and any(each.uid == uid for each in pod.drives.values())
+    }
+
+
+def report_of(context: Context, key: Key, pod: stamps.PlacedPod) -> assignment.DriveReport | None:
+    link = context.fleet.on(pod.node)
+    report = link.reports.get(pod.uid) if link else None
+    return report.drives.get(key[1]) if report else None

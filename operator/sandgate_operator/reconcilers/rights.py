@@ -1,0 +1,28 @@
+"""The rights of an object's creator, checked when what it names has turned up."""
+
+from sandgate import permissions, stamps
+from sandgate.models.base import Metadata
+from sandgate.reasons import Blocked, Reason
+from sandgate_operator.context import Context
+
+
+def origin_of(meta: Metadata) -> stamps.Origin:
+    origin = stamps.read(meta.annotations, stamps.ORIGIN, stamps.Origin)
+    if origin is None:
+        raise Blocked(Reason.INVALID_SPEC, "This object never passed admission; create it again.")
+    return origin
+
+
+async def require_may_copy(context: Context, meta: Metadata, source: str, record: permissions.Record) -> None:
+    if not record.permissions:
+        return
+    origin = origin_of(meta)
+    user = {"user": origin.creator, "groups": origin.groups}
+    if origin.creator != record.owner and not await context.api.allows(
+        user, "administer", "sandboxes", meta.namespace
+    ):
+        raise Blocked(
+            Reason.SOURCE_DENIED,
+            f"{source} has permissions, so only {record.owner} or an admin may copy it; "
+            f"this was created by {origin.creator}.",
+        )

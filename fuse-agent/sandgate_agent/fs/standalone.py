@@ -84,7 +84,7 @@ class _Mount:
             await self._connection.configure(self._volume)
         except errors.DriveInUse as error:
             remedy = (
-                "stop it, resume it with its --state, or use --take-over and lose what it has not published"
+                "stop it, resume it with its --state, or use --take-over and go on without its last writes"
             )
             raise Failed(f"{error}; {remedy}") from error
         except errors.StateInUse as error:

@@ -25,7 +25,8 @@ from sandgate_agent.node.workspace import Workspace
 logger = logging.getLogger(__name__)
 
 _RETRY_SECONDS = 2
-_CONFIGURE_SECONDS = 180
+# A change of rules takes as long as the kernel's cache of names is large.
+_CONFIGURE_SECONDS = 1800
 _RELEASE_SECONDS = 600
 
 
@@ -255,6 +256,8 @@ class Pod:
 
     async def _give_drives_up(self) -> None:
         if worker := self._worker:
+            # With the pod gone this is the last mount, and the kernel's cache goes with it at no cost.
+            await asyncio.to_thread(linux.unmount_all, self._paths.mount)
             # Whatever this leaves undone is in the journals, and is done below.
             with contextlib.suppress(WorkerGone):
                 async with worker.turn:

@@ -177,6 +177,12 @@ def test_store_outage_stops_neither_the_writer_nor_loses_its_last_writes(alice, 
     assert alice.sh("next", "cat /workspace/f") == "offline"
 
 
+@pytest.fixture
+def no_other_sandboxes():
+    support.wait_for_namespaces()
+
+
+@pytest.mark.usefixtures("no_other_sandboxes")
 def test_same_manifests_find_their_drives_after_the_cluster_is_lost(kube, alice, bucket, only_on):
     labels = {"team": "a"}
     first = drive(permissions=[{"labels": labels}])
@@ -192,6 +198,7 @@ def test_same_manifests_find_their_drives_after_the_cluster_is_lost(kube, alice,
 
     # Objects and node go at once, with no clean-up, and the store still names that writer.
     power("cut")
+    only_on("node1")
     support.helm("uninstall", "sandgate")
     try:
         system("delete", "pods", "--all", "--force")
@@ -201,7 +208,6 @@ def test_same_manifests_find_their_drives_after_the_cluster_is_lost(kube, alice,
         power("boot")
         for node in ("node1", "node2"):
             support.on_node(node, f"rm -rf {support.STATE}/cache {support.STATE}/pods")
-        only_on("node1")
     finally:
         bucket.install()
 

@@ -1,6 +1,8 @@
 """Becoming a Drive's writer: claiming `head`, or resuming the claim that a state directory holds."""
 
+import contextlib
 import os
+import threading
 import time
 
 from msgspec.structs import replace
@@ -14,6 +16,7 @@ from sandgate_agent.drive import (
     options,
     ownership,
     replay,
+    rows,
     state,
     writer,
 )
@@ -46,7 +49,7 @@ def resume(
     current = place.update(lambda old: ownership.resume(old, str(place), claim, seen_revision=seen.revision))
     if (identity.holder, identity.store_url) != (settings.holder, settings.store_url):
         directory.set_identity(replace(identity, holder=settings.holder, store_url=settings.store_url))
-    return _start(place, settings, directory, claim, current)
+    return _start(place, settings, directory, _source(place, settings), claim, current)
 
 
 def acquire(place: head.Place, settings: options.Options, directory: state.Directory) -> writer.Writer:
@@ -55,7 +58,11 @@ def acquire(place: head.Place, settings: options.Options, directory: state.Direc
     def decide(old: head.Head | None) -> head.Head:
         return ownership.acquire(old, str(place), claim, take_over=settings.take_over, now=time.time_ns())
 
-    decide(place.read())  # a plain refusal leaves nothing in the directory
+    expected = decide(place.read())  # a plain refusal leaves nothing in the directory
+    source = _source(place, settings)
+    # The pages down to the root are one request a level, so they are fetched while the claim is made.
+    fetching = threading.Thread(target=_fetch_root, args=(source, place.living(expected).commit), daemon=True)
+    fetching.start()
     directory.clear()
     # The token is on the disk before it is in `head`, so that no crash leaves a claim that nobody can resume.
     directory.set_identity(
@@ -67,18 +74,29 @@ def acquire(place: head.Place, settings: options.Options, directory: state.Direc
             token=claim.token,
         )
     )
-    return _start(place, settings, directory, claim, place.update(decide))
+    current = place.update(decide)
+    fetching.join()
+    return _start(place, settings, directory, source, claim, current)
+
+
+def _source(place: head.Place, settings: options.Options) -> blobs.Blobs:
+    return blobs.Blobs(place, cache.Directory(settings.cache_dir, settings.cache_limit))
+
+
+def _fetch_root(source: blobs.Blobs, commit: head.Commit) -> None:
+    with contextlib.suppress(errors.DriveError):  # whoever needs the page meets the error again
+        View(source, commit, wait=True).get(rows.key(rows.ROOT, rows.INODE))
 
 
 def _start(
     place: head.Place,
     settings: options.Options,
     directory: state.Directory,
+    source: blobs.Blobs,
     claim: head.Claim,
     current: head.Head,
 ) -> writer.Writer:
     commit = place.living(current).commit
-    source = blobs.Blobs(place, cache.Directory(settings.cache_dir, settings.cache_limit))
     view = View(source, commit, wait=False)
     published = ownership.published_segment(commit, current.epoch)
     with state.translating(directory.path):

@@ -20,7 +20,7 @@ lint: setup ## Check style, types, imports and the shell scripts
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/shellcheck .ci/run $$(find dev -name '*.sh')
+	$(BIN)/shellcheck .ci/run $$(find dev fuse-agent -name '*.sh')
 
 generate: setup ## Write the generated files again
 	$(BIN)/python dev/generate.py

@@ -178,6 +178,58 @@ spec:
                                 x-kubernetes-int-or-string: true
                             x-kubernetes-preserve-unknown-fields: true
                       x-kubernetes-preserve-unknown-fields: true
+                    restriction:
+                      description: Start with the admin-only secrets, and let only admins in.
+                      type: object
+                      required:
+                      - lifetime
+                      nullable: true
+                      properties:
+                        lifetime:
+                          description: '`STARTUP` ends with `sandgate restriction disable`, inside or by an admin.
+                            `ALWAYS` never does.'
+                          type: string
+                          enum:
+                          - STARTUP
+                          - ALWAYS
+                      x-kubernetes-preserve-unknown-fields: true
+                    lockdown:
+                      description: Limit the workload's secrets and network. It is suspended while the workspace
+                        is restricted.
+                      type: object
+                      nullable: true
+                      properties:
+                        accessibleSecrets:
+                          description: Globs for the secrets that it keeps, such as `npm-*` or `owner/github`. The
+                            default is none.
+                          type: array
+                          items:
+                            type: string
+                        allowIdentityToken:
+                          description: Whether it keeps the identity token.
+                          type: boolean
+                          default: false
+                        egress:
+                          description: 'What it may connect to, besides localhost. Absent: anything. `{}`: nothing.'
+                          type: object
+                          nullable: true
+                          properties:
+                            cidrs:
+                              description: 'The networks that may be reached. Absent while `ports` is given: any.'
+                              type: array
+                              maxItems: 256
+                              items:
+                                type: string
+                            ports:
+                              description: 'The ports that may be reached. Absent while `cidrs` is given: any.'
+                              type: array
+                              maxItems: 256
+                              items:
+                                type: integer
+                                minimum: 1
+                                maximum: 65535
+                          x-kubernetes-preserve-unknown-fields: true
+                      x-kubernetes-preserve-unknown-fields: true
                   x-kubernetes-preserve-unknown-fields: true
               volumeMounts:
                 description: The paths at which a Sandbox may mount Drives.
@@ -225,7 +277,7 @@ spec:
                             - deny
                         x-kubernetes-preserve-unknown-fields: true
                     workspaces:
-                      description: The workspaces that get this path. The default is all.
+                      description: The workspaces that get this path. The default is all that have no `restriction`.
                       type: array
                       minItems: 1
                       items:

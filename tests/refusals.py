@@ -91,10 +91,28 @@ CASES = {
     "setuid file": (files({"path": "/a", "mode": "4755"}), f"{FILE}.mode", "three octal digits"),
     "file in /proc": (files({"path": "/proc/x"}), f"{FILE}.path", "reserved"),
     "file on a mount path": (files({"path": "/workspace"}), f"{FILE}.path", "name a file"),
-    "protection that is not there": (
-        workspace(lockdown={}),
-        "spec.workspaces[0].lockdown",
-        "does not support",
+    "blank lockdown": (workspace(lockdown=None), "spec.workspaces[0].lockdown", "write {}"),
+    "blank egress": (workspace(lockdown={"egress": None}), "spec.workspaces[0].lockdown.egress", "write {}"),
+    "host for a network": (
+        workspace(lockdown={"egress": {"cidrs": ["10.0.0.1/8"]}}),
+        "spec.workspaces[0].lockdown.egress.cidrs[0]",
+        "10.0.0.0/8",
+    ),
+    "restriction without a lifetime": (
+        workspace(restriction={}),
+        "spec.workspaces[0].restriction.lifetime",
+        "add it",
+    ),
+    "path that no workspace gets": (
+        workspace(restriction={"lifetime": "ALWAYS"}),
+        "spec.volumeMounts[0].workspaces",
+        "name one",
+    ),
+    "policy's name": (manifest("SandboxPolicy", "mine", {}), "metadata.name", "default"),
+    "protected value": (
+        manifest("SandboxPolicy", "default", {"protectedLabels": ["team=a"]}),
+        "spec.protectedLabels[0]",
+        "label key",
     ),
     "four permissions": (
         drive(permissions=[{"labels": {"n": str(n)}} for n in range(4)]),
@@ -141,7 +159,8 @@ CASES = {
     "misspelt acls": (sandbox("s", mount(acl=[])), "spec.mounts[0].acl", "did you mean 'acls'"),
     "blank acls": (sandbox("s", mount(acls=None)), "spec.mounts[0].acls", "write []"),
     "misspelt access": (sandbox(acess={"mode": "Shared"}), "spec.acess", "did you mean 'access'"),
-    "mode that is not enforced": (sandbox(access={"mode": "Private"}), "spec.access.mode", "only Shared"),
+    "sharing mode": (sandbox(access={"mode": "private"}), "spec.access.mode", "'Private'"),
+    "field of a later release": (sandbox(paused=True), "spec.paused", "does not support"),
     "mount point twice": (sandbox("s", mount(), mount("e")), "spec.mounts[1].mountPoint", "list it once"),
     "drive twice": (sandbox("s", mount(), mount(at="/data")), "spec.mounts[1].drive", "once"),
     "mount of nothing": (sandbox("s", {"mountPoint": "/workspace"}), "spec.mounts[0].drive", "name a Drive"),

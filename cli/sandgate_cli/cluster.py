@@ -45,24 +45,24 @@ class Cluster:
         self.namespace = options.namespace or own
 
     def list_names(self, plural: str) -> list[str]:
-        return [item["metadata"]["name"] for item in self._call("GET", plural)["items"]]
+        return [item["metadata"]["name"] for item in self.call("GET", plural)["items"]]
 
     def get(self, plural: str, name: str) -> Json:
-        return self._call("GET", plural, name)
+        return self.call("GET", plural, name)
 
     def create(self, kind: str, plural: str, meta: Json, spec: Json) -> Json:
-        return self._call(
+        return self.call(
             "POST",
             plural,
             body={"apiVersion": names.API_VERSION, "kind": kind, "metadata": meta, "spec": spec},
         )
 
     def patch(self, plural: str, name: str, change: Json) -> Json:
-        return self._call("PATCH", plural, name, body=change)
+        return self.call("PATCH", plural, name, body=change)
 
     def delete(self, plural: str, item: Json) -> None:
         meta = item["metadata"]
-        self._call(
+        self.call(
             "DELETE",
             plural,
             meta["name"],
@@ -80,14 +80,16 @@ class Cluster:
             f"not finished after {timeout:g} s, but it goes on; see: kubectl describe {plural} {name}"
         )
 
-    def _call(self, method: str, plural: str, *name: str, body: Json | None = None) -> Json:
+    def call(
+        self, method: str, plural: str, *name: str, body: Json | None = None, api: str = names.API_VERSION
+    ) -> Json:
         import urllib3
 
         parts = (urllib.parse.quote(part, safe="") for part in (self.namespace, plural, *name))
         kind = "application/merge-patch+json" if method == "PATCH" else "application/json"
         headers = {"Accept": "application/json", "Content-Type": kind}
         headers |= {"Impersonate-User": self.options.user} if self.options.user else {}
-        path = f"/apis/{names.API_VERSION}/namespaces/{'/'.join(parts)}"
+        path = f"/apis/{api}/namespaces/{'/'.join(parts)}"
         request = self._client.param_serialize(
             method, path, header_params=headers, body=body, auth_settings=["BearerToken"]
         )

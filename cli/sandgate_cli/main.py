@@ -5,11 +5,12 @@ from typing import Annotated
 
 import typer
 
-from sandgate_cli import drive, mount, options
+from sandgate_cli import access, drive, mount, options, restriction, secret
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command("mount")(mount.command)
-app.add_typer(drive.app, name="drive")
+for group in (access, drive, restriction, secret):
+    app.add_typer(group.app, name=group.__name__.rpartition(".")[2])
 
 
 def _print_version(wanted: bool) -> None:

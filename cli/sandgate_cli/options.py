@@ -54,6 +54,12 @@ def shared(function: Command) -> Command:
     return run
 
 
+def group(description: str) -> typer.Typer:
+    app = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
+    app.callback(help=description)(shared(lambda: None))
+    return app
+
+
 def _given(invocation: Any) -> Options:
     """The one nearest the command wins."""
     found: dict[str, Any] = {}

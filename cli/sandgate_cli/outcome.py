@@ -1,7 +1,7 @@
 """Waiting for the operator with a sign of progress, and printing what came of it."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import typer
 import yaml
@@ -19,14 +19,22 @@ class Refused(Failure):
         self.item = item
 
 
-def ready(item: Json) -> Json:
-    """The Ready condition, if it describes the present spec."""
+def condition(item: Json, name: str = "Ready") -> Json:
+    """The condition, if it describes the present spec."""
     conditions: list[Json] = item["status"].get("conditions", [])
     current = (each for each in conditions if each["observedGeneration"] == item["metadata"]["generation"])
-    return next((each for each in current if each["type"] == "Ready"), {})
+    return next((each for each in current if each["type"] == name), {})
 
 
-def wait(cluster: Cluster, plural: str, item: Json, *, doing: str, until: Callable[[Json], bool]) -> Json:
+def wait(
+    cluster: Cluster,
+    plural: str,
+    item: Json,
+    *,
+    doing: str,
+    until: Callable[[Json], bool],
+    mistakes: Collection[Reason] = _MISTAKES,
+) -> Json:
     from rich.console import Console
     from rich.text import Text
 
@@ -34,10 +42,10 @@ def wait(cluster: Cluster, plural: str, item: Json, *, doing: str, until: Callab
         for state in cluster.follow(plural, item):
             if until(state):
                 break
-            condition = ready(state)
-            if condition.get("reason") in _MISTAKES:
-                raise Refused(condition["message"], state)
-            progress.update(Text(f"{doing}. {condition.get('message', '')}"))
+            ready = condition(state)
+            if ready.get("reason") in mistakes:
+                raise Refused(ready["message"], state)
+            progress.update(Text(f"{doing}. {plain(ready.get('message', ''))}"))
     return state
 
 
@@ -46,7 +54,7 @@ def create(cluster: Cluster, kind: str, plural: str, meta: Json, spec: Json, *, 
     item = cluster.create(kind, plural, meta, spec)
     try:
         return wait(
-            cluster, plural, item, doing=doing, until=lambda state: ready(state).get("status") == "True"
+            cluster, plural, item, doing=doing, until=lambda state: condition(state).get("status") == "True"
         )
     except Refused as refusal:
         cluster.delete(plural, refusal.item)
@@ -69,3 +77,8 @@ def size(count: float) -> str:
             return f"{count:.0f} {unit}" if unit == "B" else f"{count:.1f} {unit}"
         count /= 1024
     return f"{count:.1f} TiB"
+
+
+def plain(text: str) -> str:
+    """Someone else's text, with nothing that a terminal would act on."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)

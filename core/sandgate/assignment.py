@@ -9,8 +9,10 @@ from typing import Literal
 
 import msgspec
 
+from sandgate.entry import Attempt, Sharing
 from sandgate.permissions import Grant
 from sandgate.rules.types import Layer
+from sandgate.secrets import Lockdown, Secret
 
 VERSION = 1
 
@@ -54,12 +56,26 @@ class Workspace(Message, frozen=True):
     # None unsets a variable that the pod was created with.
     env: dict[str, str | None] = {}
     files: tuple[File, ...] = ()
+    restricted: bool = False
+    # The template's, even after the workspace has left Restriction Mode.
+    lifetime: Literal["STARTUP", "ALWAYS"] | None = None
+    # None while it is suspended.
+    lockdown: Lockdown | None = None
+    # Reading a pod's log passes no admission, so only what every member may see goes there.
+    logged: bool = True
+
+
+class Port(Message, frozen=True):
+    number: int
+    protocol: Literal["TCP", "UDP", "SCTP"]
 
 
 class Claim(Message, frozen=True):
     sandbox: str
     sandbox_uid: str
     audit: Literal["Denials", "Writes", "All"]
+    sharing: Sharing = Sharing(owner="", mode="Private")
+    secrets_version: str = ""
 
 
 class Terms(Message, frozen=True):
@@ -70,6 +86,7 @@ class Terms(Message, frozen=True):
     mounts: tuple[Mount, ...]
     workspaces: tuple[Workspace, ...]
     claim: Claim
+    ports: tuple[Port, ...] = ()
 
     def digest(self) -> str:
         return hashlib.sha256(msgspec.json.encode(self, order="deterministic")).hexdigest()
@@ -80,12 +97,15 @@ class Assignment(Message, frozen=True):
     # Rises with each one sent, so a request that was delayed cannot undo a later one.
     revision: int
     token: str
+    secrets: tuple[Secret, ...] = ()
     version: int = VERSION
 
 
 class WorkspaceReport(Message, frozen=True):
     phase: Phase = "Waiting"
     message: str = ""
+    # It has asked to leave Restriction Mode.
+    leaving: bool = False
 
 
 class DriveReport(Message, frozen=True):
@@ -106,6 +126,10 @@ class Report(Message, frozen=True, kw_only=True):
     applied: bool = False
     # Why they do not, or why the Drives are not released yet. The agent keeps trying.
     error: str | None = None
+    # That error is the network rules'.
+    unenforced: bool = False
+    # Who has been inside, and may not be now. Private secrets are withheld while there is anyone.
+    outsiders: tuple[str, ...] = ()
     # Why this pod can never be served again.
     lost: str | None = None
     # Everything that the pod wrote is in the store, and it holds no Drive.
@@ -129,11 +153,10 @@ class News(Message, frozen=True):
 
 
 class Entry(Message, frozen=True):
-    """An attempt to enter a pod, for its audit log."""
+    """An attempt to enter a pod. The agent records it, and may refuse what the operator did not."""
 
-    user: str
-    operation: str
-    allowed: bool
+    attempt: Attempt
+    refusal: str | None = None
 
 
 class AgentSettings(Message, frozen=True):

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Collection, Mapping
 
-from sandgate import assignment, identity, permissions, quantities, stamps
+from sandgate import access, assignment, identity, permissions, quantities, stamps
 from sandgate.models.base import rules_of
 from sandgate.models.drive import Drive, DriveSpec
 from sandgate.models.sandbox import Sandbox
@@ -153,7 +153,12 @@ def hold(
 
 
 def environment(sandbox: Sandbox, workspace: Workspace) -> dict[str, str]:
-    return {variable.name: variable.value for variable in (*workspace.env, *sandbox.spec.env)}
+    """A member's variables could take over a process that holds admin-only secrets."""
+    trusted_only = workspace.restriction is not None and not access.has_left(sandbox, workspace)
+    return {
+        variable.name: variable.value
+        for variable in (*workspace.env, *(() if trusted_only else sandbox.spec.env))
+    }
 
 
 def terms(
@@ -163,11 +168,17 @@ def terms(
     *,
     drives: Mapping[str, DriveSpec],
     pod_variables: Mapping[str, Collection[str]],
+    secrets_version: str,
 ) -> assignment.Terms:
+    restricted, sharing = access.restrictions(sandbox, template), access.sharing(sandbox)
     workspaces = tuple(
         assignment.Workspace(
             name=workspace.name,
             command=tuple(workspace.command),
+            restricted=restricted[workspace.name],
+            lifetime=workspace.restriction.lifetime if workspace.restriction else None,
+            lockdown=access.lockdown(sandbox, workspace),
+            logged=sharing.mode == "Shared" and workspace.restriction is None,
             env=dict.fromkeys(pod_variables.get(workspace.name, ())) | environment(sandbox, workspace),
             files=tuple(
                 assignment.File(path=file.path, content=file.content, mode=permission_bits(file.mode))
@@ -179,7 +190,7 @@ def terms(
     mounts = tuple(
         assignment.Mount(
             path=declared.mount_path,
-            workspaces=tuple(declared.workspaces or (each.name for each in workspaces)),
+            workspaces=tuple(template.workspaces_of(declared)),
             drive=_bound(pod.drives.get(declared.mount_path), drives),
             layers=_layers(sandbox, declared),
         )
@@ -191,7 +202,18 @@ def terms(
         pod_uid=pod.uid,
         mounts=mounts,
         workspaces=workspaces,
-        claim=assignment.Claim(sandbox=meta.name, sandbox_uid=meta.uid, audit=sandbox.spec.audit),
+        claim=assignment.Claim(
+            sandbox=meta.name,
+            sandbox_uid=meta.uid,
+            audit=sandbox.spec.audit,
+            sharing=sharing,
+            secrets_version=secrets_version,
+        ),
+        ports=tuple(
+            assignment.Port(number=port.container_port, protocol=port.protocol)
+            for each in template.workspaces
+            for port in each.ports
+        ),
     )
 
 

@@ -3,11 +3,12 @@
 from sandgate import names
 from sandgate.models.base import Json, Resource
 from sandgate.models.drive import Drive
+from sandgate.models.policy import SandboxPolicy
 from sandgate.models.sandbox import Sandbox
 from sandgate.models.snapshot import DriveSnapshot
 from sandgate.models.template import SandboxTemplate
 
-KINDS: tuple[type[Resource], ...] = (SandboxTemplate, Drive, DriveSnapshot, Sandbox)
+KINDS: tuple[type[Resource], ...] = (SandboxTemplate, Drive, DriveSnapshot, Sandbox, SandboxPolicy)
 
 _KEPT = ("type", "enum", "required", "default", "nullable", "minimum", "maximum")
 _LIMITS = ("minItems", "maxItems", "minLength", "maxLength", "minProperties")
@@ -27,6 +28,7 @@ _COLUMNS: dict[type[Resource], list[tuple[str, str, str, bool]]] = {
         ("Used", "integer", ".status.usedBytes", True),
         ("Owner", "string", ".spec.owner", True),
     ],
+    SandboxPolicy: [("Default", "string", ".spec.defaultAccessMode", False)],
     DriveSnapshot: [
         ("Drive", "string", ".spec.drive", False),
         ("Used", "integer", ".status.usedBytes", False),
@@ -34,6 +36,7 @@ _COLUMNS: dict[type[Resource], list[tuple[str, str, str, bool]]] = {
     ],
     Sandbox: [
         ("Template", "string", ".spec.template", False),
+        ("Access", "string", ".spec.access.mode", False),
         ("Pod", "string", ".status.podName", False),
         ("Owner", "string", ".spec.owner", False),
         ("Node", "string", ".status.nodeName", True),

@@ -3,6 +3,7 @@
 GROUP = "sandgate.dev"
 VERSION = "v1alpha1"
 API_VERSION = f"{GROUP}/{VERSION}"
+DATA_API_VERSION = f"data.{API_VERSION}"
 PREFIX = f"{GROUP}/"
 
 FINALIZER = f"{PREFIX}cleanup"
@@ -10,6 +11,13 @@ FINALIZER = f"{PREFIX}cleanup"
 VERIFY_ANNOTATION = f"{PREFIX}verify"
 # On a DriveSnapshot that the operator made for what it found in the store.
 FOUND_LABEL = f"{PREFIX}found"
+# The owner gives it a new value to have withheld private secrets back.
+CONFIRMED_ANNOTATION = f"{PREFIX}confirmed"
+# Why private secrets wait for that.
+WITHHELD_ANNOTATION = f"{PREFIX}withheld"
+# The workspaces that have left Restriction Mode, with commas between. It only grows.
+UNRESTRICTED_ANNOTATION = f"{PREFIX}unrestricted"
+SECRET_LABEL = f"{PREFIX}secret"
 DEFAULT_TEMPLATE = "default"
 
 CSI_DRIVER = GROUP

@@ -31,6 +31,8 @@ class Reason(enum.StrEnum):
     POD_REPLACED = "PodReplaced"
     # The agent could not open a Drive.
     MOUNT_FAILED = "MountFailed"
+    # The node cannot close the pod's ports, or limit its egress.
+    NOT_ENFORCED = "NotEnforced"
     # The launcher is going through the start order.
     STARTING = "Starting"
     # A system file could not be written, or the setup script failed.
@@ -39,6 +41,8 @@ class Reason(enum.StrEnum):
     # RulesApplied
     APPLIED = "Applied"
     RULES_PENDING = "RulesPending"
+    # An event: private secrets wait for the owner to confirm.
+    SECRETS_WITHHELD = "SecretsWithheld"
     # GrantsCurrent
     CURRENT = "Current"
     GRANT_OUT_OF_DATE = "GrantOutOfDate"

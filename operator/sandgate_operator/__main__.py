@@ -8,6 +8,7 @@ from collections.abc import Coroutine
 from sandgate_operator import serving
 from sandgate_operator.cluster import api, leader, watching
 from sandgate_operator.context import Context
+from sandgate_operator.data.proxy import FrontProxy
 from sandgate_operator.reconcilers.manager import Manager
 from sandgate_operator.settings import Settings
 
@@ -44,13 +45,15 @@ async def main() -> None:
     client = api.Api()
     context = Context(Settings.model_validate_json(os.environ["SANDGATE_SETTINGS"]), client)
     manager, synced = Manager(context), asyncio.Event()
+    proxy = FrontProxy(client, context.trust.data_context)
     try:
         await context.trust.establish()
-        async with serving.listening(context, synced=synced):
+        async with serving.listening(context, proxy, synced=synced):
             await _race(
                 watching.watch(client, context.cache, synced=synced),
                 watching.sweep(client, context.cache),
                 context.trust.maintain(),
+                proxy.maintain(),
                 _lead(context, manager, synced),
             )
     finally:

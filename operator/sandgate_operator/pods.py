@@ -9,6 +9,7 @@ from sandgate.models.template import TemplateSpec, Workspace
 
 # The user of the chart's workspace image.
 _DEFAULT_USER = 1000
+_SHM = "shm-"
 
 
 def name_for(sandbox: str, sandbox_uid: str, number: int) -> str:
@@ -33,10 +34,7 @@ def spec(
     options = template.pod.to_json()
     result = options | {
         "containers": containers,
-        "volumes": [
-            {"name": name, "csi": {"driver": names.CSI_DRIVER, "volumeAttributes": {"volume": name}}}
-            for name in volumes
-        ],
+        "volumes": [_volume(name) for name in volumes],
         "nodeSelector": options.get("nodeSelector", {}) | {names.AGENT_NODE_LABEL: "true"},
         "automountServiceAccountToken": False,
         "enableServiceLinks": False,
@@ -45,6 +43,13 @@ def spec(
     if node is not None:
         result["affinity"] = _pinned(options.get("affinity", {}), node)
     return result
+
+
+def _volume(name: str) -> Json:
+    if name.startswith(_SHM):
+        # The containers of a pod would otherwise share one.
+        return {"name": name, "emptyDir": {"medium": "Memory", "sizeLimit": "64Mi"}}
+    return {"name": name, "csi": {"driver": names.CSI_DRIVER, "volumeAttributes": {"volume": name}}}
 
 
 def manifest(sandbox: Json, name: str, pod_spec: Json) -> Json:
@@ -75,8 +80,10 @@ def _container(template: TemplateSpec, index: int, default_image: str, env: Mapp
     mounts = [
         {"name": assignment.mount_volume(position), "mountPath": mount.mount_path}
         for position, mount in enumerate(template.volume_mounts)
-        if mount.workspaces is None or workspace.name in mount.workspaces
+        if workspace.name in template.workspaces_of(mount)
     ]
+    if workspace.restriction:
+        mounts.append({"name": f"{_SHM}{index}", "mountPath": "/dev/shm"})
     return {
         "name": workspace.name,
         "image": workspace.image or default_image,

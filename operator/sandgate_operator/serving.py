@@ -1,4 +1,4 @@
-"""The operator's two ports: HTTPS for admission and the token keys, and HTTP for probes."""
+"""The operator's ports: admission and the token keys, the data API, and probes."""
 
 import asyncio
 import contextlib
@@ -10,13 +10,15 @@ from sandgate import identity
 from sandgate_operator import settings
 from sandgate_operator.admission import webhooks
 from sandgate_operator.context import Context
+from sandgate_operator.data import routes
+from sandgate_operator.data.proxy import FrontProxy
 
 # A review carries the old object and the new, each up to the 3 MiB that the API server takes.
 _MAX_REQUEST = 8 << 20
 
 
 @contextlib.asynccontextmanager
-async def listening(context: Context, *, synced: asyncio.Event) -> AsyncIterator[None]:
+async def listening(context: Context, proxy: FrontProxy, *, synced: asyncio.Event) -> AsyncIterator[None]:
     async def keys(_: web.Request) -> web.Response:
         return web.json_response(context.trust.signer.jwks())
 
@@ -46,9 +48,12 @@ async def listening(context: Context, *, synced: asyncio.Event) -> AsyncIterator
         [web.get("/.well-known/jwks.json", keys), web.get("/.well-known/openid-configuration", discovery)]
     )
     plain.add_routes([web.get("/livez", live), web.get("/readyz", ready)])
+    data = web.Application(client_max_size=routes.MAX_REQUEST)
+    data.add_routes(routes.routes(context, proxy))
     async with contextlib.AsyncExitStack() as stack:
         for app, port, tls in (
             (secure, settings.HTTPS_PORT, context.trust.server_context),
+            (data, settings.DATA_PORT, context.trust.data_context),
             (plain, settings.HEALTH_PORT, None),
         ):
             runner = web.AppRunner(app, access_log=None, shutdown_timeout=5)

@@ -8,8 +8,10 @@ from sandgate.models.base import Json, Model
 NAME = "sandgate"
 OPERATOR = "sandgate-operator"
 AGENT = "sandgate-agent"
+DATA_API = "v1alpha1.data.sandgate.dev"
 
 HTTPS_PORT = 8443
+DATA_PORT = 8444
 HEALTH_PORT = 8080
 
 

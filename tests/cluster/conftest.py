@@ -4,7 +4,12 @@ import uuid
 import pytest
 from cluster import support
 
-ROLES = {"alice": "sandgate-member", "bob": "sandgate-member", "ada": "sandgate-admin"}
+ROLES = {
+    "alice": "sandgate-member",
+    "bob": "sandgate-member",
+    "carol": "sandgate-member",
+    "ada": "sandgate-admin",
+}
 
 
 @pytest.fixture(scope="session")
@@ -22,7 +27,7 @@ def installation():
 
 @pytest.fixture
 def organisation(installation):
-    """Makes namespaces in which alice and bob are members, and ada is an admin."""
+    """Makes namespaces in which alice, bob and carol are members, and ada is an admin."""
     made = []
 
     def make(*, security="restricted"):

@@ -1,7 +1,10 @@
 """Driving the local cluster through plain kubectl, as different users."""
 
+import contextlib
 import json
+import os
 import pathlib
+import socket
 import subprocess
 import sys
 import time
@@ -12,6 +15,8 @@ CHART = ROOT / "charts/sandgate"
 SYSTEM = "sandgate-system"
 STATE = "/var/lib/sandgate"
 PATIENCE = 120
+# How a server that wants a client certificate looks to a client with none.
+TLS_REFUSALS = "CERTIFICATE_REQUIRED", "RemoteDisconnected", "reset by peer", "EOF"
 
 
 def run(*command, stdin=None, check=True, timeout=240):
@@ -69,6 +74,27 @@ def rules(**paths):
     """rules(rw="/a/**", deny=["/a/b", "/a/c"])"""
     listed = {access: [each] if isinstance(each, str) else each for access, each in paths.items()}
     return [{"path": path, "access": access} for access, each in listed.items() for path in each]
+
+
+def secret(name, scope, **data):
+    meta = {"name": name, "labels": {"sandgate.dev/secret": scope}}
+    return {"apiVersion": "v1", "kind": "Secret", "metadata": meta, "stringData": data}
+
+
+def connects(address, port):
+    with contextlib.suppress(OSError), socket.create_connection((address, port), timeout=2):
+        return True
+    return False
+
+
+@contextlib.contextmanager
+def terminal():
+    ours, theirs = os.openpty()
+    try:
+        yield theirs
+    finally:
+        os.close(ours)
+        os.close(theirs)
 
 
 def script(path, text):
@@ -193,16 +219,21 @@ def installation_is_up():
         and any(each["ready"] for each in pod["status"].get("containerStatuses", ()))
     ]
     probe = system.apply(drive("probe"), verb=("create", "--dry-run=server"), check=False)
-    return len(pods) == len(ready) == 4 and probe.returncode == 0
+    data = system("get", "--raw", "/apis/data.sandgate.dev/v1alpha1", check=False)
+    return len(pods) == len(ready) == 4 and probe.returncode == data.returncode == 0
 
 
 def worker_of(pod):
-    """The process, on the pod's node, that has the journal of one of its Drives open."""
-    links = f"find /proc/[0-9]*/fd -lname '*/pods/{pod['metadata']['uid']}/journals/*' 2>/dev/null"
+    """The process, on the pod's node, that holds the lock of one of its mounts."""
+    links = f"find /proc/[0-9]*/fd -lname '*/pods/{pod['metadata']['uid']}/*/lock' 2>/dev/null"
     (pid,) = {
         link.split("/")[2] for link in on_node(pod["spec"]["nodeName"], links, check=False).stdout.split()
     }
     return pid
+
+
+def parent_of(node, pid):
+    return on_node(node, f"awk '/^PPid/ {{print $2}}' /proc/{pid}/status").stdout.strip()
 
 
 def wait_for_namespaces():

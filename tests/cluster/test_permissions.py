@@ -141,6 +141,4 @@ def test_agent_answers_nobody_but_the_operator(alice):
 
     said = alice.sh("s", f'python -c "{fetch}"', check=False)
 
-    assert any(
-        sign in said for sign in ("CERTIFICATE_REQUIRED", "RemoteDisconnected", "reset by peer", "EOF")
-    ), said
+    assert any(sign in said for sign in support.TLS_REFUSALS), said

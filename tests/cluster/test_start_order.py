@@ -134,6 +134,19 @@ def test_teardown_runs_on_deletion_only_while_drives_are_mounted(kube, ada):
     assert ada.sh("s", "cat /workspace/log") == "farewell\nfarewell"
 
 
+def test_command_has_its_last_word_and_the_launcher_exits_by_itself(ada):
+    command = ["sh", "-c", "trap 'sleep .5; echo bye; exit' TERM; touch /tmp/up; while :; do sleep .1; done"]
+    ada.apply(workspace(command=command), sandbox())
+    ada.ready("s")
+    pod = ada.status()["podName"]
+
+    ada.sh("s", "until [ -e /tmp/up ]; do sleep .1; done; kill 1", check=False)
+
+    item = ada.until(f"pod/{pod}", lambda item: item["status"]["containerStatuses"][0]["restartCount"])
+    assert item["status"]["containerStatuses"][0]["lastState"]["terminated"]["exitCode"] == 0
+    assert "bye" in ada("logs", pod, "--previous").stdout
+
+
 def test_restarted_container_is_set_up_again_with_its_drive(ada):
     ada.apply(workspace(script(SETUP, "echo setup >>/workspace/log")), drive(), sandbox("s", mount()))
     ada.ready("s")

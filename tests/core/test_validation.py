@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sandgate import crds, quantities
-from sandgate.validation import drives, problems, sandboxes, shape, templates
+from sandgate.validation import drives, policies, problems, sandboxes, shape, templates
 
 KINDS = {kind.__name__: kind for kind in crds.KINDS}
 CHECKS = {
@@ -18,6 +18,7 @@ CHECKS = {
     "Drive": lambda each: drives.check(each, most_permissions=3),
     "DriveSnapshot": lambda each: (),
     "Sandbox": sandboxes.check,
+    "SandboxPolicy": policies.check,
 }
 
 

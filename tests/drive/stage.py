@@ -10,7 +10,7 @@ import pytest
 from drive import support
 from drive.support import NAMESPACE, ROOT
 
-from sandgate_agent.drive import catalog, head, store
+from sandgate_agent.drive import attaching, catalog, head, store
 from sandgate_agent.drive.history import collect, snapshots, verify
 
 RECORD = catalog.Record(uid="uid-1", owner="ada")
@@ -109,6 +109,8 @@ class Stage(support.World):
 def quick(monkeypatch):
     """No flushes, and no thread for each request."""
     monkeypatch.setattr(store, "Deadlined", lambda inner, timeout: inner)
+    # `Turns` needs an actor to make one request at a time, and this only warms a cache.
+    monkeypatch.setattr(attaching, "_fetch_root", lambda source, commit: None)
     for name in "fsync", "fdatasync":
         monkeypatch.setattr(os, name, lambda fd: None)
 

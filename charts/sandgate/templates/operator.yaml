@@ -52,6 +52,7 @@ spec:
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
           ports:
             - {name: https, containerPort: 8443}
+            - {name: data, containerPort: 8444}
             - {name: health, containerPort: 8080}
           startupProbe:
             httpGet: {path: /livez, port: health}
@@ -84,6 +85,7 @@ spec:
   selector: {{- include "sandgate.operatorSelector" . | nindent 4 }}
   ports:
     - {name: https, port: 443, targetPort: https}
+    - {name: data, port: 8444, targetPort: data}
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget

@@ -8,7 +8,7 @@ metadata:
   labels: {{- include "sandgate.labels" $ | nindent 4 }}
 rules:
   - apiGroups: [sandgate.dev]
-    resources: [sandboxtemplates]
+    resources: [sandboxtemplates, sandboxpolicies]
     verbs: [get, list, watch]
   - apiGroups: [sandgate.dev]
     resources: [sandboxes, drives, drivesnapshots]
@@ -25,9 +25,15 @@ rules:
   - apiGroups: [""]
     resources: [pods/proxy]
     verbs: [get, create, update, patch, delete]
+  - apiGroups: [""]
+    resources: [pods/ephemeralcontainers]
+    verbs: [update, patch]
+  - apiGroups: [data.sandgate.dev]
+    resources: [privatesecrets]
+    verbs: [list, update, delete]
   {{- if eq . "admin" }}
   - apiGroups: [sandgate.dev]
-    resources: [sandboxtemplates]
+    resources: [sandboxtemplates, sandboxpolicies]
     verbs: [create, update, patch, delete, deletecollection]
   - apiGroups: [sandgate.dev]
     resources: [sandboxes]

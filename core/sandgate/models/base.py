@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 from pydantic.alias_generators import to_camel
@@ -58,6 +58,18 @@ def _not_null(value: object) -> object:
         raise ValueError("is empty; write [] to deny everything, or remove the field to allow everything")
     return value
 
+
+def _not_blank(value: object) -> object:
+    if value is None:
+        raise ValueError(
+            "is empty, which would mean no limit; write {} for the defaults, or remove the field"
+        )
+    return value
+
+
+_M = TypeVar("_M")
+# A protection that is optional, but must not vanish because nothing follows its key.
+Blankless = Annotated[_M | None, BeforeValidator(_not_blank), Field(json_schema_extra={"nullable": True})]
 
 _LABEL = r"[a-z0-9]([-a-z0-9]*[a-z0-9])?"
 check_short_name = matching(_LABEL, most=63, what="lower-case letters, digits and inner dashes")

@@ -2,9 +2,10 @@
 
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import Field
 
 from sandgate import names
+from sandgate.entry import Mode
 from sandgate.models.base import (
     Acls,
     CleanPath,
@@ -19,17 +20,16 @@ from sandgate.models.base import (
 from sandgate.models.template import MAX_MOUNTS
 
 
-def _check_mode(mode: str) -> str:
-    if mode != "Shared":
-        raise ValueError(f"this release cannot enforce {mode}, only Shared; every member may enter")
-    return mode
-
-
 class Sharing(Model):
-    unavailable = ("users", "groups", "secrets")
-
-    mode: Annotated[Literal["Shared", "Collaborated", "Private"], AfterValidator(_check_mode)] = "Shared"
-    """Who may enter. This release accepts only `Shared`: every member."""
+    mode: Mode | None = None
+    """`Shared`: every member. `Collaborated`: the owner, `users` and `groups`. `Private`: the owner
+    alone. The default is the namespace's policy's, or else `Shared`."""
+    users: Annotated[list[UserName], Field(max_length=256)] = Field(default_factory=list)
+    """Who may enter besides the owner, in `Collaborated` mode."""
+    groups: Annotated[list[UserName], Field(max_length=256)] = Field(default_factory=list)
+    """The groups whose members may too."""
+    secrets: Annotated[list[ObjectName], Field(max_length=256)] = Field(default_factory=list)
+    """Which of the owner's private secrets it has in `Collaborated` mode."""
 
 
 class Mount(Model):
@@ -53,7 +53,7 @@ class SandboxSpec(Model):
     audit: Literal["Denials", "Writes", "All"] = "Writes"
     """What is recorded: denials, changes too, or reads as well."""
     access: Sharing | None = None
-    """Which people may enter."""
+    """Which people may enter. Only the owner changes it, and a change is live."""
     owner: UserName | None = None
     """Whoever created the Sandbox. It never changes; naming someone else needs the verb `delegate`."""
 
@@ -84,6 +84,8 @@ class WorkspaceStatus(Report):
     """The workspace's name."""
     phase: str
     """`Waiting`, `SettingUp`, `Running` or `Failed`."""
+    restricted: bool = False
+    """It is in Restriction Mode: it has the admin-only secrets, and only admins may enter."""
 
 
 class SandboxStatus(Status):
@@ -99,6 +101,8 @@ class SandboxStatus(Status):
     """How far each workspace has come."""
     template_rules: str | None = None
     """The template whose `acls` are in force, as UID/generation."""
+    secrets_withheld: str | None = None
+    """Why the owner's private secrets wait for `sandgate access confirm`."""
     last_replacement: str | None = None
     """Why the previous pod was replaced. Its root file system and unbound paths went with it."""
 

@@ -1,5 +1,6 @@
 """SandboxTemplate: the containers of a sandbox, and the paths where Drives may be mounted."""
 
+import ipaddress
 import re
 from typing import Annotated, Literal
 
@@ -7,6 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from sandgate.models.base import (
     Acls,
+    Blankless,
     CleanPath,
     EnvVar,
     Json,
@@ -69,9 +71,47 @@ class Resources(Model):
     """The most that it may use, as in a pod."""
 
 
-class Workspace(Model):
-    unavailable = ("restriction", "lockdown")
+class Restriction(Model):
+    lifetime: Literal["STARTUP", "ALWAYS"]
+    """`STARTUP` ends with `sandgate restriction disable`, inside or by an admin. `ALWAYS` never does."""
 
+
+def _check_cidr(cidr: str) -> str:
+    try:
+        if "%" not in cidr:
+            ipaddress.ip_network(cidr)
+            return cidr
+    except ValueError:
+        pass
+    raise ValueError(
+        f"{cidr[:80]!r} is not a network; write it as 10.0.0.0/8, or 10.1.2.3/32 for one address"
+    )
+
+
+_check_secret_glob = matching(
+    r"((shared|owner|\*)/)?[-a-z0-9.*?!\[\]]+",
+    most=300,
+    what="a glob on a secret's name, after `shared/` or `owner/` if you like",
+)
+
+
+class Egress(Model):
+    cidrs: Annotated[list[Annotated[str, AfterValidator(_check_cidr)]], Field(max_length=256)] | None = None
+    """The networks that may be reached. Absent while `ports` is given: any."""
+    ports: Annotated[list[Annotated[int, Field(ge=1, le=65535)]], Field(max_length=256)] | None = None
+    """The ports that may be reached. Absent while `cidrs` is given: any."""
+
+
+class Lockdown(Model):
+    accessible_secrets: list[Annotated[str, AfterValidator(_check_secret_glob)]] = Field(default_factory=list)
+    """Globs for the secrets that it keeps, such as `npm-*` or `owner/github`. The default is none."""
+    allow_identity_token: bool = False
+    """Whether it keeps the identity token."""
+    egress: Blankless[Egress] = None
+    """What it may connect to, besides localhost. Absent: anything. `{}`: nothing."""
+
+
+class Workspace(Model):
     name: ShortName
     """The container's name, for `kubectl exec -c`."""
     image: Annotated[str, AfterValidator(_check_image)] | None = None
@@ -90,6 +130,10 @@ class Workspace(Model):
     """The ports that the workspace serves."""
     system: System = Field(default_factory=System)
     """What is put into the container before it starts work."""
+    restriction: Blankless[Restriction] = None
+    """Start with the admin-only secrets, and let only admins in."""
+    lockdown: Blankless[Lockdown] = None
+    """Limit the workload's secrets and network. It is suspended while the workspace is restricted."""
 
 
 class VolumeMount(Model):
@@ -102,7 +146,7 @@ class VolumeMount(Model):
     acls: Acls = None
     """Path rules for every Sandbox of this template. Edits reach running Sandboxes."""
     workspaces: Annotated[list[ShortName], Field(min_length=1)] | None = None
-    """The workspaces that get this path. The default is all."""
+    """The workspaces that get this path. The default is all that have no `restriction`."""
 
 
 class PullSecret(Model):
@@ -143,6 +187,10 @@ class TemplateSpec(Model):
     """Placement and other pod settings that grant no privilege."""
     pool: Pool | None = None
     """Pods that wait for a Sandbox."""
+
+    def workspaces_of(self, mount: VolumeMount) -> list[str]:
+        """One that starts restricted gets nothing by default: a member chooses what is mounted."""
+        return mount.workspaces or [each.name for each in self.workspaces if each.restriction is None]
 
     def declared(self, mount_path: str) -> VolumeMount | None:
         return next((each for each in self.volume_mounts if each.mount_path == mount_path), None)

@@ -1,4 +1,4 @@
-"""Which changes to a Drive or a snapshot need its owner or an admin.
+"""Which changes need more than the right to edit.
 
 These read raw objects, so that one which no longer parses is still guarded.
 """
@@ -38,3 +38,18 @@ def guarded_field(old: Json, new: Json | None) -> str | None:
     if asked[1] not in (None, asked[0]):
         return f"metadata.annotations[{names.VERIFY_ANNOTATION}]"
     return None
+
+
+def steering_field(old: Json, new: Json) -> str:
+    """The changed field, if any, by which an editor could put a Sandbox's identity to their own use."""
+    acls = [
+        {each["mountPoint"]: each["acls"] for each in spec.get("mounts", ()) if "acls" in each}
+        for spec in (old, new)
+    ]
+    return (
+        "spec.env"
+        if old.get("env", []) != new.get("env", [])
+        else "spec.mounts"
+        if acls[0] != acls[1]
+        else ""
+    )

@@ -1,14 +1,20 @@
 """Problems in a manifest, and the checks that several kinds share."""
 
 import dataclasses
+import re
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 
-from sandgate import names
+from sandgate import identity, names
 from sandgate.models.base import EnvVar, PathRule, rules_of
 from sandgate.rules import lint
 
 MAX_NAME = 63
 MOST_SHOWN = 20
+
+_WORD = r"[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?"
+_LABEL_KEY = re.compile(rf"([a-z0-9]([-a-z0-9.]{{0,251}}[a-z0-9])?/)?{_WORD}")
+_LABEL_VALUE = re.compile(rf"({_WORD})?")
+_LABEL_FORM = "use at most 63 letters, digits and inner '-', '_' or '.'; there are no wildcards"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,3 +74,15 @@ def in_labels(labels: Iterable[str]) -> Iterator[Problem]:
     for key in labels:
         if key.startswith(names.PREFIX):
             yield Problem(f"metadata.labels[{key}]", f"only Sandgate sets {names.PREFIX} labels; remove it")
+
+
+def label_fault(key: str, value: str) -> str | None:
+    if key in identity.SYSTEM_KEYS:
+        return None
+    if key.startswith(names.PREFIX):
+        return f"no identity has {key[:80]!r}; use one of {', '.join(identity.SYSTEM_KEYS)}"
+    if not _LABEL_KEY.fullmatch(key):
+        return f"{key[:80]!r} is not a label key; {_LABEL_FORM}"
+    if not _LABEL_VALUE.fullmatch(value):
+        return f"{value[:80]!r} is not a label value; {_LABEL_FORM}"
+    return None

@@ -18,6 +18,11 @@ def check(sandbox: Sandbox) -> Iterator[Problem]:
     mounts = sandbox.spec.mounts
     yield from problems.in_name(sandbox.metadata.name)
     yield from problems.in_env(sandbox.spec.env, "spec.env")
+    if (stated := sandbox.spec.access) and stated.mode in ("Shared", "Private"):
+        for field in (name for name in ("users", "groups", "secrets") if getattr(stated, name)):
+            yield Problem(
+                f"spec.access.{field}", f"has no effect in {stated.mode} mode; use Collaborated", warning=True
+            )
     yield from problems.repeats(
         (each.mount_point for each in mounts), "spec.mounts[{}].mountPoint", "list it once"
     )

@@ -16,7 +16,7 @@ from sandgate.validation.problems import Invalid, Problem
 M = TypeVar("M", bound=Model)
 
 LAST_APPLIED = "kubectl.kubernetes.io/last-applied-configuration"
-_WIDENS_WHEN_DROPPED = re.compile(r"\.acls$|^spec\.permissions\[\d+\]\.labels.")
+_WIDENS_WHEN_DROPPED = re.compile(r"\.(acls|lockdown|egress|restriction)$|^spec\.permissions\[\d+\]\.labels.")
 
 _EXPECTED = {
     "string_type": "text",

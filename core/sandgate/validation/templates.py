@@ -63,6 +63,10 @@ def _in_mount(spec: TemplateSpec, index: int) -> Iterator[Problem]:
     elif earlier:
         yield Problem(f"{field}.mountPath", f"{path!r} overlaps {earlier[0]!r}; put the two side by side")
     yield from problems.in_acls(mount.acls, f"{field}.acls", mount_path=path)
+    if not spec.workspaces_of(mount):
+        yield Problem(
+            f"{field}.workspaces", "a restricted workspace gets only the paths that name it; name one here"
+        )
     known = [each.name for each in spec.workspaces]
     for position, name in enumerate(mount.workspaces or ()):
         if name not in known:

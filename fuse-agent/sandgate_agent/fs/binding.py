@@ -4,6 +4,7 @@ import contextlib
 import functools
 import logging
 
+from sandgate import names, secrets
 from sandgate.rules import policy
 from sandgate_agent.drive import api, catalog, errors, opening, options
 from sandgate_agent.fs import audit, clock, coherence, drivetree, memory, protocol
@@ -13,6 +14,8 @@ from sandgate_agent.fs import tree as trees
 from sandgate_agent.fs import volume as volumes
 
 logger = logging.getLogger(__name__)
+
+_SECRETS = f"{secrets.DIRECTORY}/".encode()
 
 
 class Binding:
@@ -63,11 +66,20 @@ class Binding:
 
     def _set_files(self, files: dict[str, bytes]) -> None:
         old = self._volume.tree
-        tree = old if isinstance(old, memory.MemoryTree) else memory.MemoryTree()
+        tree = (
+            old
+            if isinstance(self._spec, protocol.RunVolume) and isinstance(old, memory.MemoryTree)
+            else memory.MemoryTree(self._opened)
+        )
         tree.replace(files, in_use=lambda number: self._volume.ino(number) in self._server.cache.inodes)
         if tree is not old:
             self._swap(tree)
         self._kernel_is_behind = True
+
+    def _opened(self, path: bytes, caller: trees.Caller) -> None:
+        if self._log.wants_reads or (self._log.wants_writes and path.startswith(_SECRETS)):
+            whole, who = b"%s/%s" % (names.RUN_PATH.encode(), path), audit.Caller(caller.uid, caller.pid)
+            self._log.record("read", whole, policy.UNRESTRICTED, who, allowed=True)
 
     async def _set_data(self, spec: protocol.DataVolume) -> None:
         try:

@@ -23,7 +23,8 @@ class _Node(NamedTuple):
 
 
 class MemoryTree(tree.Tree):
-    def __init__(self) -> None:
+    def __init__(self, on_open: Callable[[bytes, tree.Caller], None] = lambda path, caller: None) -> None:
+        self._on_open = on_open
         self._nodes: dict[int, _Node] = {}
         self._children: dict[int, dict[bytes, int]] = {}
         self.replace({}, in_use=lambda number: False)
@@ -76,9 +77,10 @@ class MemoryTree(tree.Tree):
                 yield reports.DirEntry(name, position, self._node(child).inode)
 
     def open(self, number: int, flags: int, caller: tree.Caller) -> None:
-        self._node(number)
+        node = self._node(number)
         if flags & (os.O_ACCMODE | os.O_TRUNC):
             raise tree.read_only()
+        self._on_open(b"/".join(node.path), caller)
 
     def read(self, number: int, offset: int, size: int, caller: tree.Caller | None) -> bytes:
         return (self._node(number).content or b"")[offset : offset + size]

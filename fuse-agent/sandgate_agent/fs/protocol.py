@@ -51,6 +51,9 @@ class RunVolume(msgspec.Struct, frozen=True, kw_only=True, tag="run"):
     directory: str
     files: dict[str, bytes] = {}
 
+    def __repr__(self) -> str:
+        return f"RunVolume({self.directory}, {sorted(self.files)})"
+
 
 class AuditSpec(msgspec.Struct, frozen=True, kw_only=True):
     file: str

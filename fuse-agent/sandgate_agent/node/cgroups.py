@@ -23,6 +23,12 @@ class Cgroup:
             with contextlib.suppress(FileNotFoundError):
                 yield from map(int, pathlib.Path(directory, "cgroup.procs").read_text().split())
 
+    def holding(self, pid: int) -> pathlib.Path | None:
+        """The container's cgroup that has this process."""
+        return next(
+            (each for each in self.path.iterdir() if pid in Cgroup(each, self.legacy).processes()), None
+        )
+
     @contextlib.asynccontextmanager
     async def frozen(self) -> AsyncIterator[None]:
         """A process in the middle of a request stops only once it is answered, so keep serving."""
@@ -50,6 +56,12 @@ class Cgroup:
         if self.legacy:
             return self._switch.read_text().strip() == "FROZEN"
         return "frozen 1" in (self.path / "cgroup.events").read_text()
+
+
+def unified(root: pathlib.Path, uid: str) -> Cgroup | None:
+    """The pod's v2 cgroup, which on a v1 host is in a hierarchy beside the others, if anywhere."""
+    found = (each for each in (root, root / "unified") if (each / "cgroup.controllers").exists())
+    return next((of_pod(each, uid) for each in found), None)
 
 
 def of_pod(root: pathlib.Path, uid: str) -> Cgroup | None:

@@ -60,11 +60,22 @@ def write_files(
             ) from error
 
 
+def open_namespace(container: Container, kind: str) -> int | None:
+    """None if the container has stopped, even if its process id has been reused."""
+    with contextlib.ExitStack() as unless_kept, contextlib.suppress(FileNotFoundError, ProcessLookupError):
+        namespace = os.open(f"/proc/{container.pid}/ns/{kind}", os.O_RDONLY)
+        unless_kept.callback(os.close, namespace)
+        if _started(container.pid) == container.started:
+            unless_kept.pop_all()
+            return namespace
+    return None
+
+
 def _image_root(container: Container) -> int:
-    namespace = os.open(f"/proc/{container.pid}/ns/mnt", os.O_RDONLY)
+    namespace = open_namespace(container, "mnt")
+    if namespace is None:
+        raise OSError("the container has stopped")
     try:
-        if _started(container.pid) != container.started:
-            raise OSError("the container has stopped")
         return linux.writable_root(namespace)
     finally:
         os.close(namespace)

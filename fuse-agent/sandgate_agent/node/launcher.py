@@ -13,13 +13,20 @@ import shlex
 import shutil
 from collections.abc import AsyncIterator
 
-from sandgate import assignment
+from sandgate import assignment, names
 
 _PROGRAMS = {
     "busybox": pathlib.Path("/bin/busybox"),
-    "launcher.sh": pathlib.Path(__file__).with_suffix(".sh"),
+    "launcher.sh": pathlib.Path(__file__).with_name("launcher.sh"),
+    "sandgate": pathlib.Path(__file__).with_name("shim.sh"),
 }
-_REQUEST = re.compile(rb"^([0-9a-f-]{36}) (start|running|stop|failed:\d{1,3})$", re.MULTILINE)
+# For a workspace that can leave Restriction Mode.
+COMMAND = assignment.File(
+    path="/usr/local/bin/sandgate",
+    content=f'#!{names.LAUNCHER_PATH}/busybox sh\nexec {names.LAUNCHER_PATH}/sandgate "$@"\n',
+    mode=0o755,
+)
+_REQUEST = re.compile(rb"^([0-9a-f-]{36}) (start|running|stop|leave|failed:\d{1,3})$", re.MULTILINE)
 _VARIABLE = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 # Keeps a container that floods its pipe from taking the agent's time.
 _PAUSE = 0.02
@@ -53,14 +60,26 @@ class Channel:
         for name in ("requests", "answers"):
             os.mkfifo(directory / name)
             (directory / name).chmod(0o666)
+        # Until it is known to be otherwise, so that `restriction disable` cannot return early.
+        self.mark("restricted", True)
 
     def describe(self, workspace: assignment.Workspace) -> None:
         draft = self.directory / "environment.new"
         draft.write_text(environment_script(workspace), encoding="utf-8")
         draft.chmod(0o644)
         draft.rename(self.directory / "environment")
-        if workspace.command:
-            (self.directory / "has-command").touch()
+        self.mark("has-command", bool(workspace.command))
+        self.mark("skip-setup", workspace.lifetime is not None and not workspace.restricted)
+        self.mark("always-restricted", workspace.lifetime == "ALWAYS")
+        self.mark("restricted", workspace.restricted)
+
+    def mark(self, name: str, present: bool) -> bool:
+        """Whether that was a change."""
+        file = self.directory / name
+        changed = file.exists() != present
+        if changed:
+            file.touch() if present else file.unlink()
+        return changed
 
     async def requests(self) -> AsyncIterator[tuple[str, str]]:
         # Open for writing too, or the pipe would be at its end whenever no launcher has it open.
@@ -75,7 +94,8 @@ class Channel:
                 finally:
                     loop.remove_reader(pipe)
                 with contextlib.suppress(BlockingIOError):
-                    for sender, word in _REQUEST.findall(os.read(pipe, 1 << 16))[-1:]:
+                    latest = {word: sender for sender, word in _REQUEST.findall(os.read(pipe, 1 << 16))}
+                    for word, sender in list(latest.items())[-4:]:
                         yield sender.decode(), word.decode()
                 await asyncio.sleep(_PAUSE)
         finally:

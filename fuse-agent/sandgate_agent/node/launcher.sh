@@ -1,11 +1,21 @@
 # A workspace's first process. It goes through the start order, restarts the command and reaps orphans.
 # It runs on the static busybox beside it, so the image needs no shell. launcher.py is the other end.
 # Its variables are prefixed, since the workspace's own may have any other name.
-# shellcheck shell=busybox
+# shellcheck shell=bash
 
 sandgate_home=/var/lib/sandgate
 read -r sandgate_id </proc/sys/kernel/random/uuid
-exec 3>&1
+
+# All output passes through here. Anyone in the namespace can read the log, so the agent decides whether
+# it gets there, and kills `cat` when that changes.
+relay() {
+  trap '' TERM
+  while :; do
+    if [ -e "$sandgate_home/logged" ]; then exec 7>&1; else exec 7>/dev/null; fi
+    cat -u - >&7 && break
+  done 2>/dev/null
+}
+exec 3> >(relay)
 
 # Repeats a request until the agent answers it, or for $2 seconds. Leaves the answer in $sandgate_answer.
 ask() {
@@ -38,20 +48,25 @@ become() {
 
 # Runs a program to its end while traps stay live. With a plain `&` it would ignore SIGINT for good.
 run() {
-  exec 4< <(trap : TERM; (become "$@") </dev/null >&3 3>&- 4>&- 5>&- 6>&-; echo $?)
+  exec 4< <(trap : TERM; (become "$@") </dev/null >&3 2>&3 3>&- 4>&- 5>&- 6>&-; echo $?)
   (trap '' TERM; read -r sandgate_status <&4; exit "${sandgate_status:-137}") &
+  sandgate_waiter=$!
   exec 4<&-
-  wait $!
+  wait "$sandgate_waiter"
 }
 
 stop() {
   trap : TERM INT
+  sandgate_interrupted=${sandgate_waiter:-}
   ask stop 5
   if [ "$sandgate_answer" = Deleted ] && [ -n "${sandgate_started:-}" ] && [ -x /etc/sandbox.d/teardown ]; then
     run /etc/sandbox.d/teardown || echo "sandgate: teardown exited with status $?" >&2
   fi
   kill -TERM -1 2>/dev/null
-  wait
+  # Only for that one: the relay and interactive shells outlast the signal.
+  [ -z "$sandgate_interrupted" ] || wait "$sandgate_interrupted"
+  # For the last words to reach the log.
+  sleep 0.05
   exit 0
 }
 trap stop TERM INT
@@ -70,7 +85,7 @@ ask start
 }
 sandgate_started=yes
 
-if [ -x /etc/sandbox.d/setup ]; then
+if [ -x /etc/sandbox.d/setup ] && [ ! -e "$sandgate_home/skip-setup" ]; then
   run /etc/sandbox.d/setup || {
     # The container stays, so that someone can look at what went wrong.
     ask "failed:$?"

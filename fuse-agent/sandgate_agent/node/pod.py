@@ -17,7 +17,8 @@ import msgspec
 from sandgate import assignment
 from sandgate_agent.drive import disk, errors
 from sandgate_agent.fs import protocol
-from sandgate_agent.node import cgroups, launcher, layout, linux, tokens, volumes
+from sandgate_agent.node import cgroups, firewall, launcher, layout, linux, sessions, tokens, volumes
+from sandgate_agent.node.door import Door
 from sandgate_agent.node.drives import Drives
 from sandgate_agent.node.worker import Worker, WorkerGone
 from sandgate_agent.node.workspace import Workspace
@@ -48,6 +49,8 @@ class Pod:
     def __init__(self, node: Node, given: assignment.Assignment, *, lost: str | None = None) -> None:
         self.given, self.uid = given, given.terms.pod_uid
         self._node, self._paths = node, node.layout.pod(self.uid)
+        self.door = Door(given.terms.claim.sharing)
+        self._firewall = firewall.Firewall(self.uid)
         self._identity = tokens.Verified({}, 0)
         self._worker: Worker | None = None
         self._workspaces: dict[str, Workspace] = {}
@@ -56,12 +59,13 @@ class Pod:
         self._applied: assignment.Terms | None = None
         self._admitted: set[tuple[str, object]] = set()
         self._ending: assignment.Ending | None = None
-        self._error: str | None = None
+        self._error: Exception | None = None
         self._lost, self._released, self._unwanted = lost, False, False
         self._wake, self._mountable = asyncio.Event(), asyncio.Event()
 
     def accept(self, given: assignment.Assignment, identity: tokens.Verified) -> None:
         self.given, self._identity = given, identity
+        self.door.expect(given.terms)
         self._poke()
 
     def end(self, ending: assignment.Ending) -> None:
@@ -124,7 +128,9 @@ class Pod:
             digest=terms.digest(),
             token_expires=self._identity.expires,
             applied=self._applied == terms and not self._lost,
-            error=self._error,
+            error=None if self._error is None else str(self._error),
+            unenforced=isinstance(self._error, firewall.Unenforceable),
+            outsiders=tuple(sorted({person.name for person in self.door.outsiders})),
             lost=self._lost,
             released=self._released,
             ending=self._ending,
@@ -143,10 +149,10 @@ class Pod:
             except WorkerGone:
                 self._lose("lost its mounts when its worker stopped")
             except (errors.DriveError, OSError) as error:
-                self._error = str(error)
+                self._error = error
             except Exception as error:
                 logger.exception("Pod %s", self.uid)
-                self._error = f"internal error: {error!r}"
+                self._error = RuntimeError(f"internal error: {error!r}")
             self._changed()
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._wake.wait(), _RETRY_SECONDS if self._error else None)
@@ -155,6 +161,7 @@ class Pod:
         if not self._lost and not self._unwanted:
             await self._serve(self._worker or await self._open())
             return False
+        self.door.close()
         self._mountable.set()
         if not self._released:
             await self._give_drives_up()
@@ -185,38 +192,56 @@ class Pod:
     def _make_directory(self) -> None:
         disk.make_directories(str(self._paths.journals))
         (self._paths.unbound / "store").mkdir(parents=True)
-        # Enough for the next agent to say whose journals these are. The token is left out.
-        kept = msgspec.json.encode(msgspec.structs.replace(self.given, token=""))
+        # Enough for the next agent to say whose journals these are. The token and the secrets are left out.
+        kept = msgspec.json.encode(msgspec.structs.replace(self.given, token="", secrets=()))
         disk.write_file(str(self._paths.assignment), kept, durable=True)
         disk.sync(str(self._paths.root))
 
     async def _serve(self, worker: Worker) -> None:
-        given, node = self.given, self._node
-        if not await self._drives_admit(given.terms):
+        """What narrows comes before the secrets change, and what widens comes after."""
+        given, terms, node = self.given, self.given.terms, self._node
+        outsiders = self.door.outsiders
+        if not await self._drives_admit(terms):
             return
-        containers = {name: each.container for name, each in self._workspaces.items()}
+        running = {name: each.container for name, each in self._workspaces.items() if each.container}
         wanted = volumes.configuration(
-            given, containers, layout=node.layout, settings=node.settings, store_url=node.drives.store_url
+            given,
+            running,
+            layout=node.layout,
+            settings=node.settings,
+            store_url=node.drives.store_url,
+            withhold_private=bool(outsiders),
         )
-        if self._applied != given.terms:
+        if self._applied != terms:
             # A renewed token alone leaves the rules as applied as they were.
             self._applied = None
+        await self._route_logs([each for each in terms.workspaces if not each.logged])
+        if self.door.must_end_connections(outsiders):
+            await asyncio.to_thread(
+                sessions.end_connections, self._processes, launchers=[each.pid for each in running.values()]
+            )
+            self.door.connections_ended(outsiders)
         if wanted != self._in_force or self._error:
             await self._configure(worker, wanted)
-        if all(containers[mount.owner] for mount in given.terms.mounts):
-            self._applied = given.terms
-            mounts = {
-                mount.path: self._paths.mount / assignment.mount_volume(index)
-                for index, mount in enumerate(given.terms.mounts)
-            }
-            for terms in given.terms.workspaces:
+        await self._firewall.enforce(terms, running)
+        await self._route_logs([each for each in terms.workspaces if each.logged])
+        if not running or not all(mount.owner in running for mount in terms.mounts):
+            return
+        for workspace in terms.workspaces:
+            if self._workspaces[workspace.name].container == running.get(workspace.name):
                 own = {
-                    mount.path: mounts[mount.path]
-                    for mount in given.terms.mounts
-                    if terms.name in mount.workspaces
+                    mount.path: self._paths.mount / assignment.mount_volume(index)
+                    for index, mount in enumerate(terms.mounts)
+                    if workspace.name in mount.workspaces
                 }
-                if self._workspaces[terms.name].container == containers[terms.name]:
-                    await self._workspaces[terms.name].start(terms, volumes=own)
+                await self._workspaces[workspace.name].start(workspace, volumes=own)
+        self._applied = terms
+        if self.given.terms == terms and not self._lost:
+            self.door.open(terms)
+
+    async def _route_logs(self, workspaces: list[assignment.Workspace]) -> None:
+        if any([self._workspaces[each.name].channel.mark("logged", each.logged) for each in workspaces]):  # noqa: C419
+            await asyncio.to_thread(sessions.restart_relays, self._processes)
 
     async def _drives_admit(self, terms: assignment.Terms) -> bool:
         """Checked once for each grant, since a mount in place keeps it."""
@@ -286,6 +311,7 @@ class Pod:
         if self._lost is None:
             logger.warning("Pod %s of Sandbox %s %s", self.uid, self.given.terms.claim.sandbox, why)
             self._lost = why
+        self.door.close()
         self._poke()
 
     def _poke(self) -> None:

@@ -20,7 +20,7 @@ from sandgate_agent.node.worker import WorkerGone
 logger = logging.getLogger(__name__)
 
 _POD = "/v1/pods/{uid:[0-9a-f-]+}"
-_MAX_REQUEST = 32 << 20
+_MAX_REQUEST = 256 << 20
 _RELOAD_SECONDS = 60
 
 
@@ -36,7 +36,7 @@ class Service:
                 web.put(_POD, self._assign),
                 web.delete(_POD, self._release),
                 web.put(f"{_POD}/ending", self._end),
-                web.post(f"{_POD}/entries", self._record_entry),
+                web.post(f"{_POD}/entries", self._knock),
                 web.post(f"{_POD}/flush", self._flush),
                 web.post("/v1/store", self._ask_store),
             ]
@@ -77,11 +77,15 @@ class Service:
         self._pod(request).end(msgspec.json.decode(await request.read(), type=assignment.Ending))
         return web.Response()
 
-    async def _record_entry(self, request: web.Request) -> web.Response:
+    async def _knock(self, request: web.Request) -> web.Response:
         entry = msgspec.json.decode(await request.read(), type=assignment.Entry)
-        spec = volumes.audit_spec(self._pod(request).given.terms, self._roster.node.layout)
-        audit.append(spec, operation=entry.operation, allowed=entry.allowed, user=entry.user)
-        return web.Response()
+        pod, attempt = self._pod(request), entry.attempt
+        refusal = entry.refusal or await pod.door.knock(attempt)
+        spec = volumes.audit_spec(pod.given.terms, self._roster.node.layout)
+        audit.append(
+            spec, operation=attempt.operation, allowed=not refusal, user=attempt.person.name, rule=refusal
+        )
+        return web.Response(body=msgspec.json.encode(refusal))
 
     async def _flush(self, request: web.Request) -> web.Response:
         if pod := self._roster.pods.get(request.match_info["uid"]):

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 
-from sandgate import assignment, identity, storage
+from sandgate import assignment, secrets, storage
 from sandgate_agent.fs import protocol
 from sandgate_agent.node.containers import Container
 from sandgate_agent.node.layout import Layout
@@ -18,11 +18,12 @@ def audit_spec(terms: assignment.Terms, layout: Layout) -> protocol.AuditSpec:
 
 def configuration(
     given: assignment.Assignment,
-    containers: Mapping[str, Container | None],
+    containers: Mapping[str, Container],
     *,
     layout: Layout,
     settings: assignment.AgentSettings,
     store_url: str,
+    withhold_private: bool,
 ) -> protocol.Configure:
     """A mount stays empty until its workspace has started: only then is an image's user known."""
     terms = given.terms
@@ -39,11 +40,15 @@ def configuration(
                 layers=mount.layers,
             )
         )
-    files = {identity.TOKEN_PATH: given.token.encode()}
-    volumes += [
-        protocol.RunVolume(directory=assignment.run_volume(index), files=files)
-        for index in range(len(terms.workspaces))
-    ]
+    for index, workspace in enumerate(terms.workspaces):
+        files = secrets.run_files(
+            given.secrets,
+            given.token,
+            restricted=workspace.restricted,
+            lockdown=workspace.lockdown,
+            withhold_private=withhold_private,
+        )
+        volumes.append(protocol.RunVolume(directory=assignment.run_volume(index), files=files))
     return protocol.Configure(volumes=tuple(volumes), audit=audit_spec(terms, layout))
 
 

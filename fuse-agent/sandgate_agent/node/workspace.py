@@ -22,10 +22,15 @@ class Workspace:
         self.report = assignment.WorkspaceReport()
         self._processes, self._on_container, self._on_progress = processes, on_container, on_progress
         self._ending: assignment.Ending | None = None
+        self._leaving = self._may_leave = False
         self._pending: tuple[str, str] | None = None
 
     async def listen(self) -> None:
         async for sender, word in self.channel.requests():
+            if word == "leave":
+                self._leaving = True
+                self._progress(self.report.phase, self.report.message)
+                continue
             self._pending = sender, word
             if word == "start":
                 await self._look_for_container()
@@ -37,12 +42,17 @@ class Workspace:
     async def start(self, terms: assignment.Workspace, *, volumes: Mapping[str, pathlib.Path]) -> None:
         """Call once the mounts are bound. Writes the system files, once for each container."""
         self.channel.describe(terms)
+        self._may_leave = terms.lifetime == "STARTUP"
         container = self.container
         if container is None or self.report.phase != "Waiting":
             return
+        if terms.restricted and self.report.leaving:
+            # Its predecessor asked to leave, so the door could open in the middle of this one's setup.
+            return
+        files = (*terms.files, launcher.COMMAND) if self._may_leave else terms.files
         outcome: tuple[assignment.Phase, str] = "SettingUp", ""
         try:
-            await asyncio.to_thread(containers.write_files, container, terms.files, volumes=volumes)
+            await asyncio.to_thread(containers.write_files, container, files, volumes=volumes)
         except OSError as error:
             outcome = "Failed", str(error)
         if container == self.container:
@@ -70,7 +80,9 @@ class Workspace:
             self._on_container()
 
     def _progress(self, phase: assignment.Phase, message: str) -> None:
-        self.report = assignment.WorkspaceReport(phase=phase, message=message)
+        self.report = assignment.WorkspaceReport(
+            phase=phase, message=message, leaving=self._leaving and self._may_leave
+        )
         self._on_progress()
 
     def _answer(self) -> None:

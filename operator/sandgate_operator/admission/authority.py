@@ -1,8 +1,9 @@
-"""Whether the user may make this change: naming an owner, or managing or copying what has permissions."""
+"""Whether this user may make this change, beyond what RBAC can say."""
 
-from sandgate import stamping
+from sandgate import access, names, stamping, stamps
 from sandgate.validation import authority, problems
 from sandgate.validation.problems import Problem
+from sandgate_operator.admission import policy
 from sandgate_operator.admission.review import Review
 from sandgate_operator.cluster import api
 
@@ -11,11 +12,48 @@ _GARBAGE_COLLECTOR = "system:serviceaccount:kube-system:generic-garbage-collecto
 
 
 async def check(review: Review) -> list[Problem]:
+    found = await _of_any(review)
+    if review.resource == api.SANDBOXES.plural:
+        found += [*await _of_labels(review), *await _of_restriction(review)]
+    return found
+
+
+async def _of_labels(review: Review) -> list[Problem]:
+    if review.operation == "CREATE":
+        field, labels = "metadata.labels", review.new["metadata"].get("labels", {})
+    elif field := authority.steering_field(review.old["spec"], review.new["spec"]):
+        origin = stamps.read(review.old["metadata"].get("annotations", {}), stamps.ORIGIN, stamps.Origin)
+        labels = origin.labels if origin else {}
+    else:
+        return []
+    return [Problem(field, policy.needs(label)) for label in await policy.unusable(review, labels)]
+
+
+async def _of_restriction(review: Review) -> list[Problem]:
+    annotations = [item.get("metadata", {}).get("annotations", {}) for item in (review.old, review.new)]
+    before, after = map(access.unrestricted, annotations)
+    field = f"metadata.annotations[{names.UNRESTRICTED_ANNOTATION}]"
+    if before - after:
+        return [Problem(field, "nothing brings Restriction Mode back; create a new Sandbox")]
+    if before == after:
+        return []
+    if not await review.may("administer", "sandboxes"):
+        return [Problem(field, "only an admin may end Restriction Mode from outside; ask one")]
+    kept = stamps.read(annotations[0], stamps.TEMPLATE, stamps.TemplateCopy)
+    workspaces = kept.spec().workspaces if kept else []
+    able = {each.name for each in workspaces if each.restriction and each.restriction.lifetime == "STARTUP"}
+    return [
+        Problem(field, f"{name!r} is not a workspace with a STARTUP restriction; no other ends")
+        for name in sorted(after - before - able)
+    ]
+
+
+async def _of_any(review: Review) -> list[Problem]:
     if review.operation == "CREATE":
         labels = review.new["metadata"].get("labels", {})
         return [*problems.in_labels(labels), *await _of_owner(review), *await _of_source(review)]
 
-    found = list(stamping.tampering(review.new, review.old)) if review.new else []
+    found = list(stamping.tampering(review.new, review.old, user=review.user)) if review.new else []
     guardian = None if review.resource == api.SANDBOXES.plural else authority.guardian(review.old)
     field = authority.guarded_field(review.old, review.new or None)
     if (

@@ -1,18 +1,25 @@
-"""The webhook on exec, attach, port-forward, proxy and debug containers: each attempt is audited."""
+"""The webhook on exec, attach, port-forward, proxy and debug containers. Each attempt is audited."""
 
 import asyncio
 import json
 import logging
 
-from sandgate import assignment, names
-from sandgate_operator.admission.review import Admitted, Review
+from sandgate import access, assignment, claims, entry, names
+from sandgate.models.base import Json
+from sandgate.models.sandbox import Sandbox
+from sandgate.models.template import TemplateSpec
+from sandgate.reasons import Blocked
+from sandgate.validation import debugging, shape
+from sandgate.validation.problems import Invalid
+from sandgate_operator.admission import policy
+from sandgate_operator.admission.review import Admitted, Forbidden, Review
 from sandgate_operator.agents.link import AgentError
 from sandgate_operator.cluster import api
 from sandgate_operator.context import Context
 
 logger = logging.getLogger(__name__)
 
-_PATIENCE = 3
+_PATIENCE = 7
 
 
 def pod_named(name: str) -> str:
@@ -22,28 +29,79 @@ def pod_named(name: str) -> str:
 
 
 async def admit(context: Context, review: Review) -> Admitted:
-    key = review.namespace, pod_named(review.request["name"])
-    pod = context.cache.pods.items.get(key) or await review.client.find(api.PODS, *key)
-    sandbox = pod["metadata"].get("labels", {}).get(names.SANDBOX_LABEL) if pod else None
-    if pod is None or sandbox is None or review.request.get("dryRun"):
+    # Read afresh: a change of mode must hold from the moment that it is stored.
+    pod = await review.client.find(api.PODS, review.namespace, pod_named(review.request["name"]))
+    if pod is None:
+        raise Forbidden("there is no such pod")
+    if not any(
+        each.get("csi", {}).get("driver") == names.CSI_DRIVER for each in pod["spec"].get("volumes", ())
+    ):
         return Admitted()
-
-    # Every Sandbox is Shared, so whoever RBAC lets this far may enter.
-    entry = assignment.Entry(user=review.user, operation=review.request["subResource"], allowed=True)
-    if not await _recorded_on_node(context, pod["spec"].get("nodeName"), pod["metadata"]["uid"], entry):
-        record = {"namespace": key[0], "sandbox": sandbox, "operation": entry.operation, "user": entry.user}
-        logger.warning("No agent took this audit record: %s", json.dumps(record | {"verdict": "allowed"}))
+    claim, template = await _claim_on(review, pod)
+    operation, name = review.request["subResource"], claim.sandbox.metadata.name
+    workspace = None
+    if operation in ("exec", "attach"):
+        containers = pod["spec"]["containers"]
+        workspace = review.new.get("container") or (containers[0]["name"] if len(containers) == 1 else None)
+    restricted = access.restrictions(claim.sandbox, template)
+    attempt = entry.Attempt(
+        person=entry.Person(review.user, review.groups),
+        # The agent may still have a restriction in force that the spec has left behind.
+        admin=any(each.restriction for each in template.workspaces)
+        and await review.may("administer", "sandboxes"),
+        operation=operation,
+        workspace=workspace,
+    )
+    refusal = entry.refusal(attempt, access.sharing(claim.sandbox), restricted) or await _other_refusal(
+        review, claim
+    )
+    if not review.request.get("dryRun"):
+        refusal = await _ask_agent(context, pod, name, assignment.Entry(attempt=attempt, refusal=refusal))
+    if refusal:
+        raise Forbidden(f"{review.user} may not enter Sandbox {name}: {refusal}")
     return Admitted()
 
 
-async def _recorded_on_node(
-    context: Context, node: str | None, pod_uid: str, entry: assignment.Entry
-) -> bool:
-    link = context.fleet.on(node)
-    if link is None:
-        return False
+async def _claim_on(review: Review, pod: Json) -> tuple[claims.Stamped, TemplateSpec]:
+    name = pod["metadata"].get("labels", {}).get(names.SANDBOX_LABEL)
+    item = await review.client.find(api.SANDBOXES, review.namespace, name) if name else None
     try:
-        await asyncio.wait_for(link.record_entry(pod_uid, entry), _PATIENCE)
-    except (AgentError, TimeoutError):
-        return False
-    return True
+        claim = claims.Stamped.of(shape.parse(Sandbox, item)) if item else None
+    except (Invalid, Blocked) as error:
+        raise Forbidden(f"Sandbox {name} is not valid, so nobody may enter it: {error}") from error
+    placed = claim.placement.pod if claim else None
+    if claim is None or claim.template is None or placed is None or placed.uid != pod["metadata"]["uid"]:
+        raise Forbidden(
+            "no Sandbox stands behind this pod, so nobody may enter it; see `kubectl get sandboxes`"
+        )
+    return claim, claim.template
+
+
+async def _other_refusal(review: Review, claim: claims.Stamped) -> str | None:
+    if review.request["subResource"] == "ephemeralcontainers":
+        if claim.template and any(each.lockdown for each in claim.template.workspaces):
+            return "it is under Lockdown, which allows no debug container; use `kubectl exec`"
+        before = review.old["spec"].get("ephemeralContainers", ())
+        for container in review.new["spec"].get("ephemeralContainers", ()):
+            if container not in before and (refusal := debugging.refusal(container)):
+                return refusal
+    if access.sharing(claim.sandbox).mode == "Shared":
+        for label in await policy.unusable(review, claim.origin.labels):
+            return f"it is Shared, and {policy.needs(label)}"
+    return None
+
+
+async def _ask_agent(context: Context, pod: Json, sandbox: str, request: assignment.Entry) -> str | None:
+    """It records the attempt, and may refuse what the spec allows but is not in force yet."""
+    try:
+        link = context.fleet.require(pod["spec"].get("nodeName"))
+        return await asyncio.wait_for(link.knock(pod["metadata"]["uid"], request), _PATIENCE)
+    except (AgentError, Blocked, TimeoutError) as error:
+        where = {"namespace": pod["metadata"]["namespace"], "sandbox": sandbox}
+        what = {
+            "operation": request.attempt.operation,
+            "user": request.attempt.person.name,
+            "verdict": "denied",
+        }
+        logger.warning("No agent took this audit record: %s", json.dumps(where | what))
+        return request.refusal or f"its agent cannot vouch for it ({str(error) or 'no answer'}); try again"

@@ -6,6 +6,10 @@ from sandgate.models.base import Json
 from sandgate_operator.cluster import api
 
 
+class Forbidden(Exception):
+    """This user may not. The message says why, and whom to ask."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Review:
     client: api.Api
@@ -39,10 +43,10 @@ class Review:
     def old(self) -> Json:
         return self.request.get("oldObject") or {}
 
-    async def may(self, verb: str, resource: str) -> bool:
+    async def may(self, verb: str, resource: str, name: str = "") -> bool:
         user = self.request["userInfo"]
         spec = {key: user[key] for key in ("groups", "uid", "extra") if key in user}
-        return await self.client.allows(spec | {"user": self.user}, verb, resource, self.namespace)
+        return await self.client.allows(spec | {"user": self.user}, verb, resource, self.namespace, name)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,10 +7,11 @@ import re
 from sandgate import crds, names, stamps
 from sandgate.models.base import Resource
 from sandgate.models.drive import Drive
+from sandgate.models.policy import SandboxPolicy
 from sandgate.models.sandbox import Sandbox
 from sandgate.models.template import DEFAULT_SPEC, SandboxTemplate, TemplateSpec
 from sandgate.reasons import Blocked
-from sandgate.validation import drives, problems, sandboxes, shape, templates
+from sandgate.validation import drives, policies, problems, sandboxes, shape, templates
 from sandgate.validation.problems import Invalid, Problem
 from sandgate_operator import pods
 from sandgate_operator.admission import authority
@@ -18,6 +19,8 @@ from sandgate_operator.admission.review import Admitted, Review
 from sandgate_operator.cluster import api
 from sandgate_operator.context import Context
 
+# RBAC alone guards these.
+UNOWNED = api.TEMPLATES.plural, api.POLICIES.plural
 _KINDS = {kind.plural: kind for kind in crds.KINDS}
 
 
@@ -42,7 +45,9 @@ async def admit(context: Context, review: Review) -> Admitted:
         found += await _drive_problems(context, review, parsed)
     elif isinstance(parsed, Sandbox):
         found += await _sandbox_problems(review, parsed)
-    if review.resource != api.TEMPLATES.plural:
+    elif isinstance(parsed, SandboxPolicy):
+        found += policies.check(parsed)
+    if review.resource not in UNOWNED:
         found += await authority.check(review)
     return Admitted(warnings=tuple(map(str, problems.refuse_errors(found))))
 

@@ -10,7 +10,7 @@ from aiohttp import web
 from sandgate.models.base import Json
 from sandgate.validation.problems import Invalid
 from sandgate_operator.admission import entry, stamp, validate
-from sandgate_operator.admission.review import Admitted, Review
+from sandgate_operator.admission.review import Admitted, Forbidden, Review
 from sandgate_operator.context import Context
 
 logger = logging.getLogger(__name__)
@@ -40,6 +40,8 @@ async def _decide(context: Context, name: str, review: Review) -> Json:
     except Invalid as error:
         # With 422, kubectl would print only the details, and a webhook's are dropped.
         return {"allowed": False, "status": {"code": 400, "message": str(error)}}
+    except Forbidden as error:
+        return {"allowed": False, "status": {"code": 403, "message": str(error)}}
     except Exception as error:
         logger.exception("Cannot decide on a request to the %s webhook", name)
         return {"allowed": False, "status": {"code": 500, "message": f"Sandgate could not decide: {error!r}"}}

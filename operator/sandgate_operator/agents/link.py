@@ -12,6 +12,7 @@ import aiohttp
 import msgspec
 
 from sandgate import assignment, names, storage
+from sandgate.secrets import Secret
 
 logger = logging.getLogger(__name__)
 
@@ -65,11 +66,11 @@ class Link:
         report = self.reports.get(pod_uid)
         return report if report and report.revision >= self._sent.get(pod_uid, 0) else None
 
-    async def assign(self, terms: assignment.Terms, token: str) -> None:
+    async def assign(self, terms: assignment.Terms, token: str, secrets: tuple[Secret, ...]) -> None:
         uid = terms.pod_uid
         known = self.reports[uid].revision if uid in self.reports else 0
         self._sent[uid] = max(known, self._sent.get(uid, 0)) + 1
-        body = assignment.Assignment(terms=terms, revision=self._sent[uid], token=token)
+        body = assignment.Assignment(terms=terms, revision=self._sent[uid], token=token, secrets=secrets)
         await self._request("PUT", ("pods", uid), body)
         with self._failing_as_agent_error():
             async with asyncio.timeout(5), self._arrival:
@@ -81,8 +82,10 @@ class Link:
     async def release(self, pod_uid: str) -> None:
         await self._request("DELETE", ("pods", pod_uid))
 
-    async def record_entry(self, pod_uid: str, entry: assignment.Entry) -> None:
-        await self._request("POST", ("pods", pod_uid, "entries"), entry)
+    async def knock(self, pod_uid: str, entry: assignment.Entry) -> str | None:
+        answer = await self._request("POST", ("pods", pod_uid, "entries"), entry)
+        refusal: str | None = msgspec.json.decode(answer, type=str | None)
+        return refusal
 
     async def flush(self, pod_uid: str, drive: str) -> None:
         await self._request("POST", ("pods", pod_uid, "flush"), drive)

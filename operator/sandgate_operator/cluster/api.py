@@ -37,6 +37,7 @@ class Kind:
 TEMPLATES = Kind(names.API_VERSION, "sandboxtemplates")
 DRIVES = Kind(names.API_VERSION, "drives")
 SNAPSHOTS = Kind(names.API_VERSION, "drivesnapshots")
+POLICIES = Kind(names.API_VERSION, "sandboxpolicies")
 SANDBOXES = Kind(names.API_VERSION, "sandboxes")
 PODS = Kind("v1", "pods")
 NODES = Kind("v1", "nodes")
@@ -47,6 +48,7 @@ EVENTS = Kind("v1", "events")
 DAEMON_SETS = Kind("apps/v1", "daemonsets")
 DEPLOYMENTS = Kind("apps/v1", "deployments")
 LEASES = Kind("coordination.k8s.io/v1", "leases")
+API_SERVICES = Kind("apiregistration.k8s.io/v1", "apiservices")
 ACCESS_REVIEWS = Kind("authorization.k8s.io/v1", "subjectaccessreviews")
 MUTATING_WEBHOOKS = Kind("admissionregistration.k8s.io/v1", "mutatingwebhookconfigurations")
 VALIDATING_WEBHOOKS = Kind("admissionregistration.k8s.io/v1", "validatingwebhookconfigurations")
@@ -138,8 +140,14 @@ class Api:
         found = await self.find(NAMESPACES, None, namespace)
         return found is None or "deletionTimestamp" in found["metadata"]
 
-    async def allows(self, user: Json, verb: str, resource: str, namespace: str) -> bool:
-        what = {"group": names.GROUP, "resource": resource, "verb": verb, "namespace": namespace}
+    async def allows(self, user: Json, verb: str, resource: str, namespace: str, name: str = "") -> bool:
+        what = {
+            "group": names.GROUP,
+            "resource": resource,
+            "verb": verb,
+            "namespace": namespace,
+            "name": name,
+        }
         answer = await self.create(
             ACCESS_REVIEWS, {"metadata": {}, "spec": user | {"resourceAttributes": what}}
         )

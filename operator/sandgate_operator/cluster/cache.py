@@ -7,12 +7,13 @@ from typing import Generic, TypeVar
 from sandgate import claims, names
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive
+from sandgate.models.policy import SandboxPolicy
 from sandgate.models.sandbox import Sandbox
 from sandgate.models.snapshot import DriveSnapshot
 from sandgate.models.template import SandboxTemplate
 from sandgate.reasons import Blocked, Reason
 from sandgate.validation import problems, sandboxes, shape, templates
-from sandgate_operator.cluster import api
+from sandgate_operator.cluster import api, private
 
 Key = tuple[str, str]
 T = TypeVar("T")
@@ -91,7 +92,11 @@ def drives_named(sandbox: Json) -> list[str]:
 
 
 def _sandbox_tags(sandbox: Json) -> list[str]:
-    return [f"template/{sandbox['spec']['template']}", *(f"drive/{name}" for name in drives_named(sandbox))]
+    return [
+        "all",
+        f"template/{sandbox['spec']['template']}",
+        *(f"drive/{name}" for name in drives_named(sandbox)),
+    ]
 
 
 def _drive_tags(drive: Json) -> list[str]:
@@ -129,6 +134,8 @@ class Cache:
         self.templates = Table(api.TEMPLATES, parse_template)
         self.drives = Table(api.DRIVES, lambda item: shape.parse(Drive, item), _drive_tags)
         self.snapshots = Table(api.SNAPSHOTS, lambda item: shape.parse(DriveSnapshot, item), _snapshot_tags)
+        self.policies = Table(api.POLICIES, lambda item: shape.parse(SandboxPolicy, item))
+        self.secrets = Table(api.SECRETS, lambda item: item, private.tags)
         self.nodes = Table(api.NODES, lambda item: item)
         self.sandboxes = Table(api.SANDBOXES, _parse_sandbox, _sandbox_tags)
         self.pods = Table(api.PODS, lambda item: item, _pod_tags)

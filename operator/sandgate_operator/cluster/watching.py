@@ -17,12 +17,21 @@ from sandgate_operator.cluster.cache import Cache, Table
 
 logger = logging.getLogger(__name__)
 
-_OUR_PODS = f"{names.PART_OF_LABEL}=sandgate"
+_SELECTORS = {api.PODS: f"{names.PART_OF_LABEL}=sandgate", api.SECRETS: names.SECRET_LABEL}
 _SWEEP_SECONDS = 300
 
 
 def _tables(cache: Cache) -> list[Table[Any]]:
-    return [cache.templates, cache.drives, cache.snapshots, cache.sandboxes, cache.pods, cache.nodes]
+    return [
+        cache.templates,
+        cache.drives,
+        cache.snapshots,
+        cache.sandboxes,
+        cache.policies,
+        cache.secrets,
+        cache.pods,
+        cache.nodes,
+    ]
 
 
 async def watch(client: api.Api, cache: Cache, *, synced: asyncio.Event) -> None:
@@ -47,7 +56,8 @@ async def watch(client: api.Api, cache: Cache, *, synced: asyncio.Event) -> None
     settings.watching.connect_timeout = 10
     settings.watching.server_timeout = 600
     settings.watching.client_timeout = 660
-    settings.watching.label_selectors["v1", "pods"] = _OUR_PODS
+    for kind, selector in _SELECTORS.items():
+        settings.watching.label_selectors[kind.api_version, kind.plural] = selector
     await kopf.operator(registry=registry, settings=settings, clusterwide=True, standalone=True)
 
 
@@ -87,7 +97,7 @@ async def sweep(client: api.Api, cache: Cache) -> None:
         await asyncio.sleep(_SWEEP_SECONDS)
         for table in _tables(cache):
             known = list(table.items.values())
-            query = {"labelSelector": _OUR_PODS} if table is cache.pods else {}
+            query = {"labelSelector": _SELECTORS.get(table.kind, "")}
             try:
                 listing = await client.request("GET", table.kind.path(), query=query, headers=names_only)
             except api.ApiError as error:

@@ -6,9 +6,10 @@ from collections.abc import Iterable
 
 from sandgate import assignment, failover, names
 from sandgate.models.base import Json
+from sandgate_operator.cluster import private
 from sandgate_operator.cluster.cache import Key, drives_named, key_of
 from sandgate_operator.context import Context
-from sandgate_operator.reconcilers import collection, installation, snapshots, templates
+from sandgate_operator.reconcilers import collection, installation, policies, snapshots, templates
 from sandgate_operator.reconcilers.drives import reconcile as drives
 from sandgate_operator.reconcilers.drives import verification
 from sandgate_operator.reconcilers.queue import Queue, Reconcile
@@ -25,6 +26,9 @@ class Manager:
             Queue("Snapshots"),
             Queue("Garbage"),
         )
+        self._policies = Queue("SandboxPolicy")
+        context.cache.policies.on_change = lambda old, new: self._policies.add(key_of(new or old or {}))
+        context.cache.secrets.on_change = self._secret_changed
         context.snapshots_changed = lambda namespace: self._discovery.add((namespace, ""))
         context.cache.snapshots.on_change = self._snapshot_changed
         context.cache.nodes.on_change = self._node_changed
@@ -47,6 +51,7 @@ class Manager:
                 functools.partial(snapshots.discover, context),
                 {(each, "") for each, _ in cache.drives.items},
             ),
+            (self._policies, functools.partial(policies.reconcile, context), cache.policies.items),
             (self._templates, functools.partial(templates.reconcile, context), cache.templates.items),
             (self._drives, functools.partial(drives.reconcile, context, verifier), cache.drives.items),
             (self._snapshots, functools.partial(snapshots.reconcile, context), cache.snapshots.items),
@@ -84,6 +89,11 @@ class Manager:
         if _revision(old) != _revision(new) or (new and "conditions" not in new["status"]):
             self._snapshots.add(key)
         self._drives.add(*self._cache.drives.tagged(namespace, f"snapshot/{name}"))
+
+    def _secret_changed(self, old: Json | None, new: Json | None) -> None:
+        item = new or old or {}
+        namespace = (private.about(item) or item["metadata"])["namespace"]
+        self._sandboxes.add(*self._cache.sandboxes.tagged(namespace, "all"))
 
     def _node_changed(self, old: Json | None, new: Json | None) -> None:
         if failover.seconds_left(old, patience=0, now=0) != failover.seconds_left(new, patience=0, now=0):

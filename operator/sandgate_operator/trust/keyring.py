@@ -33,6 +33,7 @@ class Trust:
         self._client, self._namespace = client, namespace
         self._material: dict[str, bytes] = {}
         self.server_context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        self.data_context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         self.agent_context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
 
     async def establish(self) -> None:
@@ -62,8 +63,14 @@ class Trust:
         await self._secret(AGENT_KEYS, lambda _: share | {"jwks.json": jwks.encode()})
         public = {"ca.crt": material["ca.crt"].decode(), "jwks.json": jwks}
         await self._converge(api.CONFIG_MAPS, PUBLIC, lambda _: public)
+        bundle = base64.b64encode(material["ca.crt"]).decode()
         for kind in (api.MUTATING_WEBHOOKS, api.VALIDATING_WEBHOOKS):
-            await self._inject(kind, base64.b64encode(material["ca.crt"]).decode())
+            await self._inject(kind, bundle)
+        data_api = await self._client.request("GET", api.API_SERVICES.path(None, settings.DATA_API))
+        if data_api["spec"].get("caBundle") != bundle:
+            await self._client.patch(
+                api.API_SERVICES, data_api, [{"op": "add", "path": "/spec/caBundle", "value": bundle}]
+            )
 
     def _load(self, material: dict[str, bytes]) -> None:
         self._material = material
@@ -72,7 +79,7 @@ class Trust:
         # The ssl module reads a key only from a file; this one never touches a disk.
         with open(os.memfd_create("operator.pem"), "wb", buffering=0) as file:
             file.write(material["operator.crt"] + material["operator.key"])
-            for context in (self.server_context, self.agent_context):
+            for context in (self.server_context, self.data_context, self.agent_context):
                 context.load_cert_chain(f"/proc/self/fd/{file.fileno()}")
 
     async def _secret(

@@ -36,6 +36,10 @@ spec:
       type: string
       jsonPath: .spec.template
       priority: 0
+    - name: Access
+      type: string
+      jsonPath: .spec.access.mode
+      priority: 0
     - name: Pod
       type: string
       jsonPath: .status.podName
@@ -142,17 +146,39 @@ spec:
                 - All
                 default: Writes
               access:
-                description: Which people may enter.
+                description: Which people may enter. Only the owner changes it, and a change is live.
                 type: object
                 properties:
                   mode:
-                    description: 'Who may enter. This release accepts only `Shared`: every member.'
+                    description: '`Shared`: every member. `Collaborated`: the owner, `users` and `groups`. `Private`:
+                      the owner alone. The default is the namespace''s policy''s, or else `Shared`.'
                     type: string
                     enum:
                     - Shared
                     - Collaborated
                     - Private
-                    default: Shared
+                  users:
+                    description: Who may enter besides the owner, in `Collaborated` mode.
+                    type: array
+                    maxItems: 256
+                    items:
+                      type: string
+                      minLength: 1
+                      maxLength: 1024
+                  groups:
+                    description: The groups whose members may too.
+                    type: array
+                    maxItems: 256
+                    items:
+                      type: string
+                      minLength: 1
+                      maxLength: 1024
+                  secrets:
+                    description: Which of the owner's private secrets it has in `Collaborated` mode.
+                    type: array
+                    maxItems: 256
+                    items:
+                      type: string
                 x-kubernetes-preserve-unknown-fields: true
               owner:
                 description: Whoever created the Sandbox. It never changes; naming someone else needs the verb `delegate`.
@@ -275,8 +301,16 @@ spec:
                     phase:
                       description: '`Waiting`, `SettingUp`, `Running` or `Failed`.'
                       type: string
+                    restricted:
+                      description: 'It is in Restriction Mode: it has the admin-only secrets, and only admins may
+                        enter.'
+                      type: boolean
+                      default: false
               templateRules:
                 description: The template whose `acls` are in force, as UID/generation.
+                type: string
+              secretsWithheld:
+                description: Why the owner's private secrets wait for `sandgate access confirm`.
                 type: string
               lastReplacement:
                 description: Why the previous pod was replaced. Its root file system and unbound paths went with

@@ -14,7 +14,7 @@ from sandgate_operator.agents.link import AgentError
 from sandgate_operator.cluster.cache import Key
 from sandgate_operator.context import Context
 from sandgate_operator.reconcilers import reporting
-from sandgate_operator.reconcilers.sandboxes import lifecycle, pinning, status
+from sandgate_operator.reconcilers.sandboxes import guarding, lifecycle, pinning, status
 from sandgate_operator.reconcilers.sandboxes.subject import Subject, Superseded
 
 # No watch tells when these clear, or when a silent node's time is up.
@@ -80,6 +80,8 @@ async def _converge(subject: Subject, seen: status.Seen) -> bool:
         if placed.node is None:
             placed = await subject.amend_pod(placed, node=node)
         seen.report = await _assign(subject, template, placed, pod)
+        if seen.report and await guarding.record(subject, seen.report):
+            seen.report = await _assign(subject, template, placed, pod)
     status.require_running(pod, seen.report)
     return False
 
@@ -98,12 +100,14 @@ async def _assign(
     context, claim = subject.context, subject.claim
     link = context.fleet.require(placed.node)
     drives = context.cache.drives_named_by(subject.item)
+    due = guarding.secrets_due(subject, template)
     terms = claims.terms(
         claim.sandbox,
         template,
         placed,
         drives={name: drive.spec for name, drive in drives.items() if isinstance(drive, Drive)},
         pod_variables=pods.variables(pod),
+        secrets_version=guarding.version(due),
     )
     report = link.settled_report(placed.uid)
     if report is None or report.digest != terms.digest() or _until_renewal(context, report) <= 0:
@@ -115,7 +119,7 @@ async def _assign(
             now=int(time.time()),
             lifetime=quantities.to_seconds(context.settings.token_lifetime),
         )
-        await link.assign(terms, context.trust.signer.sign(payload))
+        await link.assign(terms, context.trust.signer.sign(payload), guarding.contents(due))
         report = link.settled_report(placed.uid)
     return report if report and report.digest == terms.digest() else None
 

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 
-from sandgate import assignment, claims, conditions, stamps
+from sandgate import access, assignment, claims, conditions, names, stamps
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive
 from sandgate.models.sandbox import Identity, MountStatus, SandboxStatus, WorkspaceStatus
@@ -27,7 +27,7 @@ class Seen:
 def require_running(pod: Json, report: assignment.Report | None) -> None:
     name = pod["metadata"]["name"]
     if report is not None and report.error:
-        raise Blocked(Reason.MOUNT_FAILED, report.error)
+        raise Blocked(Reason.NOT_ENFORCED if report.unenforced else Reason.MOUNT_FAILED, report.error)
     if (why := pods.why_not_running(pod)) or report is None:
         raise Blocked(Reason.POD_PENDING, f"Pod {name} {why or 'is not on a node yet'}".rstrip(". ") + ".")
     for workspace, progress in report.workspaces.items():
@@ -53,13 +53,23 @@ def describe(seen: Seen, old: SandboxStatus) -> tuple[SandboxStatus, list[condit
         for path, held in (placed.drives if placed else {}).items()
     ]
     applied = report is not None and report.applied
+    claim = seen.claim
+    restricted = access.restrictions(claim.sandbox, claim.template) if claim and claim.template else {}
+    withheld = (
+        claim.sandbox.metadata.annotations.get(names.WITHHELD_ANNOTATION) if claim else old.secrets_withheld
+    )
+    if not applied:
+        # Neither is over until the agent says so.
+        restricted |= {each.name: True for each in old.workspaces if each.restricted}
+        withheld = withheld or old.secrets_withheld
     status = SandboxStatus(
+        secrets_withheld=withheld,
         pod_name=placed.name if placed else None,
         node_name=placed.node if placed else None,
         identity=Identity(labels=seen.claim.identity) if seen.claim else old.identity,
         mounts=mounts,
         workspaces=[
-            WorkspaceStatus(name=name, phase=each.phase)
+            WorkspaceStatus(name=name, phase=each.phase, restricted=restricted.get(name, False))
             for name, each in (report.workspaces if report else {}).items()
         ],
         template_rules=seen.template_rules if applied else old.template_rules if placed else None,

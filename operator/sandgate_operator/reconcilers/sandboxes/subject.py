@@ -42,11 +42,19 @@ class Subject:
         return self._parsed
 
     async def stamp(self, key: str, value: stamps.Stamp) -> None:
+        await self.annotate(key, value.encode())
+
+    async def annotate(self, key: str, value: str, *, unless_changed: str | None = None) -> None:
         """A compare-and-swap on this one annotation, so that a user's edit does not get in its way."""
-        path = "/metadata/annotations/" + key.replace("/", "~1")
+        paths = {
+            each: "/metadata/annotations/" + each.replace("/", "~1") for each in (key, unless_changed or key)
+        }
         operations = [
-            {"op": "test", "path": path, "value": self.item["metadata"]["annotations"].get(key)},
-            {"op": "add", "path": path, "value": value.encode()},
+            *(
+                {"op": "test", "path": path, "value": self.item["metadata"]["annotations"].get(each)}
+                for each, path in paths.items()
+            ),
+            {"op": "add", "path": paths[key], "value": value},
         ]
         table, before = self.context.cache.sandboxes, self.item["metadata"]
         table.put(await self.context.api.patch(api.SANDBOXES, self.item, operations))

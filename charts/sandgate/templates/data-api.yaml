@@ -1,0 +1,23 @@
+# The operator adds the CA bundle.
+apiVersion: apiregistration.k8s.io/v1
+kind: APIService
+metadata:
+  name: v1alpha1.data.sandgate.dev
+  labels: {{- include "sandgate.labels" . | nindent 4 }}
+spec:
+  group: data.sandgate.dev
+  version: v1alpha1
+  groupPriorityMinimum: 100
+  versionPriority: 100
+  service: {namespace: {{ .Release.Namespace | quote }}, name: sandgate-operator, port: 8444}
+---
+# So that the operator can tell the API server's certificate from any other.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: sandgate-operator
+  namespace: kube-system
+  labels: {{- include "sandgate.labels" . | nindent 4 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: extension-apiserver-authentication-reader}
+subjects:
+  - {kind: ServiceAccount, name: sandgate-operator, namespace: {{ .Release.Namespace | quote }}}

@@ -54,6 +54,11 @@ def template(name="t", **spec):
     return manifest("SandboxTemplate", name, {"volumeMounts": mounts} | spec)
 
 
+def stubborn_template():
+    """Its pod stays for the whole grace period."""
+    return template(workspaces=[{"name": "dev", "command": ["sh", "-c", "trap '' TERM; sleep inf"]}])
+
+
 def drive(name="d", **spec):
     return manifest("Drive", name, spec)
 

@@ -169,6 +169,7 @@ def test_debug_container_gets_no_volume_secret_or_privilege(organisation):
 
 
 def test_member_gains_nothing_by_editing(kube, alice, bob, ada):
+    ada.apply(support.stubborn_template())
     alice.apply(sandbox(access={"mode": "Private"}))
     alice.ready("s")
     pod = alice.status()["podName"]
@@ -189,7 +190,6 @@ def test_member_gains_nothing_by_editing(kube, alice, bob, ada):
     assert alice.get("sandbox/s")["spec"]["access"] == {"mode": "Private"}
     assert "ask alice" in bob.refusal("exec", pod, "--", "true")
     # Nor does a Sandbox of the same name open the pod that is still stopping.
-    alice.sh("s", "kill -STOP -1", check=False)
     bob("delete", "sandbox/s", "--wait=false")
     bob("patch", "sandbox/s", "--type=merge", "-p", '{"metadata": {"finalizers": null}}')
     bob.apply(sandbox())

@@ -54,11 +54,12 @@ def test_rebooted_node_keeps_what_was_synced(alice, pod):
     assert_no_trace(pod)
 
 
-def test_sandbox_torn_out_by_force_still_hands_its_drive_on(kube, alice, pod):
-    alice.apply(sandbox("next", mount()))
+def test_sandbox_torn_out_by_force_still_hands_its_drive_on(kube, alice):
+    kube.apply(support.stubborn_template())
+    alice.apply(drive(), sandbox("s", mount()), sandbox("next", mount()))
+    alice.ready("s")
+    pod = alice.get("pod", alice.status()["podName"])
     alice.sh("s", "echo acknowledged >/workspace/f")
-    # A teardown that never ends would do the same: the pod's processes are still there.
-    alice.sh("s", "kill -STOP -1", check=False)
 
     kube("delete", "sandbox/s", "--wait=false")
     kube("patch", "sandbox/s", "--type=merge", "-p", '{"metadata": {"finalizers": null}}', check=False)

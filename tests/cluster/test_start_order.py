@@ -66,7 +66,8 @@ def test_command_is_restarted_and_orphans_are_reaped(ada):
     ada.ready("s")
 
     support.eventually(lambda: int(ada.sh("s", "cat /tmp/starts | wc -l", check=False)[:1]) >= 3)
-    assert ada.sh("s", "sort -u /tmp/starts").split() == ["SigIgn:", "0" * 16]
+    # The signals above 31 are the C library's own, and come from whatever started the node.
+    assert int(ada.sh("s", "sort -u /tmp/starts").removeprefix("SigIgn:"), 16) % 2**31 == 0
     assert ada.sh("s", "cat /tmp/exe; wc -l </tmp/setups").split() == ["/usr/bin/dash", "1"]
     support.eventually(lambda: "Z" not in ada.sh("s", "ps -e -o stat="))
 

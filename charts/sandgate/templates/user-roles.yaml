@@ -27,7 +27,7 @@ rules:
     verbs: [get, create, update, patch, delete]
   - apiGroups: [""]
     resources: [pods/ephemeralcontainers]
-    verbs: [update, patch]
+    verbs: [get, update, patch]
   - apiGroups: [data.sandgate.dev]
     resources: [privatesecrets]
     verbs: [list, update, delete]

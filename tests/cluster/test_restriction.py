@@ -6,6 +6,8 @@ from cluster.support import sandbox, script, system, template
 
 TOKEN = "/run/sandbox/fs/secrets/shared/vault"
 SETUP = "/etc/sandbox.d/setup"
+# The brackets keep it from finding itself.
+DISABLING = "grep -lazx 'disabl[e]' /proc/[0-9]*/cmdline"
 FILES = "cd /run/sandbox; find . -type f | sort"
 
 
@@ -30,6 +32,21 @@ def start(kube, ada, alice):
 def assert_open_and_without_secret(user):
     support.eventually(lambda: user.sh("s", f"cat {TOKEN}", check=False).count("No such file"))
     assert not user.status()["workspaces"][0]["restricted"]
+
+
+def leave_on_cue(admin, pod):
+    """Returns a function that has the workspace ask to leave, at a time when nobody can get in to do so."""
+    item = admin.get("pod", pod)
+    leave = f"sandgate restriction disable; cat {TOKEN}; echo returned"
+    admin.sh("s", f"(until [ -e /var/lib/sandgate/go ]; do sleep .1; done; set +e; {leave}) >/tmp/log 2>&1 &")
+
+    def cue():
+        node = item["spec"]["nodeName"]
+        assert not support.on_node(node, DISABLING, check=False).stdout
+        support.on_node(node, f"touch {support.STATE}/pods/{item['metadata']['uid']}/launchers/dev/go")
+        support.eventually(lambda: support.on_node(node, DISABLING, check=False).stdout)
+
+    return cue
 
 
 def test_disable_returns_with_open_files_and_mappings_unreadable(start, ada, alice):
@@ -121,17 +138,13 @@ def test_crash_while_leaving_never_opens_the_door_on_a_secret(start, kube, ada, 
     ada.ready("s")
     node, worker = ada.status()["nodeName"], support.worker_of(ada.get("pod", pod))
     agent = support.parent_of(node, worker)
-    # It asks once the agent is stopped, when nobody can get in to do so.
-    ada.sh("s", "(sleep 2; sandgate restriction disable) >/dev/null 2>&1 &")
+    cue = leave_on_cue(ada, pod)
     support.on_node(node, f"kill -STOP {agent if step == 'asked' else worker}")
     try:
+        cue()
         if step == "recorded":
             kube.until(
                 "sandbox/s", lambda item: "sandgate.dev/unrestricted" in item["metadata"]["annotations"]
-            )
-        else:
-            support.eventually(
-                lambda: support.on_node(node, "grep -lazx disable /proc/[0-9]*/cmdline", check=False).stdout
             )
         assert "may not enter" in alice.refusal("exec", pod, "--", "true")
     finally:
@@ -157,6 +170,25 @@ def test_crash_while_leaving_never_opens_the_door_on_a_secret(start, kube, ada, 
     else:
         assert step == "asked"
         assert "only admins" in alice.sh("s", "true", check=False)
+
+
+def test_exit_that_is_asked_for_while_the_operator_is_down_waits_for_it(start, ada, alice):
+    pod = start(restricted())
+    ada.ready("s")
+    node, cue = ada.status()["nodeName"], leave_on_cue(ada, pod)
+
+    system("scale", "deploy/sandgate-operator", "--replicas=0")
+    try:
+        support.eventually(lambda: not support.own_pods("operator"))
+        cue()
+        assert "entry.sandgate.dev" in alice.refusal("exec", pod, "--", "true")
+        assert support.on_node(node, DISABLING, check=False).stdout
+    finally:
+        system("scale", "deploy/sandgate-operator", "--replicas=2")
+
+    support.eventually(lambda: alice.sh("s", "cat /tmp/log", check=False).endswith("returned"))
+    assert alice.sh("s", "cat /tmp/log") == f"cat: {TOKEN}: No such file or directory\nreturned"
+    assert alice.status()["podName"] == pod
 
 
 def test_lockdown_keeps_only_the_secrets_that_it_names(start, kube, ada, alice):

@@ -14,10 +14,10 @@ async def pin(subject: Subject) -> tuple[TemplateSpec, str | None]:
     kept = subject.claim.template or await _at_creation(subject, key)
     live = subject.context.cache.templates.get(key)
     source = live if isinstance(live, SandboxTemplate) else None
-    wanted = stamps.TemplateCopy.of(claims.with_live_rules(kept, source.spec) if source else kept)
-    if wanted.spec() != subject.claim.template:
-        await subject.stamp(stamps.TEMPLATE, wanted)
-    return wanted.spec(), templates.rules_id(source) if source else None
+    wanted = claims.with_live_rules(kept, source.spec) if source else kept
+    if wanted != subject.claim.template:
+        await subject.stamp(stamps.TEMPLATE, stamps.TemplateCopy.of(wanted))
+    return wanted, templates.rules_id(source) if source else None
 
 
 async def _at_creation(subject: Subject, key: cache.Key) -> TemplateSpec:

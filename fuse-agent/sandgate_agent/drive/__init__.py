@@ -14,6 +14,7 @@ For callers:
     blocking   the same operations for callers that can simply wait
     catalog    create a Drive, read and set its record, fence its writer, move it to the trash
     history    snapshots, forks, restore, verify and the collection of garbage
+    checkpoints   a container's changes to its image, and a pod's private Drives: take and restore
 
 Inside:
 
@@ -36,6 +37,6 @@ changed anything: run `wait()` in another thread, then repeat the call, along wi
 depended on the tree. `Drive.fsync` returns its `WouldBlock` instead, and is not repeated. Each method is
 atomic, so an occasional call from another thread (`status`, `configure`, `advance`) is safe.
 
-`open_drive`, `recover`, `Drive.close`, `WouldBlock.wait` and all of `catalog` and `history` do block.
-Keep them off the thread that answers FUSE. An open Drive has one background thread of its own.
+`open_drive`, `recover`, `Drive.close`, `WouldBlock.wait` and all of `catalog`, `history` and `checkpoints`
+do block. Keep them off the thread that answers FUSE. An open Drive has one background thread of its own.
 """

@@ -65,6 +65,18 @@ class SnapshotNotFound(NotFound):
         super().__init__(f"snapshot {snapshot} does not exist in the store")
 
 
+class CheckpointNotFound(NotFound):
+    def __init__(self, checkpoint: str) -> None:
+        super().__init__(f"checkpoint {checkpoint} does not exist in the store")
+
+
+class CheckpointExists(DriveError):
+    errno = codes.EEXIST
+
+    def __init__(self, checkpoint: str) -> None:
+        super().__init__(f"checkpoint {checkpoint} has been taken already")
+
+
 class NotInTrash(NotFound):
     def __init__(self, drive: str) -> None:
         super().__init__(f"that Drive {drive} is not in the trash; it may have expired")

@@ -103,6 +103,9 @@ class Area:
     def pack_key(self, pack: bytes) -> str:
         return f"{self.prefix}packs/{pack[:1].hex()}/{pack.hex()}"
 
+    def enter_in_index(self) -> None:
+        self.store.put(INDEX + self.namespace, envelope.stamp(b"SGNS"))
+
     def drive(self, name: str) -> "Place":
         return Place(self.store, self.namespace, name, self.timeout)
 
@@ -143,7 +146,7 @@ class Place(Area):
 
         def decide(old: Head | None) -> Head:
             if old is None:
-                self.store.put(INDEX + self.namespace, envelope.stamp(b"SGNS"))
+                self.enter_in_index()
             return old or Head()
 
         return self.update(decide)

@@ -17,6 +17,7 @@ from sandgate_agent.drive import envelope, errors
 MAGIC = b"SGPK"
 PACK_BYTES = 8 << 20
 MAX_BLOB = 1 << 20
+DIGEST_BYTES = 32  # a ref starts with its hash
 
 _RAW, _ZSTD = 0, 1
 _REF = struct.Struct(">32s16sII")
@@ -71,11 +72,17 @@ class Packer:
         upload: Callable[[bytes, bytes], None],
         reusable: Callable[[bytes], bool],
         wait: Callable[[], None] = lambda: None,
+        *,
+        known: dict[bytes, bytes] | None = None,
+        suffix: bytes = b"",
     ) -> None:
-        """`wait` is for an `upload` that returns before its pack is stored."""
+        """`wait` is for an `upload` that returns before its pack is stored.
+
+        `known` has refs to use again, by hash, and gains the new ones. Each pack's ID ends in `suffix`.
+        """
         self._upload, self._reusable, self._wait = upload, reusable, wait
         self._compress = zstandard.ZstdCompressor(level=1).compress
-        self._known: dict[bytes, bytes] = {}
+        self._known, self._suffix = {} if known is None else known, suffix
         self._begin()
 
     def add(self, content: bytes, *, previous: bytes | None = None) -> bytes:
@@ -110,7 +117,7 @@ class Packer:
             self._begin()
 
     def _begin(self) -> None:
-        self._pack = os.urandom(16)
+        self._pack = os.urandom(16 - len(self._suffix)) + self._suffix
         self._parts = [envelope.stamp(MAGIC)]
         self._size = envelope.STAMP_BYTES
         self._index: list[bytes] = []

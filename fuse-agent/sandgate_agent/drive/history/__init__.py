@@ -14,6 +14,7 @@ Inside:
     rescue            a fenced writer's journal becomes a snapshot
     ledger            how a commit is copied safely while a collector is at work
     holds             the commits that readers are using
+    checkpoint_slots  the object that makes a checkpoint, or a draft of one, a root
     roots, marking    where a collector starts, and what it reaches
     reading           blobs straight from the store
     invariants        what must be true of a commit's rows

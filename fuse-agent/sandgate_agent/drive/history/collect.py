@@ -15,7 +15,7 @@ KEEP_TRASH = 7 * 24 * 3600.0
 SPARE = 3600.0
 
 _PACK = re.compile(r"packs/[0-9a-f]{2}/([0-9a-f]{32})")
-_OTHER = re.compile(r"ledger|(drives|trash|snapshots|holds)/.+")
+_OTHER = re.compile(r"ledger|(drives|trash|snapshots|checkpoints|holds)/.+")
 
 
 class Collected(NamedTuple):
@@ -24,7 +24,7 @@ class Collected(NamedTuple):
 
 
 def namespaces(store: stores.Store | str) -> list[str]:
-    """Each that has ever had a Drive."""
+    """Each that has ever had a Drive or a checkpoint."""
     return [listed.key.removeprefix(head.INDEX) for listed in head.reach(store).list(head.INDEX)]
 
 
@@ -70,7 +70,12 @@ def _find_garbage(area: head.Area, keep_trash: float, spare: float) -> tuple[sto
         ledger.end(area, token)  # raises if overtaken: what a later collector has deleted is no damage
         raise
     old = now - spare * 1e9
-    garbage = [each for pack, each in stored.items() if pack not in marker.packs and each.modified_ns <= old]
+    drafted = tuple(found.tickets)
+    garbage = [
+        each
+        for pack, each in stored.items()
+        if pack not in marker.packs and not pack.endswith(drafted) and each.modified_ns <= old
+    ]
     return garbage, found.spent
 
 

@@ -57,11 +57,15 @@ def persist(what: str, attempt: Callable[[], T]) -> T:
 
 def carry(area: head.Area, read: Callable[[], Source]) -> Source:
     """What `read` finds in a root. No collector that has begun will delete its commit. Raises `Overtaken`."""
+    return carry_all(area, read, lambda found: [found.commit.root])
+
+
+def carry_all(area: head.Area, read: Callable[[], T], roots_of: Callable[[T], list[bytes]]) -> T:
+    """As `carry`, for a root with any number of commits."""
     before = _read(area)
     found = read()
-    root = found.commit.root
     if before.marking:
-        _cell(area).update(lambda old: _noted(old or Ledger(), before.turn, root))
+        _cell(area).update(lambda old: _noted(old or Ledger(), before.turn, roots_of(found)))
     if _read(area).turn != before.turn:
         raise Overtaken
     return found
@@ -92,12 +96,13 @@ def end(area: head.Area, token: str) -> tuple[bytes, ...]:
     return _cell(area).update(decide).copied
 
 
-def _noted(old: Ledger, turn: int, root: bytes) -> Ledger:
-    if old.turn != turn or root in old.copied:
+def _noted(old: Ledger, turn: int, roots: list[bytes]) -> Ledger:
+    new = [root for root in roots if root not in old.copied]
+    if old.turn != turn or not new:
         return old
     if len(old.copied) >= MAX_COPIED:
         return Ledger(turn=old.turn + 1)
-    return replace(old, copied=(*old.copied, root))
+    return replace(old, copied=(*old.copied, *new))
 
 
 def _read(area: head.Area) -> Ledger:

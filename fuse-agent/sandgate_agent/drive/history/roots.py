@@ -4,14 +4,15 @@ import msgspec
 from msgspec.structs import replace
 
 from sandgate_agent.drive import catalog, errors, head
-from sandgate_agent.drive.history import holds, snapshots
+from sandgate_agent.drive.history import checkpoint_slots, holds, snapshots
 
 
 class Roots(msgspec.Struct):
     lasting: list[bytes] = []  # root pages
     held: list[bytes] = []
+    tickets: set[bytes] = set()  # of open drafts of checkpoints, whose packs have IDs that end in them
     expiring: dict[str, int] = {}  # by name, the last Drive whose time in the trash is up
-    spent: list[str] = []  # the keys of expired trash entries and lapsed holds
+    spent: list[str] = []  # the keys of expired trash entries, and of lapsed holds and drafts
 
 
 def gather(area: head.Area, *, now: int, keep_trash: float) -> Roots:
@@ -32,6 +33,7 @@ def gather(area: head.Area, *, now: int, keep_trash: float) -> Roots:
     for name in snapshots.names(area):
         if snapshot := snapshots.settle(area, name):
             roots.lasting.append(snapshot.commit.root)
+    _gather_checkpoints(area, roots, now)
     for listed in area.store.list(holds.prefix(area)):
         if listed.modified_ns < now - holds.LIFETIME * 1e9:
             roots.spent.append(listed.key)
@@ -67,6 +69,20 @@ def _existing(place: head.Place, found: head.Head | None) -> head.Head:
     if found is None:
         raise errors.Damaged(f"the head of Drive {place} is missing from the store")
     return found
+
+
+def _gather_checkpoints(area: head.Area, roots: Roots, now: int) -> None:
+    prefix = checkpoint_slots.prefix(area)
+    for listed in area.store.list(prefix):
+        lapsed = listed.modified_ns < now - checkpoint_slots.DRAFT_LIFETIME * 1e9
+        slot = checkpoint_slots.settle(area, listed.key.removeprefix(prefix), lapsed=lapsed)
+        if slot.parts is not None:
+            roots.lasting += checkpoint_slots.roots_of(slot.parts)
+        elif slot.kept is not None:
+            roots.lasting += slot.kept
+            roots.tickets.add(slot.ticket)
+        elif lapsed:
+            roots.spent.append(listed.key)
 
 
 def _gather_trash(area: head.Area, roots: Roots, expired: dict[str, int], deadline: int) -> None:

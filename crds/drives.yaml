@@ -254,6 +254,10 @@ spec:
                 description: What has been written but is not yet in the store.
                 type: integer
                 default: 0
+              lastNode:
+                description: The node that mounted it last. Its cache has the data, so the next Sandbox prefers
+                  it.
+                type: string
               store:
                 description: Where the data is.
                 type: string

@@ -9,6 +9,7 @@ from typing import Literal
 
 import msgspec
 
+from sandgate.checkpoints import Checkpoint
 from sandgate.entry import Attempt, Sharing
 from sandgate.permissions import Grant
 from sandgate.rules.types import Layer
@@ -17,7 +18,8 @@ from sandgate.secrets import Lockdown, Secret
 VERSION = 1
 
 Phase = Literal["Waiting", "SettingUp", "Running", "Failed"]
-Ending = Literal["Deleted", "Replaced"]
+# Only a deletion runs teardown, and only a replacement is checkpointed.
+Ending = Literal["Deleted", "Replaced", "Discarded"]
 
 
 class Message(msgspec.Struct, frozen=True, kw_only=True):
@@ -78,6 +80,11 @@ class Claim(Message, frozen=True):
     secrets_version: str = ""
 
 
+class Pooled(Message, frozen=True):
+    template: str
+    pod_name: str
+
+
 class Terms(Message, frozen=True):
     """The part of an Assignment that follows from the cluster's objects alone."""
 
@@ -85,8 +92,17 @@ class Terms(Message, frozen=True):
     pod_uid: str
     mounts: tuple[Mount, ...]
     workspaces: tuple[Workspace, ...]
-    claim: Claim
+    # An idle pod has none, and nothing else here but the names of its mounts and workspaces.
+    claim: Claim | None = None
+    pooled: Pooled | None = None
     ports: tuple[Port, ...] = ()
+    grace_seconds: int = 30
+
+    @property
+    def required_claim(self) -> Claim:
+        if self.claim is None:
+            raise ValueError("the pod is idle")
+        return self.claim
 
     def digest(self) -> str:
         return hashlib.sha256(msgspec.json.encode(self, order="deterministic")).hexdigest()
@@ -96,8 +112,10 @@ class Assignment(Message, frozen=True):
     terms: Terms
     # Rises with each one sent, so a request that was delayed cannot undo a later one.
     revision: int
-    token: str
+    token: str = ""
     secrets: tuple[Secret, ...] = ()
+    # What the pod starts from. Only the first Assignment with a claim is asked.
+    checkpoint: Checkpoint | None = None
     version: int = VERSION
 
 
@@ -106,6 +124,8 @@ class WorkspaceReport(Message, frozen=True):
     message: str = ""
     # It has asked to leave Restriction Mode.
     leaving: bool = False
+    # What its container came back with, after it stopped without warning.
+    restart: str | None = None
 
 
 class DriveReport(Message, frozen=True):
@@ -117,8 +137,10 @@ class DriveReport(Message, frozen=True):
 class Report(Message, frozen=True, kw_only=True):
     namespace: str
     pod_uid: str
+    # Both are empty while the pod is idle.
     sandbox: str
     sandbox_uid: str
+    pooled: Pooled | None = None
     revision: int
     digest: str
     token_expires: int = 0
@@ -126,15 +148,20 @@ class Report(Message, frozen=True, kw_only=True):
     applied: bool = False
     # Why they do not, or why the Drives are not released yet. The agent keeps trying.
     error: str | None = None
-    # That error is the network rules'.
-    unenforced: bool = False
+    error_in: Literal["mounts", "network", "checkpoint"] = "mounts"
     # Who has been inside, and may not be now. Private secrets are withheld while there is anyone.
     outsiders: tuple[str, ...] = ()
     # Why this pod can never be served again.
     lost: str | None = None
+    # Why it should be replaced, though it is still served.
+    spent: str | None = None
+    # Some workspace has been told to start, so its files may differ from the checkpoint's.
+    has_run: bool = False
+    # The last one that was taken of this pod.
+    checkpoint: Checkpoint | None = None
     # Everything that the pod wrote is in the store, and it holds no Drive.
     released: bool = False
-    # Why the pod is stopping, once the operator has said. Only a deletion runs teardown.
+    # Why the pod is stopping, once the operator has said.
     ending: Ending | None = None
     workspaces: dict[str, WorkspaceReport] = {}
     drives: dict[str, DriveReport] = {}
@@ -146,6 +173,8 @@ class News(Message, frozen=True):
     reports: tuple[Report, ...] = ()
     forgotten: tuple[str, ...] = ()
     has_local_store: bool = False
+    # As in its settings, which lag behind the operator's while the DaemonSet is rolled.
+    store_url: str = ""
     # Why this agent cannot use the store.
     store_fault: str | None = None
     # How many journals it has turned into snapshots, by namespace.

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 from sandgate import access, assignment, identity, permissions, quantities, stamps
 from sandgate.models.base import rules_of
 from sandgate.models.drive import Drive, DriveSpec
-from sandgate.models.sandbox import Sandbox
+from sandgate.models.sandbox import Restore, Sandbox
 from sandgate.models.template import TemplateSpec, VolumeMount, Workspace, permission_bits
 from sandgate.reasons import Blocked, Reason
 from sandgate.rules.types import Layer
@@ -34,6 +34,17 @@ class Stamped:
     @property
     def identity(self) -> dict[str, str]:
         return identity_of(self.sandbox, self.origin.labels)
+
+    @property
+    def wanted_restore(self) -> Restore | None:
+        wanted = self.sandbox.spec.restore
+        return wanted if wanted and wanted.token != self.placement.restored else None
+
+    @property
+    def wants_pod(self) -> bool:
+        spec = self.sandbox.spec
+        has_files = (spec.source is None or self.placement.forked) and not self.placement.held
+        return has_files and not spec.paused and self.sandbox.metadata.deletion_timestamp is None
 
 
 def placement_of(annotations: Mapping[str, str]) -> stamps.Placement:
@@ -114,9 +125,13 @@ def undeclared(path: str, name: str, template: TemplateSpec) -> str:
 
 
 def require_turn(
-    sandbox: Sandbox, held: Mapping[str, stamps.HeldDrive], drives: Mapping[str, Drive | Blocked]
+    sandbox: Sandbox,
+    held: Mapping[str, stamps.HeldDrive],
+    drives: Mapping[str, Drive | Blocked],
+    *,
+    due: Collection[str] = (),
 ) -> None:
-    """Raise unless every Drive is in the store, and each that is to be written is this Sandbox's."""
+    """Raise unless every Drive is in the store, and each to be written is this Sandbox's or `due` to it."""
     wanted = [(each, drive) for each in held.values() if isinstance(drive := drives[each.name], Drive)]
     for each, drive in wanted:
         writer = drive.status.writer
@@ -134,7 +149,7 @@ def require_turn(
                 Reason.DRIVE_NOT_READY,
                 f"Drive {each.name} is not ready. {ready.message if ready else ''}".strip(),
             )
-        if each.grant.writable and drive.status.writer is None:
+        if each.grant.writable and drive.status.writer is None and each.name not in due:
             raise Blocked(Reason.AWAITING_TURN, f"Drive {each.name} is free, and goes to its oldest waiter.")
 
 
@@ -209,11 +224,33 @@ def terms(
             sharing=sharing,
             secrets_version=secrets_version,
         ),
-        ports=tuple(
-            assignment.Port(number=port.container_port, protocol=port.protocol)
-            for each in template.workspaces
-            for port in each.ports
+        ports=_ports(template),
+        grace_seconds=template.pod.termination_grace_period_seconds or 30,
+    )
+
+
+def idle_terms(
+    template: TemplateSpec, pooled: assignment.Pooled, *, namespace: str, pod_uid: str
+) -> assignment.Terms:
+    """Enough to start the containers, with empty mounts."""
+    return assignment.Terms(
+        namespace=namespace,
+        pod_uid=pod_uid,
+        pooled=pooled,
+        mounts=tuple(
+            assignment.Mount(path=each.mount_path, workspaces=tuple(template.workspaces_of(each)))
+            for each in template.volume_mounts
         ),
+        workspaces=tuple(assignment.Workspace(name=each.name, logged=False) for each in template.workspaces),
+        ports=_ports(template),
+    )
+
+
+def _ports(template: TemplateSpec) -> tuple[assignment.Port, ...]:
+    return tuple(
+        assignment.Port(number=port.container_port, protocol=port.protocol)
+        for each in template.workspaces
+        for port in each.ports
     )
 
 

@@ -21,7 +21,7 @@ def summary(blocked: Blocked | None, *, pending: Finding | None = None) -> list[
     """Ready, Reconciling and Stalled. `pending` is unfinished work that does not stop the object's use."""
     reason, message = (blocked.reason, blocked.message) if blocked else (Reason.READY, "")
     stalled = reason in STALLING
-    working = blocked is not None and not stalled
+    working = blocked is not None and not stalled and reason != Reason.PAUSED
     reconciling = Finding("Reconciling", working, reason, message if working else "")
     if blocked is None and pending is not None and not pending.holds:
         reconciling = Finding("Reconciling", True, pending.reason, pending.message)

@@ -5,10 +5,17 @@ from sandgate.models.base import Json, Resource
 from sandgate.models.drive import Drive
 from sandgate.models.policy import SandboxPolicy
 from sandgate.models.sandbox import Sandbox
-from sandgate.models.snapshot import DriveSnapshot
+from sandgate.models.snapshot import DriveSnapshot, SandboxSnapshot
 from sandgate.models.template import SandboxTemplate
 
-KINDS: tuple[type[Resource], ...] = (SandboxTemplate, Drive, DriveSnapshot, Sandbox, SandboxPolicy)
+KINDS: tuple[type[Resource], ...] = (
+    SandboxTemplate,
+    Drive,
+    DriveSnapshot,
+    Sandbox,
+    SandboxSnapshot,
+    SandboxPolicy,
+)
 
 _KEPT = ("type", "enum", "required", "default", "nullable", "minimum", "maximum")
 _LIMITS = ("minItems", "maxItems", "minLength", "maxLength", "minProperties")
@@ -18,6 +25,7 @@ _READY = '.status.conditions[?(@.type=="Ready")]'
 _COLUMNS: dict[type[Resource], list[tuple[str, str, str, bool]]] = {
     SandboxTemplate: [
         ("Sandboxes", "integer", ".status.sandboxes", False),
+        ("Idle", "integer", ".status.idle", False),
         ("Paths", "string", ".spec.volumeMounts[*].mountPath", True),
     ],
     Drive: [
@@ -34,6 +42,12 @@ _COLUMNS: dict[type[Resource], list[tuple[str, str, str, bool]]] = {
         ("Used", "integer", ".status.usedBytes", False),
         ("Taken", "date", ".status.takenAt", False),
     ],
+    SandboxSnapshot: [
+        ("Sandbox", "string", ".spec.sandbox", False),
+        ("Size", "integer", ".status.bytes", False),
+        ("Taken", "date", ".status.takenAt", False),
+        ("Template", "string", ".status.template", True),
+    ],
     Sandbox: [
         ("Template", "string", ".spec.template", False),
         ("Access", "string", ".spec.access.mode", False),
@@ -44,7 +58,11 @@ _COLUMNS: dict[type[Resource], list[tuple[str, str, str, bool]]] = {
 }
 
 # A second line of defence: these hold even if the webhooks are removed.
-_FIXED: dict[type[Resource], tuple[str, ...]] = {Sandbox: ("template", "owner"), DriveSnapshot: ("drive",)}
+_FIXED: dict[type[Resource], tuple[str, ...]] = {
+    Sandbox: ("template", "owner"),
+    DriveSnapshot: ("drive",),
+    SandboxSnapshot: ("sandbox",),
+}
 
 
 def definition(kind: type[Resource]) -> Json:

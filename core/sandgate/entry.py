@@ -25,6 +25,12 @@ class Sharing(msgspec.Struct, frozen=True, kw_only=True):
         invited = person.name in self.users or not set(person.groups).isdisjoint(self.groups)
         return self.mode == "Shared" or person.name == self.owner or (self.mode == "Collaborated" and invited)
 
+    def within(self, other: "Sharing") -> bool:
+        """Whether the other admits everyone whom this one does."""
+        users, groups = (self.users, self.groups) if self.mode == "Collaborated" else ((), ())
+        people = [*map(Person, (self.owner, *users)), *(Person("", (group,)) for group in groups)]
+        return other.mode == "Shared" or (self.mode != "Shared" and all(map(other.admits, people)))
+
 
 class Attempt(msgspec.Struct, frozen=True, kw_only=True):
     person: Person
@@ -45,7 +51,7 @@ def refusal(attempt: Attempt, sharing: Sharing, restricted: Mapping[str, bool]) 
         closed = [name for name in closed if name == attempt.workspace]
     elif attempt.operation in ("portforward", "proxy") and len(closed) < len(restricted):
         closed = []
-    # What is left is a debug container, which reaches every workspace.
+    # What is left is a debug container or a checkpoint, which reaches every workspace.
     if closed:
         return f"workspace {closed[0]} is in Restriction Mode, so only admins may enter; ask an admin"
     return None
@@ -61,3 +67,11 @@ def remembered(visitors: Collection[Person], *, before: Sharing, after: Sharing)
     return frozenset(visitors) - (
         outsiders(visitors, before) if before.confirmed != after.confirmed else set()
     )
+
+
+def why_withheld(outsiders: Collection[str]) -> str:
+    return f"{', '.join(sorted(set(outsiders))[:5])} has been inside, and may have left something behind"
+
+
+def needs(label: str) -> str:
+    return f"the label {label} is protected; ask an admin for the verb `use` on it"

@@ -23,6 +23,7 @@ DEFAULT_TEMPLATE = "default"
 CSI_DRIVER = GROUP
 # The kubelet puts this label on a node when the agent registers there.
 AGENT_NODE_LABEL = f"{PREFIX}agent"
+ARCHITECTURE_LABEL = "kubernetes.io/arch"
 AGENT_PORT = 7443
 AGENT_TLS_NAME = "agent.sandgate"
 
@@ -31,6 +32,8 @@ POD_PREFIX = "sgs-"
 PART_OF_LABEL = "app.kubernetes.io/part-of"
 COMPONENT_LABEL = "app.kubernetes.io/component"
 SANDBOX_LABEL = f"{PREFIX}sandbox"
+# On an idle pod: the name of its template.
+POOL_LABEL = f"{PREFIX}pool"
 
 RUN_PATH = "/run/sandbox"
 LAUNCHER_PATH = "/var/lib/sandgate"

@@ -38,6 +38,24 @@ class Reason(enum.StrEnum):
     # A system file could not be written, or the setup script failed.
     SETUP_FAILED = "SetupFailed"
 
+    # The pod is being checkpointed, or is stopping; and then there is none.
+    PAUSING = "Pausing"
+    PAUSED = "Paused"
+    # The pod stays, and the operator keeps trying.
+    CHECKPOINT_FAILED = "CheckpointFailed"
+    # The pod is stopping, so that a new one can start from a snapshot.
+    RESTORING = "Restoring"
+    # The agent cannot put a checkpoint in place, and keeps trying.
+    RESTORE_FAILED = "RestoreFailed"
+    # A pod was lost, and its last checkpoint is from before more people were let in.
+    CHECKPOINT_WITHHELD = "CheckpointWithheld"
+    # An event: `expiry` paused or deleted the Sandbox.
+    EXPIRED = "Expired"
+
+    # PoolFull
+    FULL = "Full"
+    FILLING = "Filling"
+
     # RulesApplied
     APPLIED = "Applied"
     RULES_PENDING = "RulesPending"
@@ -57,9 +75,11 @@ class Reason(enum.StrEnum):
     DATA_MISSING = "DataMissing"
     # What a fork, an undelete or a restore starts from is not there.
     SOURCE_NOT_FOUND = "SourceNotFound"
+    # The Sandbox to copy is being checkpointed, or is neither running nor paused.
+    SOURCE_NOT_READY = "SourceNotReady"
     # The creator of a fork or a snapshot may not copy its source.
     SOURCE_DENIED = "SourceDenied"
-    # The snapshot is another Drive's, or something outside the cluster is writing.
+    # The snapshot is another Drive's or Sandbox's, or something outside the cluster is writing.
     RESTORE_REFUSED = "RestoreRefused"
     # An event: a Drive took on the owner and permissions that were stored with its data.
     ADOPTED = "Adopted"
@@ -73,6 +93,7 @@ STALLING = frozenset(
         Reason.SETUP_FAILED,
         Reason.DATA_MISSING,
         Reason.RESTORE_REFUSED,
+        Reason.CHECKPOINT_WITHHELD,
     }
 )
 

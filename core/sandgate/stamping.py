@@ -17,14 +17,15 @@ def created(manifest: Json, origin: stamps.Origin, *, default_mode: str) -> Json
     result = copy.deepcopy(manifest)
     meta = result["metadata"]
     spec = result.setdefault("spec", {})
-    # A fork inherits its owner, and a snapshot has its Drive's.
-    if spec.get("owner") is None and result["kind"] != "DriveSnapshot" and "source" not in spec:
+    # A Drive's fork inherits its owner, and a snapshot has none of its own.
+    owned = result["kind"] == "Sandbox" or (result["kind"] == "Drive" and "source" not in spec)
+    if owned and spec.get("owner") is None:
         spec["owner"] = origin.creator
     if result["kind"] == "Sandbox":
         spec["access"] = {"mode": default_mode} | spec.get("access", {})
     theirs = {key: value for key, value in meta.get("annotations", {}).items() if key not in _GUARDED}
     meta["annotations"] = theirs | {stamps.ORIGIN: origin.encode()}
-    _add_finalizer(meta)
+    _add_finalizer(result)
     return result
 
 
@@ -33,8 +34,11 @@ def carried_over(manifest: Json, old: Json, *, user: str) -> Json:
     result = copy.deepcopy(manifest)
     meta, before = result["metadata"], old["metadata"]
     spec, old_spec = result.setdefault("spec", {}), old.get("spec", {})
-    # A fork's manifest need not have the permissions that it inherited. `[]` removes them.
-    for field in ("owner", "permissions") if "source" in old_spec else ("owner", "access"):
+    # A fork's manifest need not have what it inherited. `[]` removes a Drive's permissions.
+    inherits = "source" in old_spec
+    if inherits and spec.get("template") == names.DEFAULT_TEMPLATE:
+        spec["template"] = old_spec["template"]
+    for field in ("owner", "access", *(["permissions"] if inherits else [])):
         if field in old_spec and spec.get(field) is None:
             spec[field] = old_spec[field]
     if "mode" in old_spec.get("access", {}):
@@ -49,7 +53,7 @@ def carried_over(manifest: Json, old: Json, *, user: str) -> Json:
     if not annotations:
         del meta["annotations"]
     if "deletionTimestamp" not in before:
-        _add_finalizer(meta)
+        _add_finalizer(result)
     return result
 
 
@@ -91,6 +95,7 @@ def _differs(manifest: Json, old: Json, key: str) -> bool:
     return _annotation(manifest, key) != _annotation(old, key)
 
 
-def _add_finalizer(meta: Json) -> None:
-    if names.FINALIZER not in meta.setdefault("finalizers", []):
-        meta["finalizers"].append(names.FINALIZER)
+def _add_finalizer(item: Json) -> None:
+    # The collector finds what a SandboxSnapshot leaves behind.
+    if item["kind"] != "SandboxSnapshot" and names.FINALIZER not in item["metadata"].get("finalizers", ()):
+        item["metadata"].setdefault("finalizers", []).append(names.FINALIZER)

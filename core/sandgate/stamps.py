@@ -7,11 +7,12 @@ Status only mirrors them, so wiping it changes nothing.
 import base64
 import zlib
 from collections.abc import Mapping
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import msgspec
 
 from sandgate import names
+from sandgate.checkpoints import Checkpoint, Guard
 from sandgate.models.template import TemplateSpec
 from sandgate.permissions import Grant
 from sandgate.reasons import Blocked, Reason
@@ -19,7 +20,8 @@ from sandgate.reasons import Blocked, Reason
 ORIGIN = f"{names.PREFIX}origin"
 TEMPLATE = f"{names.PREFIX}template"
 PLACEMENT = f"{names.PREFIX}placement"
-ALL = (ORIGIN, TEMPLATE, PLACEMENT)
+COPY = f"{names.PREFIX}copy"
+ALL = (ORIGIN, TEMPLATE, PLACEMENT, COPY)
 
 VERSION = 1
 # Half of what Kubernetes allows for all of an object's annotations.
@@ -71,8 +73,12 @@ class PlacedPod(msgspec.Struct, frozen=True, kw_only=True):
     drives: dict[str, HeldDrive]
     # Recorded before the node hears of the pod, so the operator knows whom to wait for.
     node: str | None = None
+    warm: bool = False
+    # What each workspace runs, by digest, once it does.
+    images: dict[str, str] = {}
     # Why it is on its way out.
     retiring: str | None = None
+    fate: Literal["Replaced", "Paused", "Restored"] = "Replaced"
 
 
 class Placement(Stamp, frozen=True):
@@ -80,6 +86,27 @@ class Placement(Stamp, frozen=True):
     pods_made: int = 0
     last_made: int = 0
     last_replacement: str | None = None
+    # Since when it has not been paused.
+    awake_since: int | None = None
+    # What the next pod starts from.
+    checkpoint: Checkpoint | None = None
+    # That checkpoint waits for the owner, since more people may enter now than could see it.
+    held: bool = False
+    # A fork has been given its source's checkpoint.
+    forked: bool = False
+    restored: str | None = None
+
+
+class Copy(Stamp, frozen=True):
+    """A SandboxSnapshot's content."""
+
+    sandbox: str
+    sandbox_uid: str
+    template: str
+    checkpoint: Checkpoint
+    guard: Guard
+    # Why the Sandbox's private secrets were withheld. The cause may be in the files.
+    withheld: str | None = None
 
 
 S = TypeVar("S", bound=Stamp)

@@ -135,6 +135,17 @@ class Collect(Request[Collected], frozen=True):
     keep_trash: float
 
 
+class ListCheckpoints(Request[dict[str, list[str]]], frozen=True):
+    """Their ids, by namespace."""
+
+    answer = dict[str, list[str]]
+    slow = True
+
+
+class DeleteCheckpoint(About[None], frozen=True):
+    pass
+
+
 AnyRequest = (
     FindDrive
     | FindDeleted
@@ -150,6 +161,8 @@ AnyRequest = (
     | DeleteSnapshot
     | ListSnapshots
     | Collect
+    | ListCheckpoints
+    | DeleteCheckpoint
 )
 
 _SANDBOX = "Sandbox "

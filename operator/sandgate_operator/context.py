@@ -4,10 +4,12 @@ import asyncio
 import contextlib
 import time
 import weakref
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 
-from sandgate import failover, quantities
+from sandgate import failover, names, quantities
+from sandgate.models.base import Json
 from sandgate.models.drive import DriveSpec
+from sandgate_operator.agents.checkpointing import Checkpointing
 from sandgate_operator.agents.fleet import Fleet
 from sandgate_operator.cluster.api import Api
 from sandgate_operator.cluster.cache import Cache, Key
@@ -24,6 +26,9 @@ class Context:
         self.fleet = Fleet(self.trust.agent_context, store_url=settings.store.url)
         # Called with a namespace in which the store may have snapshots that have no object.
         self.snapshots_changed: Callable[[str], None] = lambda namespace: None
+        self.checkpointing = Checkpointing()
+        # The idle pods that are being taken, by UID, so that claims of one moment try different ones.
+        self.reserved: set[str] = set()
         self._locks: weakref.WeakValueDictionary[Key, asyncio.Lock] = weakref.WeakValueDictionary()
 
     @contextlib.asynccontextmanager
@@ -33,6 +38,20 @@ class Context:
             for key in sorted(set(drives)):
                 await stack.enter_async_context(self._locks.setdefault(key, asyncio.Lock()))
             yield
+
+    @contextlib.contextmanager
+    def reserving(self, pod: Json) -> Iterator[None]:
+        self.reserved.add(pod["metadata"]["uid"])
+        try:
+            yield
+        finally:
+            self.reserved.discard(pod["metadata"]["uid"])
+
+    def architecture_of(self, node: str | None) -> str | None:
+        labels: dict[str, str] = (
+            self.cache.nodes.items.get(("", node or ""), {}).get("metadata", {}).get("labels", {})
+        )
+        return labels.get(names.ARCHITECTURE_LABEL)
 
     def until_lost(self, node: str | None, drives: Iterable[DriveSpec]) -> float | None:
         """Seconds until a node that writes these Drives is given up, or None if that is not in sight."""

@@ -1,15 +1,20 @@
-"""A sandbox's pod: its manifest, and what its status means."""
+"""A sandbox's pod: its manifest, making and finding it, and what its status means."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from sandgate import assignment, names
 from sandgate.models.base import Json
 from sandgate.models.template import TemplateSpec, Workspace
+from sandgate.reasons import Blocked, Reason
+from sandgate_operator.cluster import api
+from sandgate_operator.context import Context
 
 # The user of the chart's workspace image.
 _DEFAULT_USER = 1000
 _SHM = "shm-"
+_REQUIRED = "requiredDuringSchedulingIgnoredDuringExecution"
+_PREFERRED = "preferredDuringSchedulingIgnoredDuringExecution"
 
 
 def name_for(sandbox: str, sandbox_uid: str, number: int) -> str:
@@ -22,17 +27,22 @@ def spec(
     template: TemplateSpec,
     *,
     default_image: str,
-    environments: Mapping[str, Mapping[str, str]],
-    node: str | None,
+    environments: Mapping[str, Mapping[str, str]] | None = None,
+    images: Mapping[str, str] | None = None,
 ) -> Json:
     """Nothing in here grants anything: the agent serves a pod only under an Assignment."""
     containers = [
-        _container(template, index, default_image, environments.get(workspace.name, {}))
+        _container(
+            template,
+            index,
+            (images or {}).get(workspace.name) or workspace.image or default_image,
+            (environments or {}).get(workspace.name, {each.name: each.value for each in workspace.env}),
+        )
         for index, workspace in enumerate(template.workspaces)
     ]
     volumes = dict.fromkeys(mount["name"] for container in containers for mount in container["volumeMounts"])
     options = template.pod.to_json()
-    result = options | {
+    return options | {
         "containers": containers,
         "volumes": [_volume(name) for name in volumes],
         "nodeSelector": options.get("nodeSelector", {}) | {names.AGENT_NODE_LABEL: "true"},
@@ -40,9 +50,43 @@ def spec(
         "enableServiceLinks": False,
         "securityContext": {"seccompProfile": {"type": "RuntimeDefault"}},
     }
+
+
+def placed(
+    pod_spec: Json, *, node: str | None, near: Sequence[str] = (), architecture: str | None = None
+) -> Json:
+    """It must run on `node`, and had better run on one that is `near`."""
+    affinity = pod_spec.get("affinity", {})
+    own = dict(affinity.get("nodeAffinity") or {})
     if node is not None:
-        result["affinity"] = _pinned(options.get("affinity", {}), node)
-    return result
+        terms = (own.get(_REQUIRED) or {}).get("nodeSelectorTerms") or [{}]
+        pinned = [term | {"matchFields": [*(term.get("matchFields") or ()), _named(node)]} for term in terms]
+        own[_REQUIRED] = {"nodeSelectorTerms": pinned}
+    elif near:
+        wishes = ({"weight": 50, "preference": {"matchFields": [_named(each)]}} for each in near)
+        own[_PREFERRED] = [*(own.get(_PREFERRED) or ()), *wishes]
+    selector = pod_spec["nodeSelector"] | ({names.ARCHITECTURE_LABEL: architecture} if architecture else {})
+    return (
+        pod_spec
+        | {"nodeSelector": selector}
+        | ({"affinity": affinity | {"nodeAffinity": own}} if own else {})
+    )
+
+
+def _named(node: str) -> Json:
+    return {"key": "metadata.name", "operator": "In", "values": [node]}
+
+
+def spread(pod_spec: Json, *, pool: str) -> Json:
+    own, how = (
+        pod_spec.get("topologySpreadConstraints", []),
+        {"topologyKey": "kubernetes.io/hostname", "whenUnsatisfiable": "ScheduleAnyway"},
+    )
+    # Kubernetes refuses two constraints that have both of these in common.
+    if any(how.items() <= each.items() for each in own):
+        return pod_spec
+    ours = how | {"maxSkew": 1, "labelSelector": {"matchLabels": {names.POOL_LABEL: pool}}}
+    return pod_spec | {"topologySpreadConstraints": [*own, ours]}
 
 
 def _volume(name: str) -> Json:
@@ -52,9 +96,14 @@ def _volume(name: str) -> Json:
     return {"name": name, "csi": {"driver": names.CSI_DRIVER, "volumeAttributes": {"volume": name}}}
 
 
-def manifest(sandbox: Json, name: str, pod_spec: Json) -> Json:
-    meta = sandbox["metadata"]
-    owner = {"apiVersion": names.API_VERSION, "kind": "Sandbox", "name": meta["name"], "uid": meta["uid"]}
+def owner_reference(item: Json) -> Json:
+    named = {field: item["metadata"][field] for field in ("name", "uid")}
+    return named | {"apiVersion": names.API_VERSION, "kind": item["kind"], "controller": True}
+
+
+def manifest(owner: Json, name: str, pod_spec: Json, *, label: str) -> Json:
+    """`owner` is a Sandbox, or for an idle pod a template. `label` is the one that names it."""
+    meta = owner["metadata"]
     return {
         "apiVersion": "v1",
         "kind": "Pod",
@@ -65,16 +114,16 @@ def manifest(sandbox: Json, name: str, pod_spec: Json) -> Json:
             "labels": {
                 names.PART_OF_LABEL: "sandgate",
                 names.COMPONENT_LABEL: "sandbox",
-                names.SANDBOX_LABEL: meta["name"],
+                label: meta["name"],
             },
             "annotations": {"kubectl.kubernetes.io/default-container": pod_spec["containers"][0]["name"]},
-            "ownerReferences": [owner | {"controller": True}],
+            "ownerReferences": [owner_reference(owner)],
         },
         "spec": pod_spec,
     }
 
 
-def _container(template: TemplateSpec, index: int, default_image: str, env: Mapping[str, str]) -> Json:
+def _container(template: TemplateSpec, index: int, image: str, env: Mapping[str, str]) -> Json:
     workspace = template.workspaces[index]
     # A declared path is never `readOnly` here: with no Drive it is writable, and the worker knows which.
     mounts = [
@@ -86,7 +135,7 @@ def _container(template: TemplateSpec, index: int, default_image: str, env: Mapp
         mounts.append({"name": f"{_SHM}{index}", "mountPath": "/dev/shm"})
     return {
         "name": workspace.name,
-        "image": workspace.image or default_image,
+        "image": image,
         "command": [f"{names.LAUNCHER_PATH}/busybox", "sh", f"{names.LAUNCHER_PATH}/launcher.sh"],
         # Doubled, or the kubelet would expand $(NAME).
         "env": [{"name": name, "value": value.replace("$", "$$")} for name, value in env.items()],
@@ -116,13 +165,26 @@ def _security(workspace: Workspace) -> Json:
     return result
 
 
-def _pinned(affinity: Json, node: str) -> Json:
-    required = "requiredDuringSchedulingIgnoredDuringExecution"
-    own = affinity.get("nodeAffinity") or {}
-    terms = (own.get(required) or {}).get("nodeSelectorTerms") or [{}]
-    here = {"key": "metadata.name", "operator": "In", "values": [node]}
-    pinned = [term | {"matchFields": [*(term.get("matchFields") or ()), here]} for term in terms]
-    return affinity | {"nodeAffinity": own | {required: {"nodeSelectorTerms": pinned}}}
+async def create(client: api.Api, pod: Json) -> Json:
+    try:
+        return await client.create(api.PODS, pod)
+    except api.ApiError as error:
+        if error.code in (400, 403, 422):
+            raise Blocked(Reason.POD_REJECTED, f"The API server refused the pod: {error}") from error
+        raise
+
+
+async def find(context: Context, namespace: str, name: str, uid: str) -> Json | None:
+    pod = context.cache.pods.items.get((namespace, name))
+    if pod is None or pod["metadata"]["uid"] != uid:
+        pod = await context.api.find(api.PODS, namespace, name)
+    return pod if pod and pod["metadata"]["uid"] == uid else None
+
+
+def images(pod: Json) -> dict[str, str]:
+    """What each container that has started runs, by digest."""
+    statuses = pod["status"].get("containerStatuses", ())
+    return {each["name"]: each["imageID"].rpartition("://")[2] for each in statuses if each.get("imageID")}
 
 
 def variables(pod: Json) -> dict[str, list[str]]:

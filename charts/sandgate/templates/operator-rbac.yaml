@@ -15,17 +15,27 @@ rules:
     resources: [sandboxtemplates]
     verbs: [get, list, watch, create]
   - apiGroups: [sandgate.dev]
-    resources: [drives, sandboxes]
+    resources: [drives, sandboxes, sandboxsnapshots]
     verbs: [get, list, watch, update, patch]
+  # For expiry.deleteAfter.
+  - apiGroups: [sandgate.dev]
+    resources: [sandboxes]
+    verbs: [delete]
   - apiGroups: [sandgate.dev]
     resources: [drivesnapshots]
     verbs: [get, list, watch, create, patch]
   - apiGroups: [sandgate.dev]
-    resources: [sandboxtemplates/status, drives/status, drivesnapshots/status, sandboxes/status, sandboxpolicies/status]
+    resources:
+      - sandboxtemplates/status
+      - drives/status
+      - drivesnapshots/status
+      - sandboxes/status
+      - sandboxsnapshots/status
+      - sandboxpolicies/status
     verbs: [update]
   - apiGroups: [""]
     resources: [pods]
-    verbs: [get, list, watch, create, delete]
+    verbs: [get, list, watch, create, patch, delete]
   - apiGroups: [sandgate.dev]
     resources: [sandboxpolicies]
     verbs: [get, list, watch]

@@ -11,7 +11,7 @@ rules:
     resources: [sandboxtemplates, sandboxpolicies]
     verbs: [get, list, watch]
   - apiGroups: [sandgate.dev]
-    resources: [sandboxes, drives, drivesnapshots]
+    resources: [sandboxes, sandboxsnapshots, drives, drivesnapshots]
     verbs: [get, list, watch, create, update, patch, delete, deletecollection]
   - apiGroups: [""]
     resources: [pods, pods/log, events]

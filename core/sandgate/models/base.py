@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal, TypeVar
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 from pydantic.alias_generators import to_camel
 
-from sandgate import paths
+from sandgate import paths, quantities
 from sandgate.rules.types import MAX_RULES, Access, Rule
 
 Json = dict[str, Any]
@@ -21,9 +21,6 @@ class Model(BaseModel):
         strict=True,
         use_attribute_docstrings=True,
     )
-
-    # Fields of the API that this release cannot honour. Ignoring one would drop a protection.
-    unavailable: ClassVar[tuple[str, ...]] = ()
 
     def to_json(self) -> Json:
         return self.model_dump(mode="json", by_alias=True, exclude_none=True)
@@ -67,6 +64,11 @@ def _not_blank(value: object) -> object:
     return value
 
 
+def _check_duration(duration: str) -> str:
+    quantities.to_seconds(duration)
+    return duration
+
+
 _M = TypeVar("_M")
 # A protection that is optional, but must not vanish because nothing follows its key.
 Blankless = Annotated[_M | None, BeforeValidator(_not_blank), Field(json_schema_extra={"nullable": True})]
@@ -84,6 +86,7 @@ ShortName = Annotated[str, AfterValidator(check_short_name)]
 ObjectName = Annotated[str, AfterValidator(check_object_name)]
 CleanPath = Annotated[str, AfterValidator(paths.require_clean)]
 Text = Annotated[str, AfterValidator(_without_nul)]
+Duration = Annotated[str, AfterValidator(_check_duration)]
 UserName = Annotated[str, Field(min_length=1, max_length=1024)]
 
 

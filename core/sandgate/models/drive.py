@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from sandgate import paths, quantities
-from sandgate.models.base import Model, ObjectName, Report, Resource, Status, UserName
+from sandgate.models.base import Duration, Model, ObjectName, Report, Resource, Status, UserName
 
 MOST_PERMISSIONS = 32
 
@@ -29,11 +29,6 @@ class Permission(Model):
     """`read` or `read-write`. Absent or empty means `read-write`."""
     path: Annotated[str, AfterValidator(_check_scope)] | None = None
     """The folder that becomes the root of the mount. Absent or empty means `/`."""
-
-
-def _check_duration(duration: str) -> str:
-    quantities.to_seconds(duration)
-    return duration
 
 
 class Source(Model):
@@ -61,7 +56,7 @@ class DriveSpec(Model):
     """The most that the Drive may hold, such as `20Gi`. Writing more gives EDQUOT."""
     durability: Literal["Node", "Store"] = "Node"
     """What `fsync` waits for: the node's disk, or the store."""
-    failover_after: Annotated[str, AfterValidator(_check_duration)] = "5m"
+    failover_after: Duration = "5m"
     """How long the writer's node may be gone before the Drive goes to another."""
     source: Source | None = None
     """What the Drive starts as: exactly one of `snapshot`, `drive` and `deleted`. It inherits that
@@ -109,6 +104,8 @@ class DriveStatus(Status):
     """The size of the content, as its writer last reported it."""
     unpublished_bytes: int = 0
     """What has been written but is not yet in the store."""
+    last_node: str | None = None
+    """The node that mounted it last. Its cache has the data, so the next Sandbox prefers it."""
     store: str | None = None
     """Where the data is."""
     restored: str | None = None

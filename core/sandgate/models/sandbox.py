@@ -9,6 +9,7 @@ from sandgate.entry import Mode
 from sandgate.models.base import (
     Acls,
     CleanPath,
+    Duration,
     EnvVar,
     Model,
     ObjectName,
@@ -41,11 +42,30 @@ class Mount(Model):
     """Path rules. Absent: the whole mount is `rw`. An empty list denies it all. Edits are live."""
 
 
-class SandboxSpec(Model):
-    unavailable = ("paused", "source", "restore", "expiry")
+class Source(Model):
+    snapshot: ObjectName | None = None
+    """Fork this SandboxSnapshot."""
+    sandbox: ObjectName | None = None
+    """Fork this Sandbox as it is now, running or paused."""
 
+
+class Restore(Model):
+    snapshot: ObjectName
+    """A SandboxSnapshot of this Sandbox."""
+    token: Annotated[str, Field(min_length=1, max_length=128)]
+    """Any text. The Sandbox is rolled back once each time that this changes."""
+
+
+class Expiry(Model):
+    pause_after: Duration | None = None
+    """Set `paused` this long after each start or resume, such as `8h`."""
+    delete_after: Duration | None = None
+    """Delete the Sandbox this long after its creation, such as `7d`. Its Drives stay."""
+
+
+class SandboxSpec(Model):
     template: ObjectName = names.DEFAULT_TEMPLATE
-    """The SandboxTemplate to start from. It never changes."""
+    """The SandboxTemplate to start from. It never changes. A fork gets its source's."""
     mounts: Annotated[list[Mount], Field(max_length=MAX_MOUNTS)] = Field(default_factory=list)
     """The Drives to mount. Only their `acls` can change later."""
     env: list[EnvVar] = Field(default_factory=list)
@@ -56,6 +76,15 @@ class SandboxSpec(Model):
     """Which people may enter. Only the owner changes it, and a change is live."""
     owner: UserName | None = None
     """Whoever created the Sandbox. It never changes; naming someone else needs the verb `delegate`."""
+    paused: bool = False
+    """Checkpoint, release the Drives and delete the pod. Files come back on resuming; processes do not."""
+    source: Source | None = None
+    """What the root file systems and the paths with no Drive start as: exactly one of `snapshot` and
+    `sandbox`. It needs the right to enter that source, and never changes."""
+    restore: Restore | None = None
+    """Roll the root file systems and the paths with no Drive back, in a new pod. Drives stay as they are."""
+    expiry: Expiry | None = None
+    """When to pause or delete the Sandbox."""
 
     def mount_at(self, path: str) -> Mount | None:
         return next((each for each in self.mounts if each.mount_point == path), None)
@@ -86,6 +115,17 @@ class WorkspaceStatus(Report):
     """`Waiting`, `SettingUp`, `Running` or `Failed`."""
     restricted: bool = False
     """It is in Restriction Mode: it has the admin-only secrets, and only admins may enter."""
+    last_restart: str | None = None
+    """What its container came back with, if it has stopped in this pod."""
+
+
+class CheckpointStatus(Report):
+    taken_at: str
+    """When it was taken."""
+    bytes: int
+    """The size of its files."""
+    uploaded_bytes: int
+    """How much had to be sent to the store for it."""
 
 
 class SandboxStatus(Status):
@@ -104,7 +144,17 @@ class SandboxStatus(Status):
     secrets_withheld: str | None = None
     """Why the owner's private secrets wait for `sandgate access confirm`."""
     last_replacement: str | None = None
-    """Why the previous pod was replaced. Its root file system and unbound paths went with it."""
+    """Why the previous pod was replaced, and what of its files came back."""
+    warm: bool = False
+    """The pod came from the template's pool."""
+    checkpoint: CheckpointStatus | None = None
+    """What a new pod or container would start from."""
+    restored: str | None = None
+    """The token of the last restore."""
+    pauses_at: str | None = None
+    """When `expiry.pauseAfter` is up."""
+    deletes_at: str | None = None
+    """When `expiry.deleteAfter` is up."""
 
 
 class Sandbox(Resource):

@@ -1,4 +1,4 @@
-"""DriveSnapshot: one state of a Drive, kept for forks and restores."""
+"""DriveSnapshot and SandboxSnapshot: one state, kept for forks and restores."""
 
 from pydantic import Field
 
@@ -30,4 +30,32 @@ class DriveSnapshot(Resource):
     spec: SnapshotSpec
     """What to snapshot."""
     status: SnapshotStatus = Field(default_factory=SnapshotStatus)
+    """What the operator last saw."""
+
+
+class SandboxSnapshotSpec(Model):
+    sandbox: ObjectName
+    """The Sandbox to snapshot, running or paused. It needs the right to enter all its workspaces."""
+
+
+class SandboxSnapshotStatus(Status):
+    taken_at: str | None = None
+    """The moment that it shows."""
+    bytes: int | None = None
+    """The size of its files, which it shares with other checkpoints."""
+    template: str | None = None
+    """The template that a fork gets."""
+    access: str | None = None
+    """The Sandbox's sharing mode at the time. Only those whom it let in may fork or restore this."""
+
+
+class SandboxSnapshot(Resource):
+    """A Sandbox's root file systems and paths with no Drive, at one moment. It outlives the Sandbox."""
+
+    plural = "sandboxsnapshots"
+    short_name = "sgss"
+
+    spec: SandboxSnapshotSpec
+    """What to snapshot. This never changes."""
+    status: SandboxSnapshotStatus = Field(default_factory=SandboxSnapshotStatus)
     """What the operator last saw."""

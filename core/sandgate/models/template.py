@@ -23,6 +23,7 @@ from sandgate.models.base import (
 
 MAX_WORKSPACES = 8
 MAX_MOUNTS = 32
+MAX_IDLE = 1000
 
 _check_image = matching(r"\S+", most=512, what="an image reference with no spaces")
 
@@ -168,12 +169,12 @@ class PodOptions(Model):
     image_pull_secrets: list[PullSecret] | None = None
     """As in a pod."""
     termination_grace_period_seconds: Annotated[int, Field(ge=1, le=86400)] | None = None
-    """How long teardown may take. The default is 30."""
+    """How long teardown may take, or an evicted pod's commands and checkpoint. The default is 30."""
 
 
 class Pool(Model):
-    min_idle: Annotated[int, Field(ge=0)] = 0
-    """How many pods should wait ready. This release keeps none: every Sandbox starts cold."""
+    min_idle: Annotated[int, Field(ge=0, le=MAX_IDLE)] = 0
+    """How many pods wait ready. A Sandbox takes one whatever its Drives, or starts cold if there is none."""
 
 
 class TemplateSpec(Model):
@@ -199,6 +200,8 @@ class TemplateSpec(Model):
 class TemplateStatus(Status):
     sandboxes: int = 0
     """How many Sandboxes were made from this template."""
+    idle: int = 0
+    """How many pods of the pool are ready to be claimed."""
 
 
 class SandboxTemplate(Resource):

@@ -18,6 +18,11 @@ def check(sandbox: Sandbox) -> Iterator[Problem]:
     mounts = sandbox.spec.mounts
     yield from problems.in_name(sandbox.metadata.name)
     yield from problems.in_env(sandbox.spec.env, "spec.env")
+    if source := sandbox.spec.source:
+        if (source.snapshot is None) == (source.sandbox is None):
+            yield Problem("spec.source", "give exactly one of `snapshot` and `sandbox`")
+        if source.sandbox == sandbox.metadata.name:
+            yield Problem("spec.source.sandbox", "a Sandbox cannot be its own fork; name another")
     if (stated := sandbox.spec.access) and stated.mode in ("Shared", "Private"):
         for field in (name for name in ("users", "groups", "secrets") if getattr(stated, name)):
             yield Problem(
@@ -68,6 +73,8 @@ def against_old(spec: Json, old: Json) -> Iterator[Problem]:
     """This reads raw specs, so that a Sandbox which no longer parses can still be mended."""
     if spec["template"] != old["template"]:
         yield Problem("spec.template", f"cannot change from {old['template']!r}; {_AGAIN}")
+    if spec.get("source") != old.get("source"):
+        yield Problem("spec.source", "cannot change; to roll back, use spec.restore")
     if _bindings(spec) != _bindings(old):
         yield Problem("spec.mounts", f"only `acls` can change; to mount or unmount a Drive, {_AGAIN}")
 

@@ -92,8 +92,6 @@ def _unknown(kind: type[Model], location: Sequence[str | int]) -> str:
     for part in location[:-1]:
         if isinstance(part, str):
             model = next(_models_in(_fields(model)[part]))
-    if name in model.unavailable:
-        return "this release does not support the field; remove it"
     known = _fields(model)
     if model is kind and "spec" in known and name in _fields(next(_models_in(known["spec"]))):
         return f"unknown field; indent it so that it is spec.{name}"

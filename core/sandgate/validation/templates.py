@@ -24,10 +24,6 @@ def check(template: SandboxTemplate) -> Iterator[Problem]:
     if len(stamps.TemplateCopy.of(spec).packed) > stamps.MAX_TEMPLATE_BYTES:
         limit = stamps.MAX_TEMPLATE_BYTES >> 10
         yield Problem("spec", f"is over {limit} KiB when compressed; move large files into the image")
-    if spec.pool and spec.pool.min_idle:
-        yield Problem(
-            "spec.pool.minIdle", "this release keeps no idle pods, so starts are cold", warning=True
-        )
 
 
 def _in_workspace(workspace: Workspace, field: str, spec: TemplateSpec) -> Iterator[Problem]:

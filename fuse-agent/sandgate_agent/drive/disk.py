@@ -23,6 +23,13 @@ def write_file(path: str, data: bytes, *, durable: bool) -> None:
         os.close(fd)
 
 
+def replace_file(path: str, data: bytes) -> None:
+    """A power cut leaves the old content or the new."""
+    write_file(f"{path}.new", data, durable=True)
+    os.rename(f"{path}.new", path)
+    sync(os.path.dirname(path))
+
+
 def sync(path: str) -> None:
     """Flush a file, or the names in a directory."""
     fd = os.open(path, os.O_RDONLY)

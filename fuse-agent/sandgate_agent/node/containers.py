@@ -1,14 +1,43 @@
-"""A workspace's running container: finding its first process, and writing system files into it."""
+"""A workspace's running container: its first process, its root, and writing system files into it."""
 
 import contextlib
 import dataclasses
 import os
 import pathlib
 import posixpath
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping
 
 from sandgate import assignment, names, paths
+from sandgate_agent.drive.checkpoints import sources
 from sandgate_agent.node import linux
+
+
+class NoOverlay(OSError):
+    pass
+
+
+@dataclasses.dataclass(frozen=True)
+class Root:
+    """A container's mounts, as its runtime made them. The paths of the layers are the runtime's."""
+
+    upper: bytes | None
+    lower: bytes | None
+    mount_points: frozenset[bytes]
+
+    @classmethod
+    def of(cls, mountinfo: bytes) -> "Root":
+        rows = [line.split(b" ") for line in mountinfo.splitlines()]
+        overlays = [row[-1] for row in rows if row[4] == b"/" and row[-3] == b"overlay"]
+        pairs = (option.partition(b"=") for options in overlays[-1:] for option in options.split(b","))
+        layers = [(key, _unescaped(value)) for key, _, value in pairs]
+        lower = b":".join(value for key, value in layers if key.startswith(b"lowerdir"))
+        points = frozenset(_unescaped(row[4]) for row in rows) - {b"/"}
+        return cls(dict(layers).get(b"upperdir"), lower or None, points)
+
+
+def _unescaped(text: bytes) -> bytes:
+    return re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), text)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +48,9 @@ class Container:
     started: int
     uid: int
     gid: int
+    # Of the runtime's process that watches it.
+    parent: int = dataclasses.field(compare=False)
+    root: Root = dataclasses.field(compare=False)
 
 
 def find(processes: Iterable[int], launcher_directory: pathlib.Path) -> Container | None:
@@ -31,8 +63,9 @@ def find(processes: Iterable[int], launcher_directory: pathlib.Path) -> Containe
             proc = pathlib.Path(f"/proc/{pid}")
             lines = (proc / "status").read_bytes().split(b"\n")
             status = {line.partition(b":")[0]: line.split()[1:] for line in lines}
-            if status[b"NSpid"][-1] == b"1" and mounted in (proc / "mountinfo").read_bytes():
-                container = Container(pid, _started(pid), int(status[b"Uid"][0]), int(status[b"Gid"][0]))
+            if status[b"NSpid"][-1] == b"1" and mounted in (mounts := (proc / "mountinfo").read_bytes()):
+                uid, gid, parent = (int(status[field][0]) for field in (b"Uid", b"Gid", b"PPid"))
+                container = Container(pid, _started(pid), uid, gid, parent, Root.of(mounts))
                 found.append((len(status[b"NSpid"]), container.started, container))
     return min(found, key=lambda each: each[:2])[2] if found else None
 
@@ -69,6 +102,32 @@ def open_namespace(container: Container, kind: str) -> int | None:
             unless_kept.pop_all()
             return namespace
     return None
+
+
+def is_alive(container: Container) -> bool:
+    namespace = open_namespace(container, "mnt")
+    if namespace is not None:
+        os.close(namespace)
+    return namespace is not None
+
+
+@contextlib.contextmanager
+def overlay(container: Container) -> Iterator[sources.Overlay | None]:
+    """None if the container has stopped."""
+    if container.root.upper is None:
+        raise NoOverlay("This node's container runtime does not use overlayfs, which checkpoints need.")
+    with contextlib.ExitStack() as stack:
+        try:
+            merged = _image_root(container)
+            stack.callback(os.close, merged)
+            upper = os.open(b"/proc/%d/root/%s" % (container.parent, container.root.upper), os.O_PATH)
+            stack.callback(os.close, upper)
+            found = sources.Overlay(upper, merged, container.root.mount_points)
+        except OSError:
+            if is_alive(container):
+                raise
+        # While it lives, so does its parent, whose id then cannot have been reused.
+        yield found if is_alive(container) else None
 
 
 def _image_root(container: Container) -> int:

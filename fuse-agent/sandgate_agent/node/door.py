@@ -10,16 +10,16 @@ _PATIENCE = 4
 
 
 class Door:
-    def __init__(self, sharing: entry.Sharing) -> None:
-        self._sharing = sharing
-        self._visitors: frozenset[entry.Person] = frozenset()
+    def __init__(self) -> None:
+        self._sharing = entry.Sharing(owner="", mode="Private")
+        self.visitors: frozenset[entry.Person] = frozenset()
         self._sent_out: frozenset[entry.Person] = frozenset()
         self._in_force: assignment.Terms | None = None
         self._moved = asyncio.Event()
 
     @property
     def outsiders(self) -> frozenset[entry.Person]:
-        return entry.outsiders(self._visitors, self._sharing)
+        return entry.outsiders(self.visitors, self._sharing)
 
     def must_end_connections(self, of: frozenset[entry.Person]) -> bool:
         return bool(of - self._sent_out)
@@ -29,8 +29,10 @@ class Door:
 
     def expect(self, terms: assignment.Terms) -> None:
         """New terms are on their way. Nobody gets in until they are in force."""
-        self._visitors = entry.remembered(self._visitors, before=self._sharing, after=terms.claim.sharing)
-        self._sharing = terms.claim.sharing
+        self.visitors = entry.remembered(
+            self.visitors, before=self._sharing, after=terms.required_claim.sharing
+        )
+        self._sharing = terms.required_claim.sharing
         if terms != self._in_force:
             self.close()
 
@@ -49,7 +51,7 @@ class Door:
                 while self._refusal(attempt):
                     await self._moved.wait()
         if (refusal := self._refusal(attempt)) is None:
-            self._visitors |= {attempt.person}
+            self.visitors |= {attempt.person}
             self._sent_out -= {attempt.person}
         return refusal
 
@@ -57,5 +59,5 @@ class Door:
         if (terms := self._in_force) is None:
             return "it is starting, stopping or taking on a change; see its status, and try again"
         return entry.refusal(
-            attempt, terms.claim.sharing, {each.name: each.restricted for each in terms.workspaces}
+            attempt, terms.required_claim.sharing, {each.name: each.restricted for each in terms.workspaces}
         )

@@ -11,6 +11,7 @@ import msgspec
 from sandgate import assignment, permissions, storage
 from sandgate_agent.drive import catalog, errors, opening, probe
 from sandgate_agent.drive import store as stores
+from sandgate_agent.drive.checkpoints import shelf as shelves
 from sandgate_agent.drive.history import collect, forks, snapshots, verify
 from sandgate_agent.node.layout import Layout
 
@@ -47,6 +48,10 @@ class Drives:
 
     def has_local_store(self) -> bool:
         return (self._layout.store / "namespaces").exists()
+
+    def shelf(self, namespace: str) -> shelves.Shelf:
+        cache_dir, cache_limit = str(self._layout.cache), self._settings.cache_limit
+        return shelves.Shelf(self._store, namespace, cache_dir=cache_dir, cache_limit=cache_limit)
 
     def answer(self, request: storage.AnyRequest) -> object:
         store = self._store
@@ -90,6 +95,10 @@ class Drives:
                 return {each.name: each.drive for each in snapshots.list_all(store, namespace)}
             case storage.Collect(keep_trash):
                 return self._collect(keep_trash)
+            case storage.ListCheckpoints():
+                return shelves.list_all(store)
+            case storage.DeleteCheckpoint(namespace, name):
+                shelves.delete(store, namespace, name)
             case _:
                 assert_never(request)
         return None

@@ -18,6 +18,7 @@ from sandgate import assignment, names
 _PROGRAMS = {
     "busybox": pathlib.Path("/bin/busybox"),
     "launcher.sh": pathlib.Path(__file__).with_name("launcher.sh"),
+    "enter": pathlib.Path(__file__).with_name("enter.sh"),
     "sandgate": pathlib.Path(__file__).with_name("shim.sh"),
 }
 # For a workspace that can leave Restriction Mode.
@@ -26,7 +27,7 @@ COMMAND = assignment.File(
     content=f'#!{names.LAUNCHER_PATH}/busybox sh\nexec {names.LAUNCHER_PATH}/sandgate "$@"\n',
     mode=0o755,
 )
-_REQUEST = re.compile(rb"^([0-9a-f-]{36}) (start|running|stop|leave|failed:\d{1,3})$", re.MULTILINE)
+_REQUEST = re.compile(rb"^([0-9a-f-]{36}) (start|running|stop|stopped|leave|failed:\d{1,3})$", re.MULTILINE)
 _VARIABLE = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 # Keeps a container that floods its pipe from taking the agent's time.
 _PAUSE = 0.02
@@ -47,7 +48,16 @@ def environment_script(workspace: assignment.Workspace) -> str:
         for name, value in workspace.env.items()
         if _VARIABLE.fullmatch(name)
     ]
-    return "\n".join([*lines, f"[ $# -gt 0 ] || set -- {shlex.join(workspace.command)}", ""])
+    return "".join(f"{line}\n" for line in lines)
+
+
+def command_script(workspace: assignment.Workspace) -> str:
+    home = names.LAUNCHER_PATH
+    return (
+        f"#!{home}/busybox sh\nexec {home}/enter {shlex.join(workspace.command)}\n"
+        if workspace.command
+        else ""
+    )
 
 
 class Channel:
@@ -63,15 +73,18 @@ class Channel:
         # Until it is known to be otherwise, so that `restriction disable` cannot return early.
         self.mark("restricted", True)
 
-    def describe(self, workspace: assignment.Workspace) -> None:
-        draft = self.directory / "environment.new"
-        draft.write_text(environment_script(workspace), encoding="utf-8")
-        draft.chmod(0o644)
-        draft.rename(self.directory / "environment")
-        self.mark("has-command", bool(workspace.command))
-        self.mark("skip-setup", workspace.lifetime is not None and not workspace.restricted)
+    def describe(self, workspace: assignment.Workspace, *, grace_seconds: int) -> None:
+        self._write("environment", environment_script(workspace))
+        self._write("command", command_script(workspace))
+        self._write("grace", f"{grace_seconds:d}\n")
         self.mark("always-restricted", workspace.lifetime == "ALWAYS")
         self.mark("restricted", workspace.restricted)
+
+    def _write(self, name: str, text: str) -> None:
+        draft = self.directory / f"{name}.new"
+        draft.write_text(text, encoding="utf-8")
+        draft.chmod(0o755)
+        draft.rename(self.directory / name)
 
     def mark(self, name: str, present: bool) -> bool:
         """Whether that was a change."""

@@ -15,7 +15,6 @@ relay() {
     cat -u - >&7 && break
   done 2>/dev/null
 }
-exec 3> >(relay)
 
 # Repeats a request until the agent answers it, or for $2 seconds. Leaves the answer in $sandgate_answer.
 ask() {
@@ -23,7 +22,9 @@ ask() {
   sandgate_waited=0
   while [ "$sandgate_waited" != "${2:-}" ]; do
     echo "$sandgate_id $1" >&5
-    while IFS=' ' read -r -t 1 sandgate_to sandgate_about sandgate_answer <&6; do
+    # An idle pod may wait for days. The agent remembers the request.
+    [ -z "${2:-}" ] && [ "$sandgate_waited" -ge 10 ] && sandgate_patience=30 || sandgate_patience=1
+    while IFS=' ' read -r -t "$sandgate_patience" sandgate_to sandgate_about sandgate_answer <&6; do
       [ "$sandgate_to $sandgate_about" = "$sandgate_id $1" ] && break 2
     done
     sandgate_answer=
@@ -32,23 +33,9 @@ ask() {
   exec 5>&- 6>&-
 }
 
-# Becomes the given program, or with none the workspace's command, in the workspace's environment.
-become() {
-  # shellcheck source=/dev/null
-  . "$sandgate_home/environment"
-  # Looked up by hand, or busybox would prefer its own applet to the image's program.
-  sandgate_program=$("$sandgate_home/busybox" which -- "$1") || {
-    echo "sandgate: $1 is not an executable of this image" >&2
-    exit 127
-  }
-  sandgate_name=$1
-  shift
-  exec -a "$sandgate_name" "$sandgate_program" "$@"
-}
-
 # Runs a program to its end while traps stay live. With a plain `&` it would ignore SIGINT for good.
 run() {
-  exec 4< <(trap : TERM; (become "$@") </dev/null >&3 2>&3 3>&- 4>&- 5>&- 6>&-; echo $?)
+  exec 4< <(trap : TERM; ("$@") </dev/null >&3 2>&3 3>&- 4>&- 5>&- 6>&-; echo $?)
   (trap '' TERM; read -r sandgate_status <&4; exit "${sandgate_status:-137}") &
   sandgate_waiter=$!
   exec 4<&-
@@ -57,16 +44,26 @@ run() {
 
 stop() {
   trap : TERM INT
+  [ -n "${sandgate_started:-}" ] || exit 0
   sandgate_interrupted=${sandgate_waiter:-}
+  # With no word from the operator, assume that the files are still wanted.
   ask stop 5
-  if [ "$sandgate_answer" = Deleted ] && [ -n "${sandgate_started:-}" ] && [ -x /etc/sandbox.d/teardown ]; then
-    run /etc/sandbox.d/teardown || echo "sandgate: teardown exited with status $?" >&2
+  sandgate_ending=${sandgate_answer:-Replaced}
+  if [ "$sandgate_ending" = Deleted ] && [ -x /etc/sandbox.d/teardown ]; then
+    run "$sandgate_home/enter" /etc/sandbox.d/teardown || echo "sandgate: teardown exited with status $?" >&2
   fi
   kill -TERM -1 2>/dev/null
+  read -r sandgate_grace <"$sandgate_home/grace"
+  # The other half of the grace period is the checkpoint's.
+  [ "$sandgate_ending" != Replaced ] || (sleep $((sandgate_grace / 2)) && kill -KILL -1) 2>/dev/null &
   # Only for that one: the relay and interactive shells outlast the signal.
   [ -z "$sandgate_interrupted" ] || wait "$sandgate_interrupted"
   # For the last words to reach the log.
   sleep 0.05
+  if [ "$sandgate_ending" = Replaced ]; then
+    kill -KILL -1 2>/dev/null
+    ask stopped "$sandgate_grace"
+  fi
   exit 0
 }
 trap stop TERM INT
@@ -83,10 +80,11 @@ ask start
   echo "sandgate: $sandgate_answer" >&2
   idle
 }
+exec 3> >(relay)
 sandgate_started=yes
 
 if [ -x /etc/sandbox.d/setup ] && [ ! -e "$sandgate_home/skip-setup" ]; then
-  run /etc/sandbox.d/setup || {
+  run "$sandgate_home/enter" /etc/sandbox.d/setup || {
     # The container stays, so that someone can look at what went wrong.
     ask "failed:$?"
     idle
@@ -94,11 +92,11 @@ if [ -x /etc/sandbox.d/setup ] && [ ! -e "$sandgate_home/skip-setup" ]; then
 fi
 ask running
 
-[ -e "$sandgate_home/has-command" ] || idle
+[ -s "$sandgate_home/command" ] || idle
 sandgate_pause=1
 while :; do
   sandgate_since=$(date +%s)
-  run
+  run "$sandgate_home/command"
   sandgate_status=$?
   [ $(($(date +%s) - sandgate_since)) -gt 10 ] && sandgate_pause=1
   echo "sandgate: the command exited with status $sandgate_status; it starts again in $sandgate_pause s" >&2

@@ -16,6 +16,11 @@ class PodLayout:
         return self.root / "assignment.json"
 
     @property
+    def checkpoint(self) -> pathlib.Path:
+        """The record of the last one taken."""
+        return self.root / "checkpoint.json"
+
+    @property
     def mount(self) -> pathlib.Path:
         """The pod's FUSE connection, with one directory for each volume."""
         return self.root / "mount"
@@ -29,6 +34,10 @@ class PodLayout:
     def unbound(self) -> pathlib.Path:
         """A private store, and its journals, behind the declared paths that have no Drive."""
         return self.root / "unbound"
+
+    @property
+    def private_store(self) -> pathlib.Path:
+        return self.unbound / "store"
 
     def launcher(self, workspace: str) -> pathlib.Path:
         return self.root / "launchers" / workspace

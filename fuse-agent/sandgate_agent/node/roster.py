@@ -10,8 +10,9 @@ import msgspec
 
 from sandgate import assignment
 from sandgate_agent.node import layout, tokens
+from sandgate_agent.node.context import Node
 from sandgate_agent.node.drives import Drives
-from sandgate_agent.node.pod import Node, Pod
+from sandgate_agent.node.pod import Pod
 
 logger = logging.getLogger(__name__)
 
@@ -62,11 +63,16 @@ class Roster:
         given = _decode(body)
         if given.terms.pod_uid != uid:
             raise ValueError("the Assignment is for another pod")
-        identity = tokens.verify(given, jwks=(layout.KEYS / "jwks.json").read_bytes(), now=time.time())
-        pod = self.pods.get(uid)
+        pod, claim, identity = self.pods.get(uid), given.terms.claim, None
+        if claim is not None:
+            identity = tokens.verify(given, jwks=(layout.KEYS / "jwks.json").read_bytes(), now=time.time())
+        served = pod.given.terms.claim if pod else None
+        if served is not None and (claim is None or claim.sandbox_uid != served.sandbox_uid):
+            raise Stale(f"the pod is Sandbox {served.sandbox}'s, and serves no other")
         if pod is not None and given.revision <= pod.given.revision:
             raise Stale(f"revision {pod.given.revision} is here already")
-        (pod or self._adopt(Pod(self.node, given))).accept(given, identity)
+        pod = pod or self._adopt(Pod(self.node, given))
+        pod.accept(given, identity)
         async with self._arrival:
             self._arrival.notify_all()
 
@@ -90,6 +96,7 @@ class Roster:
                     reports=tuple(fresh.values()),
                     forgotten=forgotten,
                     has_local_store=self.node.drives.has_local_store(),
+                    store_url=self.node.settings.store_url,
                     store_fault=self.node.drives.fault,
                     rescues=dict(self.node.drives.rescues),
                 )

@@ -38,6 +38,7 @@ class Service:
                 web.put(f"{_POD}/ending", self._end),
                 web.post(f"{_POD}/entries", self._knock),
                 web.post(f"{_POD}/flush", self._flush),
+                web.post(f"{_POD}/checkpoints", self._checkpoint),
                 web.post("/v1/store", self._ask_store),
             ]
         )
@@ -91,6 +92,9 @@ class Service:
         if pod := self._roster.pods.get(request.match_info["uid"]):
             await pod.flush(msgspec.json.decode(await request.read(), type=str))
         return web.Response()
+
+    async def _checkpoint(self, request: web.Request) -> web.Response:
+        return web.Response(body=msgspec.json.encode(await self._pod(request).checkpoint()))
 
     async def _ask_store(self, request: web.Request) -> web.Response:
         asked = msgspec.json.decode(await request.read(), type=storage.AnyRequest)

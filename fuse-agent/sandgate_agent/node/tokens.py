@@ -31,6 +31,6 @@ def verify(given: assignment.Assignment, *, jwks: bytes, now: float) -> Verified
         raise Untrusted("the identity token has expired; check the node's clock")
     terms, labels = given.terms, claims["labels"]
     signed = claims["pod_uid"], claims["sandbox_uid"], labels[f"{names.PREFIX}namespace"]
-    if signed != (terms.pod_uid, terms.claim.sandbox_uid, terms.namespace):
+    if signed != (terms.pod_uid, terms.required_claim.sandbox_uid, terms.namespace):
         raise Untrusted("the identity token is another pod's")
     return Verified(labels, claims["exp"])

@@ -5,11 +5,12 @@ from collections.abc import Collection, Mapping
 from sandgate import assignment, secrets, storage
 from sandgate_agent.fs import protocol
 from sandgate_agent.node.containers import Container
+from sandgate_agent.node.context import Node
 from sandgate_agent.node.layout import Layout
 
 
 def audit_spec(terms: assignment.Terms, layout: Layout) -> protocol.AuditSpec:
-    claim = terms.claim
+    claim = terms.required_claim
     file = layout.audit_file(terms.namespace, claim.sandbox, claim.sandbox_uid)
     return protocol.AuditSpec(
         file=str(file), namespace=terms.namespace, sandbox=claim.sandbox, level=claim.audit
@@ -19,10 +20,8 @@ def audit_spec(terms: assignment.Terms, layout: Layout) -> protocol.AuditSpec:
 def configuration(
     given: assignment.Assignment,
     containers: Mapping[str, Container],
+    node: Node,
     *,
-    layout: Layout,
-    settings: assignment.AgentSettings,
-    store_url: str,
     withhold_private: bool,
 ) -> protocol.Configure:
     """A mount stays empty until its workspace has started: only then is an image's user known."""
@@ -36,7 +35,7 @@ def configuration(
                 mount_path=mount.path,
                 uid=owner.uid if owner else 0,
                 gid=owner.gid if owner else 0,
-                drive=_drive(terms, mount.drive, directory, layout, settings, store_url) if owner else None,
+                drive=_drive(terms, mount.drive, directory, node) if owner and terms.claim else None,
                 layers=mount.layers,
             )
         )
@@ -48,21 +47,24 @@ def configuration(
             lockdown=workspace.lockdown,
             withhold_private=withhold_private,
         )
-        volumes.append(protocol.RunVolume(directory=assignment.run_volume(index), files=files))
-    return protocol.Configure(volumes=tuple(volumes), audit=audit_spec(terms, layout))
+        volumes.append(
+            protocol.RunVolume(directory=assignment.run_volume(index), files=files if terms.claim else {})
+        )
+    return protocol.Configure(
+        volumes=tuple(volumes), audit=audit_spec(terms, node.layout) if terms.claim else None
+    )
 
 
 def _drive(
     terms: assignment.Terms,
     bound: assignment.BoundDrive | None,
     directory: str,
-    layout: Layout,
-    settings: assignment.AgentSettings,
-    store_url: str,
+    node: Node,
 ) -> protocol.DriveSpec:
+    layout, settings = node.layout, node.settings
     own = layout.pod(terms.pod_uid)
     return protocol.DriveSpec(
-        store_url=store_url if bound else (own.unbound / "store").as_uri(),
+        store_url=node.drives.store_url if bound else own.private_store.as_uri(),
         namespace=terms.namespace,
         name=bound.name if bound else directory,
         state_dir=str(own.journals / bound.name if bound else own.unbound / directory),
@@ -70,21 +72,30 @@ def _drive(
         cache_limit=settings.cache_limit,
         journal_limit=settings.journal_limit,
         writable=bound.grant.writable if bound else True,
-        holder=storage.holder(terms.claim.sandbox, terms.pod_uid),
+        holder=storage.holder(terms.required_claim.sandbox, terms.pod_uid),
         scope=bound.grant.path if bound else "/",
         quota=bound.quota if bound else None,
         durability=bound.durability if bound else "Node",
     )
 
 
+def data(configured: protocol.Configure | None) -> list[protocol.DataVolume]:
+    return [
+        each for each in (configured.volumes if configured else ()) if isinstance(each, protocol.DataVolume)
+    ]
+
+
+def unbound(terms: assignment.Terms) -> dict[str, str]:
+    """The declared paths that have no Drive, by volume."""
+    return {
+        assignment.mount_volume(index): each.path for index, each in enumerate(terms.mounts) if not each.drive
+    }
+
+
 def rules_change(before: protocol.Configure, after: protocol.Configure) -> bool:
     """Whether the rules change on a volume that has something behind it."""
     return any(
-        isinstance(old, protocol.DataVolume)
-        and isinstance(new, protocol.DataVolume)
-        and old.drive
-        and old.layers != new.layers
-        for old, new in zip(before.volumes, after.volumes, strict=True)
+        old.drive and old.layers != new.layers for old, new in zip(data(before), data(after), strict=True)
     )
 
 

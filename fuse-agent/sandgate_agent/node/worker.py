@@ -29,7 +29,6 @@ class Worker:
     ) -> None:
         self.volumes: dict[str, protocol.VolumeStatus] = {}
         self.alive = True
-        self.turn = asyncio.Lock()
         self._process, (self._reader, self._writer), self._on_change = process, streams, on_change
         self._answers: asyncio.Queue[protocol.Done | None] = asyncio.Queue()
         self._listener = asyncio.create_task(self._listen())
@@ -50,7 +49,7 @@ class Worker:
         return cls(process, await asyncio.open_unix_connection(sock=ours), on_change)
 
     async def ask(self, request: protocol.Request, *, patience: float) -> dict[str, str]:
-        """The errors, by volume. Hold `turn`."""
+        """The errors, by volume. One request at a time."""
         done = None
         if self.alive:
             self._writer.write(protocol.frame(request))

@@ -1,11 +1,21 @@
-"""One workspace's way through the start order."""
+"""One workspace's way through the start order, and out again."""
 
 import asyncio
+import logging
 import pathlib
-from collections.abc import Callable, Mapping
+import time
+from collections.abc import Awaitable, Callable, Mapping
 
-from sandgate import assignment
+from sandgate import assignment, checkpoints, moments
+from sandgate_agent.drive import errors
 from sandgate_agent.node import containers, launcher
+from sandgate_agent.node.worker import WorkerGone
+
+logger = logging.getLogger(__name__)
+
+Restore = Callable[[containers.Container], Awaitable[checkpoints.Checkpoint | None]]
+
+_RETRY_SECONDS = 1
 
 
 class Workspace:
@@ -16,14 +26,33 @@ class Workspace:
         processes: Callable[[], list[int]],
         on_container: Callable[[], None],
         on_progress: Callable[[], None],
+        checkpoint: Callable[[], Awaitable[object]],
     ) -> None:
         self.channel = channel
         self.container: containers.Container | None = None
+        # The container, once it has its checkpoint's files. Only then is it worth a checkpoint itself.
+        self.prepared: containers.Container | None = None
         self.report = assignment.WorkspaceReport()
+        self.has_run = self.is_set_up = self.changed_image = False
         self._processes, self._on_container, self._on_progress = processes, on_container, on_progress
+        self._checkpoint = checkpoint
+        self._saving: asyncio.Task[None] | None = None
         self._ending: assignment.Ending | None = None
-        self._leaving = self._may_leave = False
+        self._restart: str | None = None
+        self._leaving = self._may_leave = self._restricted = False
+        self._launcher: str | None = None
         self._pending: tuple[str, str] | None = None
+
+    @property
+    def stopped(self) -> bool:
+        """Its launcher has ended all else in the container."""
+        return self._saving is not None
+
+    @property
+    def is_waiting(self) -> bool:
+        # If its predecessor asked to leave, the door could open in the middle of this one's setup.
+        leaving = self._restricted and self.report.leaving
+        return self.container is not None and self.report.phase == "Waiting" and not leaving
 
     async def listen(self) -> None:
         async for sender, word in self.channel.requests():
@@ -32,38 +61,65 @@ class Workspace:
                 self._progress(self.report.phase, self.report.message)
                 continue
             self._pending = sender, word
-            if word == "start":
-                await self._look_for_container()
-            elif word != "stop" and self.report.phase == "SettingUp":
+            if word == "start" and sender != self._launcher:
+                await self._look_for_container(sender)
+            elif word == "stopped" and self._saving is None and self.prepared:
+                self._saving = asyncio.create_task(self._save(self.prepared))
+                self._saving.add_done_callback(lambda _: self._answer())
+            elif word.startswith(("running", "failed")) and self.report.phase == "SettingUp":
+                self.is_set_up = word == "running"
                 failure = f"/etc/sandbox.d/setup exited with status {word.removeprefix('failed:')}"
-                self._progress(*(("Running", "") if word == "running" else ("Failed", failure)))
+                self._progress(*(("Running", "") if self.is_set_up else ("Failed", failure)))
             self._answer()
 
-    async def start(self, terms: assignment.Workspace, *, volumes: Mapping[str, pathlib.Path]) -> None:
-        """Call once the mounts are bound. Writes the system files, once for each container."""
-        self.channel.describe(terms)
-        self._may_leave = terms.lifetime == "STARTUP"
+    def describe(self, terms: assignment.Workspace, *, grace_seconds: int) -> None:
+        self.channel.describe(terms, grace_seconds=grace_seconds)
+        self._may_leave, self._restricted = terms.lifetime == "STARTUP", terms.restricted
+
+    async def start(
+        self, terms: assignment.Workspace, *, restore: Restore, volumes: Mapping[str, pathlib.Path]
+    ) -> None:
+        """Call once the mounts are bound, while it `is_waiting`."""
         container = self.container
-        if container is None or self.report.phase != "Waiting":
-            return
-        if terms.restricted and self.report.leaving:
-            # Its predecessor asked to leave, so the door could open in the middle of this one's setup.
-            return
+        assert container is not None
+        restored = await restore(container)
         files = (*terms.files, launcher.COMMAND) if self._may_leave else terms.files
         outcome: tuple[assignment.Phase, str] = "SettingUp", ""
         try:
-            await asyncio.to_thread(containers.write_files, container, files, volumes=volumes)
+            if files:
+                await asyncio.to_thread(containers.write_files, container, files, volumes=volumes)
         except OSError as error:
             outcome = "Failed", str(error)
-        if container == self.container:
-            self._progress(*outcome)
-            self._answer()
+        if container != self.container:
+            return
+        if self.has_run:
+            self._restart = (
+                f"Its container stopped at {moments.text(time.time())}, and started again from "
+                + (f"the checkpoint of {moments.text(restored.taken)}." if restored else "its image.")
+            )
+        self.is_set_up = restored is not None and restored.workspaces[terms.name].set_up
+        self.channel.mark(
+            "skip-setup", self.is_set_up or (terms.lifetime is not None and not terms.restricted)
+        )
+        self.prepared, self.has_run = container, True
+        self._progress(*outcome)
+        self._answer()
 
     def end(self, ending: assignment.Ending) -> None:
         self._ending = ending
         self._answer()
 
-    async def _look_for_container(self) -> None:
+    async def _save(self, container: containers.Container) -> None:
+        """Until it works, or the kubelet's patience ends."""
+        while containers.is_alive(container):
+            try:
+                await self._checkpoint()
+                return
+            except (errors.DriveError, OSError, WorkerGone) as error:
+                logger.warning("A stopping container cannot be checkpointed: %s", error)
+            await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _look_for_container(self, sender: str) -> None:
         # Until the container is known, an answer could be one that was meant for its predecessor.
         asked, self._pending = self._pending, None
         found = await asyncio.to_thread(lambda: containers.find(self._processes(), self.channel.directory))
@@ -73,15 +129,16 @@ class Workspace:
                     "Waiting", "the agent cannot see its container; is the runtime a supported one?"
                 )
             return
-        self._pending = asked
+        self._pending, self._launcher = asked, sender
         if found != self.container:
-            self.container = found
+            self.changed_image |= self.container is not None and self.container.root.lower != found.root.lower
+            self.container, self.prepared, self._saving = found, None, None
             self._progress("Waiting", "")
             self._on_container()
 
     def _progress(self, phase: assignment.Phase, message: str) -> None:
         self.report = assignment.WorkspaceReport(
-            phase=phase, message=message, leaving=self._leaving and self._may_leave
+            phase=phase, message=message, leaving=self._leaving and self._may_leave, restart=self._restart
         )
         self._on_progress()
 
@@ -94,6 +151,8 @@ class Workspace:
             answer = self._ending
         elif word == "start":
             answer = {"Waiting": None, "Failed": self.report.message}.get(self.report.phase, "go")
+        elif word == "stopped" and self._saving and not self._saving.done():
+            answer = None
         if answer is not None:
             self._pending = None
             self.channel.answer(sender, word, answer)

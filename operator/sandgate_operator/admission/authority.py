@@ -1,6 +1,6 @@
 """Whether this user may make this change, beyond what RBAC can say."""
 
-from sandgate import access, names, stamping, stamps
+from sandgate import access, entry, names, stamping, stamps
 from sandgate.validation import authority, problems
 from sandgate.validation.problems import Problem
 from sandgate_operator.admission import policy
@@ -9,6 +9,7 @@ from sandgate_operator.cluster import api
 
 # It deletes an object only for an owner reference, and adding one is guarded.
 _GARBAGE_COLLECTOR = "system:serviceaccount:kube-system:generic-garbage-collector"
+_OF_DRIVES = api.DRIVES.plural, api.SNAPSHOTS.plural
 
 
 async def check(review: Review) -> list[Problem]:
@@ -26,7 +27,7 @@ async def _of_labels(review: Review) -> list[Problem]:
         labels = origin.labels if origin else {}
     else:
         return []
-    return [Problem(field, policy.needs(label)) for label in await policy.unusable(review, labels)]
+    return [Problem(field, entry.needs(label)) for label in await policy.unusable(review, labels)]
 
 
 async def _of_restriction(review: Review) -> list[Problem]:
@@ -54,7 +55,7 @@ async def _of_any(review: Review) -> list[Problem]:
         return [*problems.in_labels(labels), *await _of_owner(review), *await _of_source(review)]
 
     found = list(stamping.tampering(review.new, review.old, user=review.user)) if review.new else []
-    guardian = None if review.resource == api.SANDBOXES.plural else authority.guardian(review.old)
+    guardian = authority.guardian(review.old) if review.resource in _OF_DRIVES else None
     field = authority.guarded_field(review.old, review.new or None)
     if (
         guardian is not None
@@ -89,7 +90,7 @@ async def _of_source(review: Review) -> list[Problem]:
         ("spec.source.drive", api.DRIVES, spec.get("source", {}).get("drive")),
         ("spec.source.snapshot", api.SNAPSHOTS, spec.get("source", {}).get("snapshot")),
     ]
-    for field, kind, name in sources:
+    for field, kind, name in sources if review.resource in _OF_DRIVES else ():
         source = await review.client.find(kind, review.namespace, name) if name else None
         guardian = authority.guardian(source) if source else None
         if guardian is not None and not await _may_manage(review, guardian):

@@ -87,7 +87,7 @@ async def _other_refusal(review: Review, claim: claims.Stamped) -> str | None:
                 return refusal
     if access.sharing(claim.sandbox).mode == "Shared":
         for label in await policy.unusable(review, claim.origin.labels):
-            return f"it is Shared, and {policy.needs(label)}"
+            return f"it is Shared, and {entry.needs(label)}"
     return None
 
 

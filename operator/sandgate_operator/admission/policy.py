@@ -24,7 +24,3 @@ async def unusable(review: Review, labels: Mapping[str, str]) -> list[str]:
     protected = (await of(review)).protected_labels if labels else []
     pairs = [f"{key}={labels[key]}" for key in protected if key in labels]
     return [pair for pair in pairs if not await review.may("use", "labels", pair)]
-
-
-def needs(label: str) -> str:
-    return f"the label {label} is protected; ask an admin for the verb `use` on it"

@@ -43,10 +43,14 @@ class Review:
     def old(self) -> Json:
         return self.request.get("oldObject") or {}
 
-    async def may(self, verb: str, resource: str, name: str = "") -> bool:
+    @property
+    def subject(self) -> Json:
+        """The user, as in a SubjectAccessReview."""
         user = self.request["userInfo"]
-        spec = {key: user[key] for key in ("groups", "uid", "extra") if key in user}
-        return await self.client.allows(spec | {"user": self.user}, verb, resource, self.namespace, name)
+        return {key: user[key] for key in ("groups", "uid", "extra") if key in user} | {"user": self.user}
+
+    async def may(self, verb: str, resource: str, name: str = "") -> bool:
+        return await self.client.allows(self.subject, verb, resource, self.namespace, name)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,10 +1,11 @@
 """The mutating webhook: it records who made an object, and keeps that record through edits."""
 
+import asyncio
 import datetime
 
-from sandgate import stamping, stamps
+from sandgate import names, stamping, stamps
 from sandgate.models.sandbox import Sandbox
-from sandgate_operator.admission import policy, validate
+from sandgate_operator.admission import policy, sources, validate
 from sandgate_operator.admission.review import Admitted, Review
 from sandgate_operator.cluster import api
 from sandgate_operator.context import Context
@@ -18,10 +19,19 @@ async def admit(_: Context, review: Review) -> Admitted:
     if review.operation == "UPDATE":
         return Admitted(changed=stamping.carried_over(review.new, review.old, user=review.user))
 
-    labels, template, default_mode = {}, None, "Shared"
+    manifest, labels, template, default_mode = review.new, {}, None, "Shared"
     if isinstance(parsed, Sandbox):
-        labels, default_mode = parsed.metadata.labels, (await policy.of(review)).default_access_mode
-        template = await review.client.find(api.TEMPLATES, review.namespace, parsed.spec.template)
+        name, labels = parsed.spec.template, parsed.metadata.labels
+        source = await sources.find(review, parsed.spec.source) if parsed.spec.source else None
+        if source is not None and name == names.DEFAULT_TEMPLATE:
+            name = source.template
+            manifest = manifest | {"spec": manifest["spec"] | {"template": name}}
+        stated, template = await asyncio.gather(
+            policy.of(review), review.client.find(api.TEMPLATES, review.namespace, name)
+        )
+        # A fork must not open its source's files to everyone by default.
+        may_open = parsed.spec.source is None or (source is not None and source.is_shared)
+        default_mode = stated.default_access_mode if may_open else "Private"
     origin = stamps.Origin(
         creator=review.user,
         groups=review.groups,
@@ -30,4 +40,4 @@ async def admit(_: Context, review: Review) -> Admitted:
         # Only its version: anyone who can reach this port can ask, so no answer holds a template.
         template_version=template["metadata"]["resourceVersion"] if template else None,
     )
-    return Admitted(changed=stamping.created(review.new, origin, default_mode=default_mode))
+    return Admitted(changed=stamping.created(manifest, origin, default_mode=default_mode))

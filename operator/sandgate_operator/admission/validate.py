@@ -9,12 +9,13 @@ from sandgate.models.base import Resource
 from sandgate.models.drive import Drive
 from sandgate.models.policy import SandboxPolicy
 from sandgate.models.sandbox import Sandbox
+from sandgate.models.snapshot import SandboxSnapshot
 from sandgate.models.template import DEFAULT_SPEC, SandboxTemplate, TemplateSpec
 from sandgate.reasons import Blocked
 from sandgate.validation import drives, policies, problems, sandboxes, shape, templates
 from sandgate.validation.problems import Invalid, Problem
 from sandgate_operator import pods
-from sandgate_operator.admission import authority
+from sandgate_operator.admission import authority, sources
 from sandgate_operator.admission.review import Admitted, Review
 from sandgate_operator.cluster import api
 from sandgate_operator.context import Context
@@ -45,6 +46,9 @@ async def admit(context: Context, review: Review) -> Admitted:
         found += await _drive_problems(context, review, parsed)
     elif isinstance(parsed, Sandbox):
         found += await _sandbox_problems(review, parsed)
+        found += await sources.of_sandbox(review, parsed)
+    elif isinstance(parsed, SandboxSnapshot):
+        found += await sources.of_snapshot(review, parsed)
     elif isinstance(parsed, SandboxPolicy):
         found += policies.check(parsed)
     if review.resource not in UNOWNED:
@@ -102,7 +106,7 @@ async def _template_of(review: Review, sandbox: Sandbox) -> TemplateSpec | None:
 
 async def _pod_problems(context: Context, review: Review, template: TemplateSpec) -> list[Problem]:
     """Try the pod as a dry run, so that Kubernetes judges the fields that only pass through us."""
-    spec = pods.spec(template, default_image=context.settings.workspace_image, environments={}, node=None)
+    spec = pods.spec(template, default_image=context.settings.workspace_image)
     meta = {"namespace": review.namespace, "generateName": names.POD_PREFIX}
     pod = {"apiVersion": "v1", "kind": "Pod", "metadata": meta, "spec": spec}
     try:

@@ -67,6 +67,9 @@ class Fleet:
     def at_store(self) -> Link:
         """An agent that can use the store."""
         links = (self.connected() if self._store_url else []) or [self.require(self.store_node)]
+        links = [link for link in links if link.news.store_url == self._store_url]
+        if not links:
+            raise Blocked(Reason.AGENT_UNAVAILABLE, "The agents have yet to restart with the new store.")
         # At random, so that a retry does not meet the same failing node.
         usable = [link for link in links if link.news.store_fault is None]
         if not usable:
@@ -81,10 +84,18 @@ class Fleet:
         links = {uid: self._links[node][0] for uid, node in self._nodes_by_pod.get(sandbox, {}).items()}
         return [(link, link.reports[uid]) for uid, link in links.items() if uid in link.reports]
 
+    def idle_reports_of(self, template: Key) -> list[tuple[Link, assignment.Report]]:
+        return [
+            (link, report)
+            for link in self.connected()
+            for report in link.reports.values()
+            if report.pooled and (report.namespace, report.pooled.template) == template
+        ]
+
     def _noticed(self, link: Link, report: assignment.Report) -> None:
         key = report.namespace, report.sandbox
         pods = self._nodes_by_pod.setdefault(key, {})
-        if report.pod_uid in link.reports:
+        if report.sandbox and report.pod_uid in link.reports:
             pods[report.pod_uid] = link.node
         else:
             pods.pop(report.pod_uid, None)

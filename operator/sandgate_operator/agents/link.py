@@ -11,7 +11,7 @@ from typing import TypeVar
 import aiohttp
 import msgspec
 
-from sandgate import assignment, names, storage
+from sandgate import assignment, checkpoints, names, storage
 from sandgate.secrets import Secret
 
 logger = logging.getLogger(__name__)
@@ -66,15 +66,39 @@ class Link:
         report = self.reports.get(pod_uid)
         return report if report and report.revision >= self._sent.get(pod_uid, 0) else None
 
-    async def assign(self, terms: assignment.Terms, token: str, secrets: tuple[Secret, ...]) -> None:
+    async def assign(
+        self,
+        terms: assignment.Terms,
+        *,
+        token: str = "",
+        secrets: tuple[Secret, ...] = (),
+        checkpoint: checkpoints.Checkpoint | None = None,
+    ) -> None:
         uid = terms.pod_uid
         known = self.reports[uid].revision if uid in self.reports else 0
         self._sent[uid] = max(known, self._sent.get(uid, 0)) + 1
-        body = assignment.Assignment(terms=terms, revision=self._sent[uid], token=token, secrets=secrets)
+        body = assignment.Assignment(
+            terms=terms, revision=self._sent[uid], token=token, secrets=secrets, checkpoint=checkpoint
+        )
         await self._request("PUT", ("pods", uid), body)
-        with self._failing_as_agent_error():
-            async with asyncio.timeout(5), self._arrival:
-                await self._arrival.wait_for(lambda: self.settled_report(uid))
+        if not await self.until(uid, lambda report: True, seconds=5):
+            raise AgentError(f"the agent on {self.node} did not report on the pod")
+
+    async def until(
+        self, pod_uid: str, holds: Callable[[assignment.Report], bool], *, seconds: float
+    ) -> bool:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds), self._arrival:
+                await self._arrival.wait_for(
+                    lambda: (report := self.settled_report(pod_uid)) and holds(report)
+                )
+                return True
+        return False
+
+    async def checkpoint(self, pod_uid: str) -> checkpoints.Checkpoint | None:
+        answer = await self._request("POST", ("pods", pod_uid, "checkpoints"), slow=True)
+        taken: checkpoints.Checkpoint | None = msgspec.json.decode(answer, type=checkpoints.Checkpoint | None)
+        return taken
 
     async def end(self, pod_uid: str, ending: assignment.Ending) -> None:
         await self._request("PUT", ("pods", pod_uid, "ending"), ending)

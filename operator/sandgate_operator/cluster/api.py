@@ -39,6 +39,7 @@ DRIVES = Kind(names.API_VERSION, "drives")
 SNAPSHOTS = Kind(names.API_VERSION, "drivesnapshots")
 POLICIES = Kind(names.API_VERSION, "sandboxpolicies")
 SANDBOXES = Kind(names.API_VERSION, "sandboxes")
+SANDBOX_SNAPSHOTS = Kind(names.API_VERSION, "sandboxsnapshots")
 PODS = Kind("v1", "pods")
 NODES = Kind("v1", "nodes")
 NAMESPACES = Kind("v1", "namespaces")
@@ -54,6 +55,11 @@ MUTATING_WEBHOOKS = Kind("admissionregistration.k8s.io/v1", "mutatingwebhookconf
 VALIDATING_WEBHOOKS = Kind("admissionregistration.k8s.io/v1", "validatingwebhookconfigurations")
 
 
+def pointer(field: str, key: str) -> str:
+    """A label's or an annotation's path, for a JSON patch."""
+    return f"/metadata/{field}/{key.replace('/', '~1')}"
+
+
 class ApiError(Exception):
     """`code` is the HTTP status, or 0 when there was no answer."""
 
@@ -61,6 +67,8 @@ class ApiError(Exception):
         super().__init__(status.get("message", f"HTTP {code}"))
         self.code = code
         self.causes: list[Json] = (status.get("details") or {}).get("causes", [])
+        # A JSON patch whose test fails is a 422 that names no field.
+        self.lost_a_race = code in (404, 409) or (code == 422 and not self.causes)
 
 
 class Api:
@@ -128,13 +136,18 @@ class Api:
         headers = {"Content-Type": "application/apply-patch+yaml"}
         return await self.request("PATCH", kind.path_of(item), item, query=query, headers=headers)
 
-    async def delete(self, kind: Kind, item: Json, **options: object) -> None:
-        same = {"preconditions": {"uid": item["metadata"]["uid"]}}
+    async def delete(self, kind: Kind, item: Json, *, unchanged: bool = False, **options: object) -> bool:
+        """False if it has gone already, or with `unchanged`, if it has been written since."""
+        same = {
+            field: item["metadata"][field] for field in ("uid", *(["resourceVersion"] if unchanged else ()))
+        }
         try:
-            await self.request("DELETE", kind.path_of(item), same | options)
+            await self.request("DELETE", kind.path_of(item), {"preconditions": same} | options)
         except ApiError as error:
             if error.code not in (404, 409):
                 raise
+            return False
+        return True
 
     async def is_terminating(self, namespace: str) -> bool:
         found = await self.find(NAMESPACES, None, namespace)

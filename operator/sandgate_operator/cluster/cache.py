@@ -9,7 +9,7 @@ from sandgate.models.base import Json
 from sandgate.models.drive import Drive
 from sandgate.models.policy import SandboxPolicy
 from sandgate.models.sandbox import Sandbox
-from sandgate.models.snapshot import DriveSnapshot
+from sandgate.models.snapshot import DriveSnapshot, SandboxSnapshot
 from sandgate.models.template import SandboxTemplate
 from sandgate.reasons import Blocked, Reason
 from sandgate.validation import problems, sandboxes, shape, templates
@@ -96,6 +96,12 @@ def _sandbox_tags(sandbox: Json) -> list[str]:
         "all",
         f"template/{sandbox['spec']['template']}",
         *(f"drive/{name}" for name in drives_named(sandbox)),
+        *(
+            f"{kind}/{name}"
+            for field in ("source", "restore")
+            for kind, name in sandbox["spec"].get(field, {}).items()
+            if kind in ("snapshot", "sandbox")
+        ),
     ]
 
 
@@ -110,11 +116,16 @@ def _drive_tags(drive: Json) -> list[str]:
 
 
 def _snapshot_tags(snapshot: Json) -> list[str]:
-    return [f"drive/{snapshot.get('spec', {}).get('drive')}"]
+    return [f"{kind}/{name}" for kind, name in snapshot.get("spec", {}).items()]
 
 
 def _pod_tags(pod: Json) -> list[str]:
-    return [pod["metadata"].get("labels", {}).get(names.COMPONENT_LABEL, "")]
+    labels = pod["metadata"].get("labels", {})
+    owners = {"pool": names.POOL_LABEL, "sandbox": names.SANDBOX_LABEL}
+    return [
+        labels.get(names.COMPONENT_LABEL, ""),
+        *(f"{tag}/{labels[key]}" for tag, key in owners.items() if key in labels),
+    ]
 
 
 def parse_template(item: Json) -> SandboxTemplate:
@@ -134,6 +145,9 @@ class Cache:
         self.templates = Table(api.TEMPLATES, parse_template)
         self.drives = Table(api.DRIVES, lambda item: shape.parse(Drive, item), _drive_tags)
         self.snapshots = Table(api.SNAPSHOTS, lambda item: shape.parse(DriveSnapshot, item), _snapshot_tags)
+        self.sandbox_snapshots = Table(
+            api.SANDBOX_SNAPSHOTS, lambda item: shape.parse(SandboxSnapshot, item), _snapshot_tags
+        )
         self.policies = Table(api.POLICIES, lambda item: shape.parse(SandboxPolicy, item))
         self.secrets = Table(api.SECRETS, lambda item: item, private.tags)
         self.nodes = Table(api.NODES, lambda item: item)

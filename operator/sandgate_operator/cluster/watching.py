@@ -27,6 +27,7 @@ def _tables(cache: Cache) -> list[Table[Any]]:
         cache.drives,
         cache.snapshots,
         cache.sandboxes,
+        cache.sandbox_snapshots,
         cache.policies,
         cache.secrets,
         cache.pods,

@@ -4,29 +4,44 @@ import asyncio
 import functools
 from collections.abc import Iterable
 
-from sandgate import assignment, failover, names
+from sandgate import assignment, failover, names, pools
 from sandgate.models.base import Json
 from sandgate_operator.cluster import private
 from sandgate_operator.cluster.cache import Key, drives_named, key_of
 from sandgate_operator.context import Context
-from sandgate_operator.reconcilers import collection, installation, policies, snapshots, templates
+from sandgate_operator.reconcilers import (
+    collection,
+    copying,
+    filling,
+    installation,
+    policies,
+    snapshots,
+    sweeping,
+    templates,
+)
 from sandgate_operator.reconcilers.drives import reconcile as drives
 from sandgate_operator.reconcilers.drives import verification
 from sandgate_operator.reconcilers.queue import Queue, Reconcile
 from sandgate_operator.reconcilers.sandboxes import reconcile as sandboxes
 
+# Starting a pod takes far more of a node than a claim does, so a pool is refilled just after.
+_REFILL_SECONDS = 0.3
+
 
 class Manager:
     def __init__(self, context: Context) -> None:
         self._context, self._cache = context, context.cache
-        self._templates, self._drives = Queue("SandboxTemplate"), Queue("Drive")
+        self._templates, self._drives = Queue("SandboxTemplate", linger=_REFILL_SECONDS), Queue("Drive")
         self._sandboxes, self._installation = Queue("Sandbox"), Queue("Installation")
         self._snapshots, self._discovery, self._collection = (
             Queue("DriveSnapshot"),
             Queue("Snapshots"),
             Queue("Garbage"),
         )
-        self._policies = Queue("SandboxPolicy")
+        self._policies, self._copies = Queue("SandboxPolicy"), Queue("SandboxSnapshot")
+        self._sweeping = Queue("Checkpoints")
+        context.cache.sandbox_snapshots.on_change = self._copy_changed
+        context.checkpointing.on_done = self._checkpoint_ended
         context.cache.policies.on_change = lambda old, new: self._policies.add(key_of(new or old or {}))
         context.cache.secrets.on_change = self._secret_changed
         context.snapshots_changed = lambda namespace: self._discovery.add((namespace, ""))
@@ -52,7 +67,13 @@ class Manager:
                 {(each, "") for each, _ in cache.drives.items},
             ),
             (self._policies, functools.partial(policies.reconcile, context), cache.policies.items),
-            (self._templates, functools.partial(templates.reconcile, context), cache.templates.items),
+            (
+                self._templates,
+                functools.partial(templates.reconcile, context, filling.Filler(context)),
+                self._all_templates(),
+            ),
+            (self._copies, functools.partial(copying.reconcile, context), cache.sandbox_snapshots.items),
+            (self._sweeping, sweeping.Sweeper(context).reconcile, [installation.KEY]),
             (self._drives, functools.partial(drives.reconcile, context, verifier), cache.drives.items),
             (self._snapshots, functools.partial(snapshots.reconcile, context), cache.snapshots.items),
             (self._sandboxes, functools.partial(sandboxes.reconcile, context), self._all_sandboxes()),
@@ -61,9 +82,31 @@ class Manager:
             queue.open(everything)
         await asyncio.gather(*(queue.run(reconcile) for queue, reconcile, _ in work))
 
+    def _all_reports(self) -> list[assignment.Report]:
+        return [report for link in self._context.fleet.connected() for report in link.reports.values()]
+
     def _all_sandboxes(self) -> list[Key]:
-        reports = (report for link in self._context.fleet.connected() for report in link.reports.values())
-        return [*self._cache.sandboxes.items, *((report.namespace, report.sandbox) for report in reports)]
+        served = ((report.namespace, report.sandbox) for report in self._all_reports() if report.sandbox)
+        return [*self._cache.sandboxes.items, *served]
+
+    def _all_templates(self) -> list[Key]:
+        served = (
+            (report.namespace, report.pooled.template) for report in self._all_reports() if report.pooled
+        )
+        return [*self._cache.templates.items, *served]
+
+    def _copy_changed(self, old: Json | None, new: Json | None) -> None:
+        namespace, name = key = key_of(new or old or {})
+        self._copies.add(key)
+        self._sandboxes.add(*self._cache.sandboxes.tagged(namespace, f"snapshot/{name}"))
+
+    def _checkpoint_ended(self, sandbox: Key) -> None:
+        self._sandboxes.add(sandbox)
+        self._add_copies_of(sandbox)
+
+    def _add_copies_of(self, sandbox: Key) -> None:
+        self._sandboxes.add(*self._cache.sandboxes.tagged(sandbox[0], f"sandbox/{sandbox[1]}"))
+        self._copies.add(*self._cache.sandbox_snapshots.tagged(sandbox[0], f"sandbox/{sandbox[1]}"))
 
     def _template_changed(self, old: Json | None, new: Json | None) -> None:
         key = key_of(new or old or {})
@@ -99,6 +142,8 @@ class Manager:
         if failover.seconds_left(old, patience=0, now=0) != failover.seconds_left(new, patience=0, now=0):
             self._sandboxes.add(*self._cache.sandboxes.items)
             self._drives.add(*self._cache.drives.items)
+        if _openness(old) != _openness(new):
+            self._templates.add(*self._cache.templates.items)
 
     def _sandbox_changed(self, old: Json | None, new: Json | None) -> None:
         for item in filter(None, (old, new)):
@@ -106,6 +151,7 @@ class Manager:
             self._sandboxes.add(key)
             self._templates.add((namespace, item["spec"]["template"]))
             self._add_drives_of(item)
+            self._add_copies_of(key)
             # A waiter that leaves one line can free the way in another.
             if (
                 new is None
@@ -124,23 +170,39 @@ class Manager:
 
     def _pod_changed(self, old: Json | None, new: Json | None) -> None:
         meta, own_namespace = (new or old or {})["metadata"], self._context.settings.namespace
-        if sandbox := meta.get("labels", {}).get(names.SANDBOX_LABEL):
+        labels, item = meta.get("labels", {}), new or old or {}
+        if sandbox := labels.get(names.SANDBOX_LABEL):
             self._sandboxes.add((meta["namespace"], sandbox))
+            # It may never have heard of its claim.
+            link = self._context.fleet.on(item["spec"].get("nodeName"))
+            if link and (report := link.reports.get(meta["uid"])) and report.pooled:
+                self._report_changed(report)
+        elif template := labels.get(names.POOL_LABEL):
+            self._templates.add((meta["namespace"], template))
         elif meta["namespace"] == own_namespace:
             pods = self._cache.pods
             self._context.fleet.track(pods.items[key] for key in pods.tagged(own_namespace, "agent"))
             self._installation.add(installation.KEY)
 
     def _report_changed(self, report: assignment.Report) -> None:
-        self._sandboxes.add((report.namespace, report.sandbox))
+        if report.pooled:
+            self._templates.add((report.namespace, report.pooled.template))
+        else:
+            self._sandboxes.add((report.namespace, report.sandbox))
         self._drives.add(*((report.namespace, name) for name in report.drives))
 
     def _agents_changed(self) -> None:
         self._sandboxes.add(*self._all_sandboxes())
         self._drives.add(*self._cache.drives.items)
         self._snapshots.add(*self._cache.snapshots.items)
+        self._templates.add(*self._all_templates())
+        self._copies.add(*self._cache.sandbox_snapshots.items)
         for link in self._context.fleet.connected():
             self._discovery.add(*((namespace, "") for namespace in link.news.rescues))
+
+
+def _openness(node: Json | None) -> object:
+    return node and (pools.is_open(node, ()), node["spec"].get("taints"))
 
 
 def _revision(item: Json | None) -> object:

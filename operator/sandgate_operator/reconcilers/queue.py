@@ -18,8 +18,9 @@ _FIRST_RETRY, _LAST_RETRY = 0.02, 15.0
 
 
 class Queue:
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, name: str, *, linger: float = 0) -> None:
+        """Work starts `linger` seconds after a change, so that what is more urgent goes first."""
+        self._name, self._linger = name, linger
         self._ready: asyncio.Queue[Key] = asyncio.Queue()
         self._dirty: set[Key] = set()
         self._busy: set[Key] = set()
@@ -32,7 +33,7 @@ class Queue:
             if self._running and key not in self._dirty:
                 self._dirty.add(key)
                 if key not in self._busy:
-                    self._ready.put_nowait(key)
+                    self._enqueue(key)
 
     def open(self, everything: Iterable[Key]) -> None:
         """Until now this replica did not lead, and let changes pass."""
@@ -48,6 +49,12 @@ class Queue:
         finally:
             self._running = False
 
+    def _enqueue(self, key: Key) -> None:
+        if self._linger:
+            asyncio.get_running_loop().call_later(self._linger, self._ready.put_nowait, key)
+        else:
+            self._ready.put_nowait(key)
+
     async def _work(self, reconcile: Reconcile) -> None:
         while True:
             key = await self._ready.get()
@@ -60,7 +67,7 @@ class Queue:
             finally:
                 self._busy.discard(key)
             if key in self._dirty:
-                self._ready.put_nowait(key)
+                self._enqueue(key)
             elif again is not None:
                 self._timers[key] = asyncio.get_running_loop().call_later(again, self.add, key)
 
@@ -68,7 +75,7 @@ class Queue:
         try:
             again = await reconcile(key)
         except (ApiError, AgentError) as error:
-            lost_a_race = isinstance(error, ApiError) and error.code in (404, 409)
+            lost_a_race = isinstance(error, ApiError) and error.lost_a_race
             logger.log(
                 logging.DEBUG if lost_a_race else logging.WARNING, "%s %s/%s: %s", self._name, *key, error
             )

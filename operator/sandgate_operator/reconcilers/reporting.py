@@ -1,13 +1,13 @@
 """Writing status and events, only when something changed."""
 
-import datetime
 import logging
+import time
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import pydantic
 
-from sandgate import conditions, names
+from sandgate import conditions, moments, names
 from sandgate.models.base import Json, Status
 from sandgate.reasons import Reason
 from sandgate_operator.cluster import api
@@ -26,11 +26,12 @@ _ROUTINE = {
     Reason.STARTING,
     Reason.DELETING,
     Reason.ADOPTED,
+    Reason.PAUSING,
+    Reason.PAUSED,
+    Reason.RESTORING,
+    Reason.EXPIRED,
+    Reason.SOURCE_NOT_READY,
 }
-
-
-def timestamp(moment: datetime.datetime | None = None) -> str:
-    return (moment or datetime.datetime.now(datetime.UTC)).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
 def status_of(item: Json, kind: type[S]) -> S:
@@ -45,7 +46,7 @@ async def set_status(
 ) -> None:
     """`item` is the version that the findings describe; if it has been replaced since, this fails."""
     old, generation = status_of(item, type(status)), item["metadata"]["generation"]
-    merged = conditions.merge(old.conditions, findings, generation=generation, now=timestamp())
+    merged = conditions.merge(old.conditions, findings, generation=generation, now=moments.text(time.time()))
     new = status.model_copy(update={"observed_generation": generation, "conditions": merged})
     if new == old:
         return
@@ -65,8 +66,8 @@ async def announce(context: Context, item: Json, reason: Reason, message: str) -
         "reason": reason.value,
         "message": message[:1000],
         "source": {"component": "sandgate"},
-        "firstTimestamp": timestamp(),
-        "lastTimestamp": timestamp(),
+        "firstTimestamp": moments.text(time.time()),
+        "lastTimestamp": moments.text(time.time()),
         "count": 1,
     }
     try:

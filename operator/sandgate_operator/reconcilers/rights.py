@@ -1,8 +1,11 @@
 """The rights of an object's creator, checked when what it names has turned up."""
 
-from sandgate import permissions, stamps
+from collections.abc import Iterable
+
+from sandgate import checkpoints, permissions, stamps
 from sandgate.models.base import Metadata
 from sandgate.reasons import Blocked, Reason
+from sandgate_operator import guards
 from sandgate_operator.context import Context
 
 
@@ -26,3 +29,12 @@ async def require_may_copy(context: Context, meta: Metadata, source: str, record
             f"{source} has permissions, so only {record.owner} or an admin may copy it; "
             f"this was created by {origin.creator}.",
         )
+
+
+async def require_entry(
+    context: Context, meta: Metadata, sandbox: str, required: Iterable[checkpoints.Guard]
+) -> None:
+    origin = origin_of(meta)
+    user = {"user": origin.creator, "groups": origin.groups}
+    if why := await guards.refusal(context.api, meta.namespace, user, required):
+        raise Blocked(Reason.SOURCE_DENIED, f"{origin.creator} may not copy Sandbox {sandbox}: {why}.")

@@ -1,8 +1,6 @@
 """DriveSnapshots: taking them, deleting them, and making objects for those that only the store has."""
 
-import datetime
-
-from sandgate import conditions, names, storage
+from sandgate import conditions, moments, names, storage
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive
 from sandgate.models.snapshot import DriveSnapshot, SnapshotStatus
@@ -81,7 +79,7 @@ async def _find_or_take(context: Context, snapshot: DriveSnapshot) -> storage.St
 
 def _described(stored: storage.StoredSnapshot) -> SnapshotStatus:
     return SnapshotStatus(
-        taken_at=reporting.timestamp(datetime.datetime.fromtimestamp(stored.taken, datetime.UTC)),
+        taken_at=moments.text(stored.taken),
         used_bytes=stored.used_bytes,
         owner=stored.record.owner,
         protected=bool(stored.record.permissions),

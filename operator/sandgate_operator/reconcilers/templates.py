@@ -1,22 +1,26 @@
-"""A SandboxTemplate's status: whether it is valid, and whether its rules bind all its Sandboxes."""
+"""A SandboxTemplate: its pool, whether it is valid, and whether its rules bind all its Sandboxes."""
 
 from sandgate import claims, conditions
 from sandgate.models.template import SandboxTemplate, TemplateStatus
 from sandgate.reasons import Blocked, Reason
 from sandgate_operator.cluster.cache import Key
 from sandgate_operator.context import Context
-from sandgate_operator.reconcilers import reporting
+from sandgate_operator.reconcilers import filling, reporting
 
 
 def rules_id(template: SandboxTemplate) -> str:
     return f"{template.metadata.uid}/{template.metadata.generation}"
 
 
-async def reconcile(context: Context, key: Key) -> None:
+async def reconcile(context: Context, filler: filling.Filler, key: Key) -> float | None:
     cache = context.cache
-    template = cache.templates.get(key)
-    if template is None:
-        return
+    item, template = cache.templates.items.get(key), cache.templates.get(key)
+    living = isinstance(template, SandboxTemplate) and template.metadata.deletion_timestamp is None
+    level = await filler.fill(
+        key, template.spec if living and isinstance(template, SandboxTemplate) else None
+    )
+    if item is None or template is None:
+        return None
     users = cache.sandboxes_of_template(key)
     if isinstance(template, Blocked):
         invalid = conditions.Finding("RulesApplied", False, template.reason, "The old rules stay in force.")
@@ -27,9 +31,10 @@ async def reconcile(context: Context, key: Key) -> None:
         if behind:
             message = f"The rules do not bind {len(behind)} Sandboxes yet, {behind[0]} among them."
             rules = conditions.Finding("RulesApplied", False, Reason.RULES_PENDING, message)
-        findings = [*conditions.summary(None), rules]
-    status = TemplateStatus(sandboxes=len(users))
-    await reporting.set_status(context, cache.templates, cache.templates.items[key], status, findings)
+        findings = [*conditions.summary(None), rules, level.finding]
+    status = TemplateStatus(sandboxes=len(users), idle=level.ready)
+    await reporting.set_status(context, cache.templates, item, status, findings)
+    return level.again
 
 
 def _is_behind(claim: claims.Stamped | Blocked | None, template: SandboxTemplate) -> bool:

@@ -77,7 +77,7 @@ spec:
             type: object
             properties:
               template:
-                description: The SandboxTemplate to start from. It never changes.
+                description: The SandboxTemplate to start from. It never changes. A fork gets its source's.
                 type: string
                 default: default
               mounts:
@@ -185,6 +185,51 @@ spec:
                 type: string
                 minLength: 1
                 maxLength: 1024
+              paused:
+                description: Checkpoint, release the Drives and delete the pod. Files come back on resuming; processes
+                  do not.
+                type: boolean
+                default: false
+              source:
+                description: 'What the root file systems and the paths with no Drive start as: exactly one of `snapshot`
+                  and `sandbox`. It needs the right to enter that source, and never changes.'
+                type: object
+                properties:
+                  snapshot:
+                    description: Fork this SandboxSnapshot.
+                    type: string
+                  sandbox:
+                    description: Fork this Sandbox as it is now, running or paused.
+                    type: string
+                x-kubernetes-preserve-unknown-fields: true
+              restore:
+                description: Roll the root file systems and the paths with no Drive back, in a new pod. Drives stay
+                  as they are.
+                type: object
+                required:
+                - snapshot
+                - token
+                properties:
+                  snapshot:
+                    description: A SandboxSnapshot of this Sandbox.
+                    type: string
+                  token:
+                    description: Any text. The Sandbox is rolled back once each time that this changes.
+                    type: string
+                    minLength: 1
+                    maxLength: 128
+                x-kubernetes-preserve-unknown-fields: true
+              expiry:
+                description: When to pause or delete the Sandbox.
+                type: object
+                properties:
+                  pauseAfter:
+                    description: Set `paused` this long after each start or resume, such as `8h`.
+                    type: string
+                  deleteAfter:
+                    description: Delete the Sandbox this long after its creation, such as `7d`. Its Drives stay.
+                    type: string
+                x-kubernetes-preserve-unknown-fields: true
             x-kubernetes-preserve-unknown-fields: true
             x-kubernetes-validations:
             - rule: '!has(oldSelf.template) || (has(self.template) && self.template == oldSelf.template)'
@@ -306,6 +351,9 @@ spec:
                         enter.'
                       type: boolean
                       default: false
+                    lastRestart:
+                      description: What its container came back with, if it has stopped in this pod.
+                      type: string
               templateRules:
                 description: The template whose `acls` are in force, as UID/generation.
                 type: string
@@ -313,8 +361,37 @@ spec:
                 description: Why the owner's private secrets wait for `sandgate access confirm`.
                 type: string
               lastReplacement:
-                description: Why the previous pod was replaced. Its root file system and unbound paths went with
-                  it.
+                description: Why the previous pod was replaced, and what of its files came back.
+                type: string
+              warm:
+                description: The pod came from the template's pool.
+                type: boolean
+                default: false
+              checkpoint:
+                description: What a new pod or container would start from.
+                type: object
+                required:
+                - takenAt
+                - bytes
+                - uploadedBytes
+                properties:
+                  takenAt:
+                    description: When it was taken.
+                    type: string
+                  bytes:
+                    description: The size of its files.
+                    type: integer
+                  uploadedBytes:
+                    description: How much had to be sent to the store for it.
+                    type: integer
+              restored:
+                description: The token of the last restore.
+                type: string
+              pausesAt:
+                description: When `expiry.pauseAfter` is up.
+                type: string
+              deletesAt:
+                description: When `expiry.deleteAfter` is up.
                 type: string
             default:
               observedGeneration: -1

@@ -36,6 +36,10 @@ spec:
       type: integer
       jsonPath: .status.sandboxes
       priority: 0
+    - name: Idle
+      type: integer
+      jsonPath: .status.idle
+      priority: 0
     - name: Paths
       type: string
       jsonPath: .spec.volumeMounts[*].mountPath
@@ -324,7 +328,8 @@ spec:
                           type: string
                       x-kubernetes-preserve-unknown-fields: true
                   terminationGracePeriodSeconds:
-                    description: How long teardown may take. The default is 30.
+                    description: How long teardown may take, or an evicted pod's commands and checkpoint. The default
+                      is 30.
                     type: integer
                     minimum: 1
                     maximum: 86400
@@ -334,11 +339,12 @@ spec:
                 type: object
                 properties:
                   minIdle:
-                    description: 'How many pods should wait ready. This release keeps none: every Sandbox starts
-                      cold.'
+                    description: How many pods wait ready. A Sandbox takes one whatever its Drives, or starts cold
+                      if there is none.
                     type: integer
                     default: 0
                     minimum: 0
+                    maximum: 1000
                 x-kubernetes-preserve-unknown-fields: true
             x-kubernetes-preserve-unknown-fields: true
             default: {}
@@ -389,6 +395,10 @@ spec:
                 - type
               sandboxes:
                 description: How many Sandboxes were made from this template.
+                type: integer
+                default: 0
+              idle:
+                description: How many pods of the pool are ready to be claimed.
                 type: integer
                 default: 0
             default:

@@ -1,11 +1,13 @@
 """Who has a Drive mounted, and who writes it next."""
 
+import dataclasses
 import functools
 
 from sandgate import assignment, claims, stamps, storage, writers
 from sandgate.models.base import Json
 from sandgate.models.drive import Writer
-from sandgate.reasons import Blocked
+from sandgate.models.template import SandboxTemplate
+from sandgate.reasons import Blocked, Reason
 from sandgate_operator.cluster.cache import Cache, Key
 from sandgate_operator.context import Context
 
@@ -26,13 +28,31 @@ def next_writer(cache: Cache, key: Key) -> Writer | None:
     return Writer(sandbox=chosen.name, uid=chosen.uid, node=node, pod_uid=pod_uid)
 
 
+def is_due(cache: Cache, key: Key, sandbox_uid: str) -> bool:
+    """Whether the Drive has no writer, and this Sandbox is to be the next."""
+    chosen = None if "writer" in cache.drives.items[key]["status"] else next_writer(cache, key)
+    return chosen is not None and chosen.uid == sandbox_uid
+
+
+async def grant(context: Context, key: Key, writer: Writer) -> None:
+    """A compare-and-swap on a Drive that `is_due`. Hold its lock."""
+    table = context.cache.drives
+    item = table.items[key]
+    if "writer" in item["status"]:
+        raise Blocked(Reason.AWAITING_TURN, f"Drive {key[1]} has just gone to another Sandbox.")
+    status = (
+        item["status"] | {"writer": writer.to_json()} | ({"lastNode": writer.node} if writer.node else {})
+    )
+    table.put(await context.api.replace(table.kind, item | {"status": status}, "/status"))
+
+
 async def has_let_go(context: Context, key: Key, writer: Writer, *, node_is_lost: bool) -> bool:
     """A Sandbox can vanish with its finalizer torn off, so its agent has the last word."""
     if writer.node is None or writer.pod_uid is None:
         return True
     if link := context.fleet.on(writer.node):
         report = link.reports.get(writer.pod_uid)
-        if report and not report.released:
+        if report and report.sandbox_uid == writer.uid and not report.released:
             return False
     elif not node_is_lost:
         return False
@@ -56,7 +76,11 @@ def _contender(cache: Cache, key: Key) -> writers.Contender | None:
     item, claim = cache.sandboxes.items[key], cache.sandboxes.get(key)
     if pod := _pod_of(item):
         held, since = pod.drives, ""
-    elif isinstance(claim, claims.Stamped) and "deletionTimestamp" not in item["metadata"]:
+    elif isinstance(claim, claims.Stamped) and claim.wants_pod:
+        live = cache.templates.get((key[0], claim.sandbox.spec.template))
+        if claim.template is None and isinstance(live, SandboxTemplate):
+            # It is in line from its creation, though its copy of the template is not stamped yet.
+            claim = dataclasses.replace(claim, template=live.spec)
         try:
             held, since = claims.grants(claim, cache.drives_named_by(item)), claim.origin.created
         except Blocked:

@@ -144,6 +144,8 @@ class _Pass:
         reports = {name: mounts.report_of(context, key, pod) for name, pod in pods.items()}
         usage = reports.get(writer.sandbox) if writer else None
         self._note(
+            last_node=(writer and writer.node)
+            or min((pod.node for pod in pods.values() if pod.node), default=status.last_node),
             readers=len(pods.keys() - {writer.sandbox if writer else None}),
             waiters=sum(
                 writer is None or each.uid != writer.uid for each in mounts.contenders(context.cache, *key)

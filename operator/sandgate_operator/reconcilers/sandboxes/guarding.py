@@ -4,7 +4,7 @@ import base64
 import hashlib
 from typing import NamedTuple
 
-from sandgate import access, assignment, names, secrets
+from sandgate import access, assignment, entry, names, secrets
 from sandgate.models.base import Json
 from sandgate.models.template import TemplateSpec
 from sandgate.reasons import Reason
@@ -62,12 +62,12 @@ async def record(subject: Subject, report: assignment.Report) -> bool:
     annotations = subject.sandbox.metadata.annotations
     left = access.unrestricted(annotations)
     if leaving := {name for name, each in report.workspaces.items() if each.leaving} - left:
-        await subject.annotate(names.UNRESTRICTED_ANNOTATION, ",".join(sorted(left | leaving)))
+        await subject.annotate({names.UNRESTRICTED_ANNOTATION: ",".join(sorted(left | leaving))})
         return True
     if report.outsiders and names.WITHHELD_ANNOTATION not in annotations:
-        why = f"{', '.join(report.outsiders[:5])} has been inside, and may have left something running"
+        why = entry.why_withheld(report.outsiders)
         # If the owner has confirmed meanwhile, this report is out of date.
-        await subject.annotate(names.WITHHELD_ANNOTATION, why, unless_changed=names.CONFIRMED_ANNOTATION)
+        await subject.annotate({names.WITHHELD_ANNOTATION: why}, unless_changed=names.CONFIRMED_ANNOTATION)
         await reporting.announce(subject.context, subject.item, Reason.SECRETS_WITHHELD, f"{why}.")
         return True
     return False

@@ -1,6 +1,6 @@
 """A Sandbox's own copy of its template: taken once, with only the `acls` kept live."""
 
-from sandgate import claims, names, stamps
+from sandgate import claims, names
 from sandgate.models.template import DEFAULT_SPEC, SandboxTemplate, TemplateSpec
 from sandgate.reasons import Blocked, Reason
 from sandgate_operator.cluster import api, cache
@@ -16,7 +16,7 @@ async def pin(subject: Subject) -> tuple[TemplateSpec, str | None]:
     source = live if isinstance(live, SandboxTemplate) else None
     wanted = claims.with_live_rules(kept, source.spec) if source else kept
     if wanted != subject.claim.template:
-        await subject.stamp(stamps.TEMPLATE, stamps.TemplateCopy.of(wanted))
+        subject.pin(wanted)
     return wanted, templates.rules_id(source) if source else None
 
 

@@ -3,18 +3,28 @@
 import contextlib
 import time
 
-from sandgate import assignment, claims, identity, quantities, stamps
+from sandgate import assignment, claims, expiry, identity, quantities, stamps
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive
 from sandgate.models.sandbox import SandboxStatus
 from sandgate.models.template import TemplateSpec
 from sandgate.reasons import Blocked, Reason
 from sandgate_operator import pods
+from sandgate_operator.agents import checkpointing
 from sandgate_operator.agents.link import AgentError
 from sandgate_operator.cluster.cache import Key
 from sandgate_operator.context import Context
 from sandgate_operator.reconcilers import reporting
-from sandgate_operator.reconcilers.sandboxes import guarding, lifecycle, pinning, status
+from sandgate_operator.reconcilers.sandboxes import (
+    expiring,
+    guarding,
+    pinning,
+    saving,
+    sources,
+    starting,
+    status,
+    stopping,
+)
 from sandgate_operator.reconcilers.sandboxes.subject import Subject, Superseded
 
 # No watch tells when these clear, or when a silent node's time is up.
@@ -23,13 +33,19 @@ _POLLED = {
     Reason.POD_REPLACED: 1.0,
     Reason.AGENT_UNAVAILABLE: 2.0,
     Reason.DELETING: 2.0,
+    Reason.PAUSING: 2.0,
+    Reason.RESTORING: 2.0,
+    Reason.CHECKPOINT_FAILED: checkpointing.RETRY_SECONDS,
+    Reason.SOURCE_DENIED: 30.0,
 }
+# A warm pod is usually running sooner than a status that says "Starting" could be written.
+_WARM_SECONDS = 0.5
 
 
 async def reconcile(context: Context, key: Key) -> float | None:
     with contextlib.suppress(Blocked):
         # An unreadable stamp: nothing is released, and the status below says why.
-        await lifecycle.release_orphans(context, key)
+        await stopping.release_orphans(context, key)
     if key not in context.cache.sandboxes.items:
         return None
     subject, seen = Subject(context, key), status.Seen()
@@ -44,46 +60,77 @@ async def reconcile(context: Context, key: Key) -> float | None:
         seen.blocked = Blocked(Reason.AGENT_UNAVAILABLE, f"Cannot go on: {error}")
 
     with contextlib.suppress(Blocked, Superseded):
+        await subject.annotate({})
         seen.placement = subject.placement
         seen.claim = subject.claim
     seen.drives = context.cache.drives_named_by(subject.item)
     described = status.describe(seen, reporting.status_of(subject.item, SandboxStatus))
     await reporting.set_status(context, context.cache.sandboxes, subject.item, *described)
-    if seen.blocked and seen.blocked.reason in _POLLED:
-        return _POLLED[seen.blocked.reason]
-    pod = seen.placement.pod
-    waits = (seen.report and _until_renewal(context, seen.report), pod and lifecycle.until_lost(subject, pod))
-    return min((max(each, 1) for each in waits if isinstance(each, float | int)), default=None)
+    pod, now = seen.placement.pod, time.time()
+    waits = [
+        _POLLED.get(seen.blocked.reason) if seen.blocked else None,
+        _until_renewal(context, seen.report) if seen.report else None,
+        stopping.until_lost(subject, pod) if pod else None,
+        *(
+            when and when - now
+            for when in ((expiry.pause(seen.claim), expiry.deletion(seen.claim)) if seen.claim else ())
+        ),
+    ]
+    return min((max(each, 1) for each in waits if each is not None), default=None)
 
 
 async def _converge(subject: Subject, seen: status.Seen) -> bool:
     """True once the Sandbox is gone."""
-    context, placed, pod = subject.context, subject.placement.pod, None
-    if placed is not None:
-        pod = await lifecycle.find_pod(context, subject.key[0], placed)
-        left = lifecycle.until_lost(subject, placed)
-        lost = left is not None and left <= 0
-        why = f"was on node {placed.node}, which is lost" if lost else _why_replace(context, placed, pod)
-        if why and not subject.deleting and not placed.retiring:
-            placed = await subject.amend_pod(placed, retiring=f"Pod {placed.name} {why}.")
-        if subject.deleting or placed.retiring:
-            await lifecycle.retire(subject, placed, pod, node_is_lost=lost)
-            placed = None
+    unmet = None
+    try:
+        if not subject.deleting:
+            await expiring.enforce(subject)
+            await sources.restore(subject)
+    except Blocked as error:
+        # The pod that it has must still be served, or seen out.
+        unmet = error
+    found = await _keep_or_retire(subject)
     if subject.deleting:
-        await reporting.let_go(context, context.cache.sandboxes, subject.item)
+        await reporting.let_go(subject.context, subject.context.cache.sandboxes, subject.item)
         return True
 
     template, seen.template_rules = await pinning.pin(subject)
-    if placed is None or pod is None:
-        placed, pod = await lifecycle.start(subject, template)
+    if found is None:
+        await sources.fork(subject, template)
+        await saving.rest(subject)
+    placed, pod = found or await starting.start(subject, template)
     if node := pod["spec"].get("nodeName"):
-        if placed.node is None:
-            placed = await subject.amend_pod(placed, node=node)
+        placed = await subject.amend_pod(placed, node=node)
         seen.report = await _assign(subject, template, placed, pod)
         if seen.report and await guarding.record(subject, seen.report):
             seen.report = await _assign(subject, template, placed, pod)
+    if subject.sandbox.spec.paused:
+        await saving.pause(subject, placed)
+    if seen.report:
+        await saving.keep_current(subject, placed, seen.report)
     status.require_running(pod, seen.report)
+    if unmet:
+        raise unmet
     return False
+
+
+async def _keep_or_retire(subject: Subject) -> tuple[stamps.PlacedPod, Json] | None:
+    """The pod that the Sandbox goes on with. Raises Blocked while one is on its way out."""
+    context, placed = subject.context, subject.placement.pod
+    if placed is None:
+        return None
+    pod = await pods.find(context, subject.key[0], placed.name, placed.uid)
+    if not subject.deleting:
+        placed = await saving.record(subject, placed, pod)
+    left = stopping.until_lost(subject, placed)
+    lost = left is not None and left <= 0
+    why = f"was on node {placed.node}, which is lost" if lost else _why_replace(context, placed, pod)
+    if why and not subject.deleting and not placed.retiring:
+        placed = await subject.amend_pod(placed, retiring=f"Pod {placed.name} {why}.")
+    if pod is None or subject.deleting or placed.retiring:
+        await stopping.retire(subject, placed, pod, node_is_lost=lost)
+        return None
+    return placed, pod
 
 
 def _why_replace(context: Context, placed: stamps.PlacedPod, pod: Json | None) -> str | None:
@@ -91,7 +138,7 @@ def _why_replace(context: Context, placed: stamps.PlacedPod, pod: Json | None) -
         return "was deleted"
     link = context.fleet.on(placed.node)
     report = link.reports.get(placed.uid) if link else None
-    return pods.why_finished(pod) or (report.lost if report else None)
+    return pods.why_finished(pod) or ((report.lost or report.spent) if report else None)
 
 
 async def _assign(
@@ -119,7 +166,15 @@ async def _assign(
             now=int(time.time()),
             lifetime=quantities.to_seconds(context.settings.token_lifetime),
         )
-        await link.assign(terms, context.trust.signer.sign(payload), guarding.contents(due))
+        was_idle = report is not None and report.pooled is not None
+        await link.assign(
+            terms,
+            token=context.trust.signer.sign(payload),
+            secrets=guarding.contents(due),
+            checkpoint=subject.placement.checkpoint,
+        )
+        if was_idle:
+            await link.until(placed.uid, status.has_settled, seconds=_WARM_SECONDS)
         report = link.settled_report(placed.uid)
     return report if report and report.digest == terms.digest() else None
 

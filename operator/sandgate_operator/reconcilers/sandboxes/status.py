@@ -3,12 +3,14 @@
 import dataclasses
 from collections.abc import Mapping
 
-from sandgate import access, assignment, claims, conditions, names, stamps
+from sandgate import access, assignment, claims, conditions, expiry, moments, names, stamps
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive
-from sandgate.models.sandbox import Identity, MountStatus, SandboxStatus, WorkspaceStatus
+from sandgate.models.sandbox import CheckpointStatus, Identity, MountStatus, SandboxStatus, WorkspaceStatus
 from sandgate.reasons import Blocked, Reason
 from sandgate_operator import pods
+
+_ERRORS = {"mounts": Reason.MOUNT_FAILED, "network": Reason.NOT_ENFORCED, "checkpoint": Reason.RESTORE_FAILED}
 
 
 @dataclasses.dataclass
@@ -24,10 +26,15 @@ class Seen:
     blocked: Blocked | None = None
 
 
+def has_settled(report: assignment.Report) -> bool:
+    started = all(each.phase in ("Running", "Failed") for each in report.workspaces.values())
+    return (started and report.applied) or bool(report.error or report.lost)
+
+
 def require_running(pod: Json, report: assignment.Report | None) -> None:
     name = pod["metadata"]["name"]
     if report is not None and report.error:
-        raise Blocked(Reason.NOT_ENFORCED if report.unenforced else Reason.MOUNT_FAILED, report.error)
+        raise Blocked(_ERRORS[report.error_in], report.error)
     if (why := pods.why_not_running(pod)) or report is None:
         raise Blocked(Reason.POD_PENDING, f"Pod {name} {why or 'is not on a node yet'}".rstrip(". ") + ".")
     for workspace, progress in report.workspaces.items():
@@ -36,7 +43,7 @@ def require_running(pod: Json, report: assignment.Report | None) -> None:
             raise Blocked(Reason.SETUP_FAILED, message)
     for workspace, progress in report.workspaces.items():
         if progress.phase != "Running":
-            doing = "running its setup script" if progress.phase == "SettingUp" else "waiting for its mounts"
+            doing = "running its setup script" if progress.phase == "SettingUp" else "waiting for its files"
             raise Blocked(Reason.STARTING, f"Workspace {workspace}: {progress.message or doing}.")
 
 
@@ -69,11 +76,22 @@ def describe(seen: Seen, old: SandboxStatus) -> tuple[SandboxStatus, list[condit
         identity=Identity(labels=seen.claim.identity) if seen.claim else old.identity,
         mounts=mounts,
         workspaces=[
-            WorkspaceStatus(name=name, phase=each.phase, restricted=restricted.get(name, False))
+            WorkspaceStatus(
+                name=name, phase=each.phase, restricted=restricted.get(name, False), last_restart=each.restart
+            )
             for name, each in (report.workspaces if report else {}).items()
         ],
         template_rules=seen.template_rules if applied else old.template_rules if placed else None,
         last_replacement=seen.placement.last_replacement,
+        warm=placed is not None and placed.warm,
+        checkpoint=CheckpointStatus(
+            taken_at=moments.text(last.taken), bytes=last.bytes, uploaded_bytes=last.uploaded_bytes
+        )
+        if (last := seen.placement.checkpoint)
+        else None,
+        restored=seen.placement.restored,
+        pauses_at=moments.text(when) if claim and (when := expiry.pause(claim)) else None,
+        deletes_at=moments.text(when) if claim and (when := expiry.deletion(claim)) else None,
     )
     rules = conditions.Finding("RulesApplied", True, Reason.APPLIED)
     if not applied:

@@ -1,10 +1,14 @@
 """The Sandbox that one reconcile works on, and the writes to its stamps."""
 
+import dataclasses
+from collections.abc import Mapping
+
 import msgspec
 
-from sandgate import claims, stamps
+from sandgate import access, claims, entry, stamps
 from sandgate.models.base import Json
 from sandgate.models.sandbox import Sandbox
+from sandgate.models.template import TemplateSpec
 from sandgate.reasons import Blocked
 from sandgate_operator.cluster import api
 from sandgate_operator.cluster.cache import Key
@@ -20,6 +24,7 @@ class Subject:
         self.context, self.key = context, key
         self.item: Json = context.cache.sandboxes.items[key]
         self._parsed = context.cache.sandboxes.get(key)
+        self._staged: dict[str, str] = {}
 
     @property
     def deleting(self) -> bool:
@@ -41,23 +46,44 @@ class Subject:
             raise Superseded
         return self._parsed
 
-    async def stamp(self, key: str, value: stamps.Stamp) -> None:
-        await self.annotate(key, value.encode())
+    @property
+    def door(self) -> tuple[entry.Sharing, dict[str, bool]]:
+        """Who may enter, and which workspaces are restricted."""
+        template = self.claim.template
+        return access.sharing(self.sandbox), access.restrictions(self.sandbox, template) if template else {}
 
-    async def annotate(self, key: str, value: str, *, unless_changed: str | None = None) -> None:
-        """A compare-and-swap on this one annotation, so that a user's edit does not get in its way."""
-        paths = {
-            each: "/metadata/annotations/" + each.replace("/", "~1") for each in (key, unless_changed or key)
-        }
+    def pin(self, template: TemplateSpec) -> None:
+        """It goes with the next write, which saves a new Sandbox one."""
+        self._parsed = dataclasses.replace(self.claim, template=template)
+        self._staged[stamps.TEMPLATE] = stamps.TemplateCopy.of(template).encode()
+
+    async def place(self, annotations: Mapping[str, str] | None = None, /, **changes: object) -> None:
+        """Change the placement stamp, and these annotations with it."""
+        before = self.placement
+        after = msgspec.structs.replace(before, **changes)
+        await self.annotate(
+            {**(annotations or {}), **({stamps.PLACEMENT: after.encode()} if after != before else {})}
+        )
+
+    async def annotate(self, values: Mapping[str, str], *, unless_changed: str | None = None) -> None:
+        """A compare-and-swap on these annotations alone, so that a user's edit does not get in its way."""
+        values = {**self._staged, **values}
+        if not values:
+            return
+        present = self.item["metadata"]["annotations"]
         operations = [
             *(
-                {"op": "test", "path": path, "value": self.item["metadata"]["annotations"].get(each)}
-                for each, path in paths.items()
+                {"op": "test", "path": api.pointer("annotations", key), "value": present.get(key)}
+                for key in (*values, *([unless_changed] if unless_changed else ()))
             ),
-            {"op": "add", "path": paths[key], "value": value},
+            *(
+                {"op": "add", "path": api.pointer("annotations", key), "value": value}
+                for key, value in values.items()
+            ),
         ]
         table, before = self.context.cache.sandboxes, self.item["metadata"]
         table.put(await self.context.api.patch(api.SANDBOXES, self.item, operations))
+        self._staged = {}
         after = table.items.get(self.key, {}).get("metadata", {})
         if any(after.get(field) != before[field] for field in ("uid", "generation")):
             raise Superseded
@@ -65,5 +91,5 @@ class Subject:
 
     async def amend_pod(self, pod: stamps.PlacedPod, **changes: str) -> stamps.PlacedPod:
         amended = msgspec.structs.replace(pod, **changes)
-        await self.stamp(stamps.PLACEMENT, msgspec.structs.replace(self.placement, pod=amended))
+        await self.place(pod=amended)
         return amended

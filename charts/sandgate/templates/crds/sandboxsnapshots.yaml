@@ -1,0 +1,144 @@
+# Generated from core/sandgate/models by `make generate`.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: sandboxsnapshots.sandgate.dev
+  annotations:
+    helm.sh/resource-policy: keep
+spec:
+  group: sandgate.dev
+  scope: Namespaced
+  names:
+    kind: SandboxSnapshot
+    listKind: SandboxSnapshotList
+    singular: sandboxsnapshot
+    plural: sandboxsnapshots
+    shortNames:
+    - sgss
+    categories:
+    - sandgate
+  versions:
+  - name: v1alpha1
+    served: true
+    storage: true
+    subresources:
+      status: {}
+    additionalPrinterColumns:
+    - name: Ready
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].status
+      priority: 0
+    - name: Reason
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      priority: 0
+    - name: Sandbox
+      type: string
+      jsonPath: .spec.sandbox
+      priority: 0
+    - name: Size
+      type: integer
+      jsonPath: .status.bytes
+      priority: 0
+    - name: Taken
+      type: date
+      jsonPath: .status.takenAt
+      priority: 0
+    - name: Template
+      type: string
+      jsonPath: .status.template
+      priority: 1
+    - name: Age
+      type: date
+      jsonPath: .metadata.creationTimestamp
+      priority: 0
+    - name: Message
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].message
+      priority: 1
+    schema:
+      openAPIV3Schema:
+        description: A Sandbox's root file systems and paths with no Drive, at one moment. It outlives the Sandbox.
+        type: object
+        x-kubernetes-preserve-unknown-fields: true
+        properties:
+          apiVersion:
+            type: string
+          kind:
+            type: string
+          metadata:
+            type: object
+          spec:
+            description: What to snapshot. This never changes.
+            type: object
+            required:
+            - sandbox
+            properties:
+              sandbox:
+                description: The Sandbox to snapshot, running or paused. It needs the right to enter all its workspaces.
+                type: string
+            x-kubernetes-preserve-unknown-fields: true
+            x-kubernetes-validations:
+            - rule: '!has(oldSelf.sandbox) || (has(self.sandbox) && self.sandbox == oldSelf.sandbox)'
+              fieldPath: .sandbox
+              message: cannot change; delete the SandboxSnapshot and create it again
+          status:
+            description: What the operator last saw.
+            type: object
+            properties:
+              observedGeneration:
+                description: The last generation of the spec that the operator has acted on.
+                type: integer
+                default: -1
+              conditions:
+                description: '`Ready`, `Reconciling` and `Stalled`, and others that depend on the kind.'
+                type: array
+                items:
+                  type: object
+                  required:
+                  - type
+                  - status
+                  - reason
+                  properties:
+                    type:
+                      description: What the condition is about.
+                      type: string
+                    status:
+                      description: Whether it holds.
+                      type: string
+                      enum:
+                      - 'True'
+                      - 'False'
+                    reason:
+                      description: A stable CamelCase word for why.
+                      type: string
+                    message:
+                      description: The same for people, with the remedy.
+                      type: string
+                      default: ''
+                    observedGeneration:
+                      description: The generation of the spec that it describes.
+                      type: integer
+                      default: 0
+                    lastTransitionTime:
+                      description: When `status` last changed.
+                      type: string
+                      default: ''
+                x-kubernetes-list-type: map
+                x-kubernetes-list-map-keys:
+                - type
+              takenAt:
+                description: The moment that it shows.
+                type: string
+              bytes:
+                description: The size of its files, which it shares with other checkpoints.
+                type: integer
+              template:
+                description: The template that a fork gets.
+                type: string
+              access:
+                description: The Sandbox's sharing mode at the time. Only those whom it let in may fork or restore
+                  this.
+                type: string
+            default:
+              observedGeneration: -1

@@ -1,0 +1,94 @@
+"""What is known of a checkpoint, and who may get at what it holds.
+
+The store has only its files. This record says which of them count, so a part that it leaves out is
+never restored.
+"""
+
+from collections.abc import Mapping
+
+import msgspec
+from msgspec.structs import replace
+
+from sandgate import entry
+
+
+class Part(msgspec.Struct, frozen=True, kw_only=True, rename="camel"):
+    """One workspace's root file system."""
+
+    # Only admins had been able to enter it.
+    restricted: bool
+    set_up: bool
+    # The declared paths that it saw.
+    paths: tuple[str, ...] = ()
+    # By digest, so that a tag which has moved changes nothing. The operator fills it in.
+    image: str | None = None
+
+
+class Checkpoint(msgspec.Struct, frozen=True, kw_only=True, rename="camel"):
+    # It starts with the UID of the pod that it was taken of.
+    id: str
+    taken: float
+    bytes: int
+    uploaded_bytes: int
+    workspaces: dict[str, Part]
+    # The declared paths that had no Drive.
+    paths: tuple[str, ...]
+    # Who could see this state, and who may have left something in it.
+    sharing: entry.Sharing
+    visitors: tuple[entry.Person, ...] = ()
+    # Nothing ran in the pod afterwards.
+    final: bool = False
+    node: str | None = None
+    architecture: str | None = None
+
+    def is_of(self, pod_uid: str) -> bool:
+        return self.id.startswith(pod_uid)
+
+    @property
+    def images(self) -> dict[str, str]:
+        return {name: part.image for name, part in self.workspaces.items() if part.image}
+
+
+class Guard(msgspec.Struct, frozen=True, kw_only=True):
+    """What stands between a person and a root file system. A copy or a restore needs all of it."""
+
+    sharing: entry.Sharing
+    restricted: dict[str, bool]
+    # In Shared mode, the protected ones among these need the verb `use`.
+    labels: dict[str, str]
+
+    def refusal(self, person: entry.Person, *, admin: bool) -> str | None:
+        attempt = entry.Attempt(person=person, admin=admin, operation="copy")
+        return entry.refusal(attempt, self.sharing, self.restricted)
+
+
+def is_outgrown(checkpoint: Checkpoint, sharing: entry.Sharing, restricted: Mapping[str, bool]) -> bool:
+    """Whether someone may enter now who could not then. It may hold what was removed to let them in."""
+    return not sharing.within(checkpoint.sharing) or bool(_opened(checkpoint, restricted))
+
+
+def without_opened(checkpoint: Checkpoint, restricted: Mapping[str, bool]) -> Checkpoint:
+    """Less whatever a workspace had while it was restricted, if it has left since."""
+    opened = _opened(checkpoint, restricted)
+    seen = {path for name in opened for path in checkpoint.workspaces[name].paths}
+    return replace(
+        checkpoint,
+        workspaces={name: part for name, part in checkpoint.workspaces.items() if name not in opened},
+        paths=tuple(path for path in checkpoint.paths if path not in seen),
+    )
+
+
+def as_present(checkpoint: Checkpoint, sharing: entry.Sharing, restricted: Mapping[str, bool]) -> Checkpoint:
+    """For one that is the Sandbox's present state: opening the Sandbox opens that state."""
+    parts = {
+        name: replace(part, restricted=part.restricted and restricted[name])
+        for name, part in checkpoint.workspaces.items()
+        if name in restricted
+    }
+    return replace(checkpoint, sharing=sharing, workspaces=parts)
+
+
+def _opened(checkpoint: Checkpoint, restricted: Mapping[str, bool]) -> set[str]:
+    return {
+        name for name, part in checkpoint.workspaces.items() if part.restricted and not restricted.get(name)
+    }

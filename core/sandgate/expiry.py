@@ -1,0 +1,20 @@
+"""When a Sandbox is paused or deleted by itself, in seconds since 1970."""
+
+import datetime
+
+from sandgate import claims, quantities
+
+
+def deletion(claim: claims.Stamped) -> float | None:
+    stated = claim.sandbox.spec.expiry
+    if stated is None or stated.delete_after is None:
+        return None
+    created = datetime.datetime.fromisoformat(claim.origin.created).timestamp()
+    return created + quantities.to_seconds(stated.delete_after)
+
+
+def pause(claim: claims.Stamped) -> float | None:
+    spec, since = claim.sandbox.spec, claim.placement.awake_since
+    if spec.expiry is None or spec.expiry.pause_after is None or spec.paused or since is None:
+        return None
+    return since + quantities.to_seconds(spec.expiry.pause_after)

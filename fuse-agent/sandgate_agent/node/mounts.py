@@ -1,0 +1,87 @@
+"""A pod's FUSE connection: its worker, what that has been told, and giving its Drives up."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Callable, Iterable
+
+from sandgate import assignment
+from sandgate_agent.fs import protocol
+from sandgate_agent.node import cgroups, layout, linux, volumes
+from sandgate_agent.node.context import Node
+from sandgate_agent.node.worker import Worker, WorkerGone
+
+# A change of rules takes as long as the kernel's cache of names is large.
+_CONFIGURE_SECONDS = 1800
+_PUBLISH_SECONDS = 600
+
+
+class Mounts:
+    def __init__(self, node: Node, pod_uid: str) -> None:
+        self.in_force: protocol.Configure | None = None
+        self.worker: Worker | None = None
+        self._node, self._uid, self._paths = node, pod_uid, node.layout.pod(pod_uid)
+        # The worker takes one request at a time, and the pod must not sit frozen behind a flush.
+        self._turn = asyncio.Lock()
+
+    async def open(self, *, on_change: Callable[[], None]) -> None:
+        self.worker = await Worker.start(self._paths.mount, on_change=on_change)
+
+    def figures(self, terms: assignment.Terms) -> dict[str, assignment.DriveReport]:
+        known = self.worker.volumes if self.worker else {}
+        return {
+            mount.drive.name: assignment.DriveReport(
+                used_bytes=found.used_bytes, unpublished_bytes=found.unpublished_bytes, fault=found.fault
+            )
+            if (found := known.get(assignment.mount_volume(index)))
+            else assignment.DriveReport()
+            for index, mount in enumerate(terms.mounts)
+            if mount.drive
+        }
+
+    async def configure(self, wanted: protocol.Configure) -> None:
+        before = self.in_force
+        async with self.frozen() if before and volumes.rules_change(before, wanted) else self._turn:
+            faults = await self._ask(wanted, _CONFIGURE_SECONDS)
+        self.in_force = volumes.in_force(before, wanted, failed=faults.keys())
+        if faults:
+            paths = {each.directory: each.mount_path for each in volumes.data(wanted)}
+            raise OSError("; ".join(f"{paths.get(name, name)}: {fault}" for name, fault in faults.items()))
+
+    async def publish(self, directories: Iterable[str]) -> None:
+        """Returns once all that the pod has written to these volumes is in their stores."""
+        async with self._turn:
+            await self._flush(directories)
+
+    @contextlib.asynccontextmanager
+    async def frozen(self, *, publishing: Iterable[str] = ()) -> AsyncIterator[None]:
+        async with self._turn:
+            cgroup = await asyncio.to_thread(cgroups.of_pod, layout.CGROUPS, self._uid)
+            if cgroup is None:
+                raise OSError("The pod cannot be frozen, since its cgroup was not found.")
+            async with cgroup.frozen():
+                await self._flush(publishing)
+                yield
+
+    async def give_drives_up(self, namespace: str) -> None:
+        if self.worker:
+            # With the pod gone this is the last mount, and the kernel's cache goes with it at no cost.
+            await asyncio.to_thread(linux.unmount_all, self._paths.mount)
+            # Whatever this leaves undone is in the journals, and is done below.
+            with contextlib.suppress(WorkerGone):
+                async with self._turn:
+                    await self._ask(protocol.Release(), _PUBLISH_SECONDS)
+            await self.worker.stop()
+        elif cgroup := await asyncio.to_thread(cgroups.of_pod, layout.CGROUPS, self._uid):
+            # The last agent may have died with the pod frozen.
+            cgroup.thaw()
+        await asyncio.to_thread(self._node.drives.recover, self._paths.journals, namespace)
+
+    async def _flush(self, directories: Iterable[str]) -> None:
+        for directory in directories:
+            if faults := await self._ask(protocol.Flush(directory=directory), _PUBLISH_SECONDS):
+                raise OSError("; ".join(faults.values()))
+
+    async def _ask(self, request: protocol.Request, patience: float) -> dict[str, str]:
+        if self.worker is None:
+            raise WorkerGone
+        return await self.worker.ask(request, patience=patience)

@@ -1,0 +1,92 @@
+"""What a new fork, a snapshot or a restore names, and whether this user may get at it."""
+
+import contextlib
+import dataclasses
+
+from sandgate import checkpoints, claims, forks, stamps
+from sandgate.models.base import Json
+from sandgate.models.sandbox import Sandbox, Source
+from sandgate.models.snapshot import SandboxSnapshot
+from sandgate.reasons import Blocked
+from sandgate.validation import shape
+from sandgate.validation.problems import Invalid, Problem
+from sandgate_operator import guards
+from sandgate_operator.admission.review import Review
+from sandgate_operator.cluster import api
+
+
+@dataclasses.dataclass(frozen=True)
+class Found:
+    template: str
+    guards: list[checkpoints.Guard]
+
+    @property
+    def is_shared(self) -> bool:
+        return all(guard.sharing.mode == "Shared" for guard in self.guards)
+
+
+async def find(review: Review, source: Source) -> Found | None:
+    """None if it is not there yet. The reconciler checks when it is."""
+    if source.sandbox is not None:
+        claim = _read(await review.client.find(api.SANDBOXES, review.namespace, source.sandbox))
+        return Found(claim.sandbox.spec.template, [forks.guard_of(claim)]) if claim else None
+    copy = _copy(await review.client.find(api.SANDBOX_SNAPSHOTS, review.namespace, source.snapshot or "-"))
+    if copy is None:
+        return None
+    claim = _read(await review.client.find(api.SANDBOXES, review.namespace, copy.sandbox))
+    return Found(copy.template, list(guards.of_copy(copy, claim)))
+
+
+async def of_snapshot(review: Review, snapshot: SandboxSnapshot) -> list[Problem]:
+    found = await find(review, Source(sandbox=snapshot.spec.sandbox)) if not review.old else None
+    return await _refusals(review, "spec.sandbox", found.guards) if found else []
+
+
+async def of_sandbox(review: Review, sandbox: Sandbox) -> list[Problem]:
+    spec = sandbox.spec
+    if review.old:
+        changed = spec.restore and review.new["spec"]["restore"] != review.old["spec"].get("restore")
+        return await _of_restore(review, spec.restore.snapshot) if spec.restore and changed else []
+    if spec.restore:
+        return [Problem("spec.restore", "a new Sandbox has no snapshots; to start from one, use spec.source")]
+    found = await find(review, spec.source) if spec.source else None
+    if found is None:
+        return []
+    if found.template != spec.template:
+        return [Problem("spec.template", f"a fork has its source's template, {found.template}; leave it out")]
+    return await _refusals(review, "spec.source", found.guards)
+
+
+async def _of_restore(review: Review, name: str) -> list[Problem]:
+    field, claim = "spec.restore.snapshot", _read(review.old)
+    item = await review.client.find(api.SANDBOX_SNAPSHOTS, review.namespace, name)
+    copy = _copy(item)
+    if claim is None:
+        return [Problem("spec.restore", "the Sandbox is not valid as it is; mend it first")]
+    if copy is None:
+        # Nothing would record who asked, for a check when it turns up.
+        return [Problem(field, f"SandboxSnapshot {name} is missing or not taken yet; wait until it is Ready")]
+    if copy.sandbox_uid != claim.sandbox.metadata.uid:
+        return [
+            Problem(field, "that is a snapshot of another Sandbox; to copy it, create one with spec.source")
+        ]
+    return await _refusals(review, "spec.restore", list(guards.of_copy(copy, claim)))
+
+
+async def _refusals(review: Review, field: str, required: list[checkpoints.Guard]) -> list[Problem]:
+    why = await guards.refusal(review.client, review.namespace, review.subject, required)
+    return [Problem(field, f"this needs the right to enter the Sandbox, and {why}")] if why else []
+
+
+def _read(item: Json | None) -> claims.Stamped | None:
+    with contextlib.suppress(Invalid, Blocked):
+        return claims.Stamped.of(shape.parse(Sandbox, item)) if item else None
+    return None
+
+
+def _copy(item: Json | None) -> stamps.Copy | None:
+    with contextlib.suppress(Blocked):
+        return (
+            stamps.read(item["metadata"].get("annotations", {}), stamps.COPY, stamps.Copy) if item else None
+        )
+    return None

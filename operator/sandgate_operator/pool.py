@@ -1,0 +1,128 @@
+"""A template's idle pods: which are ours, which are ready, and taking one.
+
+A pod's labels can be copied, so an idle pod counts only with the operator's seal on its UID.
+"""
+
+import hashlib
+import json
+from collections.abc import Collection
+
+from sandgate import assignment, checkpoints, names, pools
+from sandgate.models.base import Json
+from sandgate.models.template import TemplateSpec
+from sandgate_operator import pods
+from sandgate_operator.cluster import api
+from sandgate_operator.cluster.cache import Key
+from sandgate_operator.context import Context
+
+SEAL = f"{names.PREFIX}seal"
+# Which pod of which Sandbox it was taken to be.
+_TAKEN = f"{names.PREFIX}taken"
+
+
+def revision(context: Context, template: TemplateSpec) -> str:
+    """It leaves out the rules, which come with a claim."""
+    stated = template.model_dump_json(exclude={"pool": True, "volume_mounts": {"__all__": {"acls"}}})
+    made = json.dumps(pods.spec(template, default_image=context.settings.workspace_image))
+    return hashlib.sha256(f"{stated}{made}".encode()).hexdigest()[:16]
+
+
+def seal(context: Context, pod: Json, of_revision: str) -> str:
+    return f"{of_revision}.{context.trust.signer.seal(pod['metadata']['uid'], of_revision)}"
+
+
+def sealed_revision(context: Context, pod: Json) -> str | None:
+    found: str = pod["metadata"].get("annotations", {}).get(SEAL, "")
+    stated = found.partition(".")[0]
+    return stated if found == seal(context, pod, stated) else None
+
+
+def members(context: Context, template: Key) -> list[Json]:
+    table = context.cache.pods
+    return [table.items[key] for key in table.tagged(template[0], f"pool/{template[1]}")]
+
+
+def report_of(context: Context, pod: Json) -> assignment.Report | None:
+    link = context.fleet.on(pod["spec"].get("nodeName"))
+    return link.settled_report(pod["metadata"]["uid"]) if link else None
+
+
+def is_usable(context: Context, pod: Json, of_revision: str) -> bool:
+    """Whether it is ready, or may become so."""
+    node, report = pod["spec"].get("nodeName"), report_of(context, pod)
+    if node and not pools.is_open(
+        context.cache.nodes.items.get(("", node)), pod["spec"].get("tolerations", ())
+    ):
+        return False
+    restarted = any(each["restartCount"] for each in pod["status"].get("containerStatuses", ()))
+    unfit = pods.why_finished(pod) or restarted or (report and (report.lost or report.sandbox))
+    return not unfit and sealed_revision(context, pod) == of_revision
+
+
+def as_idle(context: Context, pod: Json) -> pools.Idle:
+    report, meta = report_of(context, pod), pod["metadata"]
+    ready = report is not None and report.applied and not report.error and not pods.why_not_running(pod)
+    return pools.Idle(meta["name"], pod["spec"].get("nodeName"), meta["creationTimestamp"], ready)
+
+
+def choose(
+    context: Context,
+    sandbox: Json,
+    template: TemplateSpec,
+    *,
+    number: int,
+    near: Collection[str],
+    checkpoint: checkpoints.Checkpoint | None,
+) -> Json | None:
+    """The best pod for this Sandbox's `number`th. It may be one that was taken for that before a crash."""
+    meta, table = sandbox["metadata"], context.cache.pods
+    taken = (table.items[key] for key in table.tagged(meta["namespace"], f"sandbox/{meta['name']}"))
+    own = [pod for pod in taken if is_taken_for(pod, sandbox, number)]
+    waiting = members(context, (meta["namespace"], sandbox["spec"]["template"]))
+    if not own and not waiting:
+        return None
+    wanted = revision(context, template)
+    for group in (own, [pod for pod in waiting if pod["metadata"]["uid"] not in context.reserved]):
+        by_name = {pod["metadata"]["name"]: pod for pod in group}
+        for idle in pools.best_first([as_idle(context, pod) for pod in group], near=near):
+            pod = by_name[idle.name]
+            if is_usable(context, pod, wanted) and _can_restore(context, pod, checkpoint):
+                return pod
+    return None
+
+
+def is_taken_for(pod: Json, sandbox: Json, number: int) -> bool:
+    return bool(pod["metadata"].get("annotations", {}).get(_TAKEN) == _purpose(sandbox, number))
+
+
+async def take(context: Context, pod: Json, sandbox: Json, *, number: int) -> Json:
+    """One compare-and-swap. Raises ApiError if it is no longer idle."""
+    if is_taken_for(pod, sandbox, number):
+        return pod
+    label = api.pointer("labels", names.POOL_LABEL)
+    operations = [
+        {"op": "test", "path": label, "value": sandbox["spec"]["template"]},
+        {"op": "test", "path": "/metadata/deletionTimestamp", "value": None},
+        {"op": "remove", "path": label},
+        {
+            "op": "add",
+            "path": api.pointer("labels", names.SANDBOX_LABEL),
+            "value": sandbox["metadata"]["name"],
+        },
+        {"op": "add", "path": api.pointer("annotations", _TAKEN), "value": _purpose(sandbox, number)},
+        {"op": "add", "path": "/metadata/ownerReferences", "value": [pods.owner_reference(sandbox)]},
+    ]
+    taken = await context.api.patch(api.PODS, pod, operations)
+    context.cache.pods.put(taken)
+    return taken
+
+
+def _purpose(sandbox: Json, number: int) -> str:
+    return f"{sandbox['metadata']['uid']}/{number}"
+
+
+def _can_restore(context: Context, pod: Json, checkpoint: checkpoints.Checkpoint | None) -> bool:
+    return checkpoint is None or (
+        checkpoint.images.items() <= pods.images(pod).items()
+        and checkpoint.architecture in (None, context.architecture_of(pod["spec"]["nodeName"]))
+    )

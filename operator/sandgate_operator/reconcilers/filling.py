@@ -1,0 +1,116 @@
+"""Keeping a template's pool at its size, with pods of its present revision."""
+
+import asyncio
+import dataclasses
+import secrets
+import time
+
+from sandgate import assignment, claims, conditions, names, pools
+from sandgate.models.base import Json
+from sandgate.models.template import TemplateSpec
+from sandgate.reasons import Blocked, Reason
+from sandgate_operator import pods, pool
+from sandgate_operator.cluster import api
+from sandgate_operator.cluster.cache import Key
+from sandgate_operator.context import Context
+
+# Pods that fail at once must not be made again in a tight loop.
+_AFTER_FAILURE = 5.0
+_MOST_STARTING = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Level:
+    ready: int
+    finding: conditions.Finding
+    again: float | None = None
+
+
+class Filler:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._failed: dict[Key, float] = {}
+
+    async def fill(self, key: Key, template: TemplateSpec | None) -> Level:
+        """With no template, or an invalid one, the pool is emptied."""
+        context = self._context
+        wanted = template.pool.min_idle if template and template.pool else 0
+        revision = pool.revision(context, template) if template and wanted else ""
+        await self._release_gone(key)
+        kept = await self._weed(key, revision, wanted)
+        if template is None or not wanted:
+            self._failed.pop(key, None)
+            return Level(0, conditions.Finding("PoolFull", True, Reason.FULL))
+
+        await asyncio.gather(*(self._assign(key, template, pod) for pod in kept))
+        starting = [pod for pod in kept if not pool.as_idle(context, pod).ready]
+        ready, again = len(kept) - len(starting), None
+        if ready == wanted:
+            return Level(ready, conditions.Finding("PoolFull", True, Reason.FULL))
+        why = Blocked(Reason.FILLING, self._why_not_ready(starting[0]) if starting else "")
+        try:
+            if (
+                len(kept) < wanted
+                and time.monotonic() < self._failed.get(key, -_AFTER_FAILURE) + _AFTER_FAILURE
+            ):
+                again = 1.0
+            else:
+                for _ in range(min(wanted - len(kept), _MOST_STARTING - len(starting))):
+                    await self._add(key, template, revision)
+        except Blocked as error:
+            why, again = error, _AFTER_FAILURE
+        message = f"{ready} of {wanted} pods are ready. {why.message}".strip()
+        return Level(ready, conditions.Finding("PoolFull", False, why.reason, message), again)
+
+    async def _weed(self, key: Key, revision: str, wanted: int) -> list[Json]:
+        context = self._context
+        living = [pod for pod in pool.members(context, key) if "deletionTimestamp" not in pod["metadata"]]
+        usable = [pod for pod in living if pool.is_usable(context, pod, revision)]
+        extra = {
+            each.name for each in pools.surplus([pool.as_idle(context, pod) for pod in usable], wanted=wanted)
+        }
+        kept = {pod["metadata"]["name"]: pod for pod in usable if pod["metadata"]["name"] not in extra}
+        for pod in living:
+            if pod["metadata"]["name"] not in kept:
+                if pod not in usable and pool.sealed_revision(context, pod) == revision:
+                    self._failed[key] = time.monotonic()
+                # If it has changed, a Sandbox may have taken it.
+                await context.api.delete(api.PODS, pod, unchanged=True)
+        return list(kept.values())
+
+    async def _add(self, key: Key, template: TemplateSpec, revision: str) -> None:
+        context = self._context
+        # Raises while no agent could serve the pod.
+        context.fleet.at_store()
+        spec = pods.spec(template, default_image=context.settings.workspace_image)
+        spec = pods.spread(pods.placed(spec, node=context.fleet.store_node), pool=key[1])
+        if (owner := context.cache.templates.items.get(key)) is None:
+            return
+        name = pods.name_for(key[1], secrets.token_hex(8), 0)
+        pod = await pods.create(context.api, pods.manifest(owner, name, spec, label=names.POOL_LABEL))
+        sealing = {
+            "op": "add",
+            "path": api.pointer("annotations", pool.SEAL),
+            "value": pool.seal(context, pod, revision),
+        }
+        context.cache.pods.put(await context.api.patch(api.PODS, pod, [sealing]))
+
+    async def _assign(self, key: Key, template: TemplateSpec, pod: Json) -> None:
+        meta, link = pod["metadata"], self._context.fleet.on(pod["spec"].get("nodeName"))
+        if link is not None and meta["uid"] not in link.reports:
+            pooled = assignment.Pooled(template=key[1], pod_name=meta["name"])
+            await link.assign(claims.idle_terms(template, pooled, namespace=key[0], pod_uid=meta["uid"]))
+
+    async def _release_gone(self, key: Key) -> None:
+        context = self._context
+        for link, report in context.fleet.idle_reports_of(key):
+            name = report.pooled.pod_name if report.pooled else ""
+            if link.connected and await pods.find(context, key[0], name, report.pod_uid) is None:
+                await link.release(report.pod_uid)
+
+    def _why_not_ready(self, pod: Json) -> str:
+        report = pool.report_of(self._context, pod)
+        why = pods.why_not_running(pod) or (
+            f"cannot be served: {report.error}" if report and report.error else None
+        )
+        return f"Pod {pod['metadata']['name']} {why}".rstrip(". ") + "." if why else ""

@@ -1,0 +1,117 @@
+"""A Sandbox's own checkpoint: recording the latest, pausing, and what stands when a pod has gone."""
+
+import contextlib
+
+from msgspec.structs import replace
+
+from sandgate import access, assignment, checkpoints, entry, moments, names, stamps
+from sandgate.models.base import Json
+from sandgate.reasons import Blocked, Reason
+from sandgate_operator import pods
+from sandgate_operator.context import Context
+from sandgate_operator.reconcilers.sandboxes.subject import Subject
+
+_REST_IS_LOST = "any later changes outside its Drives are lost."
+
+
+def completed(
+    context: Context, taken: checkpoints.Checkpoint | None, placed: stamps.PlacedPod
+) -> checkpoints.Checkpoint | None:
+    """With what the agent does not know. None while an image is unknown: it could not be restored."""
+    if taken is None or not taken.workspaces.keys() <= placed.images.keys():
+        return None
+    parts = {name: replace(part, image=placed.images[name]) for name, part in taken.workspaces.items()}
+    return replace(
+        taken, workspaces=parts, node=placed.node, architecture=context.architecture_of(placed.node)
+    )
+
+
+async def record(subject: Subject, placed: stamps.PlacedPod, pod: Json | None) -> stamps.PlacedPod:
+    """Keep the pod's images and its last checkpoint, which must outlast it."""
+    link, placement = subject.context.fleet.on(placed.node), subject.placement
+    report = link.reports.get(placed.uid) if link else None
+    placed = replace(placed, images=(pods.images(pod) if pod else {}) | placed.images)
+    latest = _later(subject, report.checkpoint if report else None, placed)
+    await subject.place(pod=placed, checkpoint=latest if placed.fate != "Restored" else placement.checkpoint)
+    return placed
+
+
+async def pause(subject: Subject, placed: stamps.PlacedPod) -> None:
+    """Raises Blocked. The pod is retired once a checkpoint has worked, and takes another as it stops."""
+    context, taken = subject.context, None
+    pausing = Blocked(Reason.PAUSING, "Taking a checkpoint.")
+    if placed.node is not None:
+        link, purpose = context.fleet.require(placed.node), subject.sandbox.metadata.generation
+        taken = context.checkpointing.take(link, subject.key, placed.uid, purpose=purpose, meanwhile=pausing)
+        if taken is not None and completed(context, taken, placed) is None:
+            raise pausing
+    retired = replace(placed, retiring=f"Pod {placed.name} is paused.", fate="Paused")
+    await subject.place(pod=retired, checkpoint=_later(subject, taken, placed))
+    raise pausing
+
+
+async def keep_current(subject: Subject, placed: stamps.PlacedPod, report: assignment.Report) -> None:
+    """When more people are let in, the last checkpoint may hold what was removed for them. Take another."""
+    last = subject.placement.checkpoint
+    if last is None or not checkpoints.is_outgrown(last, *subject.door):
+        return
+    if not report.has_run:
+        await subject.place(checkpoint=checkpoints.as_present(last, *subject.door))
+    elif report.applied and all(each.phase == "Running" for each in report.workspaces.values()):
+        # The agent's next report has it. A failure is tried again at the next pass.
+        with contextlib.suppress(Blocked):
+            link, waiting = subject.context.fleet.require(placed.node), Blocked(Reason.STARTING, "")
+            subject.context.checkpointing.take(
+                link, subject.key, placed.uid, purpose=last.id, meanwhile=waiting
+            )
+
+
+async def see_out(subject: Subject, placed: stamps.PlacedPod) -> None:
+    """The pod has gone. Say what the next one starts from."""
+    last, held, why = subject.placement.checkpoint, False, placed.retiring
+    if placed.fate == "Restored":
+        why = f"{why} It starts again from the snapshot."
+    elif last is not None and not subject.deleting:
+        sharing, restricted = subject.door
+        last, held = checkpoints.without_opened(last, restricted), not sharing.within(last.sharing)
+        # Only a later confirmation counts.
+        last = replace(last, sharing=replace(last.sharing, confirmed=sharing.confirmed))
+        if last.final and last.is_of(placed.uid):
+            why = None if placed.fate == "Paused" else f"{why} Its files were checkpointed as it stopped."
+        else:
+            why = f"{why} It starts again from the checkpoint of {moments.text(last.taken)}; {_REST_IS_LOST}"
+    elif placed.fate == "Paused":
+        why = None
+    else:
+        why = f"{why} It has no checkpoint, and starts again from its image; {_REST_IS_LOST}"
+    changes = {} if placed.fate == "Replaced" else {"last_made": 0}
+    await subject.place(pod=None, checkpoint=last, held=held, last_replacement=why, **changes)
+
+
+async def rest(subject: Subject) -> None:
+    """For a Sandbox with no pod. Raises Blocked if it is to have none."""
+    last, sharing = subject.placement.checkpoint, access.sharing(subject.sandbox)
+    if last is not None and (outsiders := entry.outsiders(last.visitors, sharing)):
+        # No agent is there to say so, and the owner may confirm before there is one.
+        why = entry.why_withheld([person.name for person in outsiders])
+        last = replace(last, visitors=tuple(each for each in last.visitors if each not in outsiders))
+        await subject.place({names.WITHHELD_ANNOTATION: why}, checkpoint=last)
+    if last is not None and subject.placement.held:
+        if not sharing.within(last.sharing) and sharing.confirmed == last.sharing.confirmed:
+            raise Blocked(
+                Reason.CHECKPOINT_WITHHELD,
+                f"Its pod was lost, and more people may enter than could when its checkpoint was taken, at "
+                f"{moments.text(last.taken)}. {sharing.owner} can narrow access again, or accept it with "
+                "`sandgate access confirm`.",
+            )
+        await subject.place(held=False)
+    if subject.sandbox.spec.paused:
+        await subject.place(awake_since=None)
+        raise Blocked(Reason.PAUSED, "It has no pod, and holds no Drive. Resume it with `sandgate resume`.")
+
+
+def _later(
+    subject: Subject, taken: checkpoints.Checkpoint | None, placed: stamps.PlacedPod
+) -> checkpoints.Checkpoint | None:
+    last, new = subject.placement.checkpoint, completed(subject.context, taken, placed)
+    return last if new is None or (last and last.is_of(placed.uid) and last.taken >= new.taken) else new

@@ -1,0 +1,114 @@
+"""Giving a Sandbox its Drives and a pod, from the pool if it can.
+
+A pod is the Sandbox's only if the placement stamp has its UID. Labels and owner references can be
+copied, so they prove nothing.
+"""
+
+import asyncio
+import time
+
+from sandgate import checkpoints, claims, names, stamps
+from sandgate.models.base import Json
+from sandgate.models.drive import Drive, Writer
+from sandgate.models.template import TemplateSpec
+from sandgate.reasons import Blocked, Reason
+from sandgate_operator import pods, pool
+from sandgate_operator.cluster import api
+from sandgate_operator.cluster.cache import Key, drives_named
+from sandgate_operator.context import Context
+from sandgate_operator.reconcilers.drives import mounts
+from sandgate_operator.reconcilers.sandboxes.subject import Subject
+
+# A pod that the kubelet turns away at once must not be made again in a tight loop.
+_SECONDS_BETWEEN_PODS = 5
+
+
+async def start(subject: Subject, template: TemplateSpec) -> tuple[stamps.PlacedPod, Json]:
+    context, (namespace, name), placement = subject.context, subject.key, subject.placement
+    uid = subject.sandbox.metadata.uid
+    async with context.holding((namespace, drive) for drive in drives_named(subject.item)):
+        drives = context.cache.drives_named_by(subject.item)
+        held = claims.grants(subject.claim, drives)
+        # Taking a free Drive here spares a claim the wait for that Drive's own reconcile.
+        due = [
+            each.name for each in held.values() if mounts.is_due(context.cache, (namespace, each.name), uid)
+        ]
+        claims.require_turn(subject.sandbox, held, drives, due=due)
+        # Raises while no agent could serve the pod.
+        context.fleet.at_store()
+        if abs(time.time() - placement.last_made) < _SECONDS_BETWEEN_PODS:
+            raise Blocked(Reason.POD_REPLACED, f"{placement.last_replacement} A new pod follows.")
+
+        checkpoint = placement.checkpoint and checkpoints.as_present(placement.checkpoint, *subject.door)
+        near = [each.status.last_node for each in drives.values() if isinstance(each, Drive)]
+        nodes = sorted({node for node in (*near, checkpoint.node if checkpoint else None) if node})
+        idle = pool.choose(
+            context, subject.item, template, number=placement.pods_made, near=nodes, checkpoint=checkpoint
+        )
+        node = idle["spec"]["nodeName"] if idle else None
+        writer = Writer(sandbox=name, uid=uid, node=node, pod_uid=idle["metadata"]["uid"] if idle else None)
+        granting = asyncio.gather(*(mounts.grant(context, (namespace, drive), writer) for drive in due))
+        if idle is None:
+            await granting
+            pod = await _create(subject, template, near=nodes, checkpoint=checkpoint)
+        else:
+            with context.reserving(idle):
+                taking = asyncio.ensure_future(
+                    pool.take(context, idle, subject.item, number=placement.pods_made)
+                )
+                await asyncio.gather(taking, granting, return_exceptions=True)
+            pod, _ = taking.result(), granting.result()
+        placed = stamps.PlacedPod(
+            name=pod["metadata"]["name"],
+            uid=pod["metadata"]["uid"],
+            drives=held,
+            node=node,
+            warm=idle is not None,
+            images=pods.images(pod) | (checkpoint.images if checkpoint else {}),
+        )
+        now = int(time.time())
+        await subject.place(
+            pod=placed,
+            pods_made=placement.pods_made + 1,
+            last_made=now,
+            awake_since=placement.awake_since or now,
+            checkpoint=checkpoint,
+        )
+    return placed, pod
+
+
+async def _create(
+    subject: Subject, template: TemplateSpec, *, near: list[str], checkpoint: checkpoints.Checkpoint | None
+) -> Json:
+    context, meta = subject.context, subject.sandbox.metadata
+    spec = pods.spec(
+        template,
+        default_image=context.settings.workspace_image,
+        environments={each.name: claims.environment(subject.sandbox, each) for each in template.workspaces},
+        images=checkpoint.images if checkpoint else None,
+    )
+    architecture = checkpoint.architecture if checkpoint else None
+    spec = pods.placed(spec, node=context.fleet.store_node, near=near, architecture=architecture)
+    name = pods.name_for(meta.name, meta.uid, subject.placement.pods_made)
+    try:
+        pod = await pods.create(
+            context.api, pods.manifest(subject.item, name, spec, label=names.SANDBOX_LABEL)
+        )
+    except api.ApiError as error:
+        if error.code != 409:
+            raise
+        stray = await context.api.find(api.PODS, meta.namespace, name)
+        if stray is not None and stray["metadata"]["uid"] != await recorded_pod(context, subject.key):
+            await context.api.delete(api.PODS, stray)
+        raise Blocked(
+            Reason.POD_REJECTED, f"A stray pod {meta.namespace}/{name} is being removed."
+        ) from error
+    context.cache.pods.put(pod)
+    return pod
+
+
+async def recorded_pod(context: Context, key: Key) -> str | None:
+    """Asks the API server, since the answer destroys something and the cache may lag."""
+    item = await context.api.find(api.SANDBOXES, *key)
+    placed = claims.placement_of(item["metadata"].get("annotations", {})).pod if item else None
+    return placed.uid if placed else None

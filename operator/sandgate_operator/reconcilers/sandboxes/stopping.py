@@ -1,0 +1,78 @@
+"""Seeing a Sandbox's pod out, and tidying the pods that no Sandbox stands behind."""
+
+from sandgate import assignment, claims, stamps, storage
+from sandgate.models.base import Json
+from sandgate.models.drive import Drive
+from sandgate.reasons import Blocked, Reason
+from sandgate_operator import pool
+from sandgate_operator.cluster import api
+from sandgate_operator.cluster.cache import Key
+from sandgate_operator.context import Context
+from sandgate_operator.reconcilers.sandboxes import saving, starting
+from sandgate_operator.reconcilers.sandboxes.subject import Subject
+
+_REASONS = {"Replaced": Reason.POD_REPLACED, "Paused": Reason.PAUSING, "Restored": Reason.RESTORING}
+
+
+def until_lost(subject: Subject, placed: stamps.PlacedPod) -> float | None:
+    drives = subject.context.cache.drives_named_by(subject.item)
+    written = (drives.get(each.name) for each in placed.drives.values() if each.grant.writable)
+    return subject.context.until_lost(placed.node, [each.spec for each in written if isinstance(each, Drive)])
+
+
+async def retire(subject: Subject, placed: stamps.PlacedPod, pod: Json | None, *, node_is_lost: bool) -> None:
+    """Raise Blocked until the pod is gone, and all that it wrote is in the store or fenced off."""
+    context = subject.context
+    reason = Reason.DELETING if subject.deleting else _REASONS[placed.fate]
+    why = "" if subject.deleting else f"{placed.retiring} "
+    if pod is not None and node_is_lost:
+        # No kubelet is there to confirm its end.
+        await context.api.delete(api.PODS, pod, gracePeriodSeconds=0)
+    elif pod is not None:
+        link = context.fleet.on(placed.node)
+        report = link.reports.get(placed.uid) if link else None
+        if link and report and (ending := await _ending(subject, placed)) != report.ending:
+            await link.end(placed.uid, ending)
+        if "deletionTimestamp" not in pod["metadata"]:
+            await context.api.delete(api.PODS, pod)
+        raise Blocked(reason, f"{why}Waiting for pod {placed.name} to stop.")
+    if placed.node is not None:
+        link = context.fleet.on(placed.node) if node_is_lost else context.fleet.require(placed.node)
+        if link and (report := link.reports.get(placed.uid)):
+            await link.release(placed.uid)
+            if not report.released:
+                raise Blocked(reason, f"{why}Publishing the last writes. {report.error or ''}".strip())
+        # If the agent released them, this does nothing. If the node or its disk is gone, it fences.
+        for drive in (each for each in placed.drives.values() if each.grant.writable):
+            await context.fleet.ask(
+                storage.Oust(subject.key[0], drive.name, storage.holder(subject.key[1], placed.uid))
+            )
+    await saving.see_out(subject, placed)
+
+
+async def _ending(subject: Subject, placed: stamps.PlacedPod) -> assignment.Ending:
+    # Deleting a namespace removes its pods before its Sandboxes.
+    deleted = subject.deleting or await subject.context.api.is_terminating(subject.key[0])
+    return "Deleted" if deleted else "Discarded" if placed.fate == "Restored" else "Replaced"
+
+
+async def release_orphans(context: Context, key: Key) -> None:
+    """Let go of the pods that a Sandbox of this name does not stand behind."""
+    item = context.cache.sandboxes.items.get(key)
+    placement = claims.placement_of(item["metadata"].get("annotations", {}) if item else {})
+    placed = placement.pod
+    for link, report in context.fleet.reports_of(key):
+        orphaned = placed is None or placed.uid != report.pod_uid
+        if orphaned and link.connected and await starting.recorded_pod(context, key) != report.pod_uid:
+            await link.release(report.pod_uid)
+    # One that was taken from the pool but never recorded, and will not be.
+    for pod in [
+        context.cache.pods.items[each] for each in context.cache.pods.tagged(key[0], f"sandbox/{key[1]}")
+    ]:
+        uid = pod["metadata"]["uid"]
+        awaited = placed.uid == uid if placed else item and pool.is_taken_for(pod, item, placement.pods_made)
+        stray = (
+            not awaited and "deletionTimestamp" not in pod["metadata"] and pool.sealed_revision(context, pod)
+        )
+        if stray and await starting.recorded_pod(context, key) != uid:
+            await context.api.delete(api.PODS, pod)

@@ -47,7 +47,7 @@ class Container:
         subprocess.run(["sh", "-ec", script], cwd=self.root, check=True)
 
     def state(self):
-        return state(self.root)
+        return state(self.root, self.upper)
 
 
 class Yard(contextlib.ExitStack):
@@ -107,7 +107,7 @@ def settle():
     time.sleep(memo.SETTLING_NS / 1e9 * 1.2)
 
 
-def state(root):
+def state(root, upper=None):
     """All that a checkpoint promises to keep, by path."""
     found, first_names, waiting = {}, {}, [b""]
     while waiting:
@@ -124,7 +124,9 @@ def state(root):
             key: os.getxattr(path, key, follow_symlinks=False)
             for key in os.listxattr(path, follow_symlinks=False)
         }
-        first = first_names.setdefault((facts.st_dev, facts.st_ino), name)
+        # With `userxattr`, two names of a symlink from the image can show different inode numbers.
+        real = os.lstat(os.fsencode(upper) + name) if upper and content and facts.st_nlink > 1 else facts
+        first = first_names.setdefault((real.st_dev, real.st_ino), name)
         found[name] = (
             oct(facts.st_mode),
             facts.st_uid,

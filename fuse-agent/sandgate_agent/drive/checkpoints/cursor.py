@@ -1,4 +1,4 @@
-"""A position in a tree that someone else controls. It follows no symlink, and has one descriptor open."""
+"""A position in a tree that someone else controls. It follows no symlink, at any depth."""
 
 import contextlib
 import errno
@@ -33,11 +33,18 @@ class Cursor:
     """It can go down into a directory that is not there, and is then not `present` until it comes back."""
 
     def __init__(self, root: int) -> None:
-        self._root, self._fd = root, os.dup(root)
+        # A caller that has given up waiting may close `root`, and its number may then lead anywhere.
+        self._root = os.dup(root)
+        try:
+            self._fd = os.dup(self._root)
+        except OSError:
+            os.close(self._root)
+            raise
         self.names: list[bytes] = []
         self._above: list[Identity] = []  # of the parent of each name that was there
 
     def close(self) -> None:
+        os.close(self._root)
         os.close(self._fd)
 
     @property

@@ -1,6 +1,8 @@
 """Putting one part of a checkpoint into a container or a private Drive."""
 
 import contextlib
+import dataclasses
+import os
 from collections.abc import Callable
 
 from msgspec.structs import replace
@@ -35,6 +37,19 @@ def restore(
 
     Raises `CheckpointNotFound`, `DriveInUse`, `Damaged`, `StoreUnavailable` or `OSError`.
     """
+    if isinstance(target, sources.Private):
+        return _restore(shelf, checkpoint_id, part, target, memo)
+    # Before any wait for the store, since a caller that gives up closes its descriptors.
+    merged = os.dup(target.merged)
+    try:
+        return _restore(shelf, checkpoint_id, part, dataclasses.replace(target, merged=merged), memo)
+    finally:
+        os.close(merged)
+
+
+def _restore(
+    shelf: Shelf, checkpoint_id: str, part: str, target: sources.Overlay | sources.Private, memo: Memo
+) -> bool:
     area, hold = shelf.area, holds.Hold(shelf.area)
 
     def read() -> checkpoint_slots.Part:

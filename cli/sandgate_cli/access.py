@@ -6,8 +6,9 @@ from typing import Annotated
 import typer
 
 from sandgate import names
-from sandgate_cli import options, outcome
-from sandgate_cli.cluster import Cluster, Failure, Json
+from sandgate_cli import options, outcome, text
+from sandgate_cli.cluster import Cluster, Json
+from sandgate_cli.failure import Failure
 
 SANDBOXES = "sandboxes"
 SandboxName = Annotated[str, typer.Argument(metavar="SANDBOX", autocompletion=options.names_of(SANDBOXES))]
@@ -41,7 +42,7 @@ def private(cluster: Cluster, sandbox: SandboxName) -> None:
 def invite(
     cluster: Cluster,
     sandbox: SandboxName,
-    users: Annotated[list[str] | None, typer.Argument(metavar="[USER]...", show_default=False)] = None,
+    users: Annotated[list[str] | None, typer.Argument(metavar="USER", show_default=False)] = None,
     group: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Invite a group.")] = None,
     secret: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="Keep this private secret inside.")
@@ -94,22 +95,24 @@ def in_force(item: Json) -> bool:
 
 
 def _show(cluster: Cluster, item: Json) -> None:
-    access, owner, status = item["spec"].get("access", {}), item["spec"]["owner"], item["status"]
+    rows = [(f"{name}:", value) for name, value in facts(item).items()]
+    outcome.show(cluster, item, "\n".join(text.table(rows, gap=1)))
+
+
+def facts(item: Json) -> dict[str, str]:
+    access, owner, status = item["spec"].get("access", {}), item["spec"].get("owner", "-"), item["status"]
     mode = access.get("mode", "Shared")
     invited = [owner, *access.get("users", ()), *(f"group {name}" for name in access.get("groups", ()))]
-    withheld = item["metadata"]["annotations"].get(names.WITHHELD_ANNOTATION)
+    withheld = item["metadata"].get("annotations", {}).get(names.WITHHELD_ANNOTATION)
     secrets = {"Shared": "none", "Private": "all"}.get(mode, ", ".join(access.get("secrets", ())) or "none")
     if withheld and secrets != "none":
         secrets = (
             f"withheld: {withheld}. To have them back: sandgate access confirm {item['metadata']['name']}"
         )
     restricted = [each["name"] for each in status.get("workspaces", ()) if each.get("restricted")]
-    rows = {
+    return {
         "Mode": mode,
         "Owner": owner,
         "May enter": {"Shared": "every member", "Private": owner}.get(mode, ", ".join(invited)),
         "Private secrets": secrets,
     } | ({"Admins only": ", ".join(restricted)} if restricted else {})
-    outcome.show(
-        cluster, item, "\n".join(f"{name + ':':17}{outcome.plain(text)}" for name, text in rows.items())
-    )

@@ -1,11 +1,13 @@
 """Reads a file that holds one YAML list of path rules."""
 
+import contextlib
 import pathlib
 import typing
+from collections.abc import Sequence
 
 import yaml
 
-from sandgate.rules import lint, types
+from sandgate.rules import lint, pattern, types
 from sandgate_cli import yamlfile
 
 _ACCESSES: tuple[types.Access, ...] = typing.get_args(types.Access)
@@ -15,17 +17,38 @@ _EXAMPLE = '- {path: "/workspace/**", access: rw}'
 
 def read(file: pathlib.Path, *, mount_path: str) -> tuple[tuple[types.Rule, ...], list[str]]:
     """The rules, and warnings about them. Raises `yamlfile.Invalid` with every fault."""
+    found = _read(file, [mount_path]).get(mount_path, [])
+    rules = tuple(rule for _, rule in found)
+    warnings = lint.warnings(rules, mount_path=mount_path)
+    return rules, [f"{file}:{found[w.index][0]}: warning: {w.message}" for w in warnings]
+
+
+def read_by_mount(file: pathlib.Path, *, mount_paths: Sequence[str]) -> dict[str, tuple[types.Rule, ...]]:
+    """The rules of each mount that has some. Raises as `read` does."""
+    return {path: tuple(rule for _, rule in found) for path, found in _read(file, mount_paths).items()}
+
+
+def _read(file: pathlib.Path, mount_paths: Sequence[str]) -> dict[str, list[tuple[int, types.Rule]]]:
     faults: list[yamlfile.Fault] = []
-    lines, rules = [], []
+    mounts: dict[str, list[tuple[int, types.Rule]]] = {}
     for item in _items(file):
         if found := _rule(item, faults):
-            lines.append(found[0])
-            rules.append(found[1])
-    faults += [yamlfile.Fault(lines[f.index], f.message) for f in lint.faults(rules, mount_path=mount_path)]
+            mounts.setdefault(_mount_of(found[1], mount_paths), []).append(found)
+    for path, numbered in mounts.items():
+        findings = lint.faults([rule for _, rule in numbered], mount_path=path)
+        faults += [yamlfile.Fault(numbered[each.index][0], each.message) for each in findings]
     if faults:
         raise yamlfile.Invalid(file, faults)
-    warnings = lint.warnings(rules, mount_path=mount_path)
-    return tuple(rules), [f"{file}:{lines[w.index]}: warning: {w.message}" for w in warnings]
+    return mounts
+
+
+def _mount_of(rule: types.Rule, mount_paths: Sequence[str]) -> str:
+    """One that fits none goes to the first, whose check then says what is wrong with it."""
+    for path in mount_paths[1:]:
+        with contextlib.suppress(pattern.InvalidPattern):
+            lint.parse(rule, mount_path=path)
+            return path
+    return mount_paths[0]
 
 
 def _items(file: pathlib.Path) -> list[yaml.Node]:

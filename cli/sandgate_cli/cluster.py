@@ -1,36 +1,30 @@
-"""Reaching the cluster as kubectl does, for the commands that need one."""
+"""Sandgate's objects in one namespace, reached as kubectl would reach them."""
 
 import contextlib
 import dataclasses
-import importlib
 import json
-import os
-import pathlib
+import math
 import time
 import urllib.parse
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, Literal
-
-import yaml
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal
 
 from sandgate import names
-
-if TYPE_CHECKING:
-    from kubernetes import client
+from sandgate_cli.failure import Failure, Rejected
+from sandgate_cli.kube import config, server, streams, websocket
 
 Json = dict[str, Any]
 
-_OWN_NAMESPACE = pathlib.Path("/var/run/secrets/kubernetes.io/serviceaccount/namespace")
-_POLL_SECONDS = 0.2
-
-
-class Failure(Exception):
-    """The command cannot go on. The message says what to do."""
+_REQUEST_SECONDS = 30
+# A watch is renewed this often, since a connection can die without a word.
+_WATCH_SECONDS = 60
+_RETRY_SECONDS = 0.5
 
 
 @dataclasses.dataclass(frozen=True)
 class Options:
     namespace: str | None = None
+    all_namespaces: bool = False
     context: str | None = None
     kubeconfig: str | None = None
     user: str | None = None
@@ -39,16 +33,35 @@ class Options:
 
 
 class Cluster:
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: Options, *, completing: bool = False) -> None:
+        """While a shell completes a word, nobody may be asked to log in, or kept waiting."""
         self.options = options
-        self._client, own = _connect(options)
-        self.namespace = options.namespace or own
+        context = config.load(options.kubeconfig, options.context)
+        self.namespace = options.namespace or context.namespace
+        self._server = server.Server(context, user=options.user, may_ask=not completing)
+        self._patience = 3 if completing else _REQUEST_SECONDS
 
     def list_names(self, plural: str) -> list[str]:
         return [item["metadata"]["name"] for item in self.call("GET", plural)["items"]]
 
+    def list_everywhere(self, plural: str, *, api: str = f"/apis/{names.API_VERSION}") -> Json:
+        return self._json("GET", f"{api}/{plural}")
+
+    def find(self, plural: str, name: str) -> Json | None:
+        try:
+            return self.call("GET", plural, name)
+        except Rejected as error:
+            if error.code == 404 and str(error).endswith('" not found'):
+                return None
+            raise
+
     def get(self, plural: str, name: str) -> Json:
-        return self.call("GET", plural, name)
+        if (item := self.find(plural, name)) is None:
+            raise Failure(
+                f"{plural}/{name} not found in namespace {self.namespace}; "
+                f"see: kubectl get {plural} -n {self.namespace}"
+            )
+        return item
 
     def create(self, kind: str, plural: str, meta: Json, spec: Json) -> Json:
         return self.call(
@@ -69,68 +82,72 @@ class Cluster:
             body={"preconditions": {"resourceVersion": meta["resourceVersion"]}},
         )
 
+    def call(
+        self, method: str, plural: str, *name: str, body: Json | None = None, api: str = names.API_VERSION
+    ) -> Json:
+        return self._json(method, self._path(f"/apis/{api}", plural, *name), body)
+
     def follow(self, plural: str, item: Json) -> Iterator[Json]:
         """Each state of the object from now on, until the timeout."""
-        name, timeout, started = item["metadata"]["name"], self.options.timeout, time.monotonic()
-        while not timeout or time.monotonic() - started < timeout:
-            yield item
-            time.sleep(_POLL_SECONDS)
-            item = self.get(plural, name)
+        meta, timeout = item["metadata"], self.options.timeout
+        name, version, deadline = (
+            meta["name"],
+            meta["resourceVersion"],
+            time.monotonic() + (timeout or math.inf),
+        )
+        path = self._path(f"/apis/{names.API_VERSION}", plural, fieldSelector=f"metadata.name={name}")
+        yield item
+        while (left := deadline - time.monotonic()) > 0:
+            yield from self._watch(f"{path}&watch=1&resourceVersion={version}", min(left, _WATCH_SECONDS))
+            listed = self._json("GET", path)
+            version = listed["metadata"]["resourceVersion"]
+            if [each["metadata"]["uid"] for each in listed["items"]] != [meta["uid"]]:
+                raise Failure(f"{plural}/{name} was deleted meanwhile")
+            yield listed["items"][0]
+            time.sleep(max(0, min(_RETRY_SECONDS, deadline - time.monotonic())))
         raise Failure(
             f"not finished after {timeout:g} s, but it goes on; see: kubectl describe {plural} {name}"
         )
 
-    def call(
-        self, method: str, plural: str, *name: str, body: Json | None = None, api: str = names.API_VERSION
-    ) -> Json:
-        import urllib3
+    def execute(self, pod: str, container: str, command: Sequence[str], *, stdin: bool, tty: bool) -> int:
+        """Run a command on this process's standard streams, and return its exit status."""
+        wanted = {"stdin": stdin, "stdout": True, "stderr": not tty, "tty": tty}
+        flags = {name: "true" for name, is_wanted in wanted.items() if is_wanted}
+        path = self._path("/api/v1", "pods", pod, "exec", container=container, command=command, **flags)
+        headers = websocket.handshake(streams.PROTOCOL)
+        with self._server.request("GET", path, headers, timeout=self._patience) as (response, link):
+            if response.getheader("Sec-WebSocket-Protocol") != streams.PROTOCOL:
+                raise Failure(f"the cluster, or a proxy, does not speak {streams.PROTOCOL}; use kubectl exec")
+            return streams.relay(websocket.WebSocket(link), stdin=stdin, tty=tty)
 
-        parts = (urllib.parse.quote(part, safe="") for part in (self.namespace, plural, *name))
+    def _watch(self, path: str, seconds: float) -> Iterator[Json]:
+        """It ends quietly at anything but a change, for a fresh list to tell what happened."""
+        end = time.monotonic() + seconds
+        with (
+            self._server.request("GET", path, {}, timeout=self._patience) as (response, link),
+            contextlib.suppress(ValueError, *server.INTERRUPTIONS),
+        ):
+            while (left := end - time.monotonic()) > 0:
+                link.settimeout(left)
+                event = json.loads(response.readline())
+                if event["type"] != "MODIFIED":
+                    return
+                yield event["object"]
+
+    def _path(self, api: str, *parts: str, **query: str | Sequence[str]) -> str:
+        # Arguments need not be UTF-8.
+        quoted = (urllib.parse.quote(part, "", errors="surrogateescape") for part in (self.namespace, *parts))
+        asked = urllib.parse.urlencode(query, doseq=True, errors="surrogateescape")
+        return f"{api}/namespaces/{'/'.join(quoted)}" + (f"?{asked}" if asked else "")
+
+    def _json(self, method: str, path: str, body: Json | None = None) -> Json:
         kind = "application/merge-patch+json" if method == "PATCH" else "application/json"
         headers = {"Accept": "application/json", "Content-Type": kind}
-        headers |= {"Impersonate-User": self.options.user} if self.options.user else {}
-        path = f"/apis/{api}/namespaces/{'/'.join(parts)}"
-        request = self._client.param_serialize(
-            method, path, header_params=headers, body=body, auth_settings=["BearerToken"]
-        )
-        try:
-            response: Any = self._client.call_api(*request, _request_timeout=30)
-            text = response.read()
-        except urllib3.exceptions.HTTPError as error:
-            raise Failure(
-                f"cannot reach {self._client.configuration.host}; check --kubeconfig and --context"
-            ) from error
-        with contextlib.suppress(ValueError):
-            answer: Json = json.loads(text)
-            if response.status < 300:
-                return answer
-            raise Failure(answer["message"].rpartition("denied the request: ")[2])
-        raise Failure(f"the cluster answered {response.status} for {plural}; is Sandgate installed?")
-
-
-def _connect(options: Options) -> tuple["client.ApiClient", str]:
-    # It takes a second to load, which `mount` and `--help` should not pay.
-    from kubernetes import client
-
-    config: Any = importlib.import_module("kubernetes.config")  # it has no annotations
-
-    files = options.kubeconfig or os.environ.get("KUBECONFIG") or os.path.expanduser("~/.kube/config")
-    settings = client.Configuration(retries=0)
-    try:
-        if (
-            _OWN_NAMESPACE.exists()
-            and not options.kubeconfig
-            and not any(map(os.path.exists, files.split(os.pathsep)))
-        ):
-            config.load_incluster_config(settings)
-            return client.ApiClient(settings), _OWN_NAMESPACE.read_text()
-        merged = config.kube_config.KubeConfigMerger(files).config
-        if merged is None:
-            raise Failure(f"there is no kubeconfig at {files}; name one with --kubeconfig")
-        loader = config.kube_config.KubeConfigLoader(
-            merged, active_context=options.context, config_base_path=None
-        )
-        loader.load_and_set(settings)
-    except (config.ConfigException, OSError, yaml.YAMLError) as error:
-        raise Failure(f"cannot use the kubeconfig {files}: {error}") from error
-    return client.ApiClient(settings), loader.current_context["context"].get("namespace") or "default"
+        data = b"" if body is None else json.dumps(body).encode()
+        with self._server.request(method, path, headers, data, timeout=self._patience) as (response, _):
+            try:
+                return dict(json.load(response))
+            except (TypeError, ValueError) as error:
+                raise Failure(
+                    "that server is no Kubernetes cluster; check --kubeconfig and --context"
+                ) from error

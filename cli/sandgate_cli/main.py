@@ -5,9 +5,10 @@ from typing import Annotated
 
 import typer
 
-from sandgate_cli import access, drive, mount, options, restriction, secret
+from sandgate_cli import access, drive, mount, options, restriction, sandbox, secret
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.add_typer(sandbox.app)
 app.command("mount")(mount.command)
 for group in (access, drive, restriction, secret):
     app.add_typer(group.app, name=group.__name__.rpartition(".")[2])
@@ -25,6 +26,7 @@ def _options(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
+    all_namespaces: options.AllNamespaces = False,
 ) -> None:
     """Sandboxes on Kubernetes, with guarded Drives."""
 

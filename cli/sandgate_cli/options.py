@@ -1,22 +1,71 @@
 """kubectl's options, which may stand before or after a command's name."""
 
 import contextlib
+import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Annotated, Any, Literal
 
 import typer
 
-from sandgate_cli.cluster import Cluster, Failure, Options
+from sandgate_cli import text
+from sandgate_cli.cluster import Cluster, Options
+from sandgate_cli.failure import Failure
+from sandgate_cli.kube import config
 
 Command = Callable[..., None]
+Completer = Callable[[typer.Context, str], list[str]]
 
+
+def completer(candidates: Callable[[Cluster, dict[str, Any]], Iterable[str]]) -> Completer:
+    """`candidates` gets the arguments typed so far. A failure offers nothing, and leaves the prompt clean."""
+
+    def complete(ctx: typer.Context, incomplete: str) -> list[str]:
+        with contextlib.suppress(Failure):
+            found = candidates(Cluster(_given(ctx), completing=True), ctx.params)
+            return [name for name in found if name.startswith(incomplete)]
+        return []
+
+    return complete
+
+
+def names_of(plural: str) -> Completer:
+    return completer(lambda cluster, _: cluster.list_names(plural))
+
+
+def _namespaces(cluster: Cluster, _: object) -> list[str]:
+    return [
+        each["metadata"]["name"] for each in cluster.list_everywhere("namespaces", api="/api/v1")["items"]
+    ]
+
+
+def _contexts(ctx: typer.Context, incomplete: str) -> list[str]:
+    with contextlib.suppress(Failure):
+        return [name for name in config.context_names(_given(ctx).kubeconfig) if name.startswith(incomplete)]
+    return []
+
+
+AllNamespaces = Annotated[
+    bool, typer.Option("--all-namespaces", "-A", help="For status: list those of every namespace.")
+]
 _SHARED: dict[str, object] = {
     "namespace": Annotated[
-        str | None, typer.Option("--namespace", "-n", help="The default is the context's.")
+        str | None,
+        typer.Option(
+            "--namespace",
+            "-n",
+            metavar="NAME",
+            help="The default is the context's.",
+            autocompletion=completer(_namespaces),
+        ),
     ],
-    "context": Annotated[str | None, typer.Option("--context", help="A context of the kubeconfig.")],
+    "context": Annotated[
+        str | None,
+        typer.Option(
+            "--context", metavar="NAME", help="A context of the kubeconfig.", autocompletion=_contexts
+        ),
+    ],
     "kubeconfig": Annotated[str | None, typer.Option("--kubeconfig", metavar="FILE", help="As for kubectl.")],
     "user": Annotated[str | None, typer.Option("--as", metavar="USER", help="Act as this user.")],
     "output": Annotated[
@@ -28,7 +77,7 @@ _SHARED: dict[str, object] = {
 }
 
 
-def shared(function: Command) -> Command:
+def shared(function: Command, *, failure_status: int = 1) -> Command:
     """Add the options to a group or a command. One that takes `cluster` gets a connection made by them."""
     own = dict(inspect.signature(function).parameters)
     connects = own.pop("cluster", None) is not None
@@ -37,11 +86,14 @@ def shared(function: Command) -> Command:
     def run(invocation: typer.Context, **arguments: Any) -> None:
         for name in _SHARED:
             del arguments[name]
+        given = _given(invocation)
+        if connects and given.all_namespaces and "all_namespaces" not in own:
+            invocation.fail("-A is only for status; name one namespace with -n")
         try:
-            function(**arguments, **({"cluster": Cluster(_given(invocation))} if connects else {}))
+            function(**arguments, **({"cluster": Cluster(given)} if connects else {}))
         except Failure as error:
-            typer.echo(f"sandgate: {error}", err=True)
-            raise typer.Exit(1) from error
+            typer.echo(f"sandgate: {text.plain_lines(str(error))}", err=True)
+            raise typer.Exit(failure_status) from error
 
     keyword = inspect.Parameter.KEYWORD_ONLY
     parameters = [
@@ -64,17 +116,9 @@ def _given(invocation: Any) -> Options:
     """The one nearest the command wins."""
     found: dict[str, Any] = {}
     while invocation is not None:
-        found = {
-            name: value for name in _SHARED if (value := invocation.params.get(name)) is not None
-        } | found
+        for field in dataclasses.fields(Options):
+            value = invocation.params.get(field.name)
+            if value is not None and value is not False:
+                found.setdefault(field.name, value)
         invocation = invocation.parent
     return Options(**found)
-
-
-def names_of(plural: str) -> Callable[[typer.Context, str], list[str]]:
-    def complete(ctx: typer.Context, incomplete: str) -> list[str]:
-        with contextlib.suppress(Failure):
-            return [name for name in Cluster(_given(ctx)).list_names(plural) if name.startswith(incomplete)]
-        return []
-
-    return complete

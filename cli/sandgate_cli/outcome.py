@@ -7,10 +7,12 @@ import typer
 import yaml
 
 from sandgate.reasons import STALLING, Reason
-from sandgate_cli.cluster import Cluster, Failure, Json
+from sandgate_cli import progress, text
+from sandgate_cli.cluster import Cluster, Json
+from sandgate_cli.failure import Failure, Rejected
 
 # The operator would wait for these, as manifests come in any order. A person has made a mistake.
-_MISTAKES = STALLING | {Reason.SOURCE_NOT_FOUND, Reason.SOURCE_DENIED, Reason.DRIVE_NOT_FOUND}
+MISTAKES = STALLING | {Reason.SOURCE_NOT_FOUND, Reason.SOURCE_DENIED, Reason.DRIVE_NOT_FOUND}
 
 
 class Refused(Failure):
@@ -26,6 +28,14 @@ def condition(item: Json, name: str = "Ready") -> Json:
     return next((each for each in current if each["type"] == name), {})
 
 
+def reason(item: Json) -> str | None:
+    return condition(item).get("reason")
+
+
+def is_ready(item: Json) -> bool:
+    return condition(item).get("status") == "True"
+
+
 def wait(
     cluster: Cluster,
     plural: str,
@@ -33,52 +43,58 @@ def wait(
     *,
     doing: str,
     until: Callable[[Json], bool],
-    mistakes: Collection[Reason] = _MISTAKES,
+    mistakes: Collection[Reason] = MISTAKES,
 ) -> Json:
-    from rich.console import Console
-    from rich.text import Text
-
-    with Console(stderr=True).status(Text(doing)) as progress:
+    with progress.Progress(doing) as shown:
         for state in cluster.follow(plural, item):
             if until(state):
                 break
             ready = condition(state)
             if ready.get("reason") in mistakes:
                 raise Refused(ready["message"], state)
-            progress.update(Text(f"{doing}. {plain(ready.get('message', ''))}"))
+            shown.update(ready.get("message", ""))
     return state
 
 
-def create(cluster: Cluster, kind: str, plural: str, meta: Json, spec: Json, *, doing: str) -> Json:
+def create(
+    cluster: Cluster,
+    kind: str,
+    plural: str,
+    meta: Json,
+    spec: Json,
+    *,
+    doing: str,
+    until: Callable[[Json], bool] = is_ready,
+    mistakes: Collection[Reason] = MISTAKES,
+) -> Json:
     """If it turns out to be a mistake, the object is removed, so that it cannot take effect later."""
     item = cluster.create(kind, plural, meta, spec)
+    while True:
+        try:
+            return wait(cluster, plural, item, doing=doing, until=until, mistakes=mistakes)
+        except Refused as refusal:
+            if _withdraw(cluster, plural, refusal.item):
+                raise
+            item = cluster.get(plural, item["metadata"]["name"])
+
+
+def _withdraw(cluster: Cluster, plural: str, item: Json) -> bool:
+    """False if it has changed since, perhaps for the better."""
     try:
-        return wait(
-            cluster, plural, item, doing=doing, until=lambda state: condition(state).get("status") == "True"
-        )
-    except Refused as refusal:
-        cluster.delete(plural, refusal.item)
+        cluster.delete(plural, item)
+    except Rejected as error:
+        if error.code == 409:
+            return False
         raise
+    return True
 
 
 def show(cluster: Cluster, item: Json, sentence: str) -> None:
-    item["metadata"].pop("managedFields", None)
+    for each in item.get("items", [item]):
+        each["metadata"].pop("managedFields", None)
     if cluster.options.output == "json":
         typer.echo(json.dumps(item, indent=2))
     elif cluster.options.output == "yaml":
         typer.echo(yaml.safe_dump(item), nl=False)
     else:
-        typer.echo(sentence)
-
-
-def size(count: float) -> str:
-    for unit in ("B", "KiB", "MiB", "GiB"):
-        if count < 1024:
-            return f"{count:.0f} {unit}" if unit == "B" else f"{count:.1f} {unit}"
-        count /= 1024
-    return f"{count:.1f} TiB"
-
-
-def plain(text: str) -> str:
-    """Someone else's text, with nothing that a terminal would act on."""
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+        typer.echo(text.plain_lines(sentence))

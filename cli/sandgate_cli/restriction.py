@@ -7,7 +7,8 @@ import typer
 from sandgate import names
 from sandgate_cli import access, options, outcome
 from sandgate_cli.access import SANDBOXES, SandboxName
-from sandgate_cli.cluster import Cluster, Failure, Json
+from sandgate_cli.cluster import Cluster, Json
+from sandgate_cli.failure import Failure
 
 app = options.group("End Restriction Mode.")
 

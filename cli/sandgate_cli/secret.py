@@ -8,7 +8,8 @@ import typer
 
 from sandgate import names, secrets
 from sandgate_cli import options, outcome
-from sandgate_cli.cluster import Cluster, Failure
+from sandgate_cli.cluster import Cluster
+from sandgate_cli.failure import Failure
 
 _PLURAL = "privatesecrets"
 Name = Annotated[str, typer.Argument(metavar="NAME")]

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from sandgate_cli import options, outcome
+from sandgate_cli import options, outcome, text
 from sandgate_cli.cluster import Cluster
 from sandgate_cli.drive.arguments import DRIVES, SNAPSHOTS
 
@@ -20,5 +20,5 @@ def command(
     spec = {"source": {"snapshot" if snapshot else "drive": source}}
     item = outcome.create(cluster, "Drive", DRIVES, {"name": name}, spec, doing="Forking")
     outcome.show(
-        cluster, item, f"drive/{name} forked from {source} ({outcome.size(item['status']['usedBytes'])})"
+        cluster, item, f"drive/{name} forked from {source} ({text.size(item['status']['usedBytes'])})"
     )

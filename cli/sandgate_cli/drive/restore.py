@@ -3,8 +3,9 @@
 import uuid
 
 from sandgate_cli import outcome
-from sandgate_cli.cluster import Cluster, Failure
+from sandgate_cli.cluster import Cluster
 from sandgate_cli.drive.arguments import DRIVES, SNAPSHOTS, DriveName, SnapshotName
+from sandgate_cli.failure import Failure
 
 
 def command(cluster: Cluster, drive: DriveName, snapshot: SnapshotName) -> None:

@@ -1,6 +1,6 @@
 """`sandgate drive snapshot`."""
 
-from sandgate_cli import outcome
+from sandgate_cli import outcome, text
 from sandgate_cli.cluster import Cluster
 from sandgate_cli.drive.arguments import DRIVES, SNAPSHOTS, DriveName, NewName
 
@@ -12,5 +12,5 @@ def command(cluster: Cluster, drive: DriveName, name: NewName = None) -> None:
     item = outcome.create(
         cluster, "DriveSnapshot", SNAPSHOTS, meta, {"drive": drive}, doing="Taking the snapshot"
     )
-    used = outcome.size(item["status"]["usedBytes"])
+    used = text.size(item["status"]["usedBytes"])
     outcome.show(cluster, item, f"drivesnapshot/{item['metadata']['name']} taken ({used})")

@@ -4,9 +4,10 @@ from typing import Annotated
 
 import typer
 
-from sandgate_cli import outcome
-from sandgate_cli.cluster import Cluster, Failure
+from sandgate_cli import outcome, text
+from sandgate_cli.cluster import Cluster
 from sandgate_cli.drive.arguments import DRIVES, NewName
+from sandgate_cli.failure import Failure
 
 
 def command(
@@ -25,4 +26,4 @@ def command(
         )
     spec = {"source": {"deleted": drive, "deletion": deletion}}
     item = outcome.create(cluster, "Drive", DRIVES, {"name": name}, spec, doing="Bringing it back")
-    outcome.show(cluster, item, f"drive/{name} is back ({outcome.size(item['status']['usedBytes'])})")
+    outcome.show(cluster, item, f"drive/{name} is back ({text.size(item['status']['usedBytes'])})")

@@ -5,7 +5,7 @@ import uuid
 import typer
 
 from sandgate import names
-from sandgate_cli import outcome
+from sandgate_cli import outcome, text
 from sandgate_cli.cluster import Cluster
 from sandgate_cli.drive.arguments import DRIVES, DriveName
 
@@ -18,14 +18,18 @@ def command(cluster: Cluster, drive: DriveName) -> None:
         cluster,
         DRIVES,
         item,
-        doing=f"Reading {outcome.size(item['status'].get('usedBytes', 0))}",
+        doing=f"Reading {text.size(item['status'].get('usedBytes', 0))}",
         until=lambda state: state["status"].get("verification", {}).get("token") == token,
     )
     result = item["status"]["verification"]
     if result["faults"]:
         advice = "Restore a snapshot, or delete the damaged files; then verify again."
-        outcome.show(cluster, item, "\n".join([f"drive/{drive} is damaged:", *result["faults"], advice]))
+        outcome.show(
+            cluster,
+            item,
+            "\n".join([f"drive/{drive} is damaged:", *map(text.plain, result["faults"]), advice]),
+        )
         raise typer.Exit(1)
     outcome.show(
-        cluster, item, f"drive/{drive} is sound: {result['files']:,} files, {outcome.size(result['bytes'])}"
+        cluster, item, f"drive/{drive} is sound: {result['files']:,} files, {text.size(result['bytes'])}"
     )

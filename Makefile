@@ -1,5 +1,5 @@
 .DEFAULT_GOAL := help
-.PHONY: help setup lock lint generate cluster images s3 install install-s3 bench demo test test-unit test-mount test-cluster down
+.PHONY: help setup lock lint generate cluster images s3 install install-s3 bench bench-claims demo test test-unit test-mount test-cluster down
 .NOTPARALLEL:
 
 BIN := .venv/bin
@@ -42,6 +42,9 @@ install-s3: s3 ## Install the chart with its Drives on that S3 server
 
 bench: setup ## Measure how Drives scale (ARGS go to bench/scale.py)
 	$(BIN)/python bench/scale.py $(ARGS)
+
+bench-claims: install-s3 ## Measure warm claims, pause and resume (ARGS go to bench/claims.py)
+	$(IN_CLUSTER) $(BIN)/python bench/claims.py $(ARGS)
 
 demo: install ## Install, then show Sandgate at work
 	@$(IN_CLUSTER) dev/demo.sh

@@ -232,7 +232,8 @@ spec:
                 x-kubernetes-preserve-unknown-fields: true
             x-kubernetes-preserve-unknown-fields: true
             x-kubernetes-validations:
-            - rule: '!has(oldSelf.template) || (has(self.template) && self.template == oldSelf.template)'
+            - rule: '!has(oldSelf.template) || (has(self.template) && self.template == oldSelf.template) || (has(oldSelf.source)
+                && oldSelf.template == ''default'')'
               fieldPath: .template
               message: cannot change; delete the Sandbox and create it again
             - rule: '!has(oldSelf.owner) || (has(self.owner) && self.owner == oldSelf.owner)'

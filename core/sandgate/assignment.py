@@ -116,6 +116,8 @@ class Assignment(Message, frozen=True):
     secrets: tuple[Secret, ...] = ()
     # What the pod starts from. Only the first Assignment with a claim is asked.
     checkpoint: Checkpoint | None = None
+    # Attach the Drives, but start nothing and let nobody in: the claim is not recorded yet.
+    tentative: bool = False
     version: int = VERSION
 
 
@@ -143,6 +145,7 @@ class Report(Message, frozen=True, kw_only=True):
     pooled: Pooled | None = None
     revision: int
     digest: str
+    tentative: bool = False
     token_expires: int = 0
     # The terms with this digest bind the pod, the kernel's caches included.
     applied: bool = False
@@ -159,6 +162,8 @@ class Report(Message, frozen=True, kw_only=True):
     has_run: bool = False
     # The last one that was taken of this pod.
     checkpoint: Checkpoint | None = None
+    # Another is being taken.
+    saving: bool = False
     # Everything that the pod wrote is in the store, and it holds no Drive.
     released: bool = False
     # Why the pod is stopping, once the operator has said.

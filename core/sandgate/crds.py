@@ -63,6 +63,8 @@ _FIXED: dict[type[Resource], tuple[str, ...]] = {
     DriveSnapshot: ("drive",),
     SandboxSnapshot: ("sandbox",),
 }
+# The operator gives a fork its source's template, if that source came later.
+_UNLESS = {"template": f" || (has(oldSelf.source) && oldSelf.template == '{names.DEFAULT_TEMPLATE}')"}
 
 
 def definition(kind: type[Resource]) -> Json:
@@ -114,7 +116,8 @@ def schema(kind: type[Resource]) -> Json:
     if kind in _FIXED:
         spec["x-kubernetes-validations"] = [
             {
-                "rule": f"!has(oldSelf.{field}) || (has(self.{field}) && self.{field} == oldSelf.{field})",
+                "rule": f"!has(oldSelf.{field}) || (has(self.{field}) && self.{field} == oldSelf.{field})"
+                + _UNLESS.get(field, ""),
                 "fieldPath": f".{field}",
                 "message": f"cannot change; delete the {kind.__name__} and create it again",
             }

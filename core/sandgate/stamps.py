@@ -45,6 +45,8 @@ class Origin(Stamp, frozen=True):
     labels: dict[str, str]
     # The resourceVersion of the template at that moment, if it existed.
     template_version: str | None = None
+    # The same for the namespace's policy.
+    policy_version: str | None = None
 
 
 class TemplateCopy(Stamp, frozen=True):
@@ -86,6 +88,8 @@ class Placement(Stamp, frozen=True):
     pods_made: int = 0
     last_made: int = 0
     last_replacement: str | None = None
+    # The last pod that it tried to take from the pool went elsewhere, so the next is its own.
+    cold: bool = False
     # Since when it has not been paused.
     awake_since: int | None = None
     # What the next pod starts from.

@@ -16,8 +16,6 @@ from sandgate_operator.cluster.cache import Key
 from sandgate_operator.context import Context
 
 SEAL = f"{names.PREFIX}seal"
-# Which pod of which Sandbox it was taken to be.
-_TAKEN = f"{names.PREFIX}taken"
 
 
 def revision(context: Context, template: TemplateSpec) -> str:
@@ -39,7 +37,8 @@ def sealed_revision(context: Context, pod: Json) -> str | None:
 
 def members(context: Context, template: Key) -> list[Json]:
     table = context.cache.pods
-    return [table.items[key] for key in table.tagged(template[0], f"pool/{template[1]}")]
+    found = (table.items[key] for key in table.tagged(template[0], f"pool/{template[1]}"))
+    return [pod for pod in found if pod["metadata"]["uid"] not in context.reserved]
 
 
 def report_of(context: Context, pod: Json) -> assignment.Report | None:
@@ -55,7 +54,9 @@ def is_usable(context: Context, pod: Json, of_revision: str) -> bool:
     ):
         return False
     restarted = any(each["restartCount"] for each in pod["status"].get("containerStatuses", ()))
-    unfit = pods.why_finished(pod) or restarted or (report and (report.lost or report.sandbox))
+    link = context.fleet.on(node)
+    forgotten = link and pod["metadata"]["uid"] not in link.reports and pods.images(pod)
+    unfit = pods.why_finished(pod) or restarted or forgotten or (report and (report.lost or report.sandbox))
     return not unfit and sealed_revision(context, pod) == of_revision
 
 
@@ -70,35 +71,20 @@ def choose(
     sandbox: Json,
     template: TemplateSpec,
     *,
-    number: int,
     near: Collection[str],
     checkpoint: checkpoints.Checkpoint | None,
 ) -> Json | None:
-    """The best pod for this Sandbox's `number`th. It may be one that was taken for that before a crash."""
-    meta, table = sandbox["metadata"], context.cache.pods
-    taken = (table.items[key] for key in table.tagged(meta["namespace"], f"sandbox/{meta['name']}"))
-    own = [pod for pod in taken if is_taken_for(pod, sandbox, number)]
-    waiting = members(context, (meta["namespace"], sandbox["spec"]["template"]))
-    if not own and not waiting:
-        return None
-    wanted = revision(context, template)
-    for group in (own, [pod for pod in waiting if pod["metadata"]["uid"] not in context.reserved]):
-        by_name = {pod["metadata"]["name"]: pod for pod in group}
-        for idle in pools.best_first([as_idle(context, pod) for pod in group], near=near):
-            pod = by_name[idle.name]
-            if is_usable(context, pod, wanted) and _can_restore(context, pod, checkpoint):
-                return pod
+    pool = members(context, (sandbox["metadata"]["namespace"], sandbox["spec"]["template"]))
+    waiting = {pod["metadata"]["name"]: pod for pod in pool}
+    wanted = revision(context, template) if waiting else ""
+    for idle in pools.best_first([as_idle(context, pod) for pod in pool], near=near):
+        if is_usable(context, pod := waiting[idle.name], wanted) and _can_restore(context, pod, checkpoint):
+            return pod
     return None
 
 
-def is_taken_for(pod: Json, sandbox: Json, number: int) -> bool:
-    return bool(pod["metadata"].get("annotations", {}).get(_TAKEN) == _purpose(sandbox, number))
-
-
-async def take(context: Context, pod: Json, sandbox: Json, *, number: int) -> Json:
+async def take(context: Context, pod: Json, sandbox: Json) -> None:
     """One compare-and-swap. Raises ApiError if it is no longer idle."""
-    if is_taken_for(pod, sandbox, number):
-        return pod
     label = api.pointer("labels", names.POOL_LABEL)
     operations = [
         {"op": "test", "path": label, "value": sandbox["spec"]["template"]},
@@ -109,16 +95,9 @@ async def take(context: Context, pod: Json, sandbox: Json, *, number: int) -> Js
             "path": api.pointer("labels", names.SANDBOX_LABEL),
             "value": sandbox["metadata"]["name"],
         },
-        {"op": "add", "path": api.pointer("annotations", _TAKEN), "value": _purpose(sandbox, number)},
         {"op": "add", "path": "/metadata/ownerReferences", "value": [pods.owner_reference(sandbox)]},
     ]
-    taken = await context.api.patch(api.PODS, pod, operations)
-    context.cache.pods.put(taken)
-    return taken
-
-
-def _purpose(sandbox: Json, number: int) -> str:
-    return f"{sandbox['metadata']['uid']}/{number}"
+    context.cache.pods.put(await context.api.patch(api.PODS, pod, operations))
 
 
 def _can_restore(context: Context, pod: Json, checkpoint: checkpoints.Checkpoint | None) -> bool:

@@ -14,7 +14,7 @@ KUBECONFIG = ROOT / ".dev/kubeconfig"
 CHART = ROOT / "charts/sandgate"
 SYSTEM = "sandgate-system"
 STATE = "/var/lib/sandgate"
-PATIENCE = 120
+PATIENCE = int(os.environ.get("SANDGATE_TEST_PATIENCE", "120"))
 # How a server that wants a client certificate looks to a client with none.
 TLS_REFUSALS = "CERTIFICATE_REQUIRED", "RemoteDisconnected", "reset by peer", "EOF"
 
@@ -65,6 +65,10 @@ def drive(name="d", **spec):
 
 def snapshot(name="snap", of="d"):
     return manifest("DriveSnapshot", name, {"drive": of})
+
+
+def sandbox_snapshot(name="snap", of="s"):
+    return manifest("SandboxSnapshot", name, {"sandbox": of})
 
 
 def sandbox(name="s", *mounts, labels=None, **spec):
@@ -178,6 +182,14 @@ class Kubectl:
             ),
         )["status"]
 
+    def pause(self, name="s"):
+        self.patch(f"sandbox/{name}", "/spec/paused", True)
+        self.reason(name, "Paused")
+
+    def resume(self, name="s"):
+        self.patch(f"sandbox/{name}", "/spec/paused", False)
+        self.ready(name)
+
     def sh(self, name, text, *, workspace=None, check=True):
         """The script's output, with its errors."""
         target = [self.status(name)["podName"], *(["-c", workspace] if workspace else [])]
@@ -235,6 +247,20 @@ def worker_of(pod):
         link.split("/")[2] for link in on_node(pod["spec"]["nodeName"], links, check=False).stdout.split()
     }
     return pid
+
+
+def crash_container(pod):
+    """Kill its first workspace with no warning. The kubelet starts it again."""
+    container = pod["status"]["containerStatuses"][0]["containerID"].rpartition("/")[2]
+    on_node(pod["spec"]["nodeName"], f"ctr -n k8s.io tasks kill --signal KILL {container}")
+
+
+def lose_pod(kube, pod):
+    """End it with no chance of a checkpoint."""
+    node, name = pod["spec"]["nodeName"], pod["metadata"]["name"]
+    container = kube.get("pod", name)["status"]["containerStatuses"][0]["containerID"].rpartition("/")[2]
+    on_node(node, f"ctr -n k8s.io tasks kill --signal STOP {container}")
+    kube("delete", "pod", name, "--grace-period=1", "--wait=false")
 
 
 def parent_of(node, pid):

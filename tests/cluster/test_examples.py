@@ -40,6 +40,10 @@ def snapshot_and_fork(kube):
     assert kube.sandgate("drive", "verify", "dataset").stdout == "drive/dataset is sound: 0 files, 0 B\n"
 
 
+def pool_and_fork(kube):
+    assert kube.sh("task", "cat ~/prepared-by") == kube.status("base")["podName"]
+
+
 def provisioning(kube):
     pod = kube.status("onboarded")["podName"]
     expected = hmac.new(TOKEN.encode(), pod.encode(), "sha256").hexdigest()

@@ -65,7 +65,7 @@ def test_pod_is_found_behind_any_form_of_proxy_name(name):
 def test_request_that_is_not_understood_is_denied(webhook):
     async def ask():
         app = web.Application()
-        app.add_routes(webhooks.routes(types.SimpleNamespace(api=None)))
+        app.add_routes(webhooks.routes(types.SimpleNamespace(cache=None, api=None)))
         async with test_utils.TestClient(test_utils.TestServer(app)) as client:
             answer = await client.post(f"/admission/{webhook}", json={"request": {"uid": "u"}})
             return (await answer.json())["response"]

@@ -37,7 +37,8 @@ def terms(sharing, *, restricted=False):
 @pytest.mark.parametrize("before", [terms(PRIVATE), terms(SHARED, restricted=True)])
 def test_door_opens_only_when_the_wider_terms_are_in_force(before):
     async def scenario():
-        pods_door = door.Door(before.claim.sharing)
+        pods_door = door.Door()
+        pods_door.expect(before)
         pods_door.open(before)
         pods_door.expect(terms(SHARED))
         attempt = Attempt(person=BOB, admin=False, operation="exec", workspace="dev")

@@ -86,6 +86,11 @@ class SandboxSpec(Model):
     expiry: Expiry | None = None
     """When to pause or delete the Sandbox."""
 
+    @property
+    def may_inherit_template(self) -> bool:
+        """The API server fills `default` in, so that is what a fork which states none has."""
+        return self.source is not None and self.template == names.DEFAULT_TEMPLATE
+
     def mount_at(self, path: str) -> Mount | None:
         return next((each for each in self.mounts if each.mount_point == path), None)
 

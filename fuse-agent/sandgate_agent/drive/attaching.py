@@ -54,28 +54,32 @@ def resume(
 
 def acquire(place: head.Place, settings: options.Options, directory: state.Directory) -> writer.Writer:
     claim = head.Claim(token=os.urandom(16).hex(), holder=settings.holder)
+    source, fetching = _source(place, settings), list[threading.Thread]()
+
+    def prepare(commit: head.Commit) -> None:
+        # The pages down to the root are one request a level, so they are fetched while the claim is made.
+        fetching.append(threading.Thread(target=_fetch_root, args=(source, commit), daemon=True))
+        fetching[0].start()
+        directory.clear()
+        # The token is on the disk before it is in `head`, so no crash leaves a claim that nobody can resume.
+        directory.set_identity(
+            state.Identity(
+                store_url=settings.store_url,
+                namespace=place.namespace,
+                name=place.name,
+                holder=claim.holder,
+                token=claim.token,
+            )
+        )
 
     def decide(old: head.Head | None) -> head.Head:
-        return ownership.acquire(old, str(place), claim, take_over=settings.take_over, now=time.time_ns())
+        new = ownership.acquire(old, str(place), claim, take_over=settings.take_over, now=time.time_ns())
+        if not fetching:  # after the above, so that a plain refusal leaves nothing in the directory
+            prepare(place.living(new).commit)
+        return new
 
-    expected = decide(place.read())  # a plain refusal leaves nothing in the directory
-    source = _source(place, settings)
-    # The pages down to the root are one request a level, so they are fetched while the claim is made.
-    fetching = threading.Thread(target=_fetch_root, args=(source, place.living(expected).commit), daemon=True)
-    fetching.start()
-    directory.clear()
-    # The token is on the disk before it is in `head`, so that no crash leaves a claim that nobody can resume.
-    directory.set_identity(
-        state.Identity(
-            store_url=settings.store_url,
-            namespace=place.namespace,
-            name=place.name,
-            holder=claim.holder,
-            token=claim.token,
-        )
-    )
     current = place.update(decide)
-    fetching.join()
+    fetching[0].join()
     return _start(place, settings, directory, source, claim, current)
 
 

@@ -129,6 +129,9 @@ class Directory:
 
     def clear(self) -> None:
         """Forget the writer. Everything in the journal must have been published."""
+        with translating(self.path):
+            if os.listdir(self.path) == ["lock"]:
+                return
         self.remove_segments()
         with translating(self.path):
             disk.remove(f"{self.path}/synced")

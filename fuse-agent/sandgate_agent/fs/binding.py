@@ -7,6 +7,7 @@ import logging
 from sandgate import names, secrets
 from sandgate.rules import policy
 from sandgate_agent.drive import api, catalog, errors, opening, options
+from sandgate_agent.drive import store as stores
 from sandgate_agent.fs import audit, clock, coherence, drivetree, memory, protocol
 from sandgate_agent.fs import scope as scopes
 from sandgate_agent.fs import server as servers
@@ -16,6 +17,12 @@ from sandgate_agent.fs import volume as volumes
 logger = logging.getLogger(__name__)
 
 _SECRETS = f"{secrets.DIRECTORY}/".encode()
+
+
+@functools.cache
+def reach(store_url: str) -> stores.Store:
+    """Making a client takes longer than attaching does, so a worker keeps its own."""
+    return stores.open_store(store_url)
 
 
 class Binding:
@@ -136,7 +143,7 @@ class Binding:
             self._on_commit()  # in case one was announced before the tree was in place
 
     def _open(self, spec: protocol.DriveSpec) -> api.Drive:
-        catalog.create(spec.store_url, spec.namespace, spec.name)
+        store = reach(spec.store_url)
         settings = options.Options(
             store_url=spec.store_url,
             namespace=spec.namespace,
@@ -151,7 +158,11 @@ class Binding:
             quota=spec.quota,
             durability=spec.durability,
         )
-        drive = opening.open_drive(settings, on_commit=self._on_commit)
+        try:
+            drive = opening.open_drive(settings, on_commit=self._on_commit, store=store)
+        except errors.DriveNotFound:
+            catalog.create(store, spec.namespace, spec.name)
+            drive = opening.open_drive(settings, on_commit=self._on_commit, store=store)
         drive.clock = clock.now
         return drive
 

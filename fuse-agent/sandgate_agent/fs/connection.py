@@ -32,6 +32,9 @@ class Connection:
         if isinstance(request, protocol.Configure):
             self.log.configure(request.audit)
             faults = {spec.directory: await _fault_of(self.configure(spec)) for spec in request.volumes}
+            if url := request.expected_store:
+                # A fault shows when a Drive is attached.
+                await _fault_of(self._runtime.wait(lambda: binding.reach(url), on_store=True))
         elif isinstance(request, protocol.Flush):
             faults = {request.directory: await _fault_of(self._publish(request.directory))}
         else:
@@ -73,7 +76,7 @@ class Connection:
         self.log.flush()
 
 
-async def _fault_of(work: Awaitable[None]) -> str | None:
+async def _fault_of(work: Awaitable[object]) -> str | None:
     try:
         await work
     except (errors.DriveError, ValueError, OSError) as error:

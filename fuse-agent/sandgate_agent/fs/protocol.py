@@ -72,6 +72,8 @@ class Configure(msgspec.Struct, frozen=True, kw_only=True, tag="configure"):
 
     volumes: tuple[DataVolume | RunVolume, ...]
     audit: AuditSpec | None = None
+    # A store to get ready for, so that a Drive which comes later attaches sooner.
+    expected_store: str | None = None
 
 
 class Release(msgspec.Struct, frozen=True, tag="release"):

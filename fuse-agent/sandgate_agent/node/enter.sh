@@ -6,6 +6,10 @@ sandgate_home=/var/lib/sandgate
 
 # shellcheck source=/dev/null
 . "$sandgate_home/environment"
+# containerd never ends an exec whose input is left unread, so read the rest once the program has gone.
+if [ -p /dev/stdin ]; then
+  (exec 3<&0; (while kill -0 $$; do sleep 0.3; done; cat) <&3 >/dev/null 2>&1 &)
+fi
 # Looked up by hand, or busybox would prefer its own applet to the image's program.
 if [ $# -eq 0 ]; then
   for sandgate_name in bash sh; do

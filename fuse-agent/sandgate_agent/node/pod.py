@@ -121,6 +121,7 @@ class Pod:
             sandbox_uid=terms.claim.sandbox_uid if terms.claim else "",
             pooled=terms.pooled,
             revision=self.given.revision,
+            tentative=self.given.tentative,
             digest=terms.digest(),
             token_expires=self._identity.expires if self._identity else 0,
             applied=self._applied == terms and not self._lost,
@@ -135,6 +136,7 @@ class Pod:
             spent=self._spent,
             has_run=any(each.has_run for each in self._workspaces.values()),
             checkpoint=self._saver.taken,
+            saving=self._saver.busy,
             released=self._released,
             ending=self._ending,
             workspaces=waiting | {name: each.report for name, each in self._workspaces.items()},
@@ -234,7 +236,7 @@ class Pod:
         await self._route_logs([each for each in terms.workspaces if each.logged])
         if terms.claim is None:
             self._applied = terms if len(running) == len(terms.workspaces) else None
-        elif running and all(mount.owner in running for mount in terms.mounts):
+        elif not self.given.tentative and running and all(mount.owner in running for mount in terms.mounts):
             for workspace in terms.workspaces:
                 if self._workspaces[workspace.name].container == running.get(workspace.name):
                     await self._start(terms, workspace)

@@ -36,7 +36,7 @@ class Saver:
         self._node, self._uid, self._paths = node, pod_uid, node.layout.pod(pod_uid)
         self._mounts, self._door, self._workspaces = mounts, door, workspaces
         self._memo = taking.Memo()
-        self._paths_restored = False
+        self.busy = self._paths_restored = False
         self._turn = asyncio.Lock()
         self._next: asyncio.Task[checkpoints.Checkpoint | None] | None = None
 
@@ -107,20 +107,23 @@ class Saver:
             self._next = None
             if self.terms is None or not any(each.has_run for each in self._workspaces.values()):
                 return None
-            with contextlib.ExitStack() as stack:
+            async with contextlib.AsyncExitStack() as stack:
+                stack.callback(self._set_busy, False)
+                self._set_busy(True)
                 self.last = await self._take(self.terms, stack)
-            self._node.on_change(self._uid)
             with contextlib.suppress(OSError):  # the report has it too
                 await asyncio.to_thread(self._record, self.last)
             return self.last
 
-    async def _take(self, terms: assignment.Terms, stack: contextlib.ExitStack) -> checkpoints.Checkpoint:
+    async def _take(
+        self, terms: assignment.Terms, stack: contextlib.AsyncExitStack
+    ) -> checkpoints.Checkpoint:
         checkpoint_id, base = f"{self._uid}-{os.urandom(4).hex()}", self.last
         shelf = self._node.drives.shelf(terms.namespace)
         draft = await asyncio.to_thread(
             taking.Draft, shelf, checkpoint_id, base=base.id if base else None, memo=self._memo
         )
-        stack.callback(draft.close)
+        stack.push_async_callback(asyncio.to_thread, draft.close)
 
         unbound, roots = volumes.unbound(terms), {}
         parts: dict[str, sources.Overlay | sources.Private] = {
@@ -144,7 +147,8 @@ class Saver:
                 # The runtime may have been deleting its files as they were read.
                 raise OSError(f"workspace {gone[0]} stopped during the checkpoint")
             record = self._describe(checkpoint_id, self.terms or terms, set(roots))
-        done = await asyncio.to_thread(draft.finish)
+        expected = [*map(_root_part, record.workspaces), *map(_path_part, record.paths)]
+        done = await asyncio.to_thread(draft.finish, expected=expected)
         return msgspec.structs.replace(record, bytes=done.bytes, uploaded_bytes=done.uploaded_bytes)
 
     def _describe(
@@ -172,6 +176,10 @@ class Saver:
             visitors=tuple(self._door.visitors),
             final=all(each.stopped or not each.has_run for each in self._workspaces.values()),
         )
+
+    def _set_busy(self, busy: bool) -> None:
+        self.busy = busy
+        self._node.on_change(self._uid)
 
     def _record(self, checkpoint: checkpoints.Checkpoint) -> None:
         disk.replace_file(str(self._paths.checkpoint), msgspec.json.encode(checkpoint))

@@ -2,6 +2,8 @@
 
 from collections.abc import Collection, Mapping
 
+import msgspec
+
 from sandgate import assignment, secrets, storage
 from sandgate_agent.fs import protocol
 from sandgate_agent.node.containers import Container
@@ -51,7 +53,9 @@ def configuration(
             protocol.RunVolume(directory=assignment.run_volume(index), files=files if terms.claim else {})
         )
     return protocol.Configure(
-        volumes=tuple(volumes), audit=audit_spec(terms, node.layout) if terms.claim else None
+        volumes=tuple(volumes),
+        audit=audit_spec(terms, node.layout) if terms.claim else None,
+        expected_store=None if terms.claim else node.drives.store_url,
     )
 
 
@@ -104,6 +108,6 @@ def in_force(
 ) -> protocol.Configure:
     """A volume that failed keeps the state that it had."""
     pairs = zip((before or asked).volumes, asked.volumes, strict=True)
-    return protocol.Configure(
-        volumes=tuple(old if old.directory in failed else new for old, new in pairs), audit=asked.audit
+    return msgspec.structs.replace(
+        asked, volumes=tuple(old if old.directory in failed else new for old, new in pairs)
     )

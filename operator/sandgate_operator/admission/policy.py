@@ -3,14 +3,19 @@
 from collections.abc import Mapping
 
 from sandgate.models import policy
+from sandgate.models.base import Json
 from sandgate.validation import shape
 from sandgate.validation.problems import Invalid
 from sandgate_operator.admission.review import Forbidden, Review
-from sandgate_operator.cluster import api
 
 
-async def of(review: Review) -> policy.PolicySpec:
-    item = await review.client.find(api.POLICIES, review.namespace, policy.NAME)
+async def read(review: Review) -> Json | None:
+    return await review.recall(
+        review.cache.policies, policy.NAME, review.origin.policy_version if review.origin else None
+    )
+
+
+def parse(item: Json | None) -> policy.PolicySpec:
     try:
         return shape.parse(policy.SandboxPolicy, item).spec if item else policy.PolicySpec()
     except Invalid as error:
@@ -21,6 +26,6 @@ async def of(review: Review) -> policy.PolicySpec:
 
 async def unusable(review: Review, labels: Mapping[str, str]) -> list[str]:
     """The protected ones among these labels that the user may not use, as `key=value`."""
-    protected = (await of(review)).protected_labels if labels else []
+    protected = parse(await read(review)).protected_labels if labels else []
     pairs = [f"{key}={labels[key]}" for key in protected if key in labels]
     return [pair for pair in pairs if not await review.may("use", "labels", pair)]

@@ -1,9 +1,12 @@
 """One admission request, and the questions that can be asked about its user."""
 
 import dataclasses
+from typing import Any
 
+from sandgate import stamps
 from sandgate.models.base import Json
 from sandgate_operator.cluster import api
+from sandgate_operator.cluster.cache import Cache, Table
 
 
 class Forbidden(Exception):
@@ -13,7 +16,10 @@ class Forbidden(Exception):
 @dataclasses.dataclass(frozen=True)
 class Review:
     client: api.Api
+    cache: Cache
     request: Json
+    # Only for a new Sandbox that has been stamped: what the mutating webhook saw, a moment ago.
+    origin: stamps.Origin | None = None
 
     @property
     def operation(self) -> str:
@@ -48,6 +54,13 @@ class Review:
         """The user, as in a SubjectAccessReview."""
         user = self.request["userInfo"]
         return {key: user[key] for key in ("groups", "uid", "extra") if key in user} | {"user": self.user}
+
+    async def recall(self, table: Table[Any], name: str, version: str | None) -> Json | None:
+        """The object as it is now. The cache will do if it has the `version` that `origin` names."""
+        known = table.items.get((self.namespace, name))
+        if self.origin is not None and (known and known["metadata"]["resourceVersion"]) == version:
+            return known
+        return await self.client.find(table.kind, self.namespace, name)
 
     async def may(self, verb: str, resource: str, name: str = "") -> bool:
         return await self.client.allows(self.subject, verb, resource, self.namespace, name)

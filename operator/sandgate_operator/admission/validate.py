@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import dataclasses
 import re
 
 from sandgate import crds, names, stamps
@@ -37,6 +38,9 @@ def parse_if_edited(review: Review) -> Resource | None:
 
 async def admit(context: Context, review: Review) -> Admitted:
     parsed = parse_if_edited(review)
+    if isinstance(parsed, Sandbox) and not review.old:
+        origin = stamps.read(parsed.metadata.annotations, stamps.ORIGIN, stamps.Origin)
+        review = dataclasses.replace(review, origin=origin)
     found = shape.blanks_applied(type(parsed), review.new) if parsed else []
     if isinstance(parsed, SandboxTemplate):
         found += templates.check(parsed)
@@ -77,8 +81,16 @@ async def _sandbox_problems(review: Review, sandbox: Sandbox) -> list[Problem]:
     if review.operation == "UPDATE":
         return [*sandboxes.against_old(review.new["spec"], review.old["spec"]), *found]
 
-    # Read afresh: the Drive was often made a moment ago, by the same `kubectl apply`.
     wanted = {mount.drive for mount in sandbox.spec.mounts if mount.drive}
+    known = {
+        name: drive
+        for name in wanted
+        if isinstance(drive := review.cache.drives.get((review.namespace, name)), Drive)
+    }
+    if known.keys() == wanted and not any(sandboxes.against_drives(sandbox, template, known)):
+        # If the cache is behind, the reconciler finds the fault.
+        return found
+    # Read afresh: the Drive was often made a moment ago, by the same `kubectl apply`.
     existing = {}
     for item in await asyncio.gather(
         *(review.client.find(api.DRIVES, review.namespace, name) for name in wanted)
@@ -96,7 +108,10 @@ async def _template_of(review: Review, sandbox: Sandbox) -> TemplateSpec | None:
             kept := stamps.read(sandbox.metadata.annotations, stamps.TEMPLATE, stamps.TemplateCopy)
         ):
             return kept.spec()
-        item = await review.client.find(api.TEMPLATES, review.namespace, sandbox.spec.template)
+        if sandbox.spec.may_inherit_template:
+            return None
+        version = review.origin.template_version if review.origin else None
+        item = await review.recall(review.cache.templates, sandbox.spec.template, version)
         if item is not None:
             return shape.parse(SandboxTemplate, item).spec
         if sandbox.spec.template == names.DEFAULT_TEMPLATE:

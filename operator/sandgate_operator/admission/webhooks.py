@@ -23,7 +23,7 @@ _HANDLERS: dict[str, Handler] = {"stamp": stamp.admit, "validate": validate.admi
 def routes(context: Context) -> list[web.RouteDef]:
     async def serve(request: web.Request) -> web.Response:
         try:
-            review = Review(context.api, (await request.json())["request"])
+            review = Review(context.api, context.cache, (await request.json())["request"])
             uid = review.request["uid"]
         except (ValueError, KeyError, TypeError) as error:
             raise web.HTTPBadRequest(text="expected an AdmissionReview") from error

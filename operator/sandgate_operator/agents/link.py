@@ -73,12 +73,18 @@ class Link:
         token: str = "",
         secrets: tuple[Secret, ...] = (),
         checkpoint: checkpoints.Checkpoint | None = None,
+        tentative: bool = False,
     ) -> None:
         uid = terms.pod_uid
         known = self.reports[uid].revision if uid in self.reports else 0
         self._sent[uid] = max(known, self._sent.get(uid, 0)) + 1
         body = assignment.Assignment(
-            terms=terms, revision=self._sent[uid], token=token, secrets=secrets, checkpoint=checkpoint
+            terms=terms,
+            revision=self._sent[uid],
+            token=token,
+            secrets=secrets,
+            checkpoint=checkpoint,
+            tentative=tentative,
         )
         await self._request("PUT", ("pods", uid), body)
         if not await self.until(uid, lambda report: True, seconds=5):

@@ -62,10 +62,15 @@ async def of_snapshot(context: Context, asker: Metadata, name: str) -> stamps.Co
     return copy
 
 
-async def of_sandbox(context: Context, asker: Metadata, name: str) -> stamps.Copy:
-    source = context.cache.sandboxes.get((asker.namespace, name))
+def source_named(context: Context, namespace: str, name: str) -> claims.Stamped:
+    source = context.cache.sandboxes.get((namespace, name))
     if not isinstance(source, claims.Stamped) or source.sandbox.metadata.deletion_timestamp:
         raise Blocked(Reason.SOURCE_NOT_FOUND, f"Sandbox {name} does not exist, or is not valid.")
+    return source
+
+
+async def of_sandbox(context: Context, asker: Metadata, name: str) -> stamps.Copy:
+    source = source_named(context, asker.namespace, name)
     await rights.require_entry(context, asker, name, [forks.guard_of(source)])
     copy = forks.copy_of(source, _present_state(context, source, purpose=asker.uid))
     # The door may have been narrower while the files were read.

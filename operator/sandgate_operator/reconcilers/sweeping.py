@@ -55,8 +55,10 @@ class Sweeper:
         if placed := placement.pod:
             link = self._context.fleet.on(placed.node)
             report = link.reports.get(placed.uid) if link else None
-            # An agent that does not answer may have taken any number.
-            ids += [placed.uid] if report is None else [report.checkpoint.id] if report.checkpoint else []
+            if report is None or report.saving:
+                ids.append(placed.uid)
+            elif report.checkpoint:
+                ids.append(report.checkpoint.id)
         return ids
 
 

@@ -91,3 +91,9 @@ def only_on(bucket):
     for node in NODES:
         bucket.reconnect(node)
     support.eventually(support.installation_is_up)
+
+
+@pytest.fixture
+def reinstall(bucket):
+    yield bucket.install
+    bucket.install()

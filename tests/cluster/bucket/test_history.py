@@ -2,7 +2,6 @@
 
 import json
 
-import pytest
 from cluster import support
 from cluster.support import drive, mount, sandbox, snapshot
 
@@ -165,12 +164,6 @@ def test_damage_in_the_store_is_found_reported_and_never_read(alice, bucket, onl
     verdict = alice.sandgate("drive", "verify", "d", check=False)
     assert verdict.returncode == 1
     assert "/big" in verdict.stdout
-
-
-@pytest.fixture
-def reinstall(bucket):
-    yield bucket.install
-    bucket.install()
 
 
 def test_collection_runs_on_schedule_and_empties_the_trash(alice, bucket, reinstall):

@@ -3,11 +3,9 @@
 import contextlib
 import time
 
-from sandgate import assignment, claims, expiry, identity, quantities, stamps
+from sandgate import expiry, stamps
 from sandgate.models.base import Json
-from sandgate.models.drive import Drive
 from sandgate.models.sandbox import SandboxStatus
-from sandgate.models.template import TemplateSpec
 from sandgate.reasons import Blocked, Reason
 from sandgate_operator import pods
 from sandgate_operator.agents import checkpointing
@@ -16,6 +14,7 @@ from sandgate_operator.cluster.cache import Key
 from sandgate_operator.context import Context
 from sandgate_operator.reconcilers import reporting
 from sandgate_operator.reconcilers.sandboxes import (
+    assigning,
     expiring,
     guarding,
     pinning,
@@ -38,8 +37,6 @@ _POLLED = {
     Reason.CHECKPOINT_FAILED: checkpointing.RETRY_SECONDS,
     Reason.SOURCE_DENIED: 30.0,
 }
-# A warm pod is usually running sooner than a status that says "Starting" could be written.
-_WARM_SECONDS = 0.5
 
 
 async def reconcile(context: Context, key: Key) -> float | None:
@@ -69,7 +66,7 @@ async def reconcile(context: Context, key: Key) -> float | None:
     pod, now = seen.placement.pod, time.time()
     waits = [
         _POLLED.get(seen.blocked.reason) if seen.blocked else None,
-        _until_renewal(context, seen.report) if seen.report else None,
+        assigning.until_renewal(context, seen.report) if seen.report else None,
         stopping.until_lost(subject, pod) if pod else None,
         *(
             when and when - now
@@ -94,6 +91,7 @@ async def _converge(subject: Subject, seen: status.Seen) -> bool:
         await reporting.let_go(subject.context, subject.context.cache.sandboxes, subject.item)
         return True
 
+    await sources.inherit_template(subject)
     template, seen.template_rules = await pinning.pin(subject)
     if found is None:
         await sources.fork(subject, template)
@@ -101,9 +99,10 @@ async def _converge(subject: Subject, seen: status.Seen) -> bool:
     placed, pod = found or await starting.start(subject, template)
     if node := pod["spec"].get("nodeName"):
         placed = await subject.amend_pod(placed, node=node)
-        seen.report = await _assign(subject, template, placed, pod)
+        starting.require_granted(subject, placed)
+        seen.report = await assigning.assign(subject, template, placed, pod)
         if seen.report and await guarding.record(subject, seen.report):
-            seen.report = await _assign(subject, template, placed, pod)
+            seen.report = await assigning.assign(subject, template, placed, pod)
     if subject.sandbox.spec.paused:
         await saving.pause(subject, placed)
     if seen.report:
@@ -120,6 +119,8 @@ async def _keep_or_retire(subject: Subject) -> tuple[stamps.PlacedPod, Json] | N
     if placed is None:
         return None
     pod = await pods.find(context, subject.key[0], placed.name, placed.uid)
+    if await starting.give_back_if_not_won(subject, placed, pod):
+        return None
     if not subject.deleting:
         placed = await saving.record(subject, placed, pod)
     left = stopping.until_lost(subject, placed)
@@ -138,47 +139,6 @@ def _why_replace(context: Context, placed: stamps.PlacedPod, pod: Json | None) -
         return "was deleted"
     link = context.fleet.on(placed.node)
     report = link.reports.get(placed.uid) if link else None
+    if link and report is None and pods.images(pod):
+        return "is no longer known to its agent"
     return pods.why_finished(pod) or ((report.lost or report.spent) if report else None)
-
-
-async def _assign(
-    subject: Subject, template: TemplateSpec, placed: stamps.PlacedPod, pod: Json
-) -> assignment.Report | None:
-    context, claim = subject.context, subject.claim
-    link = context.fleet.require(placed.node)
-    drives = context.cache.drives_named_by(subject.item)
-    due = guarding.secrets_due(subject, template)
-    terms = claims.terms(
-        claim.sandbox,
-        template,
-        placed,
-        drives={name: drive.spec for name, drive in drives.items() if isinstance(drive, Drive)},
-        pod_variables=pods.variables(pod),
-        secrets_version=guarding.version(due),
-    )
-    report = link.settled_report(placed.uid)
-    if report is None or report.digest != terms.digest() or _until_renewal(context, report) <= 0:
-        payload = identity.claims(
-            claim.identity,
-            issuer=context.settings.issuer,
-            sandbox_uid=claim.sandbox.metadata.uid,
-            pod_uid=placed.uid,
-            now=int(time.time()),
-            lifetime=quantities.to_seconds(context.settings.token_lifetime),
-        )
-        was_idle = report is not None and report.pooled is not None
-        await link.assign(
-            terms,
-            token=context.trust.signer.sign(payload),
-            secrets=guarding.contents(due),
-            checkpoint=subject.placement.checkpoint,
-        )
-        if was_idle:
-            await link.until(placed.uid, status.has_settled, seconds=_WARM_SECONDS)
-        report = link.settled_report(placed.uid)
-    return report if report and report.digest == terms.digest() else None
-
-
-def _until_renewal(context: Context, report: assignment.Report) -> float:
-    lifetime = quantities.to_seconds(context.settings.token_lifetime)
-    return identity.renewal_time(report.token_expires, lifetime=lifetime) - time.time()

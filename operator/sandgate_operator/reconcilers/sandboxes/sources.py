@@ -5,8 +5,27 @@ from msgspec.structs import replace
 from sandgate import access, forks, names, stamps
 from sandgate.models.template import TemplateSpec
 from sandgate.reasons import Blocked, Reason
+from sandgate_operator.cluster import api
 from sandgate_operator.reconcilers import copying
-from sandgate_operator.reconcilers.sandboxes.subject import Subject
+from sandgate_operator.reconcilers.sandboxes.subject import Subject, Superseded
+
+
+async def inherit_template(subject: Subject) -> None:
+    """For a fork that was made before its source, so that admission could not do this."""
+    context, spec = subject.context, subject.sandbox.spec
+    if spec.source is None or not spec.may_inherit_template or subject.claim.template is not None:
+        return
+    if spec.source.snapshot is not None:
+        name = copying.in_snapshot(context, subject.key[0], spec.source.snapshot).template
+    else:
+        source = copying.source_named(context, subject.key[0], spec.source.sandbox or "")
+        name = source.sandbox.spec.template
+        if source.template is None:
+            raise Blocked(Reason.SOURCE_NOT_READY, f"Sandbox {spec.source.sandbox} has no template yet.")
+    if name != spec.template:
+        change = {"op": "add", "path": "/spec/template", "value": name}
+        context.cache.sandboxes.put(await context.api.patch(api.SANDBOXES, subject.item, [change]))
+        raise Superseded
 
 
 async def fork(subject: Subject, template: TemplateSpec) -> None:

@@ -5,7 +5,10 @@ copied, so they prove nothing.
 """
 
 import asyncio
+import functools
 import time
+
+from msgspec.structs import replace
 
 from sandgate import checkpoints, claims, names, stamps
 from sandgate.models.base import Json
@@ -17,6 +20,7 @@ from sandgate_operator.cluster import api
 from sandgate_operator.cluster.cache import Key, drives_named
 from sandgate_operator.context import Context
 from sandgate_operator.reconcilers.drives import mounts
+from sandgate_operator.reconcilers.sandboxes import assigning
 from sandgate_operator.reconcilers.sandboxes.subject import Subject
 
 # A pod that the kubelet turns away at once must not be made again in a tight loop.
@@ -42,22 +46,17 @@ async def start(subject: Subject, template: TemplateSpec) -> tuple[stamps.Placed
         checkpoint = placement.checkpoint and checkpoints.as_present(placement.checkpoint, *subject.door)
         near = [each.status.last_node for each in drives.values() if isinstance(each, Drive)]
         nodes = sorted({node for node in (*near, checkpoint.node if checkpoint else None) if node})
-        idle = pool.choose(
-            context, subject.item, template, number=placement.pods_made, near=nodes, checkpoint=checkpoint
+        idle = (
+            None
+            if placement.cold
+            else pool.choose(context, subject.item, template, near=nodes, checkpoint=checkpoint)
         )
-        node = idle["spec"]["nodeName"] if idle else None
-        writer = Writer(sandbox=name, uid=uid, node=node, pod_uid=idle["metadata"]["uid"] if idle else None)
-        granting = asyncio.gather(*(mounts.grant(context, (namespace, drive), writer) for drive in due))
+        node, idle_uid = (idle["spec"]["nodeName"], idle["metadata"]["uid"]) if idle else (None, None)
+        writer = Writer(sandbox=name, uid=uid, node=node, pod_uid=idle_uid)
+        grants = [functools.partial(mounts.grant, context, (namespace, drive), writer) for drive in due]
         if idle is None:
-            await granting
-            pod = await _create(subject, template, near=nodes, checkpoint=checkpoint)
-        else:
-            with context.reserving(idle):
-                taking = asyncio.ensure_future(
-                    pool.take(context, idle, subject.item, number=placement.pods_made)
-                )
-                await asyncio.gather(taking, granting, return_exceptions=True)
-            pod, _ = taking.result(), granting.result()
+            await asyncio.gather(*(grant() for grant in grants))
+        pod = idle or await _create(subject, template, near=nodes, checkpoint=checkpoint)
         placed = stamps.PlacedPod(
             name=pod["metadata"]["name"],
             uid=pod["metadata"]["uid"],
@@ -67,14 +66,67 @@ async def start(subject: Subject, template: TemplateSpec) -> tuple[stamps.Placed
             images=pods.images(pod) | (checkpoint.images if checkpoint else {}),
         )
         now = int(time.time())
-        await subject.place(
+        placement = replace(
+            placement,
             pod=placed,
             pods_made=placement.pods_made + 1,
             last_made=now,
             awake_since=placement.awake_since or now,
             checkpoint=checkpoint,
+            cold=False,
         )
+        recording = subject.annotate({stamps.PLACEMENT: placement.encode()})
+        if idle is None:
+            await recording
+            return placed, pod
+        # All at once, since each is a round trip. Nothing starts in the pod until every one has held.
+        with context.reserving(idle):
+            outcomes = await asyncio.gather(
+                assigning.prepare(subject, template, placement, placed, idle),
+                recording,
+                pool.take(context, idle, subject.item),
+                *(grant() for grant in grants),
+                return_exceptions=True,
+            )
+    if failures := [each for each in outcomes if isinstance(each, BaseException)]:
+        raise failures[0]
     return placed, pod
+
+
+async def give_back_if_not_won(subject: Subject, placed: stamps.PlacedPod, pod: Json | None) -> bool:
+    """A warm pod in which nothing has started is kept only if it and its Drives went to this Sandbox."""
+    link, uid = subject.context.fleet.on(placed.node), subject.item["metadata"]["uid"]
+    report = link.reports.get(placed.uid) if link else None
+    if (
+        not placed.warm
+        or pod is None
+        or report is None
+        or (report.sandbox_uid == uid and not report.tentative)
+    ):
+        return False
+    ours = report.sandbox_uid in ("", uid) and pods.owner_reference(subject.item) in pod["metadata"].get(
+        "ownerReferences", ()
+    )
+    if ours and all(writer is None or writer.uid == uid for writer in _writers(subject, placed).values()):
+        return False
+    # The pod is not ended here, since it may be another's by now. If it is nobody's, it is tidied away.
+    await subject.place(pod=None, last_made=0, cold=True)
+    return True
+
+
+def require_granted(subject: Subject, placed: stamps.PlacedPod) -> None:
+    """For a warm pod whose Drive could not be taken along with it."""
+    report = subject.context.fleet.require(placed.node).reports.get(placed.uid)
+    if report is not None and (report.tentative or report.pooled):
+        for name, writer in _writers(subject, placed).items():
+            if writer is None:
+                raise Blocked(Reason.AWAITING_TURN, f"Drive {name} is being handed over.")
+
+
+def _writers(subject: Subject, placed: stamps.PlacedPod) -> dict[str, Writer | None]:
+    drives = subject.context.cache.drives_named_by(subject.item)
+    written = (drives.get(each.name) for each in placed.drives.values() if each.grant.writable)
+    return {each.metadata.name: each.status.writer for each in written if isinstance(each, Drive)}
 
 
 async def _create(

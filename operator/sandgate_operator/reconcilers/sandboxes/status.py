@@ -26,11 +26,6 @@ class Seen:
     blocked: Blocked | None = None
 
 
-def has_settled(report: assignment.Report) -> bool:
-    started = all(each.phase in ("Running", "Failed") for each in report.workspaces.values())
-    return (started and report.applied) or bool(report.error or report.lost)
-
-
 def require_running(pod: Json, report: assignment.Report | None) -> None:
     name = pod["metadata"]["name"]
     if report is not None and report.error:

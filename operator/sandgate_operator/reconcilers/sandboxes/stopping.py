@@ -59,20 +59,16 @@ async def _ending(subject: Subject, placed: stamps.PlacedPod) -> assignment.Endi
 async def release_orphans(context: Context, key: Key) -> None:
     """Let go of the pods that a Sandbox of this name does not stand behind."""
     item = context.cache.sandboxes.items.get(key)
-    placement = claims.placement_of(item["metadata"].get("annotations", {}) if item else {})
-    placed = placement.pod
+    placed = claims.placement_of(item["metadata"].get("annotations", {})).pod if item else None
     for link, report in context.fleet.reports_of(key):
         orphaned = placed is None or placed.uid != report.pod_uid
         if orphaned and link.connected and await starting.recorded_pod(context, key) != report.pod_uid:
             await link.release(report.pod_uid)
-    # One that was taken from the pool but never recorded, and will not be.
+    # One that was taken from the pool but is not recorded.
     for pod in [
         context.cache.pods.items[each] for each in context.cache.pods.tagged(key[0], f"sandbox/{key[1]}")
     ]:
         uid = pod["metadata"]["uid"]
-        awaited = placed.uid == uid if placed else item and pool.is_taken_for(pod, item, placement.pods_made)
-        stray = (
-            not awaited and "deletionTimestamp" not in pod["metadata"] and pool.sealed_revision(context, pod)
-        )
-        if stray and await starting.recorded_pod(context, key) != uid:
+        stray = (placed is None or placed.uid != uid) and "deletionTimestamp" not in pod["metadata"]
+        if stray and pool.sealed_revision(context, pod) and await starting.recorded_pod(context, key) != uid:
             await context.api.delete(api.PODS, pod)

@@ -29,11 +29,27 @@ drives:
   # The most rules in a Drive's `permissions`, up to 32.
   maxPermissions: 3
 
+audit:
+  # How long records are kept.
+  keep: 30d
+  # How much of a node's disk one Sandbox's records may take while they wait for the store.
+  backlogLimit: 64Mi
+
 identity:
   # The `iss` of identity tokens. Empty: the operator's Service.
   issuer: ""
   # A token is renewed when a third of this has passed. At least 10s.
   tokenLifetime: 15m
+
+# The operator and each agent serve /metrics on their port named `metrics`.
+metrics:
+  # A PodMonitor and a PrometheusRule, for the Prometheus Operator.
+  monitors: false
+  alerts: false
+  # A ConfigMap that Grafana's sidecar picks up.
+  dashboard: false
+  # For those three objects, so that your Prometheus selects them.
+  labels: {}
 
 operator:
   replicas: 2

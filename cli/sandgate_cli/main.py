@@ -5,10 +5,11 @@ from typing import Annotated
 
 import typer
 
-from sandgate_cli import access, drive, mount, options, restriction, sandbox, secret
+from sandgate_cli import access, audit, drive, mount, options, restriction, sandbox, secret
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.add_typer(sandbox.app)
+app.command("audit")(audit.command)
 app.command("mount")(mount.command)
 for group in (access, drive, restriction, secret):
     app.add_typer(group.app, name=group.__name__.rpartition(".")[2])

@@ -202,6 +202,9 @@ class AgentSettings(Message, frozen=True):
     journal_limit: int
     # Empty for a directory on the node.
     store_url: str = ""
+    # How long audit records are kept, and how much of the node's disk one Sandbox's may take meanwhile.
+    audit_seconds: int = 30 * 86400
+    audit_limit: int = 64 << 20
 
 
 def mount_volume(index: int) -> str:

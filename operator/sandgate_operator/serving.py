@@ -10,7 +10,7 @@ from sandgate import identity
 from sandgate_operator import settings
 from sandgate_operator.admission import webhooks
 from sandgate_operator.context import Context
-from sandgate_operator.data import routes
+from sandgate_operator.data import routes, secrets
 from sandgate_operator.data.proxy import FrontProxy
 
 # A review carries the old object and the new, each up to the 3 MiB that the API server takes.
@@ -48,7 +48,7 @@ async def listening(context: Context, proxy: FrontProxy, *, synced: asyncio.Even
         [web.get("/.well-known/jwks.json", keys), web.get("/.well-known/openid-configuration", discovery)]
     )
     plain.add_routes([web.get("/livez", live), web.get("/readyz", ready)])
-    data = web.Application(client_max_size=routes.MAX_REQUEST)
+    data = web.Application(client_max_size=secrets.MAX_REQUEST)
     data.add_routes(routes.routes(context, proxy))
     async with contextlib.AsyncExitStack() as stack:
         for app, port, tls in (

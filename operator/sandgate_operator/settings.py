@@ -41,6 +41,11 @@ class StoreValues(Section):
     keep_deleted: str
 
 
+class AuditValues(Section):
+    keep: str
+    backlog_limit: str | int
+
+
 class Settings(Section):
     namespace: str
     image: str
@@ -52,3 +57,4 @@ class Settings(Section):
     token_lifetime: str
     store: StoreValues
     agent: AgentValues
+    audit: AuditValues

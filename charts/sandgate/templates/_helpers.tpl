@@ -26,6 +26,7 @@ maxPermissions: {{ .Values.drives.maxPermissions }}
 issuer: {{ .Values.identity.issuer | default (printf "https://sandgate-operator.%s.svc" .Release.Namespace) | quote }}
 tokenLifetime: {{ .Values.identity.tokenLifetime }}
 store: {{ toJson .Values.store }}
+audit: {{ toJson .Values.audit }}
 agent: {{ toJson .Values.agent }}
 {{- end }}
 

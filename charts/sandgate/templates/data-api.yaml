@@ -21,3 +21,23 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: extension-apiserver-authentication-reader}
 subjects:
   - {kind: ServiceAccount, name: sandgate-operator, namespace: {{ .Release.Namespace | quote }}}
+---
+# Anyone who can use the cluster may read the API's description, as they may its discovery.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: sandgate-openapi
+  labels: {{- include "sandgate.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [data.sandgate.dev]
+    resources: [openapi]
+    verbs: [list]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: sandgate-openapi
+  labels: {{- include "sandgate.labels" . | nindent 4 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: sandgate-openapi}
+subjects:
+  - {apiGroup: rbac.authorization.k8s.io, kind: Group, name: "system:authenticated"}

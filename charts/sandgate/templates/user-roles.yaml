@@ -31,6 +31,13 @@ rules:
   - apiGroups: [data.sandgate.dev]
     resources: [privatesecrets]
     verbs: [list, update, delete]
+  - apiGroups: [data.sandgate.dev]
+    resources: [drives/files, drives/stat, drives/list, drives/mkdir, drives/move, drives/tar, drives/upload, drives/watch]
+    verbs: [get, create, update, delete]
+  # The operator shows a member only their own Sandboxes' records.
+  - apiGroups: [data.sandgate.dev]
+    resources: [sandboxes/audit]
+    verbs: [get]
   {{- if eq . "admin" }}
   - apiGroups: [sandgate.dev]
     resources: [sandboxtemplates, sandboxpolicies]

@@ -11,7 +11,7 @@ import signal
 import msgspec
 
 from sandgate import assignment
-from sandgate_agent.node import csi, launcher, layout, roster, service
+from sandgate_agent.node import auditing, csi, files, launcher, layout, roster, service
 
 # Threads here wait on disks, mounts and the store, so one slow pod must not use them all up.
 _THREADS = 64
@@ -26,9 +26,12 @@ async def main() -> None:
     launcher.install(paths.programs)
     pods = roster.Roster(settings, paths)
     pods.take_over()
+    file_api, audit = files.FileService(pods), auditing.AuditService(pods)
     serving = asyncio.gather(
         csi.Plugin(pods, node_name=os.environ["NODE_NAME"]).run(),
-        service.Service(pods).run(),
+        service.Service(pods, [*file_api.routes(), *audit.routes()]).run(),
+        file_api.run(),
+        audit.run(),
         pods.check_store(),
     )
     loop.add_signal_handler(signal.SIGTERM, serving.cancel)

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import ssl
+from collections.abc import Sequence
 
 import msgspec
 from aiohttp import web
@@ -25,7 +26,8 @@ _RELOAD_SECONDS = 60
 
 
 class Service:
-    def __init__(self, roster: Roster) -> None:
+    def __init__(self, roster: Roster, more: Sequence[web.RouteDef]) -> None:
+        self._more = more
         self._roster, self._drives = roster, roster.node.drives
 
     async def run(self) -> None:
@@ -40,6 +42,7 @@ class Service:
                 web.post(f"{_POD}/flush", self._flush),
                 web.post(f"{_POD}/checkpoints", self._checkpoint),
                 web.post("/v1/store", self._ask_store),
+                *self._more,
             ]
         )
         tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)

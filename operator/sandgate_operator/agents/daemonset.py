@@ -18,6 +18,8 @@ def manifest(values: settings.Settings, *, operator_uid: str) -> Json:
         cache_limit=quantities.to_bytes(agent.cache_limit),
         journal_limit=quantities.to_bytes(agent.journal_limit),
         store_url=values.store.url,
+        audit_seconds=quantities.to_seconds(values.audit.keep),
+        audit_limit=quantities.to_bytes(values.audit.backlog_limit),
     )
     container = {
         "name": "agent",

@@ -65,16 +65,19 @@ class Fleet:
         return self._store_url or (self.store_node and f"the directory on node {self.store_node}")
 
     def at_store(self) -> Link:
-        """An agent that can use the store."""
+        # At random, so that a retry does not meet the same failing node.
+        return random.choice(self.with_store())
+
+    def with_store(self) -> list[Link]:
+        """The agents that can use the store. Raises Blocked if there is none."""
         links = (self.connected() if self._store_url else []) or [self.require(self.store_node)]
         links = [link for link in links if link.news.store_url == self._store_url]
         if not links:
             raise Blocked(Reason.AGENT_UNAVAILABLE, "The agents have yet to restart with the new store.")
-        # At random, so that a retry does not meet the same failing node.
         usable = [link for link in links if link.news.store_fault is None]
         if not usable:
             raise Blocked(Reason.STORE_UNAVAILABLE, f"The store cannot be used: {links[0].news.store_fault}")
-        return random.choice(usable)
+        return usable
 
     async def ask(self, request: storage.Request[T]) -> T:
         return await self.at_store().ask(request)

@@ -5,13 +5,14 @@ import contextlib
 import logging
 import ssl
 import urllib.parse
-from collections.abc import Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from typing import TypeVar
 
 import aiohttp
 import msgspec
+import yarl
 
-from sandgate import assignment, checkpoints, names, storage
+from sandgate import assignment, checkpoints, files, names, storage
 from sandgate.secrets import Secret
 
 logger = logging.getLogger(__name__)
@@ -21,6 +22,8 @@ T = TypeVar("T")
 _REQUEST = aiohttp.ClientTimeout(total=45, sock_connect=3)
 # Such a request ends when the stream does, since the agent's node may be dead.
 _SLOW = aiohttp.ClientTimeout(total=None, sock_connect=3)
+# The API server gives up on a request of the data API by then.
+_TRANSFER = aiohttp.ClientTimeout(total=70, sock_connect=3)
 # The agent sends a heartbeat every 5 seconds.
 _STREAM = aiohttp.ClientTimeout(total=None, sock_connect=3, sock_read=15)
 
@@ -55,6 +58,13 @@ class Link:
         host = f"[{address}]" if ":" in address else address
         self._url, self._tls = f"https://{host}:{names.AGENT_PORT}", tls
         self._session = self._new_session()
+        # Its own connections, so that transfers cannot hold up an Assignment, and small buffers.
+        self._bulk = aiohttp.ClientSession(
+            self._url,
+            connector=aiohttp.TCPConnector(ssl=tls, limit=0),
+            timeout=_TRANSFER,
+            auto_decompress=False,
+        )
 
     def _new_session(self) -> aiohttp.ClientSession:
         return aiohttp.ClientSession(
@@ -120,6 +130,36 @@ class Link:
     async def flush(self, pod_uid: str, drive: str) -> None:
         await self._request("POST", ("pods", pod_uid, "flush"), drive)
 
+    async def reach(self, reach: files.Reach) -> files.Reached:
+        async with self.stream("POST", "/v1/reach", body=msgspec.json.encode(reach)) as response:
+            with self._failing_as_agent_error():
+                answer = await response.read()
+        if response.ok:
+            return msgspec.json.decode(answer, type=files.Reached)
+        if response.content_type != "application/json":
+            raise AgentError(f"the agent on {self.node} says: {answer.decode(errors='replace')}")
+        status = msgspec.json.decode(answer)
+        raise files.Failure(status["code"], status["reason"], status["message"])
+
+    async def end_visit(self, namespace: str, drive: str) -> None:
+        await self._request("DELETE", ("visits", namespace, drive))
+
+    @contextlib.asynccontextmanager
+    async def stream(
+        self, method: str, target: str, *, headers: Mapping[str, str] | None = None, body: object = None
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
+        """`target` is a path and a query, encoded already. Neither body is held in memory."""
+        with self._failing_as_agent_error():
+            response = await self._bulk.request(
+                method,
+                yarl.URL(target, encoded=True),
+                data=body,
+                headers=headers,
+                server_hostname=names.AGENT_TLS_NAME,
+            )
+        async with response:
+            yield response
+
     async def ask(self, request: storage.Request[T]) -> T:
         answer = await self._request("POST", ("store",), request, slow=request.slow)
         result: T = msgspec.json.decode(answer, type=request.answer)
@@ -141,6 +181,7 @@ class Link:
         finally:
             self._set_connected(False)
             await self._session.close()
+            await self._bulk.close()
 
     async def _read_stream(self) -> None:
         async with self._session.get(

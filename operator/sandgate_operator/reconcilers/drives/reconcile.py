@@ -8,6 +8,7 @@ from sandgate.models.base import Json
 from sandgate.models.drive import Drive, DriveSpec, DriveStatus, Restore
 from sandgate.models.snapshot import DriveSnapshot
 from sandgate.reasons import Blocked, Reason
+from sandgate_operator.agents import visits
 from sandgate_operator.agents.link import AgentError
 from sandgate_operator.cluster.cache import Key
 from sandgate_operator.context import Context
@@ -105,6 +106,11 @@ class _Pass:
             # Other Drives and Sandboxes have moved on while the store was asked.
             chosen = mounts.next_writer(self._context.cache, self._key)
         self._note(writer=chosen)
+        link = self._context.fleet.on(chosen.node) if chosen else None
+        report = link.reports.get(chosen.pod_uid or "") if link and chosen else None
+        if report is not None and report.error and report.error_in == "mounts":
+            await visits.end(self._context, self._key)
+            self._again = 1
 
     async def _delete(self) -> None:
         writer = self._status.writer
@@ -115,6 +121,7 @@ class _Pass:
             raise Blocked(
                 Reason.DELETING, f"Held while it is mounted; delete Sandbox {', '.join(users[:5])}."
             )
+        await visits.end(self._context, self._key)
         await self._context.fleet.ask(storage.TrashDrive(*self._key, self._item["metadata"]["uid"]))
         await reporting.let_go(self._context, self._context.cache.drives, self._item)
 
@@ -127,6 +134,7 @@ class _Pass:
         if writer is not None and writer.pod_uid is not None:
             message = f"The restore waits for the writer to leave; delete Sandbox {writer.sandbox}."
             raise Blocked(Reason.DRIVE_IN_USE, message)
+        await visits.end(context, self._key)
         try:
             kept = await context.fleet.ask(storage.Restore(*self._key, wanted.snapshot, wanted.token))
         except AgentError as error:

@@ -1,0 +1,5 @@
+"""`sandgate audit`."""
+
+
+def command() -> None:
+    """Show a Sandbox's audit records."""

@@ -1,0 +1,75 @@
+"""What the operator and an agent say to each other about a request of the file API.
+
+The operator first asks an agent to `Reach` the Drive, and is given a ticket or told who has it. It then
+passes the request on as it came, under that ticket. So no body is read before it has somewhere to go.
+"""
+
+import re
+
+import msgspec
+
+from sandgate.permissions import Grant
+
+# The methods of each subresource.
+OPERATIONS = {
+    "files": ("GET", "PUT", "DELETE"),
+    "stat": ("GET",),
+    "list": ("GET",),
+    "mkdir": ("POST",),
+    "move": ("POST",),
+    "tar": ("GET", "PUT"),
+    "upload": ("GET", "PUT", "DELETE"),
+    "watch": ("GET",),
+}
+MAX_TAR_ENTRIES = 1_000_000
+TICKET_SECONDS = 5
+
+_VISITOR = "the file API on node "
+_POD = re.compile(r"Sandbox .* \(pod ([0-9a-f-]+)\)")
+
+
+class Reach(msgspec.Struct, frozen=True, kw_only=True):
+    namespace: str
+    name: str
+    uid: str
+    user: str
+    grant: Grant
+    # What the agent checks the stored permissions against. None for the Drive's owner and admins.
+    labels: dict[str, str] | None
+    # False for a GET, which never takes the Drive.
+    writing: bool
+    quota: int | None = None
+
+
+class Reached(msgspec.Struct, frozen=True, kw_only=True):
+    """With neither, a pod on this node is taking the Drive or giving it up: ask again."""
+
+    ticket: str | None = None
+    # The writer, as the store knows it, if it is not on this node.
+    holder: str | None = None
+
+
+class Failure(Exception):
+    """Answered as a Kubernetes Status."""
+
+    def __init__(self, code: int, reason: str, message: str) -> None:
+        super().__init__(message)
+        self.code, self.reason = code, reason
+
+    def status(self) -> dict[str, object]:
+        fixed: dict[str, object] = {"kind": "Status", "apiVersion": "v1", "metadata": {}, "status": "Failure"}
+        return fixed | {"code": self.code, "reason": self.reason, "message": str(self)}
+
+
+def visitor(node: str) -> str:
+    """How the store knows an agent that has taken a Drive for the moment."""
+    return _VISITOR + node
+
+
+def visiting_node(holder: str) -> str | None:
+    return holder.removeprefix(_VISITOR) if holder.startswith(_VISITOR) else None
+
+
+def holding_pod(holder: str) -> str | None:
+    match = _POD.fullmatch(holder)
+    return match[1] if match else None

@@ -1,0 +1,5 @@
+"""The data API's OpenAPI document."""
+
+
+def document() -> dict[str, object]:
+    return {}

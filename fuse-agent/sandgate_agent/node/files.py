@@ -1,0 +1,16 @@
+"""The agent's end of the file API."""
+
+from aiohttp import web
+
+from sandgate_agent.node.roster import Roster
+
+
+class FileService:
+    def __init__(self, roster: Roster) -> None:
+        self._roster = roster
+
+    def routes(self) -> list[web.RouteDef]:
+        return []
+
+    async def run(self) -> None:
+        pass

@@ -6,12 +6,13 @@ import json
 import math
 import time
 import urllib.parse
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 from sandgate import names
 from sandgate_cli.failure import Failure, Rejected
 from sandgate_cli.kube import config, server, streams, websocket
+from sandgate_cli.kube.answer import Answer
 
 Json = dict[str, Any]
 
@@ -86,6 +87,29 @@ class Cluster:
         self, method: str, plural: str, *name: str, body: Json | None = None, api: str = names.API_VERSION
     ) -> Json:
         return self._json(method, self._path(f"/apis/{api}", plural, *name), body)
+
+    def stream(
+        self,
+        method: str,
+        *parts: str,
+        query: Mapping[str, str | bytes | int | None] | None = None,
+        headers: Mapping[str, str] | None = None,
+        body: server.Body = b"",
+        silence: float | None = None,
+    ) -> contextlib.AbstractContextManager[Answer]:
+        """A request to the data API, such as for `"sandboxes", name, "audit"`.
+
+        A Status raises Rejected, with its code. A lost connection, or `silence` seconds without a byte,
+        raises Unreachable. Parameters that are None are left out.
+        """
+        stated = {
+            key: str(value).lower() if isinstance(value, bool) else value
+            for key, value in (query or {}).items()
+            if value is not None
+        }
+        asked = urllib.parse.urlencode(stated, quote_via=urllib.parse.quote, errors="surrogateescape")
+        path = self._path(f"/apis/{names.DATA_API_VERSION}", *parts) + (f"?{asked}" if asked else "")
+        return self._server.stream(method, path, headers or {}, body, timeout=silence or self._patience)
 
     def follow(self, plural: str, item: Json) -> Iterator[Json]:
         """Each state of the object from now on, until the timeout."""

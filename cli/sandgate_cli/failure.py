@@ -11,3 +11,7 @@ class Rejected(Failure):
     def __init__(self, message: str, *, code: int) -> None:
         super().__init__(message)
         self.code = code
+
+
+class Unreachable(Failure):
+    """The connection failed, or ended before the answer did. The request may have taken effect."""

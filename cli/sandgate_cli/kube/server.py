@@ -10,13 +10,16 @@ import socket
 import ssl
 import tempfile
 import urllib.parse
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from sandgate_cli import text
-from sandgate_cli.failure import Failure, Rejected
+from sandgate_cli.failure import Failure, Rejected, Unreachable
 from sandgate_cli.kube import config, credentials, proxy
+from sandgate_cli.kube.answer import Answer
 
 Response = http.client.HTTPResponse
+# A function, since a body is sent again after a new login. An OSError from it counts as the network's.
+Body = bytes | Callable[[], Iterable[bytes]]
 INTERRUPTIONS = OSError, http.client.HTTPException
 
 
@@ -32,26 +35,47 @@ class Server:
 
     @contextlib.contextmanager
     def request(
-        self, method: str, path: str, headers: Mapping[str, str], body: bytes = b"", *, timeout: float
+        self, method: str, path: str, headers: Mapping[str, str], body: Body = b"", *, timeout: float
     ) -> Iterator[tuple[Response, socket.socket]]:
         """A successful response, and the connection that it came on."""
-        try:
-            for may_retry in (True, False):
-                with (
-                    self._connect(timeout) as link,
-                    self._send(link, method, path, headers, body) as response,
-                ):
+        with self._reaching(), self._exchange(method, path, headers, body, timeout) as opened:
+            yield opened
+
+    @contextlib.contextmanager
+    def stream(
+        self, method: str, path: str, headers: Mapping[str, str], body: Body = b"", *, timeout: float
+    ) -> Iterator[Answer]:
+        """As `request`, but the caller's own OSErrors, such as a full disk, stay what they are."""
+        with self._exchange(method, path, headers, body, timeout) as (response, _):
+            yield Answer(response)
+
+    @contextlib.contextmanager
+    def _exchange(
+        self, method: str, path: str, headers: Mapping[str, str], body: Body, timeout: float
+    ) -> Iterator[tuple[Response, socket.socket]]:
+        for may_retry in (True, False):
+            with contextlib.ExitStack() as held:
+                with self._reaching():
+                    link = held.enter_context(self._connect(timeout))
+                    response = held.enter_context(self._send(link, method, path, headers, body))
                     if response.status == 401 and may_retry:
                         self._log_in()  # a token can expire during a long wait
                         continue
                     if response.status >= 300:
                         raise self._rejection(response)
-                    _pass_on_warnings(response)
-                    yield response, link
-                    return
+                _pass_on_warnings(response)
+                yield response, link
+                return
+
+    @contextlib.contextmanager
+    def _reaching(self) -> Iterator[None]:
+        try:
+            yield
         except INTERRUPTIONS as error:
             why = getattr(error, "strerror", None) or error
-            raise Failure(
+            # Trying again does not mend a certificate.
+            kind = Failure if isinstance(error, ssl.SSLCertVerificationError) else Unreachable
+            raise kind(
                 f"cannot reach {self._url.geturl()} ({why}); check --kubeconfig and --context"
             ) from error
 
@@ -82,18 +106,26 @@ class Server:
         return self._tls.wrap_socket(link, server_hostname=name) if self._tls else link
 
     def _send(
-        self, link: socket.socket, method: str, path: str, headers: Mapping[str, str], body: bytes
+        self, link: socket.socket, method: str, path: str, headers: Mapping[str, str], body: Body
     ) -> Response:
         exchange = http.client.HTTPConnection(self._url.netloc)
         exchange.sock = link
         exchange.putrequest(method, self._url.path.rstrip("/") + path)
         login = [("Authorization", self._authorization)] if self._authorization else []
-        own = {"User-Agent": "sandgate", "Content-Length": str(len(body))}
+        own = {"User-Agent": "sandgate"}
+        if isinstance(body, bytes):
+            own["Content-Length"] = str(len(body))
+        elif "Content-Length" not in headers:
+            own["Transfer-Encoding"] = "chunked"
         for name, value in (*own.items(), *headers.items(), *login, *self._impersonation):
             if not value.isprintable():
                 raise Failure(f"{name} holds a control character; check --as and the kubeconfig")
             exchange.putheader(name, value.encode())
-        exchange.endheaders(body)
+        # A refusal can come, and the connection close, while the body is still going out.
+        with contextlib.suppress(ConnectionError, ssl.SSLEOFError):
+            exchange.endheaders(
+                body if isinstance(body, bytes) else body(), encode_chunked="Transfer-Encoding" in own
+            )
         response = Response(link, method=method)
         # What follows an upgrade's headers is another protocol's, and must not vanish into a buffer.
         raw = response.fp.detach()
@@ -103,7 +135,7 @@ class Server:
         return response
 
     def _rejection(self, response: Response) -> Rejected:
-        said = response.read().decode(errors="replace").strip()
+        said = response.read(1 << 20).decode(errors="replace").strip()
         try:
             said = json.loads(said)["message"].rpartition("denied the request: ")[2]
         except (KeyError, TypeError, ValueError):

@@ -73,6 +73,9 @@ class Journal:
         mark = state.Mark(boot=self._boot, segment=self._last, length=self._segments[-1].log.length)
         return lambda: self._flush(pending, mark)
 
+    def size(self) -> int:
+        return sum(file.length for file in self._files())
+
     def stop(self) -> None:
         """After this, late work no longer touches the directory, which may have a new owner."""
         with self._flushing, self._trimming:

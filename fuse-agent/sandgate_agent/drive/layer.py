@@ -1,5 +1,6 @@
 """The changes of a stretch of the journal, kept in memory until they are published."""
 
+import time
 from bisect import insort
 
 from sandgate_agent.drive import disk, extents, rows
@@ -13,6 +14,7 @@ class Layer:
         self.cuts: dict[int, int] = {}  # by inode: content below this layer is hidden from here on
         self.records = 0
         self.bytes = 0  # in the journal
+        self.begun = time.monotonic()  # a writer moves this to the first change
         self._extra = 0
 
     @property

@@ -125,11 +125,13 @@ class Writer:
         return None if flush is None else errors.WouldBlock("the journal is being flushed", flush)
 
     def status(self) -> reports.Status:
-        source = self.view.source
+        source, now = self.view.source, time.monotonic()
         return reports.Status(
             used_bytes=self.view.used,
             unpublished_bytes=sum(changes.bytes for changes in self.view.layers),
             fault=self._fenced or self._journal.failure or source.damage or self._trouble or source.outage,
+            lag_seconds=max((now - each.begun for each in self.view.layers if each.records), default=0.0),
+            journal_bytes=self._journal.size(),
         )
 
     def close(self) -> None:
@@ -165,7 +167,8 @@ class Writer:
         if change.orphan is not None:
             self._orphans.add(change.orphan)
         if self._due is None:
-            self._publish_by(time.monotonic() + self._settings.publish_delay)
+            self._active.begun = time.monotonic()
+            self._publish_by(self._active.begun + self._settings.publish_delay)
 
     def _reap(self, ino: int) -> None:
         # This frees space, and there is one for each record that made an orphan: it need not wait for room.

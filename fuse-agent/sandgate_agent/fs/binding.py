@@ -65,6 +65,8 @@ class Binding:
             used_bytes=reports[0].used_bytes,
             unpublished_bytes=sum(report.unpublished_bytes for report in reports),
             fault=next((report.fault for report in reports if report.fault), self._log.fault),
+            lag_seconds=max(report.lag_seconds for report in reports) // 1,
+            journal_bytes=sum(report.journal_bytes for report in reports),
         )
 
     def _drives(self) -> list[api.Drive]:

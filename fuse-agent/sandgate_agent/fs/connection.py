@@ -47,7 +47,7 @@ class Connection:
 
     def status(self) -> protocol.Status:
         found = {name: status for name, bound in self._bindings.items() if (status := bound.status())}
-        return protocol.Status(volumes=found)
+        return protocol.Status(volumes=found, requests=self.server.requests)
 
     async def _publish(self, directory: str) -> None:
         if directory not in self._bindings:

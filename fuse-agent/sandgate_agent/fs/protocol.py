@@ -96,12 +96,15 @@ class VolumeStatus(msgspec.Struct, frozen=True, kw_only=True):
     used_bytes: int = 0
     unpublished_bytes: int = 0
     fault: str | None = None  # damage, a store that does not answer, or the loss of the Drive
+    lag_seconds: float = 0.0  # the age of the oldest unpublished change, in whole seconds
+    journal_bytes: int = 0
 
 
 class Status(msgspec.Struct, frozen=True, kw_only=True, tag="status"):
     """Sent when it has changed, at most once a second."""
 
     volumes: dict[str, VolumeStatus]
+    requests: int = 0  # FUSE requests answered since the worker started
 
 
 Request = Configure | Release | Flush

@@ -42,6 +42,7 @@ def request(
 
     @functools.wraps(handler)
     async def answer(server: "Server", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        server.requests += 1
         try:
             while True:
                 try:
@@ -62,6 +63,7 @@ class Server(pyfuse3.Operations):
         self.volumes: list[volumes.Volume] = []  # by slot
         self.cache = kernel.Cache()
         self.handles = handles.Handles()
+        self.requests = 0
         self._reverting: set[int] = set()
 
     def init(self) -> None:
@@ -219,6 +221,7 @@ class Server(pyfuse3.Operations):
             place[0].tree.release(place[1])
 
     async def fsync(self, fh: int, datasync: bool) -> None:
+        self.requests += 1
         try:
             behind = self._locate(fh & handles.INODE_MASK)[0].tree
             if pending := behind.fsync():
@@ -260,8 +263,10 @@ class Server(pyfuse3.Operations):
 
     async def getxattr(self, inode: int, name: bytes, ctx: RequestContext) -> bytes:
         if name == b"user.":
+            self.requests += 1
             raise pyfuse3.FUSEError(errno.EINVAL)
         if not name.startswith(b"user."):  # security.capability is asked for before every write
+            self.requests += 1
             raise pyfuse3.FUSEError(errno.ENODATA if name.startswith(_NEVER_STORED) else errno.ENOTSUP)
         return await self._getxattr(inode, name, ctx)
 

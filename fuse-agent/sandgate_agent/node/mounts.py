@@ -27,7 +27,7 @@ class Mounts:
         self.worker = await Worker.start(self._paths.mount, on_change=on_change)
 
     def figures(self, terms: assignment.Terms) -> dict[str, assignment.DriveReport]:
-        known = self.worker.volumes if self.worker else {}
+        known = self.worker.status.volumes if self.worker else {}
         return {
             mount.drive.name: assignment.DriveReport(
                 used_bytes=found.used_bytes, unpublished_bytes=found.unpublished_bytes, fault=found.fault

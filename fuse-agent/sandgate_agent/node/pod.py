@@ -15,6 +15,7 @@ import msgspec
 
 from sandgate import assignment, checkpoints
 from sandgate_agent.drive import disk, errors
+from sandgate_agent.fs import protocol
 from sandgate_agent.node import (
     cgroups,
     containers,
@@ -35,7 +36,7 @@ from sandgate_agent.node.workspace import Workspace
 
 logger = logging.getLogger(__name__)
 
-_RETRY_SECONDS = 2
+_FIRST_RETRY, _LAST_RETRY = 0.1, 2.0
 
 
 class Unserved(Exception):
@@ -61,6 +62,12 @@ class Pod:
         self._wake, self._mountable = asyncio.Event(), asyncio.Event()
         if lost:
             self._saver.recall()
+
+    @property
+    def worker_status(self) -> protocol.Status | None:
+        """The last word of a worker that is running."""
+        worker = self._mounts.worker
+        return worker.status if worker and worker.alive else None
 
     def accept(self, given: assignment.Assignment, identity: tokens.Verified | None) -> None:
         first = identity is not None and self._identity is None and not self._lost
@@ -145,6 +152,7 @@ class Pod:
 
     async def live(self) -> None:
         """Returns when nothing of the pod is left on the node but its audit log."""
+        pause = 0.0
         while True:
             self._wake.clear()
             try:
@@ -159,8 +167,9 @@ class Pod:
                 logger.exception("Pod %s", self.uid)
                 self._error = RuntimeError(f"internal error: {error!r}")
             self._changed()
+            pause = min(_LAST_RETRY, max(_FIRST_RETRY, 2 * pause)) if self._error else 0.0
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._wake.wait(), _RETRY_SECONDS if self._error else None)
+                await asyncio.wait_for(self._wake.wait(), pause or None)
 
     async def _step(self) -> bool:
         if not self._lost and not self._unwanted:

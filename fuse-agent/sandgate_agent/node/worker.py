@@ -27,7 +27,7 @@ class Worker:
         streams: tuple[asyncio.StreamReader, asyncio.StreamWriter],
         on_change: Callable[[], None],
     ) -> None:
-        self.volumes: dict[str, protocol.VolumeStatus] = {}
+        self.status = protocol.Status(volumes={})
         self.alive = True
         self._process, (self._reader, self._writer), self._on_change = process, streams, on_change
         self._answers: asyncio.Queue[protocol.Done | None] = asyncio.Queue()
@@ -76,7 +76,7 @@ class Worker:
                     if isinstance(reply, protocol.Done):
                         self._answers.put_nowait(reply)
                     else:
-                        self.volumes = reply.volumes
+                        self.status = reply
                         self._on_change()
         finally:
             self.alive = False

@@ -35,12 +35,13 @@ async def fill_pool(client: Client, size: int) -> None:
     await asyncio.sleep(SETTLE_SECONDS)
 
 
-async def plain_pod(client: Client, name: str, image: str) -> float:
+async def plain_pod(client: Client, name: str, image: str, *, token: bool = True) -> float:
+    """As `kubectl run` makes it. Without the token it has no volume, which the kubelet starts far sooner."""
     container = {"name": "dev", "image": image, "command": ["sleep", "inf"]}
     spec = {
         "containers": [container],
         "terminationGracePeriodSeconds": 1,
-        "automountServiceAccountToken": False,
+        "automountServiceAccountToken": token,
     }
     start = time.perf_counter()
     await client.create("pods", "Pod", name, spec)
@@ -70,11 +71,13 @@ async def set_paused(client: Client, name: str, paused: bool) -> float:
     )
 
 
-async def singles(client: Client, rounds: int, image: str) -> tuple[list[float], list[float]]:
-    plain, warm = [], []
+async def singles(client: Client, rounds: int, image: str) -> tuple[list[float], list[float], list[float]]:
+    plain, bare, warm = [], [], []
     for number in range(rounds + 1):
         await fill_pool(client, 2)
         plain.append(await plain_pod(client, f"plain{number}", image))
+        await asyncio.sleep(SETTLE_SECONDS)
+        bare.append(await plain_pod(client, f"bare{number}", image, token=False))
         await asyncio.sleep(SETTLE_SECONDS)
         warm.append(await claim(client, f"warm{number}", "d0"))
         # Ready has to mean that the Drive is there, with what the last claim left.
@@ -82,10 +85,11 @@ async def singles(client: Client, rounds: int, image: str) -> tuple[list[float],
         if int(lines) != number + 1:
             raise SystemExit("a claim was Ready without its Drive")
         await asyncio.gather(
-            client.delete("pods", f"plain{number}"), client.delete("sandboxes", f"warm{number}")
+            client.delete("pods", f"plain{number}", f"bare{number}"),
+            client.delete("sandboxes", f"warm{number}"),
         )
     # The first round opens connections.
-    return plain[1:], warm[1:]
+    return plain[1:], bare[1:], warm[1:]
 
 
 async def bursts(client: Client, image: str) -> tuple[list[float], list[float]]:
@@ -145,10 +149,12 @@ async def main(rounds: int, only_singles: bool) -> bool:
             await client.create("drives", "Drive", f"d{number}", {"permissions": [{"labels": {"team": "a"}}]})
             await client.until("drives", f"d{number}", holds())
 
-        plain, warm = await singles(client, rounds, settings["workspaceImage"])
+        plain, bare, warm = await singles(client, rounds, settings["workspaceImage"])
         ratio = statistics.median(plain) / statistics.median(warm)
         rows = [("plain pod", spread(plain)), ("warm claim with a Drive", spread(warm))]
         rows.append(("ratio of the medians", f"{ratio:.1f} (target: at least {MIN_RATIO})"))
+        rows.append(("pod with no volume at all", spread(bare)))
+        rows.append(("ratio to that", f"{statistics.median(bare) / statistics.median(warm):.1f}"))
         uploaded = 0
         if not only_singles:
             plain, warm = await bursts(client, settings["workspaceImage"])

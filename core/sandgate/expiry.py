@@ -1,7 +1,5 @@
 """When a Sandbox is paused or deleted by itself, in seconds since 1970."""
 
-import datetime
-
 from sandgate import claims, quantities
 
 
@@ -9,8 +7,7 @@ def deletion(claim: claims.Stamped) -> float | None:
     stated = claim.sandbox.spec.expiry
     if stated is None or stated.delete_after is None:
         return None
-    created = datetime.datetime.fromisoformat(claim.origin.created).timestamp()
-    return created + quantities.to_seconds(stated.delete_after)
+    return claim.origin.moment + quantities.to_seconds(stated.delete_after)
 
 
 def pause(claim: claims.Stamped) -> float | None:

@@ -25,6 +25,7 @@ CSI_DRIVER = GROUP
 AGENT_NODE_LABEL = f"{PREFIX}agent"
 ARCHITECTURE_LABEL = "kubernetes.io/arch"
 AGENT_PORT = 7443
+AGENT_METRICS_PORT = 8080
 AGENT_TLS_NAME = "agent.sandgate"
 
 # The entry webhook matches on this, so that its outage blocks no other pod.

@@ -5,6 +5,7 @@ Status only mirrors them, so wiping it changes nothing.
 """
 
 import base64
+import datetime
 import zlib
 from collections.abc import Mapping
 from typing import Literal, TypeVar
@@ -47,6 +48,10 @@ class Origin(Stamp, frozen=True):
     template_version: str | None = None
     # The same for the namespace's policy.
     policy_version: str | None = None
+
+    @property
+    def moment(self) -> float:
+        return datetime.datetime.fromisoformat(self.created).timestamp()
 
 
 class TemplateCopy(Stamp, frozen=True):

@@ -1,6 +1,7 @@
 """Starts the operator. Every replica serves admission; the one with the Lease reconciles."""
 
 import asyncio
+import gc
 import logging
 import os
 from collections.abc import Coroutine
@@ -33,11 +34,13 @@ async def _lead(context: Context, manager: Manager, synced: asyncio.Event) -> No
     while True:
         await lease.acquire()
         logger.info("This replica reconciles")
+        context.leading = True
         try:
             await _race(lease.keep(), manager.run())
         except asyncio.CancelledError:
             await lease.give_up()
             raise
+        context.leading = False
         logger.warning("The Lease could not be renewed, so this replica stops reconciling")
 
 
@@ -64,4 +67,6 @@ if __name__ == "__main__":
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(name)s: %(message)s")
     # kopf reports each handler's success, which here is every event.
     logging.getLogger("kopf.objects").setLevel(logging.WARNING)
+    # What the imports made never dies, and a full collection that visits it stalls a claim.
+    gc.freeze()
     asyncio.run(main())

@@ -22,6 +22,7 @@ class Context:
         self.settings = settings
         self.api = api
         self.cache = Cache()
+        self.leading = False
         self.trust = Trust(api, namespace=settings.namespace)
         self.fleet = Fleet(self.trust.agent_context, store_url=settings.store.url)
         # Called with a namespace in which the store may have snapshots that have no object.

@@ -1,4 +1,4 @@
-"""A template's idle pods: which are ours, which are ready, and taking one.
+"""A template's idle pods: which are ours, which are ready, and which to take.
 
 A pod's labels can be copied, so an idle pod counts only with the operator's seal on its UID.
 """
@@ -38,7 +38,16 @@ def sealed_revision(context: Context, pod: Json) -> str | None:
 def members(context: Context, template: Key) -> list[Json]:
     table = context.cache.pods
     found = (table.items[key] for key in table.tagged(template[0], f"pool/{template[1]}"))
-    return [pod for pod in found if pod["metadata"]["uid"] not in context.reserved]
+    return [
+        pod for pod in found if pod["metadata"]["uid"] not in context.reserved and not claimant(context, pod)
+    ]
+
+
+def claimant(context: Context, pod: Json) -> str | None:
+    """The Sandbox that has it. Its agent decides that, by taking only the first claim."""
+    link = context.fleet.on(pod["spec"].get("nodeName"))
+    report = link.reports.get(pod["metadata"]["uid"]) if link else None
+    return report.sandbox or None if report else None
 
 
 def report_of(context: Context, pod: Json) -> assignment.Report | None:
@@ -56,7 +65,7 @@ def is_usable(context: Context, pod: Json, of_revision: str) -> bool:
     restarted = any(each["restartCount"] for each in pod["status"].get("containerStatuses", ()))
     link = context.fleet.on(node)
     forgotten = link and pod["metadata"]["uid"] not in link.reports and pods.images(pod)
-    unfit = pods.why_finished(pod) or restarted or forgotten or (report and (report.lost or report.sandbox))
+    unfit = pods.why_finished(pod) or restarted or forgotten or (report and report.lost)
     return not unfit and sealed_revision(context, pod) == of_revision
 
 
@@ -83,12 +92,9 @@ def choose(
     return None
 
 
-async def take(context: Context, pod: Json, sandbox: Json) -> None:
-    """One compare-and-swap. Raises ApiError if it is no longer idle."""
+async def relabel(context: Context, pod: Json, sandbox: Json) -> None:
     label = api.pointer("labels", names.POOL_LABEL)
     operations = [
-        {"op": "test", "path": label, "value": sandbox["spec"]["template"]},
-        {"op": "test", "path": "/metadata/deletionTimestamp", "value": None},
         {"op": "remove", "path": label},
         {
             "op": "add",

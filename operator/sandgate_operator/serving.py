@@ -1,13 +1,14 @@
-"""The operator's ports: admission and the token keys, the data API, and probes."""
+"""The operator's ports: admission and the token keys, the data API, and probes and metrics."""
 
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator
 
+import prometheus_client
 from aiohttp import web
 
 from sandgate import identity
-from sandgate_operator import settings
+from sandgate_operator import metrics, settings
 from sandgate_operator.admission import webhooks
 from sandgate_operator.context import Context
 from sandgate_operator.data import routes, secrets
@@ -42,12 +43,17 @@ async def listening(context: Context, proxy: FrontProxy, *, synced: asyncio.Even
             web.Response(text="ok") if synced.is_set() else web.Response(status=503, text="listing objects")
         )
 
+    async def figures(_: web.Request) -> web.Response:
+        headers = {"Content-Type": prometheus_client.CONTENT_TYPE_LATEST}
+        return web.Response(body=prometheus_client.generate_latest(), headers=headers)
+
+    prometheus_client.REGISTRY.register(metrics.State(context))
     secure, plain = web.Application(client_max_size=_MAX_REQUEST), web.Application()
     secure.add_routes(webhooks.routes(context))
     secure.add_routes(
         [web.get("/.well-known/jwks.json", keys), web.get("/.well-known/openid-configuration", discovery)]
     )
-    plain.add_routes([web.get("/livez", live), web.get("/readyz", ready)])
+    plain.add_routes([web.get("/livez", live), web.get("/readyz", ready), web.get("/metrics", figures)])
     data = web.Application(client_max_size=secrets.MAX_REQUEST)
     data.add_routes(routes.routes(context, proxy))
     async with contextlib.AsyncExitStack() as stack:

@@ -53,17 +53,17 @@ spec:
           ports:
             - {name: https, containerPort: 8443}
             - {name: data, containerPort: 8444}
-            - {name: health, containerPort: 8080}
+            - {name: metrics, containerPort: 8080}
           startupProbe:
-            httpGet: {path: /livez, port: health}
+            httpGet: {path: /livez, port: metrics}
             periodSeconds: 1
             failureThreshold: 300
           readinessProbe:
-            httpGet: {path: /readyz, port: health}
+            httpGet: {path: /readyz, port: metrics}
             periodSeconds: 2
             timeoutSeconds: 5
           livenessProbe:
-            httpGet: {path: /livez, port: health}
+            httpGet: {path: /livez, port: metrics}
             timeoutSeconds: 10
             failureThreshold: 6
           lifecycle:

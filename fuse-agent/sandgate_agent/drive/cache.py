@@ -71,6 +71,13 @@ class Directory:
         return used
 
 
+def size(path: str) -> int:
+    """By the tally of the Directory at this path."""
+    with contextlib.suppress(OSError), open(os.path.join(path, "v1", ".usage"), "rb") as tally:
+        return int.from_bytes(tally.read(8))
+    return 0
+
+
 def _cost(size: int) -> int:
     return -(-size // _BLOCK) * _BLOCK
 

@@ -11,7 +11,7 @@ import signal
 import msgspec
 
 from sandgate import assignment
-from sandgate_agent.node import auditing, csi, files, launcher, layout, roster, service
+from sandgate_agent.node import auditing, csi, files, launcher, layout, metrics, roster, service
 
 # Threads here wait on disks, mounts and the store, so one slow pod must not use them all up.
 _THREADS = 64
@@ -32,6 +32,7 @@ async def main() -> None:
         service.Service(pods, [*file_api.routes(), *audit.routes()]).run(),
         file_api.run(),
         audit.run(),
+        metrics.Figures(pods, audit).run(),
         pods.check_store(),
     )
     loop.add_signal_handler(signal.SIGTERM, serving.cancel)

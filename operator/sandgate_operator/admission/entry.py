@@ -11,6 +11,7 @@ from sandgate.models.template import TemplateSpec
 from sandgate.reasons import Blocked
 from sandgate.validation import debugging, shape
 from sandgate.validation.problems import Invalid
+from sandgate_operator import pool
 from sandgate_operator.admission import policy
 from sandgate_operator.admission.review import Admitted, Forbidden, Review
 from sandgate_operator.agents.link import AgentError
@@ -37,7 +38,7 @@ async def admit(context: Context, review: Review) -> Admitted:
         each.get("csi", {}).get("driver") == names.CSI_DRIVER for each in pod["spec"].get("volumes", ())
     ):
         return Admitted()
-    claim, template = await _claim_on(review, pod)
+    claim, template = await _claim_on(context, review, pod)
     operation, name = review.request["subResource"], claim.sandbox.metadata.name
     workspace = None
     if operation in ("exec", "attach"):
@@ -62,8 +63,8 @@ async def admit(context: Context, review: Review) -> Admitted:
     return Admitted()
 
 
-async def _claim_on(review: Review, pod: Json) -> tuple[claims.Stamped, TemplateSpec]:
-    name = pod["metadata"].get("labels", {}).get(names.SANDBOX_LABEL)
+async def _claim_on(context: Context, review: Review, pod: Json) -> tuple[claims.Stamped, TemplateSpec]:
+    name = pod["metadata"].get("labels", {}).get(names.SANDBOX_LABEL) or pool.claimant(context, pod)
     item = await review.client.find(api.SANDBOXES, review.namespace, name) if name else None
     try:
         claim = claims.Stamped.of(shape.parse(Sandbox, item)) if item else None

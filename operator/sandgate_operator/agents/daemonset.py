@@ -34,7 +34,10 @@ def manifest(values: settings.Settings, *, operator_uid: str) -> Json:
             *({"name": name, "value": value} for name, value in values.store.env.items()),
         ],
         "envFrom": [{"secretRef": {"name": secret}}] if (secret := values.store.credentials_secret) else [],
-        "ports": [{"name": "operator", "containerPort": names.AGENT_PORT}],
+        "ports": [
+            {"name": "operator", "containerPort": names.AGENT_PORT},
+            {"name": "metrics", "containerPort": names.AGENT_METRICS_PORT},
+        ],
         "readinessProbe": {"tcpSocket": {"port": "operator"}, "periodSeconds": 3},
         "resources": agent.resources,
         "securityContext": {"privileged": True, "runAsUser": 0, "readOnlyRootFilesystem": True},

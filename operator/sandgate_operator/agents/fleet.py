@@ -46,8 +46,11 @@ class Fleet:
             )
             self._links[node] = link, asyncio.create_task(link.follow())
 
+    def links(self) -> list[Link]:
+        return [link for link, _ in self._links.values()]
+
     def connected(self) -> list[Link]:
-        return [link for link, _ in self._links.values() if link.connected]
+        return [link for link in self.links() if link.connected]
 
     def on(self, node: str | None) -> Link | None:
         link, _ = self._links.get(node or "", (None, None))

@@ -1,6 +1,5 @@
 """The data API's routes. The API server has authenticated each request, and RBAC has allowed it."""
 
-import logging
 from collections.abc import Awaitable, Callable
 
 from aiohttp import web
@@ -8,13 +7,13 @@ from aiohttp import web
 from sandgate import files, names, openapi
 from sandgate.files import Failure
 from sandgate.reasons import Blocked
+from sandgate_operator import metrics
 from sandgate_operator.agents.link import AgentError
 from sandgate_operator.cluster import api
 from sandgate_operator.context import Context
-from sandgate_operator.data import audit, drives, secrets
+from sandgate_operator.data import agents, audit, drives, secrets
 from sandgate_operator.data.proxy import Caller, FrontProxy
-
-logger = logging.getLogger(__name__)
+from sandgate_operator.reconcilers import installation
 
 Handler = Callable[[Context, web.Request, Caller], Awaitable[web.StreamResponse]]
 
@@ -26,18 +25,26 @@ def routes(context: Context, proxy: FrontProxy) -> list[web.RouteDef]:
     def route(method: str, path: str, handler: Handler) -> web.RouteDef:
         async def serve(request: web.Request) -> web.StreamResponse:
             try:
-                return await handler(context, request, proxy.caller(request))
+                caller = proxy.caller(request)
+                await installation.learn_store_node(context)
+                return await handler(context, request, caller)
             except Failure as error:
                 failure = error
             except (api.ApiError, AgentError, Blocked) as error:
                 failure = Failure(503, "ServiceUnavailable", f"{str(error).rstrip('.')}; try again")
             return web.json_response(failure.status(), status=failure.code)
 
-        return web.route(method, path, serve)
+        async def count(request: web.Request) -> web.StreamResponse:
+            response = await serve(request)
+            metrics.REQUESTS.labels(request.method, response.status).inc()
+            return response
+
+        return web.route(method, path, count)
 
     return [
         route("GET", _ROOT, _discover),
         route("GET", _ROOT + "/openapi", _describe),
+        route("GET", _ROOT + "/agents", agents.list_all),
         route("GET", _SECRETS, secrets.list_own),
         route("PUT", _SECRETS + "/{name}", secrets.store),
         route("DELETE", _SECRETS + "/{name}", secrets.delete),

@@ -45,8 +45,11 @@ class Filler:
         await asyncio.gather(*(self._assign(key, template, pod) for pod in kept))
         starting = [pod for pod in kept if not pool.as_idle(context, pod).ready]
         ready, again = len(kept) - len(starting), None
+        if len(context.cache.pods.tagged(key[0], f"pool/{key[1]}")) > len(kept):
+            # One that was claimed comes back to be weeded if the claim is never recorded.
+            again = _AFTER_FAILURE
         if ready == wanted:
-            return Level(ready, conditions.Finding("PoolFull", True, Reason.FULL))
+            return Level(ready, conditions.Finding("PoolFull", True, Reason.FULL), again)
         why = Blocked(Reason.FILLING, self._why_not_ready(starting[0]) if starting else "")
         try:
             if (

@@ -61,3 +61,10 @@ class Installation:
             for (_, name), node in self._context.cache.nodes.items.items()
         }
         return min((link.node for link in links), key=lambda node: (tainted.get(node, True), node))
+
+
+async def learn_store_node(context: Context) -> None:
+    """For a replica that does not lead, and so has not looked it up, but serves the data API."""
+    if context.fleet.store_name is None:
+        record = await context.api.find(api.CONFIG_MAPS, context.settings.namespace, _STORE_RECORD)
+        context.fleet.store_node = context.settings.store.node or (record["data"]["node"] if record else None)

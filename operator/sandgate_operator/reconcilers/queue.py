@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Iterable
 
+from sandgate_operator import metrics
 from sandgate_operator.agents.link import AgentError
 from sandgate_operator.cluster.api import ApiError
 from sandgate_operator.cluster.cache import Key
@@ -76,10 +77,12 @@ class Queue:
             again = await reconcile(key)
         except (ApiError, AgentError) as error:
             lost_a_race = isinstance(error, ApiError) and error.lost_a_race
+            metrics.FAILURES.labels(self._name).inc(not lost_a_race)
             logger.log(
                 logging.DEBUG if lost_a_race else logging.WARNING, "%s %s/%s: %s", self._name, *key, error
             )
         except Exception:
+            metrics.FAILURES.labels(self._name).inc()
             logger.exception("%s %s/%s could not be reconciled", self._name, *key)
         else:
             self._delays.pop(key, None)

@@ -7,7 +7,7 @@ from sandgate import expiry, stamps
 from sandgate.models.base import Json
 from sandgate.models.sandbox import SandboxStatus
 from sandgate.reasons import Blocked, Reason
-from sandgate_operator import pods
+from sandgate_operator import metrics, pods
 from sandgate_operator.agents import checkpointing
 from sandgate_operator.agents.link import AgentError
 from sandgate_operator.cluster.cache import Key
@@ -61,9 +61,14 @@ async def reconcile(context: Context, key: Key) -> float | None:
         seen.placement = subject.placement
         seen.claim = subject.claim
     seen.drives = context.cache.drives_named_by(subject.item)
-    described = status.describe(seen, reporting.status_of(subject.item, SandboxStatus))
+    before = reporting.status_of(subject.item, SandboxStatus)
+    described = status.describe(seen, before)
     await reporting.set_status(context, context.cache.sandboxes, subject.item, *described)
     pod, now = seen.placement.pod, time.time()
+    if pod and seen.claim and status.is_first_ready(seen, before):
+        metrics.CLAIMS.labels("warm" if pod.warm else "cold").observe(now - seen.claim.origin.moment)
+    if pod is not None:
+        await starting.relabel(subject, pod)
     waits = [
         _POLLED.get(seen.blocked.reason) if seen.blocked else None,
         assigning.until_renewal(context, seen.report) if seen.report else None,
@@ -119,7 +124,7 @@ async def _keep_or_retire(subject: Subject) -> tuple[stamps.PlacedPod, Json] | N
     if placed is None:
         return None
     pod = await pods.find(context, subject.key[0], placed.name, placed.uid)
-    if await starting.give_back_if_not_won(subject, placed, pod):
+    if await starting.give_back_if_not_won(subject, placed):
         return None
     if not subject.deleting:
         placed = await saving.record(subject, placed, pod)

@@ -84,7 +84,6 @@ async def start(subject: Subject, template: TemplateSpec) -> tuple[stamps.Placed
             outcomes = await asyncio.gather(
                 assigning.prepare(subject, template, placement, placed, idle),
                 recording,
-                pool.take(context, idle, subject.item),
                 *(grant() for grant in grants),
                 return_exceptions=True,
             )
@@ -93,25 +92,31 @@ async def start(subject: Subject, template: TemplateSpec) -> tuple[stamps.Placed
     return placed, pod
 
 
-async def give_back_if_not_won(subject: Subject, placed: stamps.PlacedPod, pod: Json | None) -> bool:
+async def give_back_if_not_won(
+    subject: Subject,
+    placed: stamps.PlacedPod,
+) -> bool:
     """A warm pod in which nothing has started is kept only if it and its Drives went to this Sandbox."""
     link, uid = subject.context.fleet.on(placed.node), subject.item["metadata"]["uid"]
     report = link.reports.get(placed.uid) if link else None
-    if (
-        not placed.warm
-        or pod is None
-        or report is None
-        or (report.sandbox_uid == uid and not report.tentative)
-    ):
+    if not placed.warm or report is None or (report.sandbox_uid == uid and not report.tentative):
         return False
-    ours = report.sandbox_uid in ("", uid) and pods.owner_reference(subject.item) in pod["metadata"].get(
-        "ownerReferences", ()
-    )
+    ours = report.sandbox_uid in ("", uid)
     if ours and all(writer is None or writer.uid == uid for writer in _writers(subject, placed).values()):
         return False
     # The pod is not ended here, since it may be another's by now. If it is nobody's, it is tidied away.
     await subject.place(pod=None, last_made=0, cold=True)
     return True
+
+
+async def relabel(subject: Subject, placed: stamps.PlacedPod) -> None:
+    """Make a warm pod look like the Sandbox's. It is costly and decides nothing, so it follows Ready."""
+    pod = subject.context.cache.pods.items.get((subject.key[0], placed.name))
+    pooled = (
+        pod and pod["metadata"]["uid"] == placed.uid and names.POOL_LABEL in pod["metadata"].get("labels", {})
+    )
+    if pod and pooled and pool.claimant(subject.context, pod) == subject.key[1]:
+        await pool.relabel(subject.context, pod, subject.item)
 
 
 def require_granted(subject: Subject, placed: stamps.PlacedPod) -> None:

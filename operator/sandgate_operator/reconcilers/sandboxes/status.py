@@ -42,6 +42,17 @@ def require_running(pod: Json, report: assignment.Report | None) -> None:
             raise Blocked(Reason.STARTING, f"Workspace {workspace}: {progress.message or doing}.")
 
 
+def is_first_ready(seen: Seen, old: SandboxStatus) -> bool:
+    ready = old.condition("Ready")
+    starting = ready is None or ready.reason not in (
+        Reason.READY,
+        Reason.AGENT_UNAVAILABLE,
+        Reason.MOUNT_FAILED,
+    )
+    restarted = seen.report is None or any(each.restart for each in seen.report.workspaces.values())
+    return seen.blocked is None and seen.placement.pods_made == 1 and starting and not restarted
+
+
 def describe(seen: Seen, old: SandboxStatus) -> tuple[SandboxStatus, list[conditions.Finding]]:
     placed, report = seen.placement.pod, seen.report
     mounts = [

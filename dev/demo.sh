@@ -71,11 +71,10 @@ step "A rule changed live: .env is denied, and the attempt is audited"
 inside backend 'cat /workspace/.env'
 set_rules '{path: "/workspace/**", access: rw}, {path: "/workspace/**/.env", access: deny}'
 refused backend 'cat /workspace/.env' "Permission denied"
-node=$(kubectl get sandbox backend -o 'jsonpath={.status.nodeName}')
-uid=$(kubectl get sandbox backend -o 'jsonpath={.metadata.uid}')
-agent=$(command kubectl -n sandgate-system get pods -l app.kubernetes.io/component=agent --field-selector "spec.nodeName=$node" -o name)
-show command kubectl -n sandgate-system exec "$agent" -- \
-  grep -m1 '"verdict":"denied"' "/var/lib/sandgate/audit/$NAMESPACE/backend/$uid.jsonl"
+audit="/apis/data.sandgate.dev/v1alpha1/namespaces/$NAMESPACE/sandboxes/backend/audit"
+said=$(show kubectl get --raw "$audit?verdict=denied&tail=1")
+echo "$said"
+grep -q '"path":"/workspace/.env"' <<<"$said" || fail "the denial is not in the audit log"
 
 step "Another, in the same pod: src/ becomes read-only"
 set_rules '{path: "/workspace/**", access: rw}, {path: "/workspace/src/**", access: ro}'

@@ -170,6 +170,8 @@ class Report(Message, frozen=True, kw_only=True):
     ending: Ending | None = None
     workspaces: dict[str, WorkspaceReport] = {}
     drives: dict[str, DriveReport] = {}
+    # How many this agent has seen in the pod's audit records.
+    denials: int = 0
 
 
 class News(Message, frozen=True):

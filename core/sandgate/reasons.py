@@ -51,6 +51,8 @@ class Reason(enum.StrEnum):
     CHECKPOINT_WITHHELD = "CheckpointWithheld"
     # An event: `expiry` paused or deleted the Sandbox.
     EXPIRED = "Expired"
+    # An event: the audit log has new denials.
+    ACCESS_DENIED = "AccessDenied"
 
     # PoolFull
     FULL = "Full"

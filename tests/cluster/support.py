@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import time
+import urllib.parse
 
 ROOT = pathlib.Path(__file__).resolve().parents[2]
 KUBECONFIG = ROOT / ".dev/kubeconfig"
@@ -209,13 +210,20 @@ class Kubectl:
             pathlib.Path(sys.executable).with_name("sandgate"), *arguments, *self.command[1:], **options
         )
 
-    def audit(self, item):
-        meta = item["metadata"]
-        file = f"{STATE}/audit/{meta['namespace']}/{meta['name']}/{meta['uid']}.jsonl"
-        return [
-            json.loads(line)
-            for line in on_node(item["status"]["nodeName"], f"cat {file}").stdout.splitlines()
-        ]
+    def audit(self, item, **query):
+        """The records of a Sandbox, given as an object or by name."""
+        if isinstance(item, dict):
+            item, query = item["metadata"]["name"], query | {"uid": item["metadata"]["uid"]}
+        records, mark = [], {"cursor": "", "done": False}
+        while not mark["done"]:
+            route = self.audit_route(item, **query, cursor=mark["cursor"])
+            *lines, mark = map(json.loads, self("get", "--raw", route).stdout.splitlines())
+            records += [each for each in lines if "kind" not in each]
+        return records
+
+    def audit_route(self, name, **query):
+        sandboxes = f"/apis/data.sandgate.dev/v1alpha1/namespaces/{self.namespace}/sandboxes"
+        return f"{sandboxes}/{name}/audit?{urllib.parse.urlencode(query)}"
 
 
 system = Kubectl(SYSTEM)

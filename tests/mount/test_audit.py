@@ -137,4 +137,4 @@ def test_records_that_cannot_be_written_are_kept_or_counted(spec, monkeypatch):
     lines = pathlib.Path(spec.file).read_bytes().splitlines()
     records = [msgspec.json.decode(line) for line in lines if line.endswith(b"}")]
     assert (len(lines) - len(records), log.fault) == (1, None)
-    assert (records[-1]["operation"], sum(record["count"] for record in records)) == ("lost", 50)
+    assert (records[-1]["summary"], sum(record["count"] for record in records)) == (True, 50)

@@ -29,9 +29,15 @@ def table(items: Sequence[Json], *, namespaces: bool, now: datetime.datetime) ->
     return "\n".join(text.table([row if namespaces else row[1:] for row in rows]))
 
 
-def screen(item: Json, drives: Mapping[str, Json], *, now: datetime.datetime) -> str:
+def screen(
+    item: Json, drives: Mapping[str, Json], denials: Sequence[str] = (), *, now: datetime.datetime
+) -> str:
     lines = text.table([(f"{name}:", value) for name, value in _facts(item, now)], gap=1)
-    sections = {"Workspaces": _workspaces(item), "Mounts": mounts.describe(item, drives)}
+    sections = {
+        "Workspaces": _workspaces(item),
+        "Mounts": mounts.describe(item, drives),
+        "Recent denials": denials,
+    }
     for heading, section in sections.items():
         if section:
             lines += ["", f"{heading}:", *(f"  {line}" for line in section)]

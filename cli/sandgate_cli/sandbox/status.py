@@ -9,7 +9,7 @@ import typer
 from sandgate_cli import options, outcome
 from sandgate_cli.cluster import Cluster, Json
 from sandgate_cli.failure import Rejected
-from sandgate_cli.sandbox import report
+from sandgate_cli.sandbox import denials, report
 from sandgate_cli.sandbox.arguments import DRIVES, SANDBOXES
 
 
@@ -36,7 +36,8 @@ def command(
         raise typer.BadParameter("-A lists them all; to see one, give its namespace with -n")
     else:
         item = cluster.get(SANDBOXES, sandbox)
-        outcome.show(cluster, item, report.screen(item, _drives(cluster, item), now=now))
+        denied = [] if cluster.options.output else denials.describe(cluster, item, now=now)
+        outcome.show(cluster, item, report.screen(item, _drives(cluster, item), denied, now=now))
 
 
 def _drives(cluster: Cluster, item: Json) -> dict[str, Json]:

@@ -1,20 +1,21 @@
 """Audit records: one JSON object a line, appended to a file that other processes append to as well.
 
 The first of a kind is written before its request is answered. Its repeats are counted, and written
-as one more record at the next `flush`. Nothing here imports FUSE.
+as one more record at the next `flush`. So are events that there is no room for.
+Nothing here imports FUSE.
 """
 
 import base64
+import collections
 import contextlib
 import datetime
 import json
 import logging
-import os
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from sandgate.rules import policy, types
-from sandgate_agent.fs import protocol
+from sandgate_agent.fs import auditfile, protocol
 
 FORMAT_VERSION = 1
 MAX_MERGING = 4096
@@ -49,12 +50,18 @@ def append(
     rule: str | None = None,
 ) -> None:
     """Append one record of what a person did, such as an attempt to enter. Raises OSError."""
-    line = _line(
-        spec, {"path": path, "operation": operation, **_outcome(allowed), "rule": rule, "user": user}
-    )
-    with open(_open(spec.file), "wb", buffering=0) as file:
+    fields = {"path": path, "operation": operation, **_outcome(allowed), "rule": rule, "user": user}
+    with contextlib.closing(auditfile.Appender(spec.file)) as file:
+        file.lock()
+        line = _line(spec, fields)
         while line:
             line = line[file.write(line) :]
+
+
+def summary(operation: object, verdict: object, count: int) -> dict[str, object]:
+    """The fields of a record that stands for events whose details there was no room for."""
+    fields = {"path": None, "operation": operation, "verdict": verdict, "rule": None}
+    return fields | {"summary": True, "count": count}
 
 
 class Log:
@@ -66,17 +73,17 @@ class Log:
         self.fault: str | None = None
         self._wake = wake
         self._spec: protocol.AuditSpec | None = None
-        self._fd: int | None = None
+        self._file: auditfile.Appender | None = None
         self._repeats: dict[_Event, int] = {}
         self._processes: dict[int, tuple[int, str | None]] = {}
         self._backlog = bytearray()
-        self._lost = 0
+        self._counted: collections.Counter[tuple[object, object]] = collections.Counter()
 
     def configure(self, spec: protocol.AuditSpec | None) -> None:
         if spec == self._spec:
             return
         self.flush()
-        self._spec = spec
+        self._spec, self._file = spec, auditfile.Appender(spec.file) if spec else None
         self.wants_writes = spec is not None and spec.level != "Denials"
         self.wants_reads = spec is not None and spec.level == "All"
 
@@ -117,11 +124,15 @@ class Log:
     def flush(self) -> None:
         self._write_repeats()
         self._processes.clear()
-        self._drain()
-        if self._lost and not self._backlog:
-            lost, self._lost = self._lost, 0
-            self._write({"path": None, "operation": "lost", **_outcome(False), "rule": None, "count": lost})
-        self._close()  # so that the file can be rotated
+        if self._file is None:
+            return
+        if (self._backlog or self.fault) and self._lock() is not None:
+            self._drain()
+        if not self._backlog:
+            counted, self._counted = self._counted, collections.Counter()
+            for (operation, verdict), count in counted.items():
+                self._write(summary(operation, verdict, count), past_limit=True)
+        self._file.close()  # or a file that was taken would keep its room on the disk
 
     def _write_repeats(self) -> None:
         repeats, self._repeats = self._repeats, {}
@@ -147,56 +158,55 @@ class Log:
             fields |= {"uid": caller.uid, "pid": pid, "command": command}
         return fields
 
-    def _write(self, fields: dict[str, object]) -> None:
+    def _write(self, fields: dict[str, object], *, past_limit: bool = False) -> None:
         if self._spec is None:
             return
-        if len(self._backlog) < MAX_BACKLOG_BYTES:
+        has_room = self._lock()
+        # Stamped under the lock, so that no record is older than a file that was taken before it.
+        if (has_room is not False or past_limit) and len(self._backlog) < MAX_BACKLOG_BYTES:
             self._backlog += _line(self._spec, fields)
         else:
             count = fields.get("count", 1)
             assert isinstance(count, int)
-            self._lost += count
-        self._drain()
+            self._counted[fields["operation"], fields["verdict"]] += count
+        if has_room is not None:
+            self._drain()
         self._wake()
 
-    def _drain(self) -> None:
-        if self._spec is None or not self._backlog:
-            return
+    def _lock(self) -> bool | None:
+        """Whether the file has room, or None if it cannot be had."""
+        assert self._file is not None
         try:
-            if self._fd is None:
-                self._fd = _open(self._spec.file)
-            written = os.write(self._fd, self._backlog)
-            torn = written < len(self._backlog)
-            # A line that was cut short is written again whole; `_open` ends the fragment.
-            del self._backlog[: self._backlog.rfind(b"\n", 0, written) + 1]
-            fault = "the disk is full" if torn else None
+            return self._file.lock()
         except OSError as error:
-            fault = error.strerror
-        if fault:
-            fault = f"cannot write audit records to {self._spec.file}: {fault}"
-            if not self.fault:
-                logger.error("%s", fault)
-            self._close()
-            self._wake()
+            self._fail(error.strerror)
+            return None
+
+    def _drain(self) -> None:
+        """Write what waits, and unlock."""
+        assert self._file is not None
+        try:
+            written = self._file.write(self._backlog) if self._backlog else 0
+            self._file.unlock()
+        except OSError as error:
+            self._fail(error.strerror)
+            return
+        torn = written < len(self._backlog)
+        # A line that lacks more than its end is written again whole; reopening ends the fragment.
+        del self._backlog[: self._backlog.rfind(b"\n", 0, written + 1) + 1]
+        if torn:
+            self._fail("the disk is full")
+        else:
+            self.fault = None
+
+    def _fail(self, why: str | None) -> None:
+        assert self._file is not None
+        fault = f"cannot write audit records to {self._file.path}: {why}"
+        if not self.fault:
+            logger.error("%s", fault)
         self.fault = fault
-
-    def _close(self) -> None:
-        if self._fd is not None:
-            fd, self._fd = self._fd, None
-            os.close(fd)
-
-
-def _open(file: str) -> int:
-    os.makedirs(os.path.dirname(file) or ".", exist_ok=True)
-    fd = os.open(file, os.O_RDWR | os.O_APPEND | os.O_CREAT | os.O_CLOEXEC, 0o600)
-    try:
-        size = os.fstat(fd).st_size
-        if size and os.pread(fd, 1, size - 1) != b"\n":
-            os.write(fd, b"\n")
-    except OSError:
-        os.close(fd)
-        raise
-    return fd
+        self._file.close()
+        self._wake()
 
 
 def _line(spec: protocol.AuditSpec, fields: dict[str, object]) -> bytes:

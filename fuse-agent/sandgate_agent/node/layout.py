@@ -70,9 +70,6 @@ class Layout:
     def pod(self, uid: str) -> PodLayout:
         return PodLayout(self.pods / uid)
 
-    def audit_file(self, namespace: str, sandbox: str, sandbox_uid: str) -> pathlib.Path:
-        return self.audit / namespace / sandbox / f"{sandbox_uid}.jsonl"
-
     def prepare(self) -> None:
         for directory in (self.store, self.cache, self.programs, self.pods, self.audit):
             directory.mkdir(mode=0o700, exist_ok=True)

@@ -28,6 +28,7 @@ class Roster:
     def __init__(self, settings: assignment.AgentSettings, paths: layout.Layout) -> None:
         self.node = Node(settings, paths, Drives(paths, settings), self._changed)
         self.pods: dict[str, Pod] = {}
+        self._denials: dict[str, int] = {}
         self._tasks: set[asyncio.Task[None]] = set()
         self._arrival = asyncio.Condition()
         self._followers: dict[asyncio.Event, set[str]] = {}
@@ -87,7 +88,7 @@ class Roster:
         try:
             while True:
                 wake.clear()
-                now = {uid: self.pods[uid].report() for uid in changed if uid in self.pods}
+                now = {uid: self._report(uid) for uid in changed if uid in self.pods}
                 fresh = {uid: report for uid, report in now.items() if told.get(uid) != report}
                 forgotten = tuple(uid for uid in changed - now.keys() if told.pop(uid, None))
                 changed.clear()
@@ -105,10 +106,22 @@ class Roster:
         finally:
             del self._followers[wake]
 
+    def count_denials(self, sandbox_uid: str, count: int) -> None:
+        """They go into the report of that Sandbox's latest pod, if it still has one here."""
+        for uid, pod in reversed(self.pods.items()):
+            if (claim := pod.given.terms.claim) and claim.sandbox_uid == sandbox_uid:
+                self._denials[uid] = self._denials.get(uid, 0) + count
+                self._changed(uid)
+                return
+
+    def _report(self, uid: str) -> assignment.Report:
+        return msgspec.structs.replace(self.pods[uid].report(), denials=self._denials.get(uid, 0))
+
     def _adopt(self, pod: Pod) -> Pod:
         async def live() -> None:
             await pod.live()
             del self.pods[pod.uid]
+            self._denials.pop(pod.uid, None)
             self._changed(pod.uid)
 
         self.pods[pod.uid] = pod

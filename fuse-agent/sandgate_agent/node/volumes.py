@@ -4,8 +4,9 @@ from collections.abc import Collection, Mapping
 
 import msgspec
 
-from sandgate import assignment, secrets, storage
+from sandgate import assignment, audit, secrets, storage
 from sandgate_agent.fs import protocol
+from sandgate_agent.node.audit import spool
 from sandgate_agent.node.containers import Container
 from sandgate_agent.node.context import Node
 from sandgate_agent.node.layout import Layout
@@ -13,7 +14,8 @@ from sandgate_agent.node.layout import Layout
 
 def audit_spec(terms: assignment.Terms, layout: Layout) -> protocol.AuditSpec:
     claim = terms.required_claim
-    file = layout.audit_file(terms.namespace, claim.sandbox, claim.sandbox_uid)
+    owner = audit.owner_digest(claim.sharing.owner)
+    file = spool.file_of(layout.audit, audit.Source(terms.namespace, claim.sandbox, claim.sandbox_uid, owner))
     return protocol.AuditSpec(
         file=str(file), namespace=terms.namespace, sandbox=claim.sandbox, level=claim.audit
     )

@@ -10,6 +10,7 @@ from sandgate_operator.cluster import private
 from sandgate_operator.cluster.cache import Key, drives_named, key_of
 from sandgate_operator.context import Context
 from sandgate_operator.reconcilers import (
+    auditing,
     collection,
     copying,
     filling,
@@ -40,6 +41,7 @@ class Manager:
         )
         self._policies, self._copies = Queue("SandboxPolicy"), Queue("SandboxSnapshot")
         self._sweeping = Queue("Checkpoints")
+        self._denials, self._expiry = Queue("Denials"), Queue("Audit")
         context.cache.sandbox_snapshots.on_change = self._copy_changed
         context.checkpointing.on_done = self._checkpoint_ended
         context.cache.policies.on_change = lambda old, new: self._policies.add(key_of(new or old or {}))
@@ -74,6 +76,8 @@ class Manager:
             ),
             (self._copies, functools.partial(copying.reconcile, context), cache.sandbox_snapshots.items),
             (self._sweeping, sweeping.Sweeper(context).reconcile, [installation.KEY]),
+            (self._denials, auditing.Announcer(context).reconcile, []),
+            (self._expiry, functools.partial(auditing.expire, context), [installation.KEY]),
             (self._drives, functools.partial(drives.reconcile, context, verifier), cache.drives.items),
             (self._snapshots, functools.partial(snapshots.reconcile, context), cache.snapshots.items),
             (self._sandboxes, functools.partial(sandboxes.reconcile, context), self._all_sandboxes()),
@@ -149,6 +153,8 @@ class Manager:
         for item in filter(None, (old, new)):
             namespace, _ = key = key_of(item)
             self._sandboxes.add(key)
+            if new is None:
+                self._denials.add(key)
             self._templates.add((namespace, item["spec"]["template"]))
             self._add_drives_of(item)
             self._add_copies_of(key)
@@ -189,6 +195,8 @@ class Manager:
             self._templates.add((report.namespace, report.pooled.template))
         else:
             self._sandboxes.add((report.namespace, report.sandbox))
+        if report.denials:
+            self._denials.add((report.namespace, report.sandbox))
         self._drives.add(*((report.namespace, name) for name in report.drives))
 
     def _agents_changed(self) -> None:

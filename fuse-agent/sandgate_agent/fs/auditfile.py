@@ -1,0 +1,65 @@
+"""Appending to a file of audit records that another process may take away at any moment.
+
+An appender holds a shared lock for each write, and checks under it that the file still has its name.
+The taker renames the file and then waits once for an exclusive lock. After that the file never grows,
+and whatever is stamped under a lock on its successor is later than the renaming.
+"""
+
+import contextlib
+import errno
+import fcntl
+import math
+import os
+
+# Beside the file, if there is a limit: the size past which records are only counted.
+LIMIT_FILE = ".sandgate-audit-limit"
+
+_ATTEMPTS = 5
+
+
+class Appender:
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self._fd: int | None = None
+        self._limit = math.inf
+
+    def lock(self) -> bool:
+        """Whether the file has room. It never waits, and raises OSError."""
+        for _ in range(_ATTEMPTS):
+            fd = self._open() if self._fd is None else self._fd
+            try:
+                fcntl.flock(fd, fcntl.LOCK_SH | fcntl.LOCK_NB)
+                held = os.fstat(fd)
+                if os.path.samestat(held, os.stat(self.path)):
+                    return held.st_size < self._limit
+            except (BlockingIOError, FileNotFoundError):
+                pass
+            self.close()
+        raise OSError(errno.EBUSY, "another process keeps it locked")
+
+    def write(self, data: bytes | bytearray) -> int:
+        assert self._fd is not None
+        return os.write(self._fd, data)
+
+    def unlock(self) -> None:
+        if self._fd is not None:
+            fcntl.flock(self._fd, fcntl.LOCK_UN)
+
+    def close(self) -> None:
+        if self._fd is not None:
+            fd, self._fd = self._fd, None
+            os.close(fd)
+
+    def _open(self) -> int:
+        directory = os.path.dirname(self.path) or "."
+        os.makedirs(directory, exist_ok=True)
+        with (
+            contextlib.suppress(OSError, ValueError),
+            open(os.path.join(directory, LIMIT_FILE), "rb") as file,
+        ):
+            self._limit = int(file.read())
+        self._fd = fd = os.open(self.path, os.O_RDWR | os.O_APPEND | os.O_CREAT | os.O_CLOEXEC, 0o600)
+        size = os.fstat(fd).st_size
+        if size and os.pread(fd, 1, size - 1) != b"\n":
+            os.write(fd, b"\n")
+        return fd

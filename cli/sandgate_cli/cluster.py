@@ -39,6 +39,8 @@ class Cluster:
         self.options = options
         context = config.load(options.kubeconfig, options.context)
         self.namespace = options.namespace or context.namespace
+        # The same for two runs that reach the same objects.
+        self.identity = context.cluster["server"], self.namespace
         self._server = server.Server(context, user=options.user, may_ask=not completing)
         self._patience = 3 if completing else _REQUEST_SECONDS
 

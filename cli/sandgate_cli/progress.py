@@ -2,6 +2,7 @@
 
 import sys
 import threading
+from collections.abc import Callable
 
 from sandgate_cli import text
 
@@ -44,3 +45,42 @@ class Progress:
             if self._line != said:
                 said = self._line
                 print(said, file=sys.stderr)
+
+
+class Bar(Progress):
+    """For bytes. `position` gives how many are done, of how many if that is known, and a remark."""
+
+    def __init__(self, doing: str, position: Callable[[], tuple[int, int | None, str]]) -> None:
+        super().__init__(doing)
+        self._position = position
+
+    def _spin(self) -> None:
+        if self._done.wait(_TICK_SECONDS):
+            return
+        from rich import progress
+        from rich.console import Console
+        from rich.table import Column
+
+        columns = (
+            progress.TextColumn(
+                "{task.description}", markup=False, table_column=Column(max_width=30, no_wrap=True)
+            ),
+            progress.BarColumn(bar_width=None),
+            progress.TextColumn("{task.fields[amount]}"),
+            progress.TransferSpeedColumn(),
+            progress.TimeRemainingColumn(compact=True),
+        )
+        console = Console(stderr=True)
+        with progress.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+            task = bar.add_task(self._doing, total=None, completed=self._position()[0], amount=self._amount())
+            while not self._done.wait(_TICK_SECONDS):
+                done, total, _ = self._position()
+                bar.update(task, completed=done, total=total, amount=self._amount())
+
+    def _log(self) -> None:
+        while not self._done.wait(_LOG_SECONDS):
+            print(f"{self._doing}: {self._amount()}", file=sys.stderr)
+
+    def _amount(self) -> str:
+        done, total, remark = self._position()
+        return f"{text.size(done)}{f' of {text.size(total)}' if total else ''}, {remark}"

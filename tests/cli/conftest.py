@@ -2,10 +2,11 @@ import threading
 
 import pytest
 import yaml
-from cli import apiserver
+from cli import apiserver, fileapi
 from typer.testing import CliRunner
 
 from sandgate_cli import main
+from sandgate_cli.drive.api import patience
 
 
 @pytest.fixture
@@ -51,9 +52,23 @@ def kubeconfig(api, tmp_path, monkeypatch):
 
 @pytest.fixture
 def sandgate(kubeconfig):
-    def run(*arguments, status=0, env=None):
-        done = CliRunner().invoke(main.app, arguments, env=env, prog_name="sandgate", catch_exceptions=False)
+    def run(*arguments, status=0, env=None, stdin=None):
+        done = CliRunner().invoke(
+            main.app, arguments, stdin, env, prog_name="sandgate", catch_exceptions=False
+        )
         assert done.exit_code == status, done.output
         return done
 
     return run
+
+
+@pytest.fixture
+def drive(api, tmp_path, monkeypatch):
+    """The Drive `d`, and an empty working directory."""
+    api.drive, api.RequestHandlerClass = fileapi.Drive(), fileapi.Handler
+    api.handle_error = lambda *_: None  # the command hangs up on a tar once it has enough
+    (tmp_path / "here").mkdir()
+    monkeypatch.chdir(tmp_path / "here")
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    monkeypatch.setattr(patience, "_PAUSES", (0.001,))
+    return api.drive

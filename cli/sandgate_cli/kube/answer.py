@@ -2,6 +2,9 @@
 
 import http.client
 import json
+import math
+import socket
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,16 +16,24 @@ _LONGEST_DOCUMENT = 64 << 20
 
 
 class Answer:
-    def __init__(self, response: http.client.HTTPResponse) -> None:
-        self._response = response
+    def __init__(self, response: http.client.HTTPResponse, link: socket.socket) -> None:
+        self._response, self._link, self._deadline = response, link, math.inf
         self.status = response.status
 
     def header(self, name: str) -> str | None:
         return self._response.getheader(name)
 
+    def end_by(self, deadline: float) -> None:
+        """Wait for nothing after this moment of `time.monotonic`, but raise Unreachable."""
+        self._deadline = deadline
+
     def read(self, most: int = _CHUNK) -> bytes:
         """What has arrived, or nothing at the end."""
         try:
+            if (left := self._deadline - time.monotonic()) <= 0:
+                raise TimeoutError
+            if left < (self._link.gettimeout() or math.inf):
+                self._link.settimeout(left)
             data = self._response.read1(most)
         except (OSError, http.client.HTTPException) as error:
             why = "it fell silent" if isinstance(error, TimeoutError) else "the connection ended"

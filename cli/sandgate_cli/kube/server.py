@@ -46,8 +46,8 @@ class Server:
         self, method: str, path: str, headers: Mapping[str, str], body: Body = b"", *, timeout: float
     ) -> Iterator[Answer]:
         """As `request`, but the caller's own OSErrors, such as a full disk, stay what they are."""
-        with self._exchange(method, path, headers, body, timeout) as (response, _):
-            yield Answer(response)
+        with self._exchange(method, path, headers, body, timeout) as (response, link):
+            yield Answer(response, link)
 
     @contextlib.contextmanager
     def _exchange(

@@ -5,12 +5,29 @@ from typing import Annotated
 
 import typer
 
-from sandgate_cli import access, audit, drive, mount, options, restriction, sandbox, secret
+from sandgate_cli import (
+    access,
+    audit,
+    check,
+    doctor,
+    drive,
+    mount,
+    options,
+    restriction,
+    rules,
+    sandbox,
+    secret,
+)
+from sandgate_cli.rules import explain
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.add_typer(sandbox.app)
 app.command("audit")(audit.command)
+app.command("explain", cls=options.Remembering)(options.shared(explain.command))
+app.command("check")(options.shared(check.command))
+app.command("doctor")(options.shared(doctor.command))
 app.command("mount")(mount.command)
+app.add_typer(rules.acl, name="acl")
 for group in (access, drive, restriction, secret):
     app.add_typer(group.app, name=group.__name__.rpartition(".")[2])
 

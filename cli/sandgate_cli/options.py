@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from typing import Annotated, Any, Literal
 
 import typer
+import typer.core
 
 from sandgate_cli import text
 from sandgate_cli.cluster import Cluster, Options
@@ -28,6 +29,16 @@ def completer(candidates: Callable[[Cluster, dict[str, Any]], Iterable[str]]) ->
         return []
 
     return complete
+
+
+class Remembering(typer.core.TyperCommand):
+    """Keeps the arguments while an option's value is completed. The parser would give up on them."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        flags = (each for each in self.params if isinstance(each, typer.core.TyperOption))
+        valued = {name for each in flags if not each.is_flag for name in each.opts}
+        unfinished = ctx.resilient_parsing and args and args[-1] in valued
+        return super().parse_args(ctx, args[:-1] if unfinished else args)
 
 
 def names_of(plural: str) -> Completer:
@@ -78,9 +89,13 @@ _SHARED: dict[str, object] = {
 
 
 def shared(function: Command, *, failure_status: int = 1) -> Command:
-    """Add the options to a group or a command. One that takes `cluster` gets a connection made by them."""
+    """Add the options to a group or a command.
+
+    One that takes `cluster` gets a connection made by them, and one that takes `given` gets the options.
+    """
     own = dict(inspect.signature(function).parameters)
     connects = own.pop("cluster", None) is not None
+    reads = own.pop("given", None) is not None
 
     @functools.wraps(function)
     def run(invocation: typer.Context, **arguments: Any) -> None:
@@ -89,6 +104,8 @@ def shared(function: Command, *, failure_status: int = 1) -> Command:
         given = _given(invocation)
         if connects and given.all_namespaces and "all_namespaces" not in own:
             invocation.fail("-A is only for status; name one namespace with -n")
+        if reads:
+            arguments["given"] = given
         try:
             function(**arguments, **({"cluster": Cluster(given)} if connects else {}))
         except Failure as error:

@@ -8,7 +8,7 @@ import yaml
 
 from sandgate.reasons import STALLING, Reason
 from sandgate_cli import progress, text
-from sandgate_cli.cluster import Cluster, Json
+from sandgate_cli.cluster import Cluster, Json, Options
 from sandgate_cli.failure import Failure, Rejected
 
 # The operator would wait for these, as manifests come in any order. A person has made a mistake.
@@ -92,9 +92,13 @@ def _withdraw(cluster: Cluster, plural: str, item: Json) -> bool:
 def show(cluster: Cluster, item: Json, sentence: str) -> None:
     for each in item.get("items", [item]):
         each["metadata"].pop("managedFields", None)
-    if cluster.options.output == "json":
-        typer.echo(json.dumps(item, indent=2))
-    elif cluster.options.output == "yaml":
-        typer.echo(yaml.safe_dump(item), nl=False)
-    else:
+    report(cluster.options, item, sentence)
+
+
+def report(given: Options, data: Json, sentence: str) -> None:
+    if given.output == "json":
+        typer.echo(json.dumps(data, indent=2))
+    elif given.output == "yaml":
+        typer.echo(yaml.safe_dump(data), nl=False)
+    elif sentence:
         typer.echo(text.plain_lines(sentence))

@@ -52,3 +52,7 @@ def table(rows: Sequence[Sequence[str]], *, gap: int = 3) -> list[str]:
     cells = [list(map(plain, row)) for row in rows]
     widths = [max(map(len, column)) + gap for column in zip(*cells, strict=True)]
     return ["".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

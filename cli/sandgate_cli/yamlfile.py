@@ -1,14 +1,19 @@
 """Reads YAML as people save it, and keeps the line of everything so that faults can point at it."""
 
 import codecs
+import contextlib
 import dataclasses
 import difflib
 import pathlib
+import sys
 from collections.abc import Collection, Iterable
 
 import yaml
 
+from sandgate_cli import yamldialect
+
 MAX_FILE_BYTES = 16 << 20
+STDIN = pathlib.Path("-")
 
 # UTF-32's marks come first, because one of them starts with one of UTF-16's.
 _MARKS = (
@@ -17,7 +22,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_MERGE, _NULL = "tag:yaml.org,2002:merge", "tag:yaml.org,2002:null"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,15 +34,19 @@ class Invalid(ValueError):
     """Prints as one `file:line: message` for each fault."""
 
     def __init__(self, file: pathlib.Path, faults: Iterable[Fault]) -> None:
-        ordered = sorted(dict.fromkeys(faults), key=lambda fault: fault.line)
-        super().__init__("\n".join(f"{file}:{fault.line}: {fault.message}" for fault in ordered))
+        self.faults = sorted(dict.fromkeys(faults), key=lambda fault: fault.line)
+        super().__init__("\n".join(f"{name_of(file)}:{each.line}: {each.message}" for each in self.faults))
+
+
+def name_of(file: pathlib.Path) -> str:
+    return "<stdin>" if file == STDIN else str(file)
 
 
 def documents(file: pathlib.Path) -> list[yaml.Node]:
     """The file's documents, without the empty ones."""
     text = _text(file)
     try:
-        nodes = list(yaml.compose_all(text, Loader=yaml.SafeLoader))
+        nodes = yamldialect.compose(text)
     except yaml.MarkedYAMLError as error:
         raise Invalid(file, [_explain(error, text)]) from error
     except yaml.reader.ReaderError as error:
@@ -54,7 +62,7 @@ def line(node: yaml.Node) -> int:
 
 
 def is_null(node: yaml.Node) -> bool:
-    return node.tag == _NULL
+    return node.tag == yamldialect.NULL
 
 
 def fields(node: yaml.MappingNode, *, known: Collection[str], faults: list[Fault]) -> dict[str, yaml.Node]:
@@ -72,7 +80,7 @@ def _fields(
     seen[id(node)] = {}
     for key, value in node.value:
         name = key.value if isinstance(key, yaml.ScalarNode) else "?"
-        if key.tag == _MERGE and isinstance(value, yaml.MappingNode):
+        if key.tag == yamldialect.MERGE and isinstance(value, yaml.MappingNode):
             merged = _fields(value, known, faults, seen) | merged
         elif name not in known:
             faults.append(Fault(line(key), f"unknown key {name!r}; {suggest(name, known)}"))
@@ -93,7 +101,7 @@ def suggest(word: str, known: Collection[str]) -> str:
 
 def _text(file: pathlib.Path) -> str:
     try:
-        with file.open("rb") as stream:
+        with contextlib.nullcontext(sys.stdin.buffer) if file == STDIN else file.open("rb") as stream:
             raw = stream.read(MAX_FILE_BYTES + 1)
     except OSError as error:
         raise Invalid(file, [Fault(1, f"cannot read it: {error.strerror}; check the path")]) from error

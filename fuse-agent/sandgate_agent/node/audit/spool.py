@@ -72,6 +72,7 @@ class Spool:
         self._tally: Tally | None = None
         self._sealed_through = 0
         self._recovered = False
+        self._noticed: pathlib.Path | None = None
 
     @property
     def through(self) -> int:
@@ -161,7 +162,9 @@ class Spool:
         # Once this lock has been had, the last append is over.
         with disk.locked(str(taken), os.O_RDONLY, patience=_LOCK_PATIENCE):
             pass
-        packed = list(segments.pack(self.source, taken.stem, _noticing(_read(taken), notice)))
+        # On a full disk this is tried again and again.
+        found = _read(taken) if taken == self._noticed else _noticing(_read(taken), notice)
+        packed, self._noticed = list(segments.pack(self.source, taken.stem, found)), taken
         if not packed:
             taken.unlink()
         elif self._fits(_wrap(packed)):

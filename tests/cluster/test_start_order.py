@@ -152,7 +152,7 @@ def test_restarted_container_is_set_up_again_with_its_drive(ada):
     ada.apply(workspace(script(SETUP, "echo setup >>/workspace/log")), drive(), sandbox("s", mount()))
     ada.ready("s")
 
-    ada.sh("s", "kill 1", check=False)
+    support.crash_container(ada.get("pod", ada.status()["podName"]))
 
     support.eventually(lambda: ada.sh("s", "cat /workspace/log", check=False) == "setup\nsetup")
     ada.ready("s")

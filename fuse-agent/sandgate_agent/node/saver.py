@@ -66,6 +66,9 @@ class Saver:
         self, terms: assignment.Terms, name: str, container: containers.Container
     ) -> checkpoints.Checkpoint | None:
         """The checkpoint that the workspace now has, if any has it."""
+        if self.taken and self.taken.final:
+            self.last = msgspec.structs.replace(self.taken, final=False)
+            await asyncio.to_thread(self._record, self.last)
         last = self.last
         if last is None or name not in last.workspaces:
             return None

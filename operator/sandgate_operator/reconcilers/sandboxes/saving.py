@@ -114,4 +114,4 @@ def _later(
     subject: Subject, taken: checkpoints.Checkpoint | None, placed: stamps.PlacedPod
 ) -> checkpoints.Checkpoint | None:
     last, new = subject.placement.checkpoint, completed(subject.context, taken, placed)
-    return last if new is None or (last and last.is_of(placed.uid) and last.taken >= new.taken) else new
+    return last if new is None or (last and last.is_of(placed.uid) and last.taken > new.taken) else new

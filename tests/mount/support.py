@@ -129,8 +129,9 @@ class Worker:
         call(libc.mount, "sandgate", self.root, "fuse.sandgate", NOSUID_NODEV, options)
         self.control, theirs = socket.socketpair()
         self.control.settimeout(PATIENCE)
-        with theirs, self.log.open("w") as log:
-            fds = [device, theirs.fileno()]
+        self.port, their_port = socket.socketpair(type=socket.SOCK_SEQPACKET)
+        with theirs, their_port, self.log.open("w") as log:
+            fds = [device, theirs.fileno(), their_port.fileno()]
             self.process = _spawn([sys.executable, *program, *map(str, fds)], pass_fds=fds, stderr=log)
         os.close(device)
 
@@ -203,6 +204,7 @@ class Worker:
 
     def close(self):
         self.control.close()
+        self.port.close()
         self.process.kill()
         self.unmount()
         self.process.wait(PATIENCE)

@@ -18,7 +18,7 @@ For callers:
 
 Inside:
 
-    names, contents                   decide what an operation changes, and change nothing
+    names, contents, drafts           decide what an operation changes, and change nothing
     view, layer, extents              unpublished changes, laid over a commit
     attaching, writer, follower       a writer's and a reader's state, and the thread of each
     state, journal, segment, replay   the state directory

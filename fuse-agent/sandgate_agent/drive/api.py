@@ -15,7 +15,7 @@ from time import time_ns
 
 from msgspec.structs import replace
 
-from sandgate_agent.drive import contents, errors, follower, names, options, reports, rows, writer
+from sandgate_agent.drive import contents, drafts, errors, follower, names, options, reports, rows, writer
 
 MAX_READ = 2 << 20
 NOMINAL_BYTES = 1 << 50
@@ -64,6 +64,11 @@ class Drive:
         with self._lock:
             return names.listing(self._view, ino, offset, limit, end)
 
+    def sorted_names(self, ino: int, after: bytes = b"", *, limit: int = 256) -> list[reports.DirEntry]:
+        """As `listdir`, but in the order of the names' bytes. `after` need not exist."""
+        with self._lock:
+            return names.sorted_listing(self._view, ino, after, limit)
+
     def readlink(self, ino: int) -> bytes:
         inode = self.getattr(ino)
         if not stat.S_ISLNK(inode.mode):
@@ -103,11 +108,56 @@ class Drive:
             self._session.check_writable()
             view = self._view
             change, inode = names.make(view, parent, name, mode, uid, gid, rdev, target, self.clock())
-            if self._quota is not None and view.inodes >= _inode_limit(self._quota):
-                raise errors.Refused(
-                    errno.EDQUOT, f"the Drive's quota allows no more than {view.inodes} files"
-                )
+            self._check_inode_quota()
             self._session.apply(change)
+            return inode
+
+    def draft(self, *, key: bytes = b"", target: bytes | None = None) -> rows.Inode:
+        """Make a file, or a symlink to `target`, that has no name until `install` gives it one.
+
+        Without a `key` the caller holds it, and must `release` it. With one it outlasts this writer.
+        """
+        with self._lock:
+            self._session.check_writable()
+            change, inode = drafts.make(self._view, key, target, self.clock())
+            self._check_inode_quota()
+            self._session.apply(change)
+            if not key:
+                self._holds[inode.ino] = 1
+            return inode
+
+    def find_draft(self, key: bytes) -> rows.Inode | None:
+        """The draft with that key, unless it has expired."""
+        with self._lock:
+            found = (each for each in drafts.kept(self._view) if each.name == key)
+            return next((each for each in found if drafts.is_kept(each, self.clock())), None)
+
+    def discard_draft(self, key: bytes) -> None:
+        with self._lock:
+            self._session.check_writable()
+            for inode in drafts.kept(self._view):
+                if inode.name == key:
+                    self._session.apply(names.reap(self._view, inode.ino))
+
+    def install(
+        self,
+        ino: int,
+        parent: int,
+        name: bytes,
+        *,
+        mode: int | None = None,
+        uid: int | None = None,
+        gid: int | None = None,
+        mtime_ns: int | None = None,
+    ) -> rows.Inode:
+        """In one change, set these and give a draft its name, or a file another. A file there is replaced."""
+        with self._lock:
+            self._session.check_writable()
+            view, now = self._view, self.clock()
+            _, inode = contents.setattr(view, ino, mode, uid, gid, None, None, mtime_ns, now)
+            change, inode = names.install(view, inode, parent, name, self._holds, now)
+            self._session.apply(change)
+            self._session.named(ino)
             return inode
 
     def link(self, ino: int, parent: int, name: bytes) -> rows.Inode:
@@ -254,6 +304,10 @@ class Drive:
     def abandon(self) -> None:
         """Stop as a crash would: unlock the state directory, but keep the journal and the Drive."""
         self._session.abandon()
+
+    def _check_inode_quota(self) -> None:
+        if self._quota is not None and (inodes := self._view.inodes) >= _inode_limit(self._quota):
+            raise errors.Refused(errno.EDQUOT, f"the Drive's quota allows no more than {inodes} files")
 
     def _check_quota(self, change: rows.Change) -> None:
         if self._quota is not None and change.used > 0 and self._view.used + change.used > self._quota:

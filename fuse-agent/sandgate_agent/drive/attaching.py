@@ -73,6 +73,7 @@ def acquire(place: head.Place, settings: options.Options, directory: state.Direc
         )
 
     def decide(old: head.Head | None) -> head.Head:
+        place.living(old, settings.born)
         new = ownership.acquire(old, str(place), claim, take_over=settings.take_over, now=time.time_ns())
         if not fetching:  # after the above, so that a plain refusal leaves nothing in the directory
             prepare(place.living(new).commit)

@@ -4,6 +4,7 @@
 and can safely be called again afterwards.
 """
 
+import functools
 import time
 
 import msgspec
@@ -22,6 +23,7 @@ class Description(msgspec.Struct, frozen=True, kw_only=True):
     used_bytes: int  # as published
     born: int  # tells it from other Drives that have had its name
     restored: str | None  # the token of the last restore
+    root: bytes  # of the newest commit
 
 
 def create(store: stores.Store | str, namespace: str, name: str, record: Record | None = None) -> Record:
@@ -51,6 +53,7 @@ def describe(store: stores.Store | str, namespace: str, name: str) -> Descriptio
         used_bytes=found.drive.commit.used_bytes,
         born=found.drive.born,
         restored=found.drive.restored,
+        root=found.drive.commit.root,
     )
 
 
@@ -85,6 +88,17 @@ def oust(store: stores.Store | str, namespace: str, name: str, *, holder: str) -
         return ownership.oust(old, now=time.time_ns()) if old.writer == seen.writer else old
 
     return ownership.ousted(place.update(decide), token) is not None
+
+
+def dismiss(store: stores.Store | str, namespace: str, name: str, *, holder: str) -> None:
+    """Forget every claim of `holder`, fenced or not. What it had not published can never be rescued."""
+    place = head.locate(store, namespace, name)
+    seen = place.read()
+    if seen is None:
+        return
+    claims = [*([seen.writer] if seen.writer else []), *(entry.claim for entry in seen.ousted)]
+    for token in (claim.token for claim in claims if claim.holder == holder):
+        place.update(functools.partial(ownership.release, drive=str(place), token=token))
 
 
 def trash(store: stores.Store | str, namespace: str, name: str, *, uid: str | None = None) -> None:

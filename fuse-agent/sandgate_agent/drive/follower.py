@@ -29,7 +29,7 @@ class Follower:
         self, place: head.Place, settings: options.Options, on_commit: Callable[[], None] | None
     ) -> None:
         self._hold = holds.Hold(place)
-        living = self._hold.take(place.present)
+        living = self._hold.take(lambda: place.living(place.read(), settings.born))
         self._source = blobs.Blobs(place, cache.Directory(settings.cache_dir, settings.cache_limit))
         self.lock = threading.Lock()
         self.view = View(self._source, living.commit, wait=False)
@@ -62,6 +62,9 @@ class Follower:
         raise errors.Refused(errno.EROFS, f"Drive {self._place} is open for reading")
 
     def apply(self, change: rows.Change, data: bytes = b"") -> None:
+        self.check_writable()
+
+    def named(self, ino: int) -> None:
         self.check_writable()
 
     def released(self, ino: int) -> None:

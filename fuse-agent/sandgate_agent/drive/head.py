@@ -130,8 +130,8 @@ class Place(Area):
     def read(self) -> Head | None:
         return self._head.read()
 
-    def living(self, found: Head | None) -> Living:
-        if found is None or found.drive is None:
+    def living(self, found: Head | None, born: int | None = None) -> Living:
+        if found is None or found.drive is None or born not in (None, found.drive.born):
             raise errors.DriveNotFound(str(self))
         return found.drive
 

@@ -53,6 +53,21 @@ def listing(view: View, ino: int, offset: int, limit: int, end: int | None) -> l
     return entries
 
 
+def sorted_listing(view: View, ino: int, after: bytes, limit: int) -> list[reports.DirEntry]:
+    entries: list[reports.DirEntry] = []
+    if not _directory(view, ino).size:
+        return entries
+    try:
+        for key, entry in view.scan_from(ino, rows.ENTRY, rows.key(ino, rows.ENTRY) + after + b"\0"):
+            entries.append(reports.DirEntry(key[rows.PREFIX_BYTES :], entry.offset, view.inode(entry.ino)))
+            if len(entries) >= limit:
+                break
+    except errors.WouldBlock:
+        if not entries:
+            raise
+    return entries
+
+
 def make(
     view: View, parent: int, name: bytes, mode: int, uid: int, gid: int, rdev: int, target: bytes, now: int
 ) -> tuple[rows.Change, rows.Inode]:
@@ -61,7 +76,7 @@ def make(
     if kind not in _TYPES:
         raise errors.Refused(errno.EINVAL, f"mode {mode:o} is no kind of file")
     if kind == stat.S_IFLNK:
-        _check_target(target)
+        check_target(target)
         mode = 0o777
     else:
         target = b""
@@ -104,6 +119,32 @@ def link(view: View, ino: int, parent: int, name: bytes, now: int) -> tuple[rows
     draft = _Draft(view, now)
     draft.enter(parent, name, inode, directory.next_offset)
     draft.change.rows[rows.link_key(ino, parent, name)] = _MARK
+    return draft.change, draft.put(replace(inode, nlink=inode.nlink + 1, ctime_ns=now))
+
+
+def install(
+    view: View, inode: rows.Inode, parent: int, name: bytes, held: Container[int], now: int
+) -> tuple[rows.Change, rows.Inode]:
+    """Name a draft, or link a file, in place of whatever has that name. `inode` is stored as it is given."""
+    directory, taken = _find(view, parent, name)
+    if stat.S_ISDIR(inode.mode) or (inode.parent and not inode.nlink):
+        raise errors.Refused(errno.EPERM, "a directory or a deleted file cannot be given a name")
+    if inode.nlink >= rows.MAX_LINKS:
+        raise errors.Refused(errno.EMLINK, f"a file can have at most {rows.MAX_LINKS} names")
+    draft = _Draft(view, now)
+    if taken is not None:
+        if taken.ino == inode.ino:
+            return draft.change, draft.put(inode)
+        other = view.inode(taken.ino)
+        _check_removable(other, False)
+        draft.leave(parent, name, other, taken.offset)
+        draft.drop_link(other, parent, name, held)
+    draft.enter(parent, name, inode, taken.offset if taken else directory.next_offset)
+    if inode.nlink:
+        draft.change.rows[rows.link_key(inode.ino, parent, name)] = _MARK
+    else:
+        draft.change.rows[rows.numbered(0, rows.ORPHAN, inode.ino)] = None
+        inode = replace(inode, parent=parent, name=name)
     return draft.change, draft.put(replace(inode, nlink=inode.nlink + 1, ctime_ns=now))
 
 
@@ -299,7 +340,7 @@ def _check_length(name: bytes) -> None:
         raise errors.Refused(errno.ENAMETOOLONG, f"a name can have at most {rows.MAX_NAME} bytes")
 
 
-def _check_target(target: bytes) -> None:
+def check_target(target: bytes) -> None:
     if not target:
         raise errors.Refused(errno.ENOENT, "a symlink needs a target")
     if len(target) > rows.MAX_TARGET:

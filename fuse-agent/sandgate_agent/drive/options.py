@@ -17,6 +17,7 @@ class Options(msgspec.Struct, frozen=True, kw_only=True):
     journal_limit: int = 1 << 30
     writable: bool = True
     holder: str = "an unnamed writer"  # how a second writer is told who has the Drive
+    born: int | None = None  # if given, a later Drive of the same name is not found
     take_over: bool = False
     quota: int | None = None
     durability: Durability = "Node"

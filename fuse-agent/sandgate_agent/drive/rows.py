@@ -93,7 +93,7 @@ class Change(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
 
 INODE, XATTRS, DATA, ENTRY, SLOT, LINK, ORPHAN = range(7)
 PREFIX_BYTES = 7
-SCANNED_KINDS = frozenset({SLOT, LINK, ORPHAN})
+SCANNED_KINDS = frozenset({ENTRY, SLOT, LINK, ORPHAN})
 
 encode = msgspec.msgpack.Encoder().encode
 decode: Callable[[bytes], Row] = msgspec.msgpack.Decoder(Row).decode

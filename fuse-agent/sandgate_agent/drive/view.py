@@ -55,7 +55,10 @@ class View:
 
     def scan(self, ino: int, kind: int, first: int = 0) -> Iterator[tuple[bytes, Any]]:
         """An inode's rows of one of `rows.SCANNED_KINDS`, in order, from number `first`."""
-        low, prefix = rows.numbered(ino, kind, first), rows.key(ino, kind)
+        return self.scan_from(ino, kind, rows.numbered(ino, kind, first))
+
+    def scan_from(self, ino: int, kind: int, low: bytes) -> Iterator[tuple[bytes, Any]]:
+        prefix = rows.key(ino, kind)
         sources = [_layer_rows(changes, age, prefix, low) for age, changes in enumerate(self.layers)]
         if low < self._horizon:
             stored = self._tree.scan(low, rows.key(ino, kind + 1))

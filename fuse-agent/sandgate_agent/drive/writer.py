@@ -14,6 +14,7 @@ import time
 from collections.abc import Callable
 
 from sandgate_agent.drive import (
+    drafts,
     errors,
     head,
     journal,
@@ -34,6 +35,7 @@ logger = logging.getLogger(__name__)
 MAX_WEIGHT = 300_000
 EAGER_BYTES = 64 << 20
 IDLE_CHECK = 5.0  # seconds between an idle writer's looks at whether it still has the Drive
+EXPIRY_CHECK = 600.0  # seconds between looks for drafts that have been kept long enough
 FIRST_RETRY, LAST_RETRY = 0.05, 1.0
 
 
@@ -77,7 +79,8 @@ class Writer:
 
     def start(self) -> None:
         try:
-            self._orphans.update(names.orphans(self.view.frozen()))
+            view, now = self.view.frozen(), time.time_ns()
+            self._orphans.update(i for i in names.orphans(view) if not drafts.is_kept(view.inode(i), now))
         except errors.DriveError as error:
             logger.warning("Cannot find the unlinked files of Drive %s: %s", self._place, error)
         if not self._settings.keep_orphans:
@@ -102,6 +105,11 @@ class Writer:
         if self._unchecked <= 0 or self._unchecked_bytes <= 0:
             self._check_room()
         self._record(change, data)
+
+    def named(self, ino: int) -> None:
+        """A draft is an orphan no more."""
+        self._orphans.discard(ino)
+        self._unreaped.discard(ino)
 
     def released(self, ino: int) -> None:
         if ino not in self._orphans:
@@ -185,6 +193,20 @@ class Writer:
                         self._check_publishable()
                         for ino in list(orphans):
                             self._reap(ino)
+                except errors.WouldBlock as blocked:
+                    blocked.wait()
+
+    def _expire_drafts(self) -> None:
+        """Blocks. After a failure, the next look tries again."""
+        with contextlib.suppress(errors.DriveError):
+            while True:
+                try:
+                    with self.lock:
+                        self.check_writable()
+                        for inode in drafts.kept(self.view):
+                            if not drafts.is_kept(inode, time.time_ns()):
+                                self._reap(inode.ino)
+                    return
                 except errors.WouldBlock as blocked:
                     blocked.wait()
 
@@ -276,7 +298,7 @@ class Writer:
         self._journal.stop()
 
     def _run(self) -> None:
-        pause = 0.0
+        pause, expire_at = 0.0, time.monotonic() + EXPIRY_CHECK
         while self._await_work(pause):
             try:
                 if self._publication is None:
@@ -285,6 +307,9 @@ class Writer:
                     self._finish(self._publication, self._publication.attempt())
                 pause, self._trouble, self.view.source.outage = 0.0, None, None
                 self._reap_all(self._unreaped)
+                if time.monotonic() >= expire_at:
+                    expire_at = time.monotonic() + EXPIRY_CHECK
+                    self._expire_drafts()
             except errors.Fenced as error:
                 self._fence(error)
             except Exception as error:

@@ -3,6 +3,8 @@
     worker, standalone     the two programs: a pod's worker, and `sandgate mount`
     mountpoint             the directory that the second one mounts on
     protocol               what the node agent and a worker say to each other
+    channel                the worker's end of a socket that carries it
+    fileport, outside      requests of the file API, and keeping guard and kernel true to their changes
     loop, runtime          the event loop, and the little that the rest may ask of it
     connection, binding    bring a connection, and one volume of it, to the state that was asked for
     server, replies        pyfuse3's handlers, and the one place where an exception becomes an errno

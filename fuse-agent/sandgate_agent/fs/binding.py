@@ -8,7 +8,7 @@ from sandgate import names, secrets
 from sandgate.rules import policy
 from sandgate_agent.drive import api, catalog, errors, opening, options
 from sandgate_agent.drive import store as stores
-from sandgate_agent.fs import audit, clock, coherence, drivetree, memory, protocol
+from sandgate_agent.fs import audit, clock, coherence, drivetree, memory, outside, protocol
 from sandgate_agent.fs import scope as scopes
 from sandgate_agent.fs import server as servers
 from sandgate_agent.fs import tree as trees
@@ -55,6 +55,17 @@ class Binding:
         for drive in self._drives():
             if pending := drive.flush():
                 await self._server.runtime.wait(pending.wait, on_store=True)
+
+    async def admit_outside(self) -> outside.Outside | None:
+        """For a request of the file API, if this volume has a Drive's writer behind it."""
+
+        def witness() -> outside.Outside | None:
+            tree = self._volume.tree
+            if isinstance(tree, drivetree.DriveTree) and tree.drive.writable:
+                return outside.Outside(self._server, self._volume, tree)
+            return None
+
+        return await coherence.Patience(self._server).ask(witness)
 
     def status(self) -> protocol.VolumeStatus | None:
         drives = self._drives()

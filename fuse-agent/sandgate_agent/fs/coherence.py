@@ -41,10 +41,10 @@ class Coherence:
 
     async def follow(self, tree: drivetree.DriveTree) -> None:
         """Move a reader to the newest commit."""
-        old_root = await _Patience(self._server).ask(tree.guard.root)
+        old_root = await Patience(self._server).ask(tree.guard.root)
         if self._volume.tree is not tree or (changes := tree.advance()) is None:
             return
-        root = await _Patience(self._server).ask(tree.guard.root)
+        root = await Patience(self._server).ask(tree.guard.root)
         if self._volume.tree is not tree:
             return
         if changes.everything or root is None or root != old_root:
@@ -90,7 +90,7 @@ class Coherence:
         )
 
     async def _recheck(self, inos: Iterable[int], stale: kernel.Stale) -> None:
-        patience = _Patience(self._server)
+        patience = Patience(self._server)
         for count, ino in enumerate(inos, start=1):
             if count % INODES_A_TURN == 0:
                 await self._server.runtime.sleep(0)
@@ -119,7 +119,7 @@ class Coherence:
             await self._server.runtime.wait(stale.invalidate, on_store=False)
 
 
-class _Patience:
+class Patience:
     """Waits for the store until it first fails. What cannot be checked is then simply dropped."""
 
     def __init__(self, server: servers.Server) -> None:

@@ -5,7 +5,7 @@ import os
 from collections.abc import Awaitable
 
 from sandgate_agent.drive import errors
-from sandgate_agent.fs import audit, binding, memory, protocol, scope
+from sandgate_agent.fs import audit, binding, memory, outside, protocol, scope
 from sandgate_agent.fs import runtime as runtimes
 from sandgate_agent.fs import server as servers
 from sandgate_agent.fs import volume as volumes
@@ -44,6 +44,9 @@ class Connection:
 
     async def configure(self, spec: protocol.DataVolume | protocol.RunVolume) -> None:
         await (self._bindings.get(spec.directory) or self._add(spec.directory)).configure(spec)
+
+    async def admit_outside(self, directory: str) -> outside.Outside | None:
+        return await self._bindings[directory].admit_outside() if directory in self._bindings else None
 
     def status(self) -> protocol.Status:
         found = {name: status for name, bound in self._bindings.items() if (status := bound.status())}

@@ -3,7 +3,7 @@
 import errno
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from msgspec.structs import replace
 
@@ -44,6 +44,31 @@ class DriveTree(tree.Tree):
     def let_go(self) -> None:
         for number in list(self._last_paths):
             self.forget(number)
+
+    def hold(self, inode: rows.Inode, path: bytes) -> None:
+        """Before its last name goes: an open file, a working directory or a racing `open` may need it."""
+        if inode.nlink == 1 or stat.S_ISDIR(inode.mode):
+            if inode.ino not in self._last_paths:
+                self.drive.hold(inode.ino)
+            self._last_paths[inode.ino] = path
+
+    def seen_as(self, path: scopes.Scope) -> bytes:
+        """A path in the Drive as the sandbox would write it. Empty if it is outside the grant."""
+        depth = len(self.scope)
+        return b"/".join([self._rules.mount_path, *path[depth:]]) if path[:depth] == self.scope else b""
+
+    def renamed_outside(self, parent: int, path: scopes.Scope, numbers: Iterable[int]) -> None:
+        """The file API has made, removed or replaced a name that these inodes had or have."""
+        for number in numbers:
+            self.guard.drop(number)
+        if seen := self.seen_as(path):
+            self._surveyor.added(parent, path[-1], seen)
+
+    def moved_outside(self, path: scopes.Scope) -> None:
+        """The file API has moved the directory that was at this path."""
+        self.guard.drop_all()
+        if seen := self.seen_as(path):
+            self._surveyor.moved(seen)
 
     def shows(self, number: int) -> bool:
         inode = self._inode(number)
@@ -180,7 +205,7 @@ class DriveTree(tree.Tree):
         self._require_write(operation, place, caller)
         if inode is None:
             raise errors.Refused(errno.ENOENT, "no such name")
-        self._hold(inode, place)
+        self.hold(inode, place.path)
         (self.drive.rmdir if directory else self.drive.unlink)(parent, name)
         self.guard.drop(inode.ino)
         self._changed(operation, place, caller)
@@ -200,7 +225,7 @@ class DriveTree(tree.Tree):
             if found := self._surveyor.check(move, moved, old, new):
                 raise self._denied("rename", found.source, found.verdict, caller, found.target)
         if other and not move.flags:
-            self._hold(other, target)
+            self.hold(other, target.path)
         self.drive.rename(parent, move.name, new_parent, move.new_name, move.flags)
         if other:
             self.guard.drop(other.ino)
@@ -248,13 +273,6 @@ class DriveTree(tree.Tree):
             return place, None
         inode = self.drive.lookup(parent, name)
         return self.guard.named(place, inode) if inode else place, inode
-
-    def _hold(self, inode: rows.Inode, place: guards.Place) -> None:
-        """Before its last name goes: an open file, a working directory or a racing `open` may need it."""
-        if inode.nlink == 1 or stat.S_ISDIR(inode.mode):
-            if inode.ino not in self._last_paths:
-                self.drive.hold(inode.ino)
-            self._last_paths[inode.ino] = place.path
 
     def _visible(
         self, operation: str, number: int, caller: tree.Caller | None

@@ -23,8 +23,43 @@ Name = table.Name
 _NOTHING_CACHED = frozenset({errno.ENOENT, errno.ENOTDIR, errno.ENODEV, errno.ENOTCONN})
 
 
+@dataclasses.dataclass(eq=False)
+class Doubt:
+    turn: int
+
+
+class Doubts:
+    """Names that have changed behind the kernel's back, and are about to be invalidated."""
+
+    def __init__(self) -> None:
+        self._names: dict[Name, Doubt] = {}
+        self._turn = 0
+
+    def add(self, name: Name) -> None:
+        self._names[name] = Doubt(self._names[name].turn if name in self._names else self._turn)
+
+    def renamed(self, old: Name, new: Name) -> None:
+        """The kernel moves the entry that it has, right or wrong, and the doubt must move with it."""
+        if turns := [self._names[name].turn for name in (old, new) if name in self._names]:
+            self._names[old], self._names[new] = Doubt(min(turns)), Doubt(min(turns))
+
+    def turn(self) -> int:
+        """For `due`, which then leaves out what is doubted from now on."""
+        self._turn += 1
+        return self._turn - 1
+
+    def due(self, turn: int) -> dict[Name, Doubt]:
+        return {name: doubt for name, doubt in self._names.items() if doubt.turn <= turn}
+
+    def clear(self, invalidated: dict[Name, Doubt]) -> None:
+        for name, doubt in invalidated.items():
+            if self._names.get(name) is doubt:
+                del self._names[name]
+
+
 class Cache:
     def __init__(self) -> None:
+        self.doubts = Doubts()
         self.inodes = table.Table()
         self._misses: dict[int, set[bytes]] = {}
         self._older_misses: dict[int, set[bytes]] = {}

@@ -5,6 +5,9 @@ one end of a stream socket. Each message on the socket is a frame: four bytes of
 then MessagePack. The agent sends a request and waits for its `Done` before it sends another.
 The worker may send `Status` at any time. When the socket closes, the worker exits without
 publishing; its journals stay for the next opener.
+
+A third descriptor, a SOCK_SEQPACKET socket, is for the file API. Each packet is a `Call`, and passes a new
+stream socket. On that one, the agent sends batches of `files.steps`, and gets an `Outcome` for each.
 """
 
 from typing import Literal
@@ -12,6 +15,7 @@ from typing import Literal
 import msgspec
 
 from sandgate.rules.types import Layer
+from sandgate_agent.files import steps
 
 AuditLevel = Literal["Denials", "Writes", "All"]
 
@@ -107,12 +111,20 @@ class Status(msgspec.Struct, frozen=True, kw_only=True, tag="status"):
     requests: int = 0  # FUSE requests answered since the worker started
 
 
+class Call(msgspec.Struct, frozen=True):
+    """One request of the file API, to the Drive that this volume writes."""
+
+    directory: str
+    caller: steps.Caller
+
+
 Request = Configure | Release | Flush
 Reply = Done | Status
 
 HEADER_BYTES = 4
+CALL_BYTES = 64 << 10
 
 
-def frame(message: Request | Reply) -> bytes:
+def frame(message: object) -> bytes:
     body = msgspec.msgpack.encode(message)
     return len(body).to_bytes(HEADER_BYTES, "big") + body

@@ -131,7 +131,13 @@ class Server(pyfuse3.Operations):
     def create(
         self, parent_inode: int, name: bytes, mode: int, flags: int, ctx: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
-        entry = self._make(parent_inode, name, stat.S_IFREG | stat.S_IMODE(mode), ctx)
+        try:
+            entry = self._make(parent_inode, name, stat.S_IFREG | stat.S_IMODE(mode), ctx)
+        except errors.Refused as error:
+            if error.errno == errno.EEXIST and not flags & os.O_EXCL:
+                # The file API has made it since the kernel's miss. This has the kernel look again.
+                raise errors.Refused(errno.ESTALE, "the name exists by now") from error
+            raise
         return FileInfo(self.handles.open(entry.st_ino, ctx, writing=bool(flags & os.O_ACCMODE))), entry
 
     @request
@@ -146,16 +152,12 @@ class Server(pyfuse3.Operations):
     @request
     def unlink(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
         volume, parent = self._locate(parent_inode)
-        self.cache.unnamed(
-            volume.ino(volume.tree.remove(parent, name, ctx, directory=False)), parent_inode, name
-        )
+        self._removed(volume, volume.tree.remove(parent, name, ctx, directory=False), (parent_inode, name))
 
     @request
     def rmdir(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
         volume, parent = self._locate(parent_inode)
-        self.cache.unnamed(
-            volume.ino(volume.tree.remove(parent, name, ctx, directory=True)), parent_inode, name
-        )
+        self._removed(volume, volume.tree.remove(parent, name, ctx, directory=True), (parent_inode, name))
 
     async def rename(
         self,
@@ -179,9 +181,10 @@ class Server(pyfuse3.Operations):
     ) -> None:
         volume, parent, new_parent = self._locate_both(old[0], new[0])
         moved, other = volume.tree.rename(moves.Move(parent, old[1], new_parent, new[1], flags, surveys), ctx)
+        self.cache.doubts.renamed(old, new)
         self.cache.unnamed(volume.ino(moved), *old)
         if other is not None:
-            self.cache.unnamed(volume.ino(other), *new)
+            self._removed(volume, other, new)
             if flags & moves.EXCHANGE:
                 self.cache.named(volume.ino(other), *old)
         self.cache.named(volume.ino(moved), *new)
@@ -312,6 +315,12 @@ class Server(pyfuse3.Operations):
         volume, parent = self._locate(parent_ino)
         inode = volume.tree.make(parent, name, mode, ctx, ctx.gid, rdev, target)
         return self._found(volume, inode, parent_ino, name)
+
+    def _removed(self, volume: volumes.Volume, number: int, name: kernel.Name) -> None:
+        if volume.ino(number) in self.cache.inodes:
+            self.cache.unnamed(volume.ino(number), *name)
+        else:  # the file API put it there a moment ago, so no `forget` will come for it
+            volume.tree.forget(number)
 
     def _listing(self, fh: int, cookie: int) -> Iterator[tuple[bytes, int, rows.Inode, int]]:
         volume, number = self._locate(fh & handles.INODE_MASK)

@@ -9,7 +9,7 @@ from typing import assert_never
 import msgspec
 
 from sandgate import assignment, permissions, storage
-from sandgate_agent.drive import catalog, errors, opening, probe
+from sandgate_agent.drive import catalog, errors, opening, options, probe
 from sandgate_agent.drive import store as stores
 from sandgate_agent.drive.checkpoints import shelf as shelves
 from sandgate_agent.drive.history import collect, forks, snapshots, verify
@@ -41,7 +41,7 @@ class Drives:
         return True
 
     @property
-    def _store(self) -> stores.Store:
+    def store(self) -> stores.Store:
         if self._checked is None:
             raise errors.StoreUnavailable(self.fault)
         return self._checked
@@ -49,12 +49,24 @@ class Drives:
     def has_local_store(self) -> bool:
         return (self._layout.store / "namespaces").exists()
 
+    def options(self, namespace: str, name: str) -> options.Options:
+        """For opening a Drive in the agent itself. A writer needs a `state_dir` too."""
+        return options.Options(
+            store_url=self.store_url,
+            namespace=namespace,
+            name=name,
+            state_dir="",
+            cache_dir=str(self._layout.cache),
+            cache_limit=self._settings.cache_limit,
+            journal_limit=self._settings.journal_limit,
+        )
+
     def shelf(self, namespace: str) -> shelves.Shelf:
         cache_dir, cache_limit = str(self._layout.cache), self._settings.cache_limit
-        return shelves.Shelf(self._store, namespace, cache_dir=cache_dir, cache_limit=cache_limit)
+        return shelves.Shelf(self.store, namespace, cache_dir=cache_dir, cache_limit=cache_limit)
 
     def answer(self, request: storage.AnyRequest) -> object:
-        store = self._store
+        store = self.store
         match request:
             case storage.FindDrive(namespace, name):
                 return self._find_drive(namespace, name)
@@ -105,11 +117,8 @@ class Drives:
 
     def admits(self, namespace: str, drive: assignment.BoundDrive, labels: Mapping[str, str]) -> bool:
         """Whether the permissions that are stored with the data give this identity this grant."""
-        found = self._find_drive(namespace, drive.name)
-        if found is None or found.record.uid != drive.uid:
-            return False
-        granted = permissions.grant(found.record.permissions, labels)
-        return granted is not None and granted.covers(drive.grant)
+        found = catalog.describe(self.store, namespace, drive.name)
+        return found is not None and found.record.uid == drive.uid and permits(found, labels, drive.grant)
 
     def recover(self, journals: pathlib.Path, namespace: str | None) -> None:
         """Publish what a worker left behind, or rescue it if the Drive has moved on."""
@@ -124,7 +133,7 @@ class Drives:
                 self.rescues.update([namespace] if namespace else [])
 
     def _find_drive(self, namespace: str, name: str) -> storage.StoredDrive | None:
-        found = catalog.describe(self._store, namespace, name)
+        found = catalog.describe(self.store, namespace, name)
         if found is None:
             return None
         return storage.StoredDrive(
@@ -136,10 +145,10 @@ class Drives:
         )
 
     def _find_snapshot(self, namespace: str, name: str) -> storage.StoredSnapshot | None:
-        found = snapshots.describe(self._store, namespace, name)
+        found = snapshots.describe(self.store, namespace, name)
         if found is None:
             return None
-        drive = catalog.describe(self._store, namespace, found.drive)
+        drive = catalog.describe(self.store, namespace, found.drive)
         return storage.StoredSnapshot(
             name=name,
             drive=found.drive,
@@ -150,7 +159,7 @@ class Drives:
         )
 
     def _fork(self, request: storage.Fork) -> None:
-        where, record = (self._store, request.namespace, request.name), _for_store(request.record)
+        where, record = (self.store, request.namespace, request.name), _for_store(request.record)
         if request.drive is None:
             forks.from_snapshot(*where, snapshot=request.snapshot or "", record=record)
         elif request.lineage is None:
@@ -160,14 +169,19 @@ class Drives:
 
     def _collect(self, keep_trash: float) -> storage.Collected:
         packs, size, faults = 0, 0, []
-        for namespace in collect.namespaces(self._store):
+        for namespace in collect.namespaces(self.store):
             try:
-                done = collect.run(self._store, namespace, keep_trash=keep_trash)
+                done = collect.run(self.store, namespace, keep_trash=keep_trash)
             except errors.DriveError as error:
                 faults.append(f"{namespace}: {error}")
             else:
                 packs, size = packs + done.packs, size + done.bytes
         return storage.Collected(packs=packs, bytes=size, faults=faults)
+
+
+def permits(found: catalog.Description, labels: Mapping[str, str], grant: permissions.Grant) -> bool:
+    granted = permissions.grant(_from_store(found.record).permissions, labels)
+    return granted is not None and granted.covers(grant)
 
 
 def _from_store(record: catalog.Record) -> permissions.Record:

@@ -2,7 +2,9 @@
 
 import asyncio
 import contextlib
+import socket
 from collections.abc import AsyncIterator, Callable, Iterable
+from typing import NamedTuple
 
 from sandgate import assignment
 from sandgate_agent.fs import protocol
@@ -15,6 +17,13 @@ _CONFIGURE_SECONDS = 1800
 _PUBLISH_SECONDS = 600
 
 
+class Writer(NamedTuple):
+    """The file API's way to a Drive that a worker has open."""
+
+    port: socket.socket
+    directory: str
+
+
 class Mounts:
     def __init__(self, node: Node, pod_uid: str) -> None:
         self.in_force: protocol.Configure | None = None
@@ -25,6 +34,14 @@ class Mounts:
 
     async def open(self, *, on_change: Callable[[], None]) -> None:
         self.worker = await Worker.start(self._paths.mount, on_change=on_change)
+
+    def writer_of(self, namespace: str, name: str) -> Writer | None:
+        wanted = self._node.drives.store_url, namespace, name
+        for each in volumes.data(self.in_force):
+            drive = each.drive
+            if drive and drive.writable and (drive.store_url, drive.namespace, drive.name) == wanted:
+                return Writer(self.worker.port, each.directory) if self.worker and self.worker.alive else None
+        return None
 
     def figures(self, terms: assignment.Terms) -> dict[str, assignment.DriveReport]:
         known = self.worker.status.volumes if self.worker else {}

@@ -10,6 +10,7 @@ import functools
 import logging
 import pathlib
 import shutil
+import time
 
 import msgspec
 
@@ -29,7 +30,7 @@ from sandgate_agent.node import (
 )
 from sandgate_agent.node.context import Node
 from sandgate_agent.node.door import Door
-from sandgate_agent.node.mounts import Mounts
+from sandgate_agent.node.mounts import Mounts, Writer
 from sandgate_agent.node.saver import Saver, Unrestored
 from sandgate_agent.node.worker import WorkerGone
 from sandgate_agent.node.workspace import Workspace
@@ -37,6 +38,8 @@ from sandgate_agent.node.workspace import Workspace
 logger = logging.getLogger(__name__)
 
 _FIRST_RETRY, _LAST_RETRY = 0.1, 2.0
+# A pod that has failed for this long no longer keeps the file API off its Drives, which may need mending.
+_ATTACH_SECONDS = 10
 
 
 class Unserved(Exception):
@@ -57,6 +60,7 @@ class Pod:
         self._admitted = False
         self._ending: assignment.Ending | None = None
         self._error: Exception | None = None
+        self._failing_since: float | None = None
         self._spent: str | None = None
         self._lost, self._released, self._unwanted = lost, False, False
         self._wake, self._mountable = asyncio.Event(), asyncio.Event()
@@ -68,6 +72,25 @@ class Pod:
         """The last word of a worker that is running."""
         worker = self._mounts.worker
         return worker.status if worker and worker.alive else None
+
+    def writer_of(self, namespace: str, drive: str) -> Writer | None:
+        return None if self._lost or self._unwanted else self._mounts.writer_of(namespace, drive)
+
+    def is_attaching(self, namespace: str, drive: str) -> bool:
+        """Whether it is about to become this Drive's writer."""
+        terms, since = self.given.terms, self._failing_since
+        if self._lost or self._unwanted or terms.claim is None or terms.namespace != namespace:
+            return False
+        if self.writer_of(namespace, drive) or (since and time.monotonic() - since > _ATTACH_SECONDS):
+            return False
+        running = {name for name, each in self._workspaces.items() if each.container}
+        return any(
+            mount.drive
+            and mount.drive.name == drive
+            and mount.drive.grant.writable
+            and mount.owner in running
+            for mount in terms.mounts
+        )
 
     def accept(self, given: assignment.Assignment, identity: tokens.Verified | None) -> None:
         first = identity is not None and self._identity is None and not self._lost
@@ -158,7 +181,7 @@ class Pod:
             try:
                 if await self._step():
                     return
-                self._error = None
+                self._error = self._failing_since = None
             except WorkerGone:
                 self._lose("lost its mounts when its worker stopped")
             except (errors.DriveError, OSError) as error:
@@ -167,6 +190,8 @@ class Pod:
                 logger.exception("Pod %s", self.uid)
                 self._error = RuntimeError(f"internal error: {error!r}")
             self._changed()
+            if self._error and self._failing_since is None:
+                self._failing_since = time.monotonic()
             pause = min(_LAST_RETRY, max(_FIRST_RETRY, 2 * pause)) if self._error else 0.0
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._wake.wait(), pause or None)

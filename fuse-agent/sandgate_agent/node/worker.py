@@ -25,8 +25,10 @@ class Worker:
         self,
         process: asyncio.subprocess.Process,
         streams: tuple[asyncio.StreamReader, asyncio.StreamWriter],
+        port: socket.socket,
         on_change: Callable[[], None],
     ) -> None:
+        self.port = port  # for the file API
         self.status = protocol.Status(volumes={})
         self.alive = True
         self._process, (self._reader, self._writer), self._on_change = process, streams, on_change
@@ -38,15 +40,18 @@ class Worker:
         mount.mkdir()
         connection = linux.mount_fuse(mount)
         ours, theirs = socket.socketpair()
+        port, their_port = socket.socketpair(type=socket.SOCK_SEQPACKET)
+        port.setblocking(False)
         try:
-            descriptors = connection, theirs.fileno()
+            descriptors = connection, theirs.fileno(), their_port.fileno()
             process = await asyncio.create_subprocess_exec(
                 sys.executable, "-m", "sandgate_agent.fs.worker", *map(str, descriptors), pass_fds=descriptors
             )
         finally:
             os.close(connection)
             theirs.close()
-        return cls(process, await asyncio.open_unix_connection(sock=ours), on_change)
+            their_port.close()
+        return cls(process, await asyncio.open_unix_connection(sock=ours), port, on_change)
 
     async def ask(self, request: protocol.Request, *, patience: float) -> dict[str, str]:
         """The errors, by volume. One request at a time."""
@@ -81,5 +86,6 @@ class Worker:
         finally:
             self.alive = False
             self._writer.close()
+            self.port.close()
             self._answers.put_nowait(None)
             self._on_change()

@@ -7,6 +7,7 @@ For callers:
     snapshots   take, describe, list, amend and delete
     forks       a new Drive from a snapshot, a Drive or the trash; and restore
     verify      read all of a Drive or a snapshot, and say what is wrong
+    changes     the paths that differ between two commits
     collect     expire the trash, and delete packs that nothing reaches
 
 Inside:

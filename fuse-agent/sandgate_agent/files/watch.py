@@ -1,0 +1,98 @@
+"""Reporting changes by comparing commits. It needs neither the writer nor any state of its own."""
+
+import asyncio
+import itertools
+import stat
+import time
+from collections.abc import Iterator
+
+import msgspec
+from aiohttp import web
+
+from sandgate_agent.drive import blobs, cache, errors, head, names, rows
+from sandgate_agent.drive.history import changes
+from sandgate_agent.drive.view import View
+from sandgate_agent.files import cursors, entries, faults, paths
+from sandgate_agent.files.exchange import Exchange
+from sandgate_agent.files.query import Query
+
+PARAMETERS = ("cursor",)
+SECONDS = 50.0
+POLL_SECONDS = 0.25
+# A batch that takes longer than a request may would never end.
+MAX_ROWS = 1_000_000
+
+_LINES_AT_ONCE = 256
+
+
+class Watch:
+    def __init__(self, place: head.Place, born: int, scope: paths.Path, kept: cache.Directory) -> None:
+        self._place, self._born, self._scope = place, born, scope
+        self._source = blobs.Blobs(place, kept)
+
+    async def serve(self, exchange: Exchange, query: Query) -> web.StreamResponse:
+        place, deadline = self._place, time.monotonic() + SECONDS
+        key, newest = await asyncio.gather(asyncio.to_thread(cursors.load_key, place.store), self._newest())
+        signer = cursors.Signer(key, place.namespace, place.name, self._born, self._scope)
+        if cursor := query.get("cursor"):
+            seen = signer.commit(cursor)
+            if why := await asyncio.to_thread(self._obstacle, seen, newest):
+                raise cursors.expired(why)
+        else:
+            await asyncio.to_thread(self._check_directory, seen := newest, query.path)
+
+        async def bookmark(commit: head.Commit) -> None:
+            await exchange.send(_line("bookmark", query.path, cursor=signer.cursor(commit)))
+
+        response = await exchange.begin({"Content-Type": "application/x-ndjson"})
+        await self._report(exchange, seen, newest, query.path)
+        await bookmark(seen := newest)
+        while time.monotonic() < deadline:
+            await asyncio.sleep(POLL_SECONDS)
+            exchange.check_connected()
+            if (newest := await self._newest()).root == seen.root:
+                continue
+            if await asyncio.to_thread(self._obstacle, seen, newest):
+                break  # the next request is told why
+            if await self._report(exchange, seen, newest, query.path):
+                await bookmark(newest)
+            seen = newest
+        await bookmark(seen)
+        return response
+
+    async def _newest(self) -> head.Commit:
+        return self._place.living(await asyncio.to_thread(self._place.read), self._born).commit
+
+    async def _report(self, exchange: Exchange, old: head.Commit, new: head.Commit, top: paths.Path) -> bool:
+        found, reported = changes.between(self._source, old, new, self._scope + top), False
+        while lines := await asyncio.to_thread(_lines, found, top):
+            await exchange.send(lines)
+            reported = True
+        return reported
+
+    def _obstacle(self, old: head.Commit, new: head.Commit) -> str | None:
+        try:
+            far = changes.differ_by_more(self._source, old, new, MAX_ROWS)
+        except errors.Damaged:
+            View(self._source, new, wait=True).inode(rows.ROOT)  # damage to the present is no expiry
+            return "the cursor's state of the Drive is no longer stored"
+        return "too much has changed since the cursor" if far else None
+
+    def _check_directory(self, commit: head.Commit, path: paths.Path) -> None:
+        """One that does not exist yet can be watched."""
+        view, directory = View(self._source, commit, wait=True), rows.ROOT
+        for name in self._scope + path:
+            if (inode := names.lookup(view, directory, name)) is None:
+                return
+            if not stat.S_ISDIR(inode.mode):
+                raise faults.conflict(f"{paths.quoted(path)} is no directory; watch the one that holds it")
+            directory = inode.ino
+
+
+def _lines(found: Iterator[changes.Change], top: paths.Path) -> bytes:
+    some = itertools.islice(found, _LINES_AT_ONCE)
+    return b"".join(_line("deleted" if each.deleted else "changed", top + each.path) for each in some)
+
+
+def _line(kind: str, path: paths.Path, **more: str) -> bytes:
+    return msgspec.json.encode({"type": kind, **entries.text("path", paths.joined(path)), **more}) + b"\n"

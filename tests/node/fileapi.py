@@ -69,7 +69,7 @@ class Agent:
         await runner.setup()
         await web.TCPSite(runner, "127.0.0.1", 0).start()
         self.port, running = runner.addresses[0][1], asyncio.create_task(service.run())
-        self._stop = lambda loop=asyncio.get_running_loop(): loop.call_soon_threadsafe(running.cancel)
+        self._stop = lambda: running.get_loop().call_soon_threadsafe(running.cancel)
         self._started.set()
         with contextlib.suppress(asyncio.CancelledError):
             await running

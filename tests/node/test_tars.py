@@ -92,7 +92,6 @@ def test_a_hostile_entry_is_refused_by_name_and_ends_the_tar(agent, api, entry, 
     message = agent.client("/in")("PUT", "tar", "/", packed).refusal(400)
     assert says in message
     assert "bad" in message
-    agent.give_way()
     assert api.names() == ["/in", "/in/link", "/in/older", "/secret"]
 
 

@@ -24,7 +24,7 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     used_bytes: int
     unpublished_bytes: int
     fault: str | None  # damage, a store that does not answer, or the loss of the Drive
-    lag_seconds: float = 0.0  # the age of the oldest unpublished change
+    unpublished_since: float | None = None  # of the oldest such change, on the monotonic clock
     journal_bytes: int = 0  # on the node's disk
 
 

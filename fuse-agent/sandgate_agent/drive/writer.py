@@ -133,12 +133,12 @@ class Writer:
         return None if flush is None else errors.WouldBlock("the journal is being flushed", flush)
 
     def status(self) -> reports.Status:
-        source, now = self.view.source, time.monotonic()
+        source = self.view.source
         return reports.Status(
             used_bytes=self.view.used,
             unpublished_bytes=sum(changes.bytes for changes in self.view.layers),
             fault=self._fenced or self._journal.failure or source.damage or self._trouble or source.outage,
-            lag_seconds=max((now - each.begun for each in self.view.layers if each.records), default=0.0),
+            unpublished_since=min((each.begun for each in self.view.layers if each.records), default=None),
             journal_bytes=self._journal.size(),
         )
 

@@ -40,11 +40,11 @@ async def unpack(exchange: Exchange, query: Query, line: steps.Line) -> web.Stre
     try:
         while member := await reader.next():
             await unpacker.add(member, reader)
-    except Failure:
-        # What came before the fault is unpacked, wherever the batches happen to be cut.
-        await unpacker.flush()
+        await unpacker.finish()
+    except Failure as failure:
+        if failure.code != 503:
+            await unpacker.keep()
         raise
-    await unpacker.finish()
     return answer({"files": unpacker.files, "bytes": unpacker.bytes})
 
 
@@ -83,10 +83,17 @@ class _Unpacker:
 
     async def finish(self) -> None:
         await self._leave(None)
-        await self.flush()
+        await self._flush()
         await steps.ask(self._line, steps.MakeDirectory(self._top, steps.Attributes()), steps.Sync())
 
-    async def flush(self) -> None:
+    async def keep(self) -> None:
+        """What came before a fault is unpacked, wherever the batches happen to be cut."""
+        try:
+            await self._flush()
+        finally:
+            await self._line.run([steps.Sync()])
+
+    async def _flush(self) -> None:
         batch, self._batch, self._size = self._batch, [], 0
         outcome = await self._line.run([step for step, _ in batch])
         if outcome.failure:
@@ -109,7 +116,7 @@ class _Unpacker:
         self._batch.append((step, name))
         self._size += size + len(name)
         if self._size >= steps.PIECE or len(self._batch) >= STEPS_A_BATCH:
-            await self.flush()
+            await self._flush()
 
 
 def _packed(item: steps.Item) -> bytes:

@@ -1,10 +1,12 @@
 """Reporting changes by comparing commits. It needs neither the writer nor any state of its own."""
 
 import asyncio
+import concurrent.futures
 import itertools
 import stat
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar, TypeVarTuple
 
 import msgspec
 from aiohttp import web
@@ -16,9 +18,12 @@ from sandgate_agent.files import cursors, entries, faults, paths
 from sandgate_agent.files.exchange import Exchange
 from sandgate_agent.files.query import Query
 
+T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
+
 PARAMETERS = ("cursor",)
 SECONDS = 50.0
-POLL_SECONDS = 0.25
+POLL_SECONDS = 0.5
 # A batch that takes longer than a request may would never end.
 MAX_ROWS = 1_000_000
 
@@ -26,20 +31,28 @@ _LINES_AT_ONCE = 256
 
 
 class Watch:
-    def __init__(self, place: head.Place, born: int, scope: paths.Path, kept: cache.Directory) -> None:
+    def __init__(
+        self,
+        place: head.Place,
+        born: int,
+        scope: paths.Path,
+        kept: cache.Directory,
+        threads: concurrent.futures.Executor,
+    ) -> None:
+        self._threads = threads
         self._place, self._born, self._scope = place, born, scope
         self._source = blobs.Blobs(place, kept)
 
     async def serve(self, exchange: Exchange, query: Query) -> web.StreamResponse:
         place, deadline = self._place, time.monotonic() + SECONDS
-        key, newest = await asyncio.gather(asyncio.to_thread(cursors.load_key, place.store), self._newest())
+        key, newest = await asyncio.gather(self._wait(cursors.load_key, place.store), self._newest())
         signer = cursors.Signer(key, place.namespace, place.name, self._born, self._scope)
         if cursor := query.get("cursor"):
             seen = signer.commit(cursor)
-            if why := await asyncio.to_thread(self._obstacle, seen, newest):
+            if why := await self._wait(self._obstacle, seen, newest):
                 raise cursors.expired(why)
         else:
-            await asyncio.to_thread(self._check_directory, seen := newest, query.path)
+            await self._wait(self._check_directory, seen := newest, query.path)
 
         async def bookmark(commit: head.Commit) -> None:
             await exchange.send(_line("bookmark", query.path, cursor=signer.cursor(commit)))
@@ -52,7 +65,7 @@ class Watch:
             exchange.check_connected()
             if (newest := await self._newest()).root == seen.root:
                 continue
-            if await asyncio.to_thread(self._obstacle, seen, newest):
+            if await self._wait(self._obstacle, seen, newest):
                 break  # the next request is told why
             if await self._report(exchange, seen, newest, query.path):
                 await bookmark(newest)
@@ -60,12 +73,15 @@ class Watch:
         await bookmark(seen)
         return response
 
+    async def _wait(self, work: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+        return await asyncio.get_running_loop().run_in_executor(self._threads, work, *arguments)
+
     async def _newest(self) -> head.Commit:
-        return self._place.living(await asyncio.to_thread(self._place.read), self._born).commit
+        return self._place.living(await self._wait(self._place.read), self._born).commit
 
     async def _report(self, exchange: Exchange, old: head.Commit, new: head.Commit, top: paths.Path) -> bool:
         found, reported = changes.between(self._source, old, new, self._scope + top), False
-        while lines := await asyncio.to_thread(_lines, found, top):
+        while lines := await self._wait(_lines, found, top):
             await exchange.send(lines)
             reported = True
         return reported

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import logging
+import time
 
 from sandgate import names, secrets
 from sandgate.rules import policy
@@ -71,12 +72,12 @@ class Binding:
         drives = self._drives()
         if not drives:
             return None
-        reports = [drive.status() for drive in drives]
+        reports, now = [drive.status() for drive in drives], time.monotonic()
         return protocol.VolumeStatus(
             used_bytes=reports[0].used_bytes,
             unpublished_bytes=sum(report.unpublished_bytes for report in reports),
             fault=next((report.fault for report in reports if report.fault), self._log.fault),
-            lag_seconds=max(report.lag_seconds for report in reports) // 1,
+            lag_seconds=max(now - (report.unpublished_since or now) for report in reports) // 1,
             journal_bytes=sum(report.journal_bytes for report in reports),
         )
 

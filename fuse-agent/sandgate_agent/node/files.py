@@ -46,7 +46,7 @@ class _Ticket:
 class FileService:
     def __init__(self, roster: Roster, *, node_name: str | None = None) -> None:
         self._roster, self._node, self._drives = roster, roster.node, roster.node.drives
-        threads = concurrent.futures.ThreadPoolExecutor(_THREADS, "files")
+        self._threads = threads = concurrent.futures.ThreadPoolExecutor(_THREADS, "files")
         holder = files.visitor(node_name or os.environ["NODE_NAME"])
         self._visits = visits.Visits(self._drives, self._node.layout.root / "visits", holder, threads)
         self._readers = readers.Readers(self._drives, threads)
@@ -74,7 +74,7 @@ class FileService:
 
     async def _find_way(self, reach: files.Reach) -> files.Reached:
         key, found_at = (reach.namespace, reach.name), time.monotonic()
-        found = await asyncio.to_thread(catalog.describe, self._drives.store, *key)
+        found = await asyncio.wrap_future(self._threads.submit(catalog.describe, self._drives.store, *key))
         if found is None or found.record.uid != reach.uid:
             raise faults.missing(f"the store has no data of this Drive {reach.name}; see its conditions")
         allowed = reach.labels is None or drives.permits(found, reach.labels, reach.grant)
@@ -127,7 +127,7 @@ class FileService:
         if asked == ("GET", "watch"):
             place = head.locate(self._drives.store, reach.namespace, reach.name)
             kept = cache.Directory(str(self._node.layout.cache), self._node.settings.cache_limit)
-            watching = watch.Watch(place, ticket.found.born, ticket.caller.scope, kept)
+            watching = watch.Watch(place, ticket.found.born, ticket.caller.scope, kept, self._threads)
             return await watching.serve(exchange, Query(raw, request.headers, watch.PARAMETERS))
         if asked not in operations.ALL:
             raise faults.missing(f"there is no operation {' '.join(asked)!r}")

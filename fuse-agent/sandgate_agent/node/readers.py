@@ -21,7 +21,7 @@ MAX_IDLE = 4
 
 @dataclasses.dataclass(eq=False)
 class _Reader:
-    host: asyncio.Task[lines.Host]
+    host: asyncio.Future[lines.Host]
     users: int = 0
     idle_until: float = 0.0
 
@@ -36,7 +36,7 @@ class Readers:
         """At the commit that was found, or a later one."""
         key = namespace, name, found.born, found.root
         if key not in self._open:
-            opened = asyncio.create_task(asyncio.to_thread(self._attach, namespace, name, found.born))
+            opened = asyncio.wrap_future(self._threads.submit(self._attach, namespace, name, found.born))
             self._open[key] = _Reader(opened)
         reader = self._open[key]
         reader.users += 1

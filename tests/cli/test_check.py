@@ -76,6 +76,8 @@ def test_files_are_read_as_people_save_them(check, encoding, newline):
             (HEAD.replace("sandgate.dev/v1alpha1", version), 1, "write sandgate.dev/v1alpha1")
             for version in ("sandgate.dev/v1", "sandgate.io/v1alpha1", "sangate.dev/v1alpha1", "v1", "")
         ),
+        ("apiVersion: v1\nkind: list\nitems:\n- {kind: Drive}", 4, "write sandgate.dev/v1alpha1"),
+        ("apiVersion: v1\nkind: List\nitmes: []", 1, "no `items`"),
         (f"{HEAD}  lables: {{a: b}}", 5, "did you mean 'labels'"),
         (HEAD.replace("name: s", "name: My_Box"), 4, "lower-case"),
         (HEAD.replace("  name: s\n", ""), 3, "metadata.name: is required"),

@@ -102,12 +102,10 @@ def _is_manifest(value: document.Value) -> bool:
 
 
 def _unpacked(value: document.Value) -> list[document.Value]:
+    """As for kubectl, it is `items` that makes a list, however its kind is spelt."""
     items = value.children.get("items")
-    if (
-        items
-        and isinstance(items.data, list)
-        and str(value.data.get("kind")).endswith("List")
-        and not value.faults
-    ):
+    if items and isinstance(items.data, list) and "spec" not in value.children and not value.faults:
         return [each for item in items.children.values() for each in _unpacked(item)]
+    if isinstance(value.data, dict) and value.data.get("kind") == "List" and not value.faults:
+        value.faults.append(yamlfile.Fault(value.line, "the List has no `items`; put its manifests there"))
     return [value]

@@ -138,7 +138,7 @@ def _links(facts: Facts) -> Iterator[Result]:
         return
     if not facts.agents["items"]:
         yield Result("link", "fail", "the operator knows of no agent", f"see: {control.logs(facts)}")
-    for each in facts.agents["items"]:
+    for each in sorted(facts.agents["items"], key=lambda each: each["node"]):
         if each["connected"]:
             yield Result("link", "ok", "the operator reaches the agent", node=each["node"])
         else:

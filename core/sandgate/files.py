@@ -23,6 +23,8 @@ OPERATIONS = {
 }
 MAX_TAR_ENTRIES = 1_000_000
 TICKET_SECONDS = 5
+# Room for two paths of the greatest length, with every byte percent-encoded.
+MAX_REQUEST_LINE = 1 << 16
 
 _VISITOR = "the file API on node "
 _POD = re.compile(r"Sandbox .* \(pod ([0-9a-f-]+)\)")

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator
 import prometheus_client
 from aiohttp import web
 
-from sandgate import identity
+from sandgate import files, identity
 from sandgate_operator import metrics, settings
 from sandgate_operator.admission import webhooks
 from sandgate_operator.context import Context
@@ -62,7 +62,9 @@ async def listening(context: Context, proxy: FrontProxy, *, synced: asyncio.Even
             (data, settings.DATA_PORT, context.trust.data_context),
             (plain, settings.HEALTH_PORT, None),
         ):
-            runner = web.AppRunner(app, access_log=None, shutdown_timeout=5)
+            runner = web.AppRunner(
+                app, access_log=None, shutdown_timeout=5, max_line_size=files.MAX_REQUEST_LINE
+            )
             await runner.setup()
             stack.push_async_callback(runner.cleanup)
             await web.TCPSite(runner, port=port, ssl_context=tls).start()

@@ -30,6 +30,7 @@ Inside:
     store, filestore, bucket*         the object store
     probe                             the start-up check of its conditional writes
     envelope, disk                    version stamps and checksums; flushing and locking
+    heap                              keeping the C library from hoarding freed packs
 
 Threading. One thread, the one that answers FUSE, drives a `Drive`. Its methods are synchronous and
 never wait for the store or for a disk flush. One that would have to raises `WouldBlock` before it has

@@ -85,7 +85,9 @@ def acquire(place: head.Place, settings: options.Options, directory: state.Direc
 
 
 def _source(place: head.Place, settings: options.Options) -> blobs.Blobs:
-    return blobs.Blobs(place, cache.Directory(settings.cache_dir, settings.cache_limit))
+    return blobs.Blobs(
+        place, cache.Directory(settings.cache_dir, settings.cache_limit), frugal=settings.frugal
+    )
 
 
 def _fetch_root(source: blobs.Blobs, commit: head.Commit) -> None:

@@ -13,6 +13,7 @@ CHUNK_SLICE = 1 << 20
 PAGE_SLICE = 64 << 10
 CHUNK_MEMORY = 8 << 20
 PAGE_MEMORY = 32 << 20
+FRUGAL_MEMORY, FRUGAL_LANES = 4 << 20, 2
 
 _SHARED_WAIT = 1 / 6  # of the store's deadline, spent waiting for another's fetch of the same slice
 
@@ -20,11 +21,11 @@ _SHARED_WAIT = 1 / 6  # of the store's deadline, spent waiting for another's fet
 class Blobs:
     """With `wait` false, a blob that is not on the node is `WouldBlock`."""
 
-    def __init__(self, place: head.Place, directory: cache.Directory | None) -> None:
+    def __init__(self, place: head.Place, directory: cache.Directory | None, *, frugal: bool = False) -> None:
         self._place, self._directory = place, directory
-        self._chunks: cache.Memory[bytes] = cache.Memory(CHUNK_MEMORY)
-        self._pages: cache.Memory[pages.Page] = cache.Memory(PAGE_MEMORY)
-        self._lanes = uploads.Lanes()
+        self._chunks: cache.Memory[bytes] = cache.Memory(FRUGAL_MEMORY if frugal else CHUNK_MEMORY)
+        self._pages: cache.Memory[pages.Page] = cache.Memory(FRUGAL_MEMORY if frugal else PAGE_MEMORY)
+        self._lanes = uploads.Lanes(FRUGAL_LANES if frugal else uploads.WIDTH)
         self._claims: dict[str, threading.Event] = {}
         self._claiming = threading.Lock()
         # What is fetched ahead waits in the cache, and must not push itself out before it is read.
@@ -57,6 +58,11 @@ class Blobs:
                 )
             self._chunks.put(ref, content, len(content) + 300)
         return content
+
+    def forget(self) -> None:
+        """A closed Drive lingers until Python next looks for cycles, and its memory should not."""
+        self._chunks.clear()
+        self._pages.clear()
 
     def keep_page(self, ref: bytes, page: pages.Page, encoded_bytes: int) -> None:
         self._pages.put(ref, page, pages.weight(page, encoded_bytes))

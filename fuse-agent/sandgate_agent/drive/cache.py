@@ -99,6 +99,11 @@ class Memory(Generic[V]):
         except KeyError:
             return None
 
+    def clear(self) -> None:
+        with self._lock:
+            self._items.clear()
+            self.weight = 0
+
     def put(self, key: bytes, value: V, weight: int) -> None:
         with self._lock:
             if key not in self._items:

@@ -30,7 +30,9 @@ class Follower:
     ) -> None:
         self._hold = holds.Hold(place)
         living = self._hold.take(lambda: place.living(place.read(), settings.born))
-        self._source = blobs.Blobs(place, cache.Directory(settings.cache_dir, settings.cache_limit))
+        self._source = blobs.Blobs(
+            place, cache.Directory(settings.cache_dir, settings.cache_limit), frugal=settings.frugal
+        )
         self.lock = threading.Lock()
         self.view = View(self._source, living.commit, wait=False)
         self.holds: dict[int, int] = {}
@@ -80,6 +82,7 @@ class Follower:
     def close(self) -> None:
         self._stopped.set()
         self._hold.drop()
+        self._source.forget()
 
     def abandon(self) -> None:
         self._stopped.set()

@@ -15,6 +15,7 @@ class Options(msgspec.Struct, frozen=True, kw_only=True):
     cache_dir: str  # any number of Drives and processes may share one
     cache_limit: int = 1 << 30
     journal_limit: int = 1 << 30
+    frugal: bool = False  # keep less in memory, for a process that has many Drives open
     writable: bool = True
     holder: str = "an unnamed writer"  # how a second writer is told who has the Drive
     born: int | None = None  # if given, a later Drive of the same name is not found

@@ -113,8 +113,9 @@ class Packer:
         if self._index:
             trailer = b"".join(self._index) + _COUNT.pack(len(self._index))
             checksum = blake3.blake3(trailer).digest(_CHECKSUM_BYTES)
-            self._upload(self._pack, b"".join([*self._parts, trailer, checksum]))
-            self._begin()
+            pack, data = self._pack, b"".join([*self._parts, trailer, checksum])
+            self._begin()  # first, so that the parts are not kept while the pack waits for its turn
+            self._upload(pack, data)
 
     def _begin(self) -> None:
         self._pack = os.urandom(16 - len(self._suffix)) + self._suffix

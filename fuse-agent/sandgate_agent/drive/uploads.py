@@ -11,10 +11,10 @@ WIDTH = 4
 class Lanes:
     """Bounds one Drive's uploads, and so their memory, counting those that a failed attempt left running."""
 
-    def __init__(self) -> None:
+    def __init__(self, most: int = WIDTH) -> None:
         self.changed = threading.Condition()
         self.busy = 0
-        self.width = WIDTH
+        self.width = self.most = most
 
 
 class Batch:
@@ -44,7 +44,7 @@ class Batch:
         with self._lanes.changed:
             self._await(lambda: self._done == self._sent)
             if self._sent:
-                self._lanes.width = WIDTH
+                self._lanes.width = self._lanes.most
 
     def _await(self, ready: Callable[[], bool]) -> None:
         self._lanes.changed.wait_for(lambda: self._failure is not None or ready())

@@ -159,6 +159,7 @@ class Writer:
             with contextlib.suppress(errors.DriveError):  # the next opener clears a token that has no claim
                 self._directory.clear()
             self._directory.unlock()
+            self.view.source.forget()
             self._released = True
             self._fenced = self._trouble = None
 

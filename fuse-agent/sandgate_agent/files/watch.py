@@ -41,7 +41,7 @@ class Watch:
     ) -> None:
         self._threads = threads
         self._place, self._born, self._scope = place, born, scope
-        self._source = blobs.Blobs(place, kept)
+        self._source = blobs.Blobs(place, kept, frugal=True)
 
     async def serve(self, exchange: Exchange, query: Query) -> web.StreamResponse:
         place, deadline = self._place, time.monotonic() + SECONDS

@@ -7,6 +7,7 @@ import msgspec
 import pyfuse3
 import trio
 
+from sandgate_agent.drive import heap
 from sandgate_agent.fs import channel, fileport, protocol
 from sandgate_agent.fs import connection as connections
 from sandgate_agent.fs import loop as loops
@@ -46,12 +47,15 @@ async def _report(connection: connections.Connection, control: channel.Channel) 
         await trio.sleep(STATUS_SECONDS)
         if (status := connection.status()) != sent:
             await control.send(sent := status)
+            if not any(volume.unpublished_bytes for volume in status.volumes.values()):
+                heap.trim()
 
 
 def main() -> None:
     if len(sys.argv) != 4 or not all(argument.isdigit() for argument in sys.argv[1:]):
         sys.exit("usage: python -m sandgate_agent.fs.worker FUSE_FD CONTROL_FD FILES_FD")
     logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s worker: %(message)s")
+    heap.share()
     trio.run(serve, int(sys.argv[1]), int(sys.argv[2]), int(sys.argv[3]))
 
 

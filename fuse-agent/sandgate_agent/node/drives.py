@@ -59,6 +59,7 @@ class Drives:
             cache_dir=str(self._layout.cache),
             cache_limit=self._settings.cache_limit,
             journal_limit=self._settings.journal_limit,
+            frugal=True,
         )
 
     def shelf(self, namespace: str) -> shelves.Shelf:

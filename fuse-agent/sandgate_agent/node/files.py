@@ -13,7 +13,7 @@ import msgspec
 from aiohttp import web
 
 from sandgate import files, storage
-from sandgate_agent.drive import cache, catalog, head
+from sandgate_agent.drive import cache, catalog, head, heap
 from sandgate_agent.files import faults, operations, paths, steps, watch
 from sandgate_agent.files.exchange import Exchange, answer
 from sandgate_agent.files.query import Query
@@ -45,6 +45,7 @@ class _Ticket:
 
 class FileService:
     def __init__(self, roster: Roster, *, node_name: str | None = None) -> None:
+        heap.share()
         self._roster, self._node, self._drives = roster, roster.node, roster.node.drives
         self._threads = threads = concurrent.futures.ThreadPoolExecutor(_THREADS, "files")
         holder = files.visitor(node_name or os.environ["NODE_NAME"])
@@ -62,6 +63,7 @@ class FileService:
     async def run(self) -> None:
         while True:
             self._readers.tidy()
+            heap.trim()
             await self._visits.tidy()
             await asyncio.sleep(_TIDY_SECONDS)
 

@@ -15,9 +15,7 @@ def command(
     given: Options,
     files: Annotated[
         list[pathlib.Path],
-        typer.Argument(
-            metavar="FILE...", readable=False, help="Files, directories, or - for standard input."
-        ),
+        typer.Argument(metavar="FILE", readable=False, help="Files, directories, or - for standard input."),
     ],
     max_permissions: Annotated[
         int, typer.Option(metavar="N", min=1, max=32, help="The chart's drives.maxPermissions.")

@@ -40,7 +40,7 @@ def command(
     sandbox: SandboxName,
     paths: Annotated[
         list[str],
-        typer.Argument(metavar="PATH...", callback=_check_paths, autocompletion=subject.complete_mount),
+        typer.Argument(metavar="PATH", callback=_check_paths, autocompletion=subject.complete_mount),
     ],
     workspace: Annotated[
         str | None,

@@ -66,5 +66,5 @@ def typed(cluster: Cluster, arguments: dict[str, Any]) -> "View":
 
 complete_mount = options.completer(lambda *line: [each.path for each in typed(*line).mounts])
 MountPath = Annotated[
-    str | None, typer.Argument(metavar="[MOUNT]", show_default=False, autocompletion=complete_mount)
+    str | None, typer.Argument(metavar="MOUNT", show_default=False, autocompletion=complete_mount)
 ]

@@ -12,8 +12,7 @@ from audit.support import BOX, source, write
 
 from sandgate import assignment
 from sandgate.files import Failure
-from sandgate_agent.drive import store as stores
-from sandgate_agent.node import auditing, layout, roster, service
+from sandgate_agent.node import auditing, drives, layout, roster, service
 from sandgate_agent.node.audit import shipping
 from sandgate_operator.agents.link import AgentError
 from sandgate_operator.cluster.cache import Cache
@@ -53,7 +52,6 @@ class Installation:
             ),
             paths,
         )
-        pods.node.drives.fault = None
         made = auditing.AuditService(pods)
         client, running = (
             await self._serve(made.routes(), service._explaining),
@@ -113,7 +111,7 @@ def in_scenario(story):
             await story(made, store, patch)
 
     def test(tmp_path, store, monkeypatch):
-        monkeypatch.setattr(stores, "open_store", lambda _: store)
+        monkeypatch.setattr(drives.Drives, "store", property(lambda _: store))
         monkeypatch.setattr(shipping, "PERIOD_SECONDS", 0.05)
         monkeypatch.setattr(route, "POLL_SECONDS", 0.01)
         asyncio.run(run(tmp_path, store, monkeypatch))

@@ -9,7 +9,6 @@ import msgspec
 from aiohttp import web
 
 from sandgate import audit
-from sandgate_agent.drive import errors
 from sandgate_agent.drive import store as stores
 from sandgate_agent.node.audit import expiry, reading, shipping, spool
 from sandgate_agent.node.roster import Roster
@@ -86,11 +85,8 @@ class AuditService:
         return max(0, spool.now() - self._keep)
 
     def _store(self) -> stores.Store:
-        drives = self._node.drives
-        if drives.fault is not None:
-            raise errors.StoreUnavailable(drives.fault)
         if self._opened is None:
-            self._opened = stores.Deadlined(stores.open_store(drives.store_url), _STORE_SECONDS)
+            self._opened = stores.Deadlined(self._node.drives.store, _STORE_SECONDS)
         return self._opened
 
     def _count(self, source: audit.Source, denials: int) -> None:

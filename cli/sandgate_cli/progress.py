@@ -48,7 +48,7 @@ class Progress:
 
 
 class Bar(Progress):
-    """For bytes. `position` gives how many are done, of how many if that is known, and a remark."""
+    """For bytes. `position` gives how many are done, of how many if that is known, and words to add."""
 
     def __init__(self, doing: str, position: Callable[[], tuple[int, int | None, str]]) -> None:
         super().__init__(doing)
@@ -67,15 +67,17 @@ class Bar(Progress):
             ),
             progress.BarColumn(bar_width=None),
             progress.TextColumn("{task.fields[amount]}"),
-            progress.TransferSpeedColumn(),
+            progress.TextColumn("{task.fields[speed]}"),
             progress.TimeRemainingColumn(compact=True),
         )
         console = Console(stderr=True)
         with progress.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
-            task = bar.add_task(self._doing, total=None, completed=self._position()[0], amount=self._amount())
+            done, total, _ = self._position()
+            task = bar.add_task(self._doing, total=total, completed=done, amount=self._amount(), speed="")
             while not self._done.wait(_TICK_SECONDS):
                 done, total, _ = self._position()
-                bar.update(task, completed=done, total=total, amount=self._amount())
+                speed = f"{text.size(max(0, bar.tasks[0].speed or 0))}/s"
+                bar.update(task, completed=done, total=total, amount=self._amount(), speed=speed)
 
     def _log(self) -> None:
         while not self._done.wait(_LOG_SECONDS):
@@ -83,4 +85,4 @@ class Bar(Progress):
 
     def _amount(self) -> str:
         done, total, remark = self._position()
-        return f"{text.size(done)}{f' of {text.size(total)}' if total else ''}, {remark}"
+        return f"{text.size(done)}{f' of {text.size(total)}' if total else ''}{remark}"

@@ -256,6 +256,15 @@ def test_a_damaged_file_does_not_keep_the_others_in(cp, drive):
     assert sorted(os.listdir("t")) == list("bcd")
 
 
+def test_setuid_is_dropped_since_the_drive_would_refuse_it(cp, drive):
+    (many(1) / "0/0").chmod(0o6755)
+
+    cp("src", "d:")
+    cp("src/0/0", "d:/alone")
+
+    assert drive.nodes[b"/src/0/0"].mode == drive.nodes[b"/alone"].mode == 0o755
+
+
 def test_a_fifo_is_left_out_and_never_opened(cp, drive):
     os.mkfifo(many(1) / "pipe")
 

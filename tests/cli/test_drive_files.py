@@ -24,15 +24,9 @@ def _files(api, drive):
 
 
 def test_ls_alone_lists_drives(sandgate):
-    assert sandgate("drive", "ls").stdout.splitlines()[1].split()[:7] == [
-        "d",
-        "Ready",
-        "RWO",
-        "2.0",
-        "KiB",
-        "1Gi",
-        "alice",
-    ]
+    _, row = sandgate("drive", "ls").stdout.splitlines()
+
+    assert " ".join(row.split()).startswith("d Ready RWO 2.0 KiB 1Gi alice - ")
 
 
 def test_ls_shows_a_table_across_pages(sandgate, monkeypatch):

@@ -77,7 +77,7 @@ def command(
     shown = remote.shown(landed) if upward else paths.shown(landed)
     if note.found:
         typer.echo(f"Resuming the copy to {shown}", err=True)
-    with _reported(cluster, tally, shown), _resumable():
+    with _resumable(), _reported(cluster, tally, shown):
         copy(pairs, skipping=skip_same or note.found)
     note.remove()
 
@@ -113,7 +113,7 @@ def _reported(cluster: Cluster, tally: Tally, target: str, *, quiet: bool = Fals
     if cluster.options.output or tally.files or not tally.faults:
         output.result(cluster, tally.document(seconds), tally.sentence(target, seconds))
     if tally.faults:
-        raise Failure(f"{tally.faults:,} could not be copied; put that right, and run the same command again")
+        raise Failure(f"{tally.faults:,} could not be copied; the warnings say why")
 
 
 @contextlib.contextmanager

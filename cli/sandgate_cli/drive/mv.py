@@ -47,8 +47,11 @@ def command(
 
 
 def _move(remote: Remote, source: Entry, to: bytes, *, force: bool) -> Json:
-    if not force and remote.find(to):
-        raise Failure(f"{remote.shown(to)} exists; add --force to replace it")
+    if not force and (there := remote.find(to)):
+        remedy = (
+            "remove it first" if source.is_directory or there.is_directory else "add --force to replace it"
+        )
+        raise Failure(f"{remote.shown(to)} exists; {remedy}")
     remote.patience.advanced()
     while True:
         try:

@@ -34,7 +34,7 @@ class Reading:
                 code = error.code if isinstance(error, Rejected) else None
                 if code == 416 and self._size is None:
                     return  # an empty file has no first byte
-                if code in (404, 412, 416) and self._size is not None:
+                if code == 409 or (code in (404, 412, 416) and self._size is not None):
                     raise self._changed() from error
                 self._remote.patience.bear(error)
 

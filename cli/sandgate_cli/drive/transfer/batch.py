@@ -102,7 +102,7 @@ def _member(item: Item) -> list[bytes]:
             if local.identity(version.status) != local.identity(item.status):
                 raise local.changed(item.source)
             data, _ = version.read(0, item.size)
-    info.size, info.mode = len(data), stat.S_IMODE(item.status.st_mode)
+    info.size, info.mode = len(data), local.mode(item.status)
     # As text, since a float would lose the nanoseconds.
     seconds, nanoseconds = divmod(abs(item.status.st_mtime_ns), 10**9)
     info.pax_headers = {"mtime": f"{'-' * (item.status.st_mtime_ns < 0)}{seconds}.{nanoseconds:09}"}

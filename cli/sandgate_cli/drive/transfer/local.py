@@ -78,6 +78,11 @@ class Version:
         return data, offset + wanted == self.status.st_size
 
 
+def mode(status: os.stat_result) -> int:
+    """Without the setuid and setgid that the file API refuses."""
+    return status.st_mode & (0o3777 if stat.S_ISDIR(status.st_mode) else 0o1777)
+
+
 def identity(status: os.stat_result) -> tuple[int, ...]:
     """A program can put the mtime back after a write, but not the ctime."""
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns

@@ -37,7 +37,8 @@ class Tally:
 
     def position(self) -> tuple[int, int | None, str]:
         done = self.size + self.skipped_size + self.partial
-        return done, self.total_size, counted(self.files + self.skipped_files)
+        files = self.files + self.skipped_files
+        return done, self.total_size, f", {counted(files)}" if files else ""
 
     def document(self, seconds: float) -> Json:
         return {

@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import socket
-import stat
 import time
 import uuid
 from collections.abc import Callable
@@ -28,7 +27,7 @@ def file(remote: Remote, source: bytes, target: bytes, pace: Pace, tally: Tally)
             # The next run finds the same upload, unless the file has changed.
             identity = repr((socket.gethostname(), local.identity(status), target))
             name = hashlib.sha256(identity.encode()).hexdigest()[:40]
-            upload = _Upload(remote, target, name, status.st_mtime_ns, stat.S_IMODE(status.st_mode))
+            upload = _Upload(remote, target, name, status.st_mtime_ns, local.mode(status))
             start = upload.arrived() if status.st_size > pace.size else 0
             try:
                 if start > status.st_size:

@@ -207,7 +207,7 @@ def terms(
             path=declared.mount_path,
             workspaces=tuple(template.workspaces_of(declared)),
             drive=_bound(pod.drives.get(declared.mount_path), drives),
-            layers=_layers(sandbox, declared),
+            layers=layers(sandbox, declared),
         )
         for declared in template.volume_mounts
     )
@@ -264,7 +264,7 @@ def _bound(held: stamps.HeldDrive | None, drives: Mapping[str, DriveSpec]) -> as
     )
 
 
-def _layers(sandbox: Sandbox, declared: VolumeMount) -> tuple[Layer, ...]:
+def layers(sandbox: Sandbox, declared: VolumeMount) -> tuple[Layer, ...]:
     mount = sandbox.spec.mount_at(declared.mount_path)
     authors = (("template", declared.acls), ("sandbox", mount.acls if mount else None))
     return tuple(Layer(name, rules_of(acls)) for name, acls in authors if acls is not None)

@@ -9,7 +9,6 @@ from collections.abc import Iterator, Mapping
 from typing import Literal
 
 from sandgate import claims, names, paths
-from sandgate.models.base import rules_of
 from sandgate.models.drive import Drive
 from sandgate.models.template import DEFAULT_SPEC, SandboxTemplate, TemplateSpec, VolumeMount
 from sandgate.permissions import Grant
@@ -122,7 +121,7 @@ def _state(claim: claims.Stamped, live: SandboxTemplate | None) -> RulesState:
         return "NoPod"
     meta, status = claim.sandbox.metadata, claim.sandbox.status
     # An edit of the template leaves the Sandbox's generation, and so its condition, as they were.
-    behind = live is not None and status.template_rules != f"{live.metadata.uid}/{live.metadata.generation}"
+    behind = live is not None and status.template_rules != live.rules_id
     return "Applied" if status.holds("RulesApplied", generation=meta.generation) and not behind else "Pending"
 
 
@@ -143,11 +142,7 @@ def _mount(
     return Mount(
         path=path,
         workspaces=tuple(template.workspaces_of(declared)),
-        layers=tuple(
-            Layer(name, rules_of(acls))
-            for name, acls in zip(AUTHORS, (declared.acls, stated.acls if stated else None), strict=True)
-            if acls is not None
-        ),
+        layers=claims.layers(sandbox, declared),
         drive=drive,
         grant=grant,
         read_only=declared.read_only,

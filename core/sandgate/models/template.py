@@ -215,5 +215,10 @@ class SandboxTemplate(Resource):
     status: TemplateStatus = Field(default_factory=TemplateStatus)
     """What the operator last saw."""
 
+    @property
+    def rules_id(self) -> str:
+        """As a Sandbox's `status.templateRules` names this version."""
+        return f"{self.metadata.uid}/{self.metadata.generation}"
+
 
 DEFAULT_SPEC: Json = {"volumeMounts": [{"name": "workspace", "mountPath": "/workspace"}]}

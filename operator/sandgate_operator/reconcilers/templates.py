@@ -8,10 +8,6 @@ from sandgate_operator.context import Context
 from sandgate_operator.reconcilers import filling, reporting
 
 
-def rules_id(template: SandboxTemplate) -> str:
-    return f"{template.metadata.uid}/{template.metadata.generation}"
-
-
 async def reconcile(context: Context, filler: filling.Filler, key: Key) -> float | None:
     cache = context.cache
     item, template = cache.templates.items.get(key), cache.templates.get(key)
@@ -40,4 +36,4 @@ async def reconcile(context: Context, filler: filling.Filler, key: Key) -> float
 def _is_behind(claim: claims.Stamped | Blocked | None, template: SandboxTemplate) -> bool:
     if not isinstance(claim, claims.Stamped) or claim.placement.pod is None:
         return False
-    return claim.sandbox.status.template_rules != rules_id(template)
+    return claim.sandbox.status.template_rules != template.rules_id

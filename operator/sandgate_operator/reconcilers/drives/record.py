@@ -89,12 +89,13 @@ async def _fork(context: Context, drive: Drive, source: Source) -> storage.Fork:
                 fork = storage.Fork(namespace, name, record=found.record, drive=source.drive)
     else:
         what = f"Deleted Drive {source.deleted}"
-        for found in (await ask(storage.FindDeleted(namespace, source.deleted or "")))[
-            (source.deletion or 1) - 1 :
-        ][:1]:
-            fork = storage.Fork(
-                namespace, name, record=found.record, drive=source.deleted, lineage=found.lineage
-            )
+        trash, index = (
+            await ask(storage.FindDeleted(namespace, source.deleted or "")),
+            (source.deletion or 1) - 1,
+        )
+        if index < len(trash):
+            record, lineage = trash[index].record, trash[index].lineage
+            fork = storage.Fork(namespace, name, record=record, drive=source.deleted, lineage=lineage)
     if fork is None:
         where = "is not in the trash, or has expired" if source.deleted else "does not exist, or is not ready"
         raise Blocked(Reason.SOURCE_NOT_FOUND, f"{what} {where}.")

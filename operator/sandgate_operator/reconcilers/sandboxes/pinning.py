@@ -4,7 +4,6 @@ from sandgate import claims, names
 from sandgate.models.template import DEFAULT_SPEC, SandboxTemplate, TemplateSpec
 from sandgate.reasons import Blocked, Reason
 from sandgate_operator.cluster import api, cache
-from sandgate_operator.reconcilers import templates
 from sandgate_operator.reconcilers.sandboxes.subject import Subject
 
 
@@ -17,7 +16,7 @@ async def pin(subject: Subject) -> tuple[TemplateSpec, str | None]:
     wanted = claims.with_live_rules(kept, source.spec) if source else kept
     if wanted != subject.claim.template:
         subject.pin(wanted)
-    return wanted, templates.rules_id(source) if source else None
+    return wanted, source.rules_id if source else None
 
 
 async def _at_creation(subject: Subject, key: cache.Key) -> TemplateSpec:

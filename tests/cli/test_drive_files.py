@@ -175,6 +175,12 @@ def test_watch_goes_on_from_its_last_bookmark(sandgate, drive):
     assert "watch anew" in done.stderr
 
 
+def test_watch_ends_well_at_its_timeout(sandgate, drive):
+    drive.watches = [[{"type": "bookmark", "cursor": "1"}]] * 1000
+
+    assert sandgate("drive", "watch", "d", "--timeout", "0.3").stdout == ""
+
+
 @pytest.mark.parametrize(
     ("line", "offered"),
     [

@@ -10,7 +10,7 @@ import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from sandgate import assignment, names, storage
+from sandgate import assignment, files, names, storage
 from sandgate_agent.drive import errors
 from sandgate_agent.fs import audit
 from sandgate_agent.node import layout, tokens, volumes
@@ -22,8 +22,7 @@ logger = logging.getLogger(__name__)
 
 _POD = "/v1/pods/{uid:[0-9a-f-]+}"
 _MAX_REQUEST = 256 << 20
-# A move names two paths of up to 4,095 bytes, each of which may be percent-encoded.
-_MAX_LINE = 64 << 10
+
 _RELOAD_SECONDS = 60
 
 
@@ -50,7 +49,9 @@ class Service:
         tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         tls.verify_mode = ssl.CERT_REQUIRED
         _load_keys(tls)
-        runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.1, max_line_size=_MAX_LINE)
+        runner = web.AppRunner(
+            app, access_log=None, shutdown_timeout=0.1, max_line_size=files.MAX_REQUEST_LINE
+        )
         await runner.setup()
         try:
             await web.TCPSite(runner, port=names.AGENT_PORT, ssl_context=tls).start()

@@ -160,8 +160,16 @@ CASES = {
     "blank acls": (sandbox("s", mount(acls=None)), "spec.mounts[0].acls", "write []"),
     "misspelt access": (sandbox(acess={"mode": "Shared"}), "spec.acess", "did you mean 'access'"),
     "sharing mode": (sandbox(access={"mode": "private"}), "spec.access.mode", "'Private'"),
-    "two sources": (sandbox(source={"sandbox": "a", "snapshot": "b"}), "spec.source", "exactly one"),
-    "its own fork": (sandbox(source={"sandbox": "s"}), "spec.source.sandbox", "name another"),
+    "two sources of a Sandbox": (
+        sandbox(source={"sandbox": "a", "snapshot": "b"}),
+        "spec.source",
+        "exactly one",
+    ),
+    "a Sandbox that is its own fork": (
+        sandbox(source={"sandbox": "s"}),
+        "spec.source.sandbox",
+        "name another",
+    ),
     "expiry with no unit": (sandbox(expiry={"pauseAfter": "30"}), "spec.expiry.pauseAfter", "30s, 5m"),
     "mount point twice": (sandbox("s", mount(), mount("e")), "spec.mounts[1].mountPoint", "list it once"),
     "drive twice": (sandbox("s", mount(), mount(at="/data")), "spec.mounts[1].drive", "once"),

@@ -4,6 +4,7 @@ import pytest
 
 from sandgate import assignment, storage
 from sandgate.permissions import Grant, Permission, Record
+from sandgate_agent.fs import admitting, binding, protocol
 from sandgate_agent.node import cgroups, layout, linux
 from sandgate_agent.node.drives import Drives
 
@@ -25,17 +26,40 @@ def drives(tmp_path):
     return made
 
 
-def test_agent_grants_no_more_than_the_stored_permissions(drives):
-    def admits(grant, *, team="a", uid="one", namespace="ns"):
-        return drives.admits(namespace, assignment.BoundDrive(name="d", uid=uid, grant=grant), {"team": team})
+@pytest.mark.parametrize("writable", [False, True])
+def test_agent_grants_no_more_than_the_stored_permissions(drives, tmp_path, writable):
+    rule = Permission({"team": "a"}, "read-write" if writable else "read", "/pub")
+    drives.answer(storage.KeepDrive("ns", "d", Record(uid="one", owner="alice", permissions=(rule,))))
 
-    allowed = Grant(False, "/pub")
+    def admits(grant, *, team="a", uid="one", namespace="ns"):
+        spec = protocol.DriveSpec(
+            store_url=drives.store_url,
+            namespace=namespace,
+            name="d",
+            state_dir=str(tmp_path / "journal"),
+            cache_dir=str(tmp_path / "cache"),
+            cache_limit=1 << 20,
+            journal_limit=1 << 20,
+            writable=grant.writable,
+            holder="a test",
+            scope=grant.path,
+            claimant=protocol.Claimant(drive_uid=uid, labels={"team": team}),
+        )
+        try:
+            binding.attach(spec, on_commit=lambda: None).close()
+        except admitting.NotPermitted:
+            assert drives.answer(storage.FindDrive("ns", "d")).holder is None
+            return False
+        return True
+
+    allowed = Grant(writable, "/pub")
     assert admits(allowed)
-    assert not admits(Grant(True, "/pub"))
-    assert not admits(Grant(False, "/"))
+    assert admits(Grant(True, "/pub")) == writable
+    assert not admits(Grant(writable, "/"))
     assert not admits(allowed, team="b")
     assert not admits(allowed, uid="two")
     assert not admits(allowed, namespace="other")
+    assert drives.answer(storage.FindDrive("other", "d")) is None
 
 
 def test_only_the_object_that_holds_the_data_can_trash_it(drives):

@@ -4,6 +4,7 @@ import contextlib
 import os
 import threading
 import time
+from collections.abc import Callable
 
 from msgspec.structs import replace
 
@@ -52,7 +53,12 @@ def resume(
     return _start(place, settings, directory, _source(place, settings), claim, current)
 
 
-def acquire(place: head.Place, settings: options.Options, directory: state.Directory) -> writer.Writer:
+def acquire(
+    place: head.Place,
+    settings: options.Options,
+    directory: state.Directory,
+    admit: Callable[[head.Record], None],
+) -> writer.Writer:
     claim = head.Claim(token=os.urandom(16).hex(), holder=settings.holder)
     source, fetching = _source(place, settings), list[threading.Thread]()
 
@@ -74,6 +80,8 @@ def acquire(place: head.Place, settings: options.Options, directory: state.Direc
 
     def decide(old: head.Head | None) -> head.Head:
         place.living(old, settings.born)
+        if not ownership.holds(old, claim.token):
+            admit(place.living(old).record)
         new = ownership.acquire(old, str(place), claim, take_over=settings.take_over, now=time.time_ns())
         if not fetching:  # after the above, so that a plain refusal leaves nothing in the directory
             prepare(place.living(new).commit)

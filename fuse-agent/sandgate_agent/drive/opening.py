@@ -11,11 +11,14 @@ def open_drive(
     *,
     on_commit: Callable[[], None] | None = None,
     store: stores.Store | None = None,
+    admit: Callable[[head.Record], None] = lambda record: None,
 ) -> api.Drive:
     """Attach to a Drive that `catalog.create` has made. A writer resumes from its state directory.
 
     A reader calls `on_commit`, from its own thread, when `Drive.advance` has a newer commit to move to;
     without `on_commit` it moves by itself. `store` replaces the one that `settings.store_url` names.
+
+    `admit` may refuse by raising. A new writer asks it about the very `head` that it swaps.
 
     A state directory from before a take-over is rescued as by `recover`, and then used afresh.
 
@@ -24,12 +27,13 @@ def open_drive(
     """
     place = head.locate(store or settings.store_url, settings.namespace, settings.name, settings.timeout)
     if not settings.writable:
+        admit(place.present().record)
         return api.Drive(follower.Follower(place, settings, on_commit), settings)
     directory = state.Directory(settings.state_dir)
     try:
         session = attaching.resume(place, settings, directory)
         if not isinstance(session, writer.Writer):
-            session = attaching.acquire(place, settings, directory)
+            session = attaching.acquire(place, settings, directory, admit)
     except BaseException:
         directory.unlock()
         raise

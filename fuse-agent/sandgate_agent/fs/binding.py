@@ -4,12 +4,13 @@ import contextlib
 import functools
 import logging
 import time
+from collections.abc import Callable
 
 from sandgate import names, secrets
 from sandgate.rules import policy
 from sandgate_agent.drive import api, catalog, errors, opening, options
 from sandgate_agent.drive import store as stores
-from sandgate_agent.fs import audit, clock, coherence, drivetree, memory, outside, protocol
+from sandgate_agent.fs import admitting, audit, clock, coherence, drivetree, memory, outside, protocol
 from sandgate_agent.fs import scope as scopes
 from sandgate_agent.fs import server as servers
 from sandgate_agent.fs import tree as trees
@@ -24,6 +25,36 @@ _SECRETS = f"{secrets.DIRECTORY}/".encode()
 def reach(store_url: str) -> stores.Store:
     """Making a client takes longer than attaching does, so a worker keeps its own."""
     return stores.open_store(store_url)
+
+
+def attach(spec: protocol.DriveSpec, *, on_commit: Callable[[], None]) -> api.Drive:
+    store = reach(spec.store_url)
+    settings = options.Options(
+        store_url=spec.store_url,
+        namespace=spec.namespace,
+        name=spec.name,
+        state_dir=spec.state_dir,
+        cache_dir=spec.cache_dir,
+        cache_limit=spec.cache_limit,
+        journal_limit=spec.journal_limit,
+        writable=spec.writable,
+        holder=spec.holder,
+        take_over=spec.take_over,
+        quota=spec.quota,
+        durability=spec.durability,
+    )
+    require = functools.partial(admitting.require, spec)
+    open_drive = functools.partial(
+        opening.open_drive, settings, on_commit=on_commit, store=store, admit=require
+    )
+    try:
+        drive = open_drive()
+    except errors.DriveNotFound:
+        require(None)
+        catalog.create(store, spec.namespace, spec.name)
+        drive = open_drive()
+    drive.clock = clock.now
+    return drive
 
 
 class Binding:
@@ -142,7 +173,9 @@ class Binding:
     ) -> None:
         scope, wait = scopes.parse(wanted.scope), self._server.runtime.wait
         await self._close_drives()  # one of them may be this Drive, or hold its state directory
-        drive = held or await wait(functools.partial(self._open, wanted), on_store=True)
+        drive = held or await wait(
+            functools.partial(attach, wanted, on_commit=self._on_commit), on_store=True
+        )
         try:
             await wait(lambda: scopes.prepare(drive, scope, uid=spec.uid, gid=spec.gid), on_store=True)
             await self._kernel.flush()
@@ -155,30 +188,6 @@ class Binding:
             raise
         if not drive.writable:
             self._on_commit()  # in case one was announced before the tree was in place
-
-    def _open(self, spec: protocol.DriveSpec) -> api.Drive:
-        store = reach(spec.store_url)
-        settings = options.Options(
-            store_url=spec.store_url,
-            namespace=spec.namespace,
-            name=spec.name,
-            state_dir=spec.state_dir,
-            cache_dir=spec.cache_dir,
-            cache_limit=spec.cache_limit,
-            journal_limit=spec.journal_limit,
-            writable=spec.writable,
-            holder=spec.holder,
-            take_over=spec.take_over,
-            quota=spec.quota,
-            durability=spec.durability,
-        )
-        try:
-            drive = opening.open_drive(settings, on_commit=self._on_commit, store=store)
-        except errors.DriveNotFound:
-            catalog.create(store, spec.namespace, spec.name)
-            drive = opening.open_drive(settings, on_commit=self._on_commit, store=store)
-        drive.clock = clock.now
-        return drive
 
     def _swap(self, tree: trees.Tree) -> None:
         old = self._volume.tree

@@ -5,7 +5,7 @@ import os
 from collections.abc import Awaitable
 
 from sandgate_agent.drive import errors
-from sandgate_agent.fs import audit, binding, memory, outside, protocol, scope
+from sandgate_agent.fs import admitting, audit, binding, memory, outside, protocol, scope
 from sandgate_agent.fs import runtime as runtimes
 from sandgate_agent.fs import server as servers
 from sandgate_agent.fs import volume as volumes
@@ -40,7 +40,12 @@ class Connection:
         else:
             faults = {name: await _fault_of(bound.release()) for name, bound in self._bindings.items()}
             self.log.flush()
-        return protocol.Done(errors={name: fault for name, fault in faults.items() if fault})
+        return protocol.Done(
+            errors={name: str(fault) or repr(fault) for name, fault in faults.items() if fault},
+            refused=tuple(
+                name for name, fault in faults.items() if isinstance(fault, admitting.NotPermitted)
+            ),
+        )
 
     async def configure(self, spec: protocol.DataVolume | protocol.RunVolume) -> None:
         await (self._bindings.get(spec.directory) or self._add(spec.directory)).configure(spec)
@@ -79,12 +84,12 @@ class Connection:
         self.log.flush()
 
 
-async def _fault_of(work: Awaitable[object]) -> str | None:
+async def _fault_of(work: Awaitable[object]) -> Exception | None:
     try:
         await work
     except (errors.DriveError, ValueError, OSError) as error:
-        return str(error) or repr(error)
+        return error
     except Exception as error:
         logger.exception("A volume failed unexpectedly")
-        return f"internal error: {error!r}"
+        return RuntimeError(f"internal error: {error!r}")
     return None

@@ -20,6 +20,11 @@ from sandgate_agent.files import steps
 AuditLevel = Literal["Denials", "Writes", "All"]
 
 
+class Claimant(msgspec.Struct, frozen=True, kw_only=True):
+    drive_uid: str
+    labels: dict[str, str]
+
+
 class DriveSpec(msgspec.Struct, frozen=True, kw_only=True):
     """A Drive, and the part of it that a mount was granted."""
 
@@ -33,6 +38,7 @@ class DriveSpec(msgspec.Struct, frozen=True, kw_only=True):
     writable: bool
     holder: str  # how a second writer is told who has the Drive
     scope: str = "/"
+    claimant: Claimant | None = None  # checked as it attaches, since a mount in place keeps its grant
     take_over: bool = False
     quota: int | None = None
     durability: Literal["Node", "Store"] = "Node"
@@ -94,6 +100,7 @@ class Done(msgspec.Struct, frozen=True, kw_only=True, tag="done"):
     """What could not be done, by volume directory. Such a volume keeps the state that it had."""
 
     errors: dict[str, str] = {}
+    refused: tuple[str, ...] = ()  # those of them that the stored permissions rule out
 
 
 class VolumeStatus(msgspec.Struct, frozen=True, kw_only=True):

@@ -3,7 +3,6 @@
 import collections
 import logging
 import pathlib
-from collections.abc import Mapping
 from typing import assert_never
 
 import msgspec
@@ -13,6 +12,7 @@ from sandgate_agent.drive import catalog, errors, opening, options, probe
 from sandgate_agent.drive import store as stores
 from sandgate_agent.drive.checkpoints import shelf as shelves
 from sandgate_agent.drive.history import collect, forks, snapshots, verify
+from sandgate_agent.fs import admitting
 from sandgate_agent.node.layout import Layout
 
 logger = logging.getLogger(__name__)
@@ -74,7 +74,9 @@ class Drives:
             case storage.FindDeleted(namespace, name):
                 return [
                     storage.StoredDrive(
-                        record=_from_store(each.record), lineage=each.born, used_bytes=each.commit.used_bytes
+                        record=admitting.record_of(each.record),
+                        lineage=each.born,
+                        used_bytes=each.commit.used_bytes,
                     )
                     for each in reversed(catalog.list_trash(store, namespace, name))
                 ]
@@ -116,11 +118,6 @@ class Drives:
                 assert_never(request)
         return None
 
-    def admits(self, namespace: str, drive: assignment.BoundDrive, labels: Mapping[str, str]) -> bool:
-        """Whether the permissions that are stored with the data give this identity this grant."""
-        found = catalog.describe(self.store, namespace, drive.name)
-        return found is not None and found.record.uid == drive.uid and permits(found, labels, drive.grant)
-
     def recover(self, journals: pathlib.Path, namespace: str | None) -> None:
         """Publish what a worker left behind, or rescue it if the Drive has moved on."""
         for journal in sorted(journals.glob("*")):
@@ -138,7 +135,7 @@ class Drives:
         if found is None:
             return None
         return storage.StoredDrive(
-            record=_from_store(found.record),
+            record=admitting.record_of(found.record),
             lineage=found.born,
             used_bytes=found.used_bytes,
             holder=found.holder,
@@ -154,7 +151,7 @@ class Drives:
             name=name,
             drive=found.drive,
             uid=found.uid,
-            record=_from_store(drive.record if drive and drive.born == found.born else found.record),
+            record=admitting.record_of(drive.record if drive and drive.born == found.born else found.record),
             used_bytes=found.commit.used_bytes,
             taken=found.taken_ns / 1e9,
         )
@@ -178,15 +175,6 @@ class Drives:
             else:
                 packs, size = packs + done.packs, size + done.bytes
         return storage.Collected(packs=packs, bytes=size, faults=faults)
-
-
-def permits(found: catalog.Description, labels: Mapping[str, str], grant: permissions.Grant) -> bool:
-    granted = permissions.grant(_from_store(found.record).permissions, labels)
-    return granted is not None and granted.covers(grant)
-
-
-def _from_store(record: catalog.Record) -> permissions.Record:
-    return msgspec.convert(msgspec.to_builtins(record), permissions.Record)
 
 
 def _for_store(record: permissions.Record) -> catalog.Record:

@@ -17,8 +17,8 @@ from sandgate_agent.drive import cache, catalog, head, heap
 from sandgate_agent.files import faults, operations, paths, steps, watch
 from sandgate_agent.files.exchange import Exchange, answer
 from sandgate_agent.files.query import Query
-from sandgate_agent.fs import protocol
-from sandgate_agent.node import drives, lines, readers, visits
+from sandgate_agent.fs import admitting, protocol
+from sandgate_agent.node import lines, readers, visits
 from sandgate_agent.node.mounts import Writer
 from sandgate_agent.node.roster import Roster
 
@@ -79,7 +79,7 @@ class FileService:
         found = await asyncio.wrap_future(self._threads.submit(catalog.describe, self._drives.store, *key))
         if found is None or found.record.uid != reach.uid:
             raise faults.missing(f"the store has no data of this Drive {reach.name}; see its conditions")
-        allowed = reach.labels is None or drives.permits(found, reach.labels, reach.grant)
+        allowed = reach.labels is None or admitting.permits(found.record, reach.labels, reach.grant)
         if not allowed or (reach.writing and not reach.grant.writable):
             message = f"the permissions stored with Drive {reach.name} do not allow this; ask its owner"
             raise files.Failure(403, "Forbidden", message)

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Callable, Iterable
 from typing import NamedTuple
 
 from sandgate import assignment
-from sandgate_agent.fs import protocol
+from sandgate_agent.fs import admitting, protocol
 from sandgate_agent.node import cgroups, layout, linux, volumes
 from sandgate_agent.node.context import Node
 from sandgate_agent.node.worker import Worker, WorkerGone
@@ -58,8 +58,11 @@ class Mounts:
     async def configure(self, wanted: protocol.Configure) -> None:
         before = self.in_force
         async with self.frozen() if before and volumes.rules_change(before, wanted) else self._turn:
-            faults = await self._ask(wanted, _CONFIGURE_SECONDS)
+            done = await self._ask(wanted, _CONFIGURE_SECONDS)
+        faults = done.errors
         self.in_force = volumes.in_force(before, wanted, failed=faults.keys())
+        if done.refused:
+            raise admitting.NotPermitted(faults[done.refused[0]])
         if faults:
             paths = {each.directory: each.mount_path for each in volumes.data(wanted)}
             raise OSError("; ".join(f"{paths.get(name, name)}: {fault}" for name, fault in faults.items()))
@@ -95,10 +98,10 @@ class Mounts:
 
     async def _flush(self, directories: Iterable[str]) -> None:
         for directory in directories:
-            if faults := await self._ask(protocol.Flush(directory=directory), _PUBLISH_SECONDS):
+            if faults := (await self._ask(protocol.Flush(directory=directory), _PUBLISH_SECONDS)).errors:
                 raise OSError("; ".join(faults.values()))
 
-    async def _ask(self, request: protocol.Request, patience: float) -> dict[str, str]:
+    async def _ask(self, request: protocol.Request, patience: float) -> protocol.Done:
         if self.worker is None:
             raise WorkerGone
         return await self.worker.ask(request, patience=patience)

@@ -16,7 +16,7 @@ import msgspec
 
 from sandgate import assignment, checkpoints
 from sandgate_agent.drive import disk, errors
-from sandgate_agent.fs import protocol
+from sandgate_agent.fs import admitting, protocol
 from sandgate_agent.node import (
     cgroups,
     containers,
@@ -57,7 +57,7 @@ class Pod:
         self._identity: tokens.Verified | None = None
         self._listeners: list[asyncio.Task[None]] = []
         self._applied: assignment.Terms | None = None
-        self._admitted = False
+        self._keeping: asyncio.Task[None] | None = None
         self._ending: assignment.Ending | None = None
         self._error: Exception | None = None
         self._failing_since: float | None = None
@@ -101,6 +101,10 @@ class Pod:
             self._saver.last = given.checkpoint
             self.door.visitors |= set(given.checkpoint.visitors)
         self._poke()
+
+    def confirm(self) -> None:
+        self.given = msgspec.structs.replace(self.given, tentative=False)
+        self._wake.set()
 
     def end(self, ending: assignment.Ending) -> None:
         self._ending = ending
@@ -184,6 +188,8 @@ class Pod:
                 self._error = self._failing_since = None
             except WorkerGone:
                 self._lose("lost its mounts when its worker stopped")
+            except admitting.NotPermitted as error:
+                self._lose(f"was refused {error}")
             except (errors.DriveError, OSError) as error:
                 self._error = error
             except Exception as error:
@@ -205,6 +211,8 @@ class Pod:
         self.door.close()
         self._mountable.set()
         if not self._released:
+            with contextlib.suppress(OSError):
+                await self._until_kept()
             await self._saver.finish()
             await self._mounts.give_drives_up(self.given.terms.namespace)
             self._released = True
@@ -246,12 +254,13 @@ class Pod:
         given, terms, node = self.given, self.given.terms, self._node
         outsiders = self.door.outsiders
         if terms.claim is not None:
-            if not await self._admit(given):
-                return
+            # Beside the attaching, which does not depend on it.
+            self._keeping = self._keeping or asyncio.create_task(asyncio.to_thread(self._keep, given))
             await self._saver.restore_paths(terms)
             self._saver.terms = terms
         running = {name: each.container for name, each in self._workspaces.items() if each.container}
-        wanted = volumes.configuration(given, running, node, withhold_private=bool(outsiders))
+        labels = self._identity.labels if self._identity else {}
+        wanted = volumes.configuration(given, running, node, labels=labels, withhold_private=bool(outsiders))
         if self._applied != terms:
             # A renewed token alone leaves the rules as applied as they were.
             self._applied = None
@@ -266,6 +275,7 @@ class Pod:
                 await self._mounts.configure(wanted)
             finally:
                 self._mountable.set()
+        await self._until_kept()
         await self._firewall.enforce(terms, running)
         await self._route_logs([each for each in terms.workspaces if each.logged])
         if terms.claim is None:
@@ -277,6 +287,14 @@ class Pod:
             self._applied = terms
             if self.given.terms == terms and not self._lost:
                 self.door.open(terms)
+
+    async def _until_kept(self) -> None:
+        try:
+            if self._keeping is not None:
+                await self._keeping
+        except OSError:
+            self._keeping = None
+            raise
 
     async def _start(self, terms: assignment.Terms, wanted: assignment.Workspace) -> None:
         workspace, last = self._workspaces[wanted.name], self._saver.last
@@ -308,24 +326,6 @@ class Pod:
         # A launcher starts its relay only when it is told to go.
         if any(self._workspaces[each.name].has_run for each in changed):
             await asyncio.to_thread(sessions.restart_relays, self._processes)
-
-    async def _admit(self, given: assignment.Assignment) -> bool:
-        """Checked once, since a mount in place keeps its grant."""
-        if self._admitted or self._identity is None:
-            return self._admitted
-        drives = [mount.drive for mount in given.terms.mounts if mount.drive]
-        admits = functools.partial(
-            self._node.drives.admits, given.terms.namespace, labels=self._identity.labels
-        )
-        _, verdicts = await asyncio.gather(
-            asyncio.to_thread(self._keep, given),
-            asyncio.gather(*(asyncio.to_thread(admits, drive) for drive in drives)),
-        )
-        for drive, allowed in zip(drives, verdicts, strict=True):
-            if not allowed:
-                self._lose(f"was refused Drive {drive.name}, whose stored permissions do not allow its mount")
-        self._admitted = all(verdicts)
-        return self._admitted
 
     def _remove(self) -> None:
         linux.unmount_all(self._paths.mount)

@@ -38,6 +38,7 @@ class Service:
                 web.get("/v1/news", self._news),
                 web.put(_POD, self._assign),
                 web.delete(_POD, self._release),
+                web.put(f"{_POD}/confirmation", self._confirm),
                 web.put(f"{_POD}/ending", self._end),
                 web.post(f"{_POD}/entries", self._knock),
                 web.post(f"{_POD}/flush", self._flush),
@@ -78,6 +79,13 @@ class Service:
     async def _release(self, request: web.Request) -> web.Response:
         if pod := self._roster.pods.get(request.match_info["uid"]):
             pod.release()
+        return web.Response()
+
+    async def _confirm(self, request: web.Request) -> web.Response:
+        pod = self._pod(request)
+        if msgspec.json.decode(await request.read(), type=int) != pod.given.revision:
+            raise Stale(f"revision {pod.given.revision} is here")
+        pod.confirm()
         return web.Response()
 
     async def _end(self, request: web.Request) -> web.Response:

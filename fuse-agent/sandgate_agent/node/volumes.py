@@ -26,6 +26,7 @@ def configuration(
     containers: Mapping[str, Container],
     node: Node,
     *,
+    labels: Mapping[str, str],
     withhold_private: bool,
 ) -> protocol.Configure:
     """A mount stays empty until its workspace has started: only then is an image's user known."""
@@ -39,7 +40,7 @@ def configuration(
                 mount_path=mount.path,
                 uid=owner.uid if owner else 0,
                 gid=owner.gid if owner else 0,
-                drive=_drive(terms, mount.drive, directory, node) if owner and terms.claim else None,
+                drive=_drive(terms, mount.drive, directory, node, labels) if owner and terms.claim else None,
                 layers=mount.layers,
             )
         )
@@ -66,6 +67,7 @@ def _drive(
     bound: assignment.BoundDrive | None,
     directory: str,
     node: Node,
+    labels: Mapping[str, str],
 ) -> protocol.DriveSpec:
     layout, settings = node.layout, node.settings
     own = layout.pod(terms.pod_uid)
@@ -80,6 +82,7 @@ def _drive(
         writable=bound.grant.writable if bound else True,
         holder=storage.holder(terms.required_claim.sandbox, terms.pod_uid),
         scope=bound.grant.path if bound else "/",
+        claimant=protocol.Claimant(drive_uid=bound.uid, labels=dict(labels)) if bound else None,
         quota=bound.quota if bound else None,
         durability=bound.durability if bound else "Node",
     )

@@ -53,8 +53,8 @@ class Worker:
             their_port.close()
         return cls(process, await asyncio.open_unix_connection(sock=ours), port, on_change)
 
-    async def ask(self, request: protocol.Request, *, patience: float) -> dict[str, str]:
-        """The errors, by volume. One request at a time."""
+    async def ask(self, request: protocol.Request, *, patience: float) -> protocol.Done:
+        """One request at a time."""
         done = None
         if self.alive:
             self._writer.write(protocol.frame(request))
@@ -63,7 +63,7 @@ class Worker:
         if done is None:
             await self.stop()
             raise WorkerGone
-        return done.errors
+        return done
 
     async def stop(self) -> None:
         """Whatever it had acknowledged is in its journals."""

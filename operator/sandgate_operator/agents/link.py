@@ -116,6 +116,10 @@ class Link:
         taken: checkpoints.Checkpoint | None = msgspec.json.decode(answer, type=checkpoints.Checkpoint | None)
         return taken
 
+    async def confirm(self, report: assignment.Report) -> None:
+        """Make firm the tentative Assignment that this answers."""
+        await self._request("PUT", ("pods", report.pod_uid, "confirmation"), report.revision)
+
     async def end(self, pod_uid: str, ending: assignment.Ending) -> None:
         await self._request("PUT", ("pods", pod_uid, "ending"), ending)
 

@@ -7,6 +7,8 @@ import subprocess
 from cluster import support
 from cluster.support import drive, mount, sandbox, system, template
 
+from sandgate_operator import pods as sandbox_pods
+
 POOL = "sandgate.dev/pool=t"
 
 
@@ -59,6 +61,17 @@ def test_claim_with_everything_gets_a_running_pod_that_held_nothing(kube, ada, a
     assert alice.sh("s", "/var/lib/sandgate/enter printenv GREETING") == "it's $HOME"
     assert alice.denied("s", "touch /workspace/.env")
     assert "Private" in ada.refusal("exec", status["podName"], "--", "true")
+
+    # As if an operator had made a cold pod for it, and died before recording that.
+    name = sandbox_pods.name_for("s", alice.get("sandbox/s")["metadata"]["uid"], 0)
+    stray = {"apiVersion": "v1", "kind": "Pod", "spec": pod["spec"]}
+    kube.apply(
+        stray
+        | {"metadata": {"name": name, "labels": kube.get("pod", status["podName"])["metadata"]["labels"]}},
+        verb=("create",),
+    )
+    support.eventually(lambda: not kube.exists("pod", name))
+    assert alice.status()["podName"] == status["podName"]
 
     # A pod serves one Sandbox, and one of the same name inherits nothing of it.
     assert status["podName"] not in idle(kube, 2)

@@ -22,21 +22,17 @@ async def assign(
     link = subject.context.fleet.require(placed.node)
     terms, due = _terms(subject, template, placed, pod)
     report = link.settled_report(placed.uid)
-    if (
-        report is None
-        or report.tentative
-        or report.digest != terms.digest()
-        or until_renewal(subject.context, report) <= 0
-    ):
+    if report is None or report.digest != terms.digest() or until_renewal(subject.context, report) <= 0:
         await link.assign(
             terms,
             token=_token(subject, placed),
             secrets=guarding.contents(due),
             checkpoint=subject.placement.checkpoint,
         )
-        if report is not None and report.tentative:
-            await link.until(placed.uid, _has_settled, seconds=_WARM_SECONDS)
-        report = link.settled_report(placed.uid)
+    elif report.tentative:
+        await link.confirm(report)
+        await link.until(placed.uid, _has_settled, seconds=_WARM_SECONDS)
+    report = link.settled_report(placed.uid)
     return report if report and report.digest == terms.digest() else None
 
 

@@ -4,7 +4,7 @@ from sandgate import assignment, claims, stamps, storage
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive
 from sandgate.reasons import Blocked, Reason
-from sandgate_operator import pool
+from sandgate_operator import pods, pool
 from sandgate_operator.cluster import api
 from sandgate_operator.cluster.cache import Key
 from sandgate_operator.context import Context
@@ -64,11 +64,19 @@ async def release_orphans(context: Context, key: Key) -> None:
         orphaned = placed is None or placed.uid != report.pod_uid
         if orphaned and link.connected and await starting.recorded_pod(context, key) != report.pod_uid:
             await link.release(report.pod_uid)
-    # One that was taken from the pool but is not recorded.
-    for pod in [
-        context.cache.pods.items[each] for each in context.cache.pods.tagged(key[0], f"sandbox/{key[1]}")
-    ]:
+    table = context.cache.pods
+    for pod in [table.items[each] for each in table.tagged(key[0], f"sandbox/{key[1]}")]:
         uid = pod["metadata"]["uid"]
         stray = (placed is None or placed.uid != uid) and "deletionTimestamp" not in pod["metadata"]
-        if stray and pool.sealed_revision(context, pod) and await starting.recorded_pod(context, key) != uid:
+        if stray and _is_our_making(context, item, pod) and await starting.recorded_pod(context, key) != uid:
             await context.api.delete(api.PODS, pod)
+
+
+def _is_our_making(context: Context, sandbox: Json | None, pod: Json) -> bool:
+    """An operator can die between making or taking a pod and recording it."""
+    sealed = pool.sealed_revision(context, pod) is not None
+    if sealed or sandbox is None:
+        return sealed
+    meta = sandbox["metadata"]
+    numbers = range(claims.placement_of(meta.get("annotations", {})).pods_made + 1)
+    return any(pod["metadata"]["name"] == pods.name_for(meta["name"], meta["uid"], each) for each in numbers)

@@ -282,6 +282,6 @@ report(opened, {targets})
     assert probe(alice, f"report({targets})", "neighbour") == "1 1 1"
     address = ada.get("pod", pod)["status"]["podIP"]
     assert probe(ada, f"report(('{address}', 7002))", name="server") == "1"
-    alice.sh("s", "rm /tmp/setup-ran; kill 1", check=False)
+    alice.sh("s", "kill 1", check=False)
     alice.until(f"pod/{pod}", lambda item: item["status"]["containerStatuses"][0]["restartCount"])
     support.eventually(lambda: probe(alice, f"report({targets})") == "1 0 1")

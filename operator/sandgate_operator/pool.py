@@ -45,8 +45,7 @@ def members(context: Context, template: Key) -> list[Json]:
 
 def claimant(context: Context, pod: Json) -> str | None:
     """The Sandbox that has it. Its agent decides that, by taking only the first claim."""
-    link = context.fleet.on(pod["spec"].get("nodeName"))
-    report = link.reports.get(pod["metadata"]["uid"]) if link else None
+    report = context.fleet.report(pod["spec"].get("nodeName"), pod["metadata"]["uid"])
     return report.sandbox or None if report else None
 
 

@@ -56,6 +56,11 @@ class Fleet:
         link, _ = self._links.get(node or "", (None, None))
         return link if link and link.connected else None
 
+    def report(self, node: str | None, pod_uid: str) -> assignment.Report | None:
+        """None if the agent does not answer, or does not know the pod."""
+        link = self.on(node)
+        return link.reports.get(pod_uid) if link else None
+
     def require(self, node: str | None) -> Link:
         link = self.on(node)
         if link is None:

@@ -53,8 +53,7 @@ class Sweeper:
         placement = claims.placement_of(annotations)
         ids = [placement.checkpoint.id] if placement.checkpoint else []
         if placed := placement.pod:
-            link = self._context.fleet.on(placed.node)
-            report = link.reports.get(placed.uid) if link else None
+            report = self._context.fleet.report(placed.node, placed.uid)
             if report is None or report.saving:
                 ids.append(placed.uid)
             elif report.checkpoint:

@@ -110,6 +110,5 @@ def pods_with(cache: Cache, key: Key) -> dict[str, stamps.PlacedPod]:
 
 
 def report_of(context: Context, key: Key, pod: stamps.PlacedPod) -> assignment.DriveReport | None:
-    link = context.fleet.on(pod.node)
-    report = link.reports.get(pod.uid) if link else None
+    report = context.fleet.report(pod.node, pod.uid)
     return report.drives.get(key[1]) if report else None

@@ -106,8 +106,7 @@ class _Pass:
             # Other Drives and Sandboxes have moved on while the store was asked.
             chosen = mounts.next_writer(self._context.cache, self._key)
         self._note(writer=chosen)
-        link = self._context.fleet.on(chosen.node) if chosen else None
-        report = link.reports.get(chosen.pod_uid or "") if link and chosen else None
+        report = self._context.fleet.report(chosen.node, chosen.pod_uid or "") if chosen else None
         if report is not None and report.error and report.error_in == "mounts":
             await visits.end(self._context, self._key)
             self._again = 1

@@ -28,8 +28,7 @@ def completed(
 
 async def record(subject: Subject, placed: stamps.PlacedPod, pod: Json | None) -> stamps.PlacedPod:
     """Keep the pod's images and its last checkpoint, which must outlast it."""
-    link, placement = subject.context.fleet.on(placed.node), subject.placement
-    report = link.reports.get(placed.uid) if link else None
+    report, placement = subject.context.fleet.report(placed.node, placed.uid), subject.placement
     placed = replace(placed, images=(pods.images(pod) if pod else {}) | placed.images)
     latest = _later(subject, report.checkpoint if report else None, placed)
     await subject.place(pod=placed, checkpoint=latest if placed.fate != "Restored" else placement.checkpoint)

@@ -97,8 +97,7 @@ async def give_back_if_not_won(
     placed: stamps.PlacedPod,
 ) -> bool:
     """A warm pod in which nothing has started is kept only if it and its Drives went to this Sandbox."""
-    link, uid = subject.context.fleet.on(placed.node), subject.item["metadata"]["uid"]
-    report = link.reports.get(placed.uid) if link else None
+    report, uid = subject.context.fleet.report(placed.node, placed.uid), subject.item["metadata"]["uid"]
     if not placed.warm or report is None or (report.sandbox_uid == uid and not report.tentative):
         return False
     ours = report.sandbox_uid in ("", uid)
@@ -129,9 +128,7 @@ def require_granted(subject: Subject, placed: stamps.PlacedPod) -> None:
 
 
 def _writers(subject: Subject, placed: stamps.PlacedPod) -> dict[str, Writer | None]:
-    drives = subject.context.cache.drives_named_by(subject.item)
-    written = (drives.get(each.name) for each in placed.drives.values() if each.grant.writable)
-    return {each.metadata.name: each.status.writer for each in written if isinstance(each, Drive)}
+    return {each.metadata.name: each.status.writer for each in subject.written_by(placed)}
 
 
 async def _create(

@@ -2,7 +2,6 @@
 
 from sandgate import assignment, claims, stamps, storage
 from sandgate.models.base import Json
-from sandgate.models.drive import Drive
 from sandgate.reasons import Blocked, Reason
 from sandgate_operator import pods, pool
 from sandgate_operator.cluster import api
@@ -15,9 +14,7 @@ _REASONS = {"Replaced": Reason.POD_REPLACED, "Paused": Reason.PAUSING, "Restored
 
 
 def until_lost(subject: Subject, placed: stamps.PlacedPod) -> float | None:
-    drives = subject.context.cache.drives_named_by(subject.item)
-    written = (drives.get(each.name) for each in placed.drives.values() if each.grant.writable)
-    return subject.context.until_lost(placed.node, [each.spec for each in written if isinstance(each, Drive)])
+    return subject.context.until_lost(placed.node, [each.spec for each in subject.written_by(placed)])
 
 
 async def retire(subject: Subject, placed: stamps.PlacedPod, pod: Json | None, *, node_is_lost: bool) -> None:

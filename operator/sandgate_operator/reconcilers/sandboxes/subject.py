@@ -7,6 +7,7 @@ import msgspec
 
 from sandgate import access, claims, entry, stamps
 from sandgate.models.base import Json
+from sandgate.models.drive import Drive
 from sandgate.models.sandbox import Sandbox
 from sandgate.models.template import TemplateSpec
 from sandgate.reasons import Blocked
@@ -51,6 +52,11 @@ class Subject:
         """Who may enter, and which workspaces are restricted."""
         template = self.claim.template
         return access.sharing(self.sandbox), access.restrictions(self.sandbox, template) if template else {}
+
+    def written_by(self, pod: stamps.PlacedPod) -> list[Drive]:
+        drives = self.context.cache.drives_named_by(self.item)
+        found = (drives.get(each.name) for each in pod.drives.values() if each.grant.writable)
+        return [each for each in found if isinstance(each, Drive)]
 
     def pin(self, template: TemplateSpec) -> None:
         """It goes with the next write, which saves a new Sandbox one."""

@@ -5,6 +5,7 @@ never restored.
 """
 
 from collections.abc import Mapping
+from typing import Literal
 
 import msgspec
 from msgspec.structs import replace
@@ -40,6 +41,8 @@ class Checkpoint(msgspec.Struct, frozen=True, kw_only=True, rename="camel"):
     final: bool = False
     node: str | None = None
     architecture: str | None = None
+    # An agent keeps this record in a file of its own, outside any stamp.
+    version: Literal[1] = 1
 
     def is_of(self, pod_uid: str) -> bool:
         return self.id.startswith(pod_uid)

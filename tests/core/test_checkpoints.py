@@ -2,6 +2,7 @@
 
 import itertools
 
+import msgspec
 import pytest
 
 from sandgate import checkpoints, entry, pools
@@ -40,6 +41,17 @@ def test_what_a_restricted_workspace_could_write_is_dropped_once_it_is_open():
     assert checkpoints.is_outgrown(taken, shared, left)
     kept = checkpoints.without_opened(taken, left)
     assert (list(kept.workspaces), kept.paths) == (["dev"], ("/own",))
+
+
+def test_record_of_a_later_version_is_not_read():
+    taken = checkpoints.Checkpoint(
+        id="a", taken=0, bytes=0, uploaded_bytes=0, workspaces={}, paths=(), sharing=Sharing(owner="alice")
+    )
+    stored = msgspec.to_builtins(taken)
+
+    assert (stored["version"], msgspec.convert(stored, checkpoints.Checkpoint)) == (1, taken)
+    with pytest.raises(msgspec.ValidationError, match="version"):
+        msgspec.convert(stored | {"version": 2}, checkpoints.Checkpoint)
 
 
 def idle(name, node, ready=True):

@@ -84,6 +84,7 @@ class Configure(msgspec.Struct, frozen=True, kw_only=True, tag="configure"):
     audit: AuditSpec | None = None
     # A store to get ready for, so that a Drive which comes later attaches sooner.
     expected_store: str | None = None
+    resend: bool = True  # False treats the kernel as one that cannot resend requests
 
 
 class Release(msgspec.Struct, frozen=True, tag="release"):
@@ -101,6 +102,7 @@ class Done(msgspec.Struct, frozen=True, kw_only=True, tag="done"):
 
     errors: dict[str, str] = {}
     refused: tuple[str, ...] = ()  # those of them that the stored permissions rule out
+    lost: str | None = None  # why the connection can never be served again; it completes "Pod X ..."
 
 
 class VolumeStatus(msgspec.Struct, frozen=True, kw_only=True):

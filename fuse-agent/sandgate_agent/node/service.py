@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import ssl
 from collections.abc import Sequence
 
 import msgspec
@@ -14,6 +13,7 @@ from sandgate import assignment, files, names, storage
 from sandgate_agent.drive import errors
 from sandgate_agent.fs import audit
 from sandgate_agent.node import layout, tokens, volumes
+from sandgate_agent.node.credentials import Credentials
 from sandgate_agent.node.pod import Pod
 from sandgate_agent.node.roster import Roster, Stale
 from sandgate_agent.node.worker import WorkerGone
@@ -23,7 +23,7 @@ logger = logging.getLogger(__name__)
 _POD = "/v1/pods/{uid:[0-9a-f-]+}"
 _MAX_REQUEST = 256 << 20
 
-_RELOAD_SECONDS = 60
+_RELOAD_SECONDS = 5
 
 
 class Service:
@@ -47,19 +47,17 @@ class Service:
                 *self._more,
             ]
         )
-        tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        tls.verify_mode = ssl.CERT_REQUIRED
-        _load_keys(tls)
+        keys = Credentials(layout.KEYS)
         runner = web.AppRunner(
             app, access_log=None, shutdown_timeout=0.1, max_line_size=files.MAX_REQUEST_LINE
         )
         await runner.setup()
         try:
-            await web.TCPSite(runner, port=names.AGENT_PORT, ssl_context=tls).start()
+            await web.TCPSite(runner, port=names.AGENT_PORT, ssl_context=keys.context).start()
             while True:
                 # The kubelet brings renewed certificates into the volume.
                 await asyncio.sleep(_RELOAD_SECONDS)
-                _load_keys(tls)
+                keys.reload()
         finally:
             await runner.cleanup()
 
@@ -118,13 +116,6 @@ class Service:
         if pod := self._roster.pods.get(request.match_info["uid"]):
             return pod
         raise web.HTTPNotFound(text="there is no Assignment for that pod")
-
-
-def _load_keys(tls: ssl.SSLContext) -> None:
-    # The link is resolved once, so that an update of the volume cannot come between the files.
-    keys = (layout.KEYS / "agent.crt").resolve().parent
-    tls.load_cert_chain(keys / "agent.crt", keys / "agent.key")
-    tls.load_verify_locations(keys / "ca.crt")
 
 
 @web.middleware

@@ -23,7 +23,7 @@ class Context:
         self.api = api
         self.cache = Cache()
         self.leading = False
-        self.trust = Trust(api, namespace=settings.namespace)
+        self.trust = Trust(api, settings)
         self.fleet = Fleet(self.trust.agent_context, store_url=settings.store.url)
         # Called with a namespace in which the store may have snapshots that have no object.
         self.snapshots_changed: Callable[[str], None] = lambda namespace: None

@@ -21,7 +21,7 @@ _MAX_REQUEST = 8 << 20
 @contextlib.asynccontextmanager
 async def listening(context: Context, proxy: FrontProxy, *, synced: asyncio.Event) -> AsyncIterator[None]:
     async def keys(_: web.Request) -> web.Response:
-        return web.json_response(context.trust.signer.jwks())
+        return web.json_response(context.trust.jwks)
 
     async def discovery(_: web.Request) -> web.Response:
         issuer = context.settings.issuer

@@ -1,4 +1,4 @@
-"""Keeps the installation's keys in a Secret, and hands each party its share.
+"""Keeps the installation's keys in a Secret, uses them, and takes a rotation through its stages.
 
 Every replica runs this, and each write is a compare-and-swap, so they all end up with one set.
 """
@@ -6,35 +6,40 @@ Every replica runs this, and each write is a compare-and-swap, so they all end u
 import asyncio
 import base64
 import datetime
-import json
 import logging
-import os
 import ssl
-from collections.abc import Callable, Mapping
+import time
 
+from sandgate import names, quantities, tls
 from sandgate.models.base import Json
 from sandgate_operator import settings
 from sandgate_operator.cluster import api
-from sandgate_operator.trust import pki, tokens
+from sandgate_operator.trust import contexts, keys, publishing, rollcall, rotation, tokens
 
 logger = logging.getLogger(__name__)
 
 KEYS = "sandgate-keys"
-AGENT_KEYS = "sandgate-agent-keys"
-PUBLIC = "sandgate-trust"
+AGENT_KEYS = publishing.AGENT_KEYS
+ROTATE_ANNOTATION = f"{names.PREFIX}rotate"
 
-_CHECK_SECONDS = 30
+# A stage must outlast this, so that every replica sees it.
+_CHECK_SECONDS = rotation.SETTLING / 3
 
 
 class Trust:
     signer: tokens.Signer
+    jwks: Json
+    _roll_call: rollcall.RollCall
 
-    def __init__(self, client: api.Api, *, namespace: str) -> None:
-        self._client, self._namespace = client, namespace
-        self._material: dict[str, bytes] = {}
+    def __init__(self, client: api.Api, values: settings.Settings) -> None:
+        self._client, self._namespace = client, values.namespace
+        self._token_lifetime = quantities.to_seconds(values.token_lifetime)
+        self._keys: keys.Keys | None = None
+        self._published: float | None = None
+        self._missing: list[str] = []
         self.server_context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         self.data_context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        self.agent_context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        self.agent_context = tls.Replaceable(ssl.PROTOCOL_TLS_CLIENT)
 
     async def establish(self) -> None:
         while True:
@@ -42,8 +47,14 @@ class Trust:
                 await self._refresh()
                 return
             except api.ApiError as error:
-                logger.log(logging.DEBUG if error.code == 409 else logging.WARNING, "Keys: %s", error)
+                raced = error.lost_a_race and error.code != 404
+                logger.log(logging.DEBUG if raced else logging.WARNING, "Keys: %s", error)
                 await asyncio.sleep(0.5)
+            except (ValueError, ssl.SSLError) as error:
+                logger.error("The Secret %s cannot be used, and is left as it is: %s", KEYS, error)
+                await asyncio.sleep(_CHECK_SECONDS)
+            # Whatever could not be read or written may not have reached the others either.
+            self._published = None
 
     async def maintain(self) -> None:
         while True:
@@ -51,65 +62,46 @@ class Trust:
             await self.establish()
 
     async def _refresh(self) -> None:
-        service, now = f"{settings.OPERATOR}.{self._namespace}.svc", datetime.datetime.now(datetime.UTC)
+        places = publishing.Places(self._client, self._namespace)
+        await places.read()
+        found = await self._client.find(api.SECRETS, self._namespace, KEYS)
+        item = found or {"metadata": {"namespace": self._namespace, "name": KEYS}}
+        data = {name: base64.b64decode(value) for name, value in item.get("data", {}).items()}
         # A Secret that was deleted is refilled from memory, or every agent would be cut off.
-        material = await self._secret(
-            KEYS, lambda stored: pki.complete(stored or self._material, service=service, now=now)
+        stored = self._keys if self._keys and not data else keys.decode(data)
+        wanted = rotation.advance(stored, await self._facts(item, stored))
+        if wanted.encode() != data:
+            item = item | {"data": publishing.secret_data(wanted.encode())}
+            await (self._client.replace if found else self._client.create)(api.SECRETS, item)
+        if wanted != self._keys:
+            self._load(wanted)
+        if await places.fill(wanted) or self._published is None:
+            self._published = time.monotonic()
+
+    async def _facts(self, item: Json, stored: keys.Keys) -> rotation.Facts:
+        published = self._published if stored == self._keys else None
+        waiting = published is not None and stored.stage in (keys.Stage.ANNOUNCED, keys.Stage.SWITCHED)
+        missing = await self._roll_call.missing() if waiting else []
+        if missing and missing != self._missing:
+            logger.info("The rotation waits for the agents on %s", ", ".join(missing))
+        self._missing = missing
+        return rotation.Facts(
+            now=datetime.datetime.now(datetime.UTC),
+            service=f"{settings.OPERATOR}.{self._namespace}.svc",
+            token_lifetime=self._token_lifetime,
+            request=item["metadata"].get("annotations", {}).get(ROTATE_ANNOTATION, ""),
+            published_for=0 if published is None else time.monotonic() - published,
+            agents_follow=waiting and not missing,
         )
-        if material != self._material:
-            self._load(material)
-        jwks = json.dumps(self.signer.jwks(), sort_keys=True)
-        share = {name: material[name] for name in ("ca.crt", "agent.crt", "agent.key")}
-        await self._secret(AGENT_KEYS, lambda _: share | {"jwks.json": jwks.encode()})
-        public = {"ca.crt": material["ca.crt"].decode(), "jwks.json": jwks}
-        await self._converge(api.CONFIG_MAPS, PUBLIC, lambda _: public)
-        bundle = base64.b64encode(material["ca.crt"]).decode()
-        for kind in (api.MUTATING_WEBHOOKS, api.VALIDATING_WEBHOOKS):
-            await self._inject(kind, bundle)
-        data_api = await self._client.request("GET", api.API_SERVICES.path(None, settings.DATA_API))
-        if data_api["spec"].get("caBundle") != bundle:
-            await self._client.patch(
-                api.API_SERVICES, data_api, [{"op": "add", "path": "/spec/caBundle", "value": bundle}]
-            )
 
-    def _load(self, material: dict[str, bytes]) -> None:
-        self._material = material
-        self.signer = tokens.Signer(material["token.key"])
-        self.agent_context.load_verify_locations(cadata=material["ca.crt"].decode())
-        # The ssl module reads a key only from a file; this one never touches a disk.
-        with open(os.memfd_create("operator.pem"), "wb", buffering=0) as file:
-            file.write(material["operator.crt"] + material["operator.key"])
-            for context in (self.server_context, self.data_context, self.agent_context):
-                context.load_cert_chain(f"/proc/self/fd/{file.fileno()}")
-
-    async def _secret(
-        self, name: str, wanted: Callable[[Mapping[str, bytes]], dict[str, bytes]]
-    ) -> dict[str, bytes]:
-        def decoded(data: Json) -> dict[str, bytes]:
-            return {key: base64.b64decode(value) for key, value in data.items()}
-
-        def encoded(data: Json) -> Json:
-            return {key: base64.b64encode(value).decode() for key, value in wanted(decoded(data)).items()}
-
-        return decoded(await self._converge(api.SECRETS, name, encoded))
-
-    async def _converge(self, kind: api.Kind, name: str, wanted: Callable[[Json], Json]) -> Json:
-        found = await self._client.find(kind, self._namespace, name)
-        data = wanted(found.get("data", {}) if found else {})
-        if found is None:
-            await self._client.create(
-                kind, {"metadata": {"namespace": self._namespace, "name": name}, "data": data}
-            )
-        elif found.get("data") != data:
-            await self._client.replace(kind, found | {"data": data})
-        return data
-
-    async def _inject(self, kind: api.Kind, bundle: str) -> None:
-        found = await self._client.request("GET", kind.path(None, settings.NAME))
-        operations = [
-            {"op": "add", "path": f"/webhooks/{index}/clientConfig/caBundle", "value": bundle}
-            for index, webhook in enumerate(found["webhooks"])
-            if webhook["clientConfig"].get("caBundle") != bundle
-        ]
-        if operations:
-            await self._client.patch(kind, found, operations)
+    def _load(self, new: keys.Keys) -> None:
+        # All that can fail comes first, so that damaged keys leave the good ones in use.
+        signer, jwks = tokens.Signer(new.current["token.key"], seal_key=new.seal), new.jwks()
+        towards_agents, proving = contexts.towards_agents(new), contexts.proving(new)
+        for context in (self.server_context, self.data_context):
+            contexts.present(context, new.current)
+        if self._keys and self._keys.stage != new.stage:
+            logger.info("The rotation of the keys is at the stage %s", new.stage)
+        self.signer, self.jwks, self.agent_context.current = signer, jwks, towards_agents
+        self._roll_call = rollcall.RollCall(self._client, proving, namespace=self._namespace)
+        self._keys, self._published = new, None

@@ -1,4 +1,4 @@
-"""The keys and certificates of an installation, and when each is renewed."""
+"""One set of keys and certificates, and when it has grown old."""
 
 import datetime
 from collections.abc import Mapping
@@ -12,7 +12,9 @@ from sandgate import names
 
 _CA_LIFE = datetime.timedelta(days=20 * 365)
 _LEAF_LIFE = datetime.timedelta(days=365)
-_RENEW_BEFORE = datetime.timedelta(days=90)
+_ROTATE_BEFORE = datetime.timedelta(days=90)
+# Only after the operator has been down for months: a leaf under the same authority needs no notice.
+_RENEW_BEFORE = datetime.timedelta(days=30)
 _SKEW = datetime.timedelta(hours=1)
 _CA_NAME = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, "sandgate")])
 
@@ -30,16 +32,20 @@ def complete(stored: Mapping[str, bytes], *, service: str, now: datetime.datetim
     # Only the operator's certificate is good for a client, so one agent cannot command another.
     leaves = {"operator": (service, [_SERVER, _CLIENT]), "agent": (names.AGENT_TLS_NAME, [_SERVER])}
     for name, (host, purposes) in leaves.items():
-        if new_ca or f"{name}.key" not in material or _is_due(material.get(f"{name}.crt"), now):
+        whole = {f"{name}.key", f"{name}.crt"} <= material.keys()
+        if new_ca or not whole or _end_of(material[f"{name}.crt"]) - now < _RENEW_BEFORE:
             material[f"{name}.key"], material[f"{name}.crt"] = _leaf(material, host, purposes, now)
     return material
 
 
-def _is_due(certificate: bytes | None, now: datetime.datetime) -> bool:
-    return (
-        not certificate
-        or x509.load_pem_x509_certificate(certificate).not_valid_after_utc - now < _RENEW_BEFORE
+def is_aging(material: Mapping[str, bytes], now: datetime.datetime) -> bool:
+    return any(
+        _end_of(material[f"{name}.crt"]) - now < _ROTATE_BEFORE for name in ("ca", "operator", "agent")
     )
+
+
+def _end_of(certificate: bytes) -> datetime.datetime:
+    return x509.load_pem_x509_certificate(certificate).not_valid_after_utc
 
 
 def _authority(now: datetime.datetime) -> dict[str, bytes]:

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 
 from sandgate import checkpoints, claims, entry, forks, stamps
-from sandgate.models import policy
 from sandgate.models.base import Json
+from sandgate_operator import protection
 from sandgate_operator.cluster import api
 
 
@@ -27,9 +27,10 @@ async def refusal(
         if why := guard.refusal(person, admin=admin):
             return why
         if guard.sharing.mode == "Shared" and guard.labels:
-            stated = await client.find(api.POLICIES, namespace, policy.NAME) or {}
-            for key in stated.get("spec", {}).get("protectedLabels", ()):
-                label = f"{key}={guard.labels.get(key)}"
-                if key in guard.labels and not await client.allows(user, "use", "labels", namespace, label):
+            stated = await protection.read(client, namespace)
+            try:
+                for label in await protection.unusable(client, namespace, user, guard.labels, stated=stated):
                     return f"it is Shared, and {entry.needs(label)}"
+            except protection.InvalidPolicy as error:
+                return str(error)
     return None

@@ -11,7 +11,7 @@ from sandgate.models.template import TemplateSpec
 from sandgate.reasons import Blocked
 from sandgate.validation import debugging, shape
 from sandgate.validation.problems import Invalid
-from sandgate_operator import pool
+from sandgate_operator import pool, protection
 from sandgate_operator.admission import policy
 from sandgate_operator.admission.review import Admitted, Forbidden, Review
 from sandgate_operator.agents.link import AgentError
@@ -87,8 +87,12 @@ async def _other_refusal(review: Review, claim: claims.Stamped) -> str | None:
             if container not in before and (refusal := debugging.refusal(container)):
                 return refusal
     if access.sharing(claim.sandbox).mode == "Shared":
-        for label in await policy.unusable(review, claim.origin.labels):
-            return f"it is Shared, and {entry.needs(label)}"
+        try:
+            for label in await policy.unusable(review, claim.origin.labels):
+                return f"it is Shared, and {entry.needs(label)}"
+        except protection.InvalidPolicy as error:
+            # As a refusal, it gets its audit record.
+            return str(error)
     return None
 
 

@@ -12,6 +12,7 @@ from sandgate.validation.problems import Invalid
 from sandgate_operator.admission import entry, stamp, validate
 from sandgate_operator.admission.review import Admitted, Forbidden, Review
 from sandgate_operator.context import Context
+from sandgate_operator.protection import InvalidPolicy
 
 logger = logging.getLogger(__name__)
 
@@ -40,7 +41,7 @@ async def _decide(context: Context, name: str, review: Review) -> Json:
     except Invalid as error:
         # With 422, kubectl would print only the details, and a webhook's are dropped.
         return {"allowed": False, "status": {"code": 400, "message": str(error)}}
-    except Forbidden as error:
+    except (Forbidden, InvalidPolicy) as error:
         return {"allowed": False, "status": {"code": 403, "message": str(error)}}
     except Exception as error:
         logger.exception("Cannot decide on a request to the %s webhook", name)

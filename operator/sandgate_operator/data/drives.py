@@ -9,9 +9,9 @@ from aiohttp import web
 
 from sandgate import claims, entry, files, identity, names, permissions, quantities
 from sandgate.files import Failure
-from sandgate.models import policy
 from sandgate.models.drive import Drive
 from sandgate.validation import problems, shape
+from sandgate_operator import protection
 from sandgate_operator.agents import visits
 from sandgate_operator.agents.link import Link
 from sandgate_operator.cluster import api
@@ -118,12 +118,15 @@ async def _grant(
         return permissions.Grant(writable=True), None
     labels = _parse_labels(presented or "")
     if labels and rules:
-        stated = await context.api.find(api.POLICIES, namespace, policy.NAME) or {}
-        for key in labels.keys() & set(stated.get("spec", {}).get("protectedLabels", ())):
-            if not await context.api.allows(
-                caller.subject, "use", "labels", namespace, f"{key}={labels[key]}"
-            ):
-                raise Failure(403, "Forbidden", entry.needs(f"{key}={labels[key]}"))
+        stated = await protection.read(context.api, namespace)
+        try:
+            unusable = await protection.unusable(
+                context.api, namespace, caller.subject, labels, stated=stated
+            )
+        except protection.InvalidPolicy as error:
+            raise Failure(403, "Forbidden", str(error)) from error
+        if unusable:
+            raise Failure(403, "Forbidden", entry.needs(unusable[0]))
     # A caller has no name or template, so a rule on either does not match.
     system = identity.labels({}, namespace=namespace, name="", template="", owner=caller.name)
     whole = labels | {key: value for key, value in system.items() if value}

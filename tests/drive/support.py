@@ -77,6 +77,7 @@ class World:
             "state_dir": str(self.state(node)),
             "cache_dir": str(self.path / node / "cache"),
             "holder": f"node {node}",
+            "disk_reserve": 0,
             "publish_delay": 3600,
             "poll_interval": 0.01,
         }

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import random
+import tracemalloc
 
 import pytest
 from drive import support
@@ -110,3 +111,26 @@ def test_a_shared_cache_keeps_its_limit_and_what_is_in_use(tmp_path):
     with concurrent.futures.ThreadPoolExecutor(3) as pool:
         list(pool.map(fill, range(3)))
     assert 300 * KIB < sum(map(len, support.disk_image(tmp_path).values())) <= 400 * KIB
+
+
+@pytest.mark.parametrize(("size", "count"), [(32 * KIB, 1536), (MIB, 48)])
+def test_replay_reads_a_journal_once_and_keeps_none_of_its_data(world, drive, size, count):
+    def bytes_read():
+        with open("/proc/thread-self/io") as counters:
+            return int(counters.readline().split()[1])
+
+    ino, data = put(drive, b"file"), random.Random(0).randbytes(size)
+    for number in range(count):
+        drive.write(ino, number * size, data)
+    drive.abandon()
+
+    before = bytes_read()
+    tracemalloc.start()
+    try:
+        drive = world.open()
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert size * count <= bytes_read() - before < size * count + 2 * MIB
+    assert peak < 4 * MIB
+    assert drive.read(ino, (count - 1) * size, size) == data

@@ -22,6 +22,7 @@ Inside:
     view, layer, extents              unpublished changes, laid over a commit
     attaching, writer, follower       a writer's and a reader's state, and the thread of each
     state, journal, segment, replay   the state directory
+    space, room, tidying              sharing the node's disk, and collecting a private store
     publisher, commits                from a frozen layer to a commit
     head, ownership, cell             a Drive's one changing object, and who may change it
     tree, rewrite, pages              the copy-on-write page tree

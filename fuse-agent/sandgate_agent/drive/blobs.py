@@ -4,9 +4,21 @@ import contextlib
 import functools
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
-from sandgate_agent.drive import cache, envelope, errors, head, packs, pages, readahead, rows, tree, uploads
+from sandgate_agent.drive import (
+    cache,
+    envelope,
+    errors,
+    head,
+    packs,
+    pages,
+    readahead,
+    rows,
+    space,
+    tree,
+    uploads,
+)
 
 # Packs are fetched and cached in aligned slices, so one request brings a blob's neighbours too.
 CHUNK_SLICE = 1 << 20
@@ -33,13 +45,16 @@ class Blobs:
         self.damage: str | None = None  # stays, since the damage does
         self.outage: str | None = None  # until the store answers again
         self.uploaded_at = 0.0  # on the monotonic clock
+        self.sent: list[tuple[bytes, int]] = []  # packs and their sizes, until a publisher clears this
+        self.root: bytes | None = None  # of a writer's commit, once it has left one behind
+        self._asked = threading.local()
 
     def page(self, ref: bytes, wait: bool) -> pages.Page:
         page = self._pages.get(ref)
         if page is None:
             content = self._load(ref, PAGE_SLICE, wait)
             if content is None:
-                raise errors.WouldBlock("a page is not on this node", functools.partial(self.page, ref, True))
+                raise self._elsewhere("a page", functools.partial(self.page, ref, True))
             try:
                 page = pages.decode(content, f"a page in {self._place.pack_key(packs.locate(ref).pack)}")
             except errors.Damaged as error:
@@ -53,9 +68,7 @@ class Blobs:
         if content is None:
             content = self._load(ref, CHUNK_SLICE, wait)
             if content is None:
-                raise errors.WouldBlock(
-                    "a chunk is not on this node", functools.partial(self.chunk, ref, True)
-                )
+                raise self._elsewhere("a chunk", functools.partial(self.chunk, ref, True))
             self._chunks.put(ref, content, len(content) + 300)
         return content
 
@@ -75,9 +88,43 @@ class Blobs:
         batch = uploads.Batch(self._lanes, functools.partial(self._upload, slice_bytes))
         return packs.Packer(batch.send, reusable, batch.wait)
 
+    def sent_bytes(self) -> int:
+        return sum(max(size, space.BLOCK) for _, size in self.sent)
+
+    def take_back(self) -> None:
+        """Delete the packs in `sent`, which no commit may reach."""
+        self._lanes.settle()
+        while self.sent:
+            self._place.store.delete(self._place.pack_key(self.sent.pop()[0]))
+
+    def _elsewhere(self, what: str, fetch: Callable[[], object]) -> errors.WouldBlock:
+        root = self.root
+
+        def wait() -> None:
+            with self._reading(root):
+                fetch()
+
+        return errors.WouldBlock(f"{what} is not on this node", wait)
+
+    @contextlib.contextmanager
+    def _reading(self, root: bytes | None) -> Iterator[None]:
+        """A commit that the writer has left since may have been collected, and that is no damage."""
+        self._asked.root = root
+        try:
+            yield
+        except errors.Damaged:
+            if not self._outdated():
+                raise
+        finally:
+            del self._asked.root
+
+    def _outdated(self) -> bool:
+        return self.root not in (None, getattr(self._asked, "root", self.root))
+
     def _upload(self, slice_bytes: int, pack: bytes, data: bytes) -> None:
         self._place.store.put(self._place.pack_key(pack), data)
         self.uploaded_at = time.monotonic()
+        self.sent.append((pack, len(data)))
         # What was just written stays readable once the journal is trimmed, even if the store then goes.
         self._keep(pack, 0, slice_bytes, data)
 
@@ -88,7 +135,8 @@ class Blobs:
             try:
                 content = self._fetch(location, slice_bytes)
             except errors.Damaged as error:
-                self.damage = str(error)
+                if not self._outdated():
+                    self.damage = str(error)
                 raise
             except errors.StoreUnavailable as error:
                 self.outage = str(error)
@@ -139,6 +187,10 @@ class Blobs:
         return content
 
     def _fetch_ahead(self, root: bytes, ino: int, offset: int) -> None:
+        with self._reading(root):
+            self._fetch_step(root, ino, offset)
+
+    def _fetch_step(self, root: bytes, ino: int, offset: int) -> None:
         low, high = (
             rows.numbered(ino, rows.DATA, at // rows.CHUNK) for at in (offset, offset + readahead.STEP)
         )

@@ -7,7 +7,7 @@ import threading
 import time
 from typing import Generic, TypeVar
 
-from sandgate_agent.drive import disk
+from sandgate_agent.drive import disk, space
 
 V = TypeVar("V")
 
@@ -45,15 +45,30 @@ class Directory:
             return
         with self._writing, contextlib.suppress(OSError):
             os.makedirs(self._path, 0o700, exist_ok=True)
-            with disk.locked(f"{self._path}/.usage", os.O_RDWR | os.O_CREAT, patience=_LOCK_PATIENCE) as fd:
+            with self._tally() as fd:
                 # The tally rises before the file appears, so a crash leaves it too high, until a recount.
                 tally = os.pread(fd, 8, 0)
                 used = int.from_bytes(tally) if len(tally) == 8 else self.limit
-                if used + cost > self.limit:
-                    used = self._shrink(self.limit * 7 // 8 - cost)
+                limit = min(self.limit, space.cache_limit(space.measure(self._path), taken=used))
+                if len(tally) < 8 or used + cost > limit:
+                    used = self._shrink(limit * 7 // 8 - cost)
+                if cost > limit:
+                    disk.write_at(fd, used.to_bytes(8), 0)
+                    return
                 disk.write_at(fd, (used + cost).to_bytes(8), 0)
                 disk.write_file(f"{self._path}/.draft", data, durable=False)
                 os.rename(f"{self._path}/.draft", f"{self._path}/{name}")
+
+    def give_way(self) -> None:
+        """Shrink to the least that keeps reads efficient, because a writer needs the disk."""
+        with self._writing, contextlib.suppress(OSError), self._tally() as fd:
+            used, found = int.from_bytes(os.pread(fd, 8, 0)), space.measure(self._path)
+            goal = max(0, min(found.little, space.cache_limit(found, taken=used)))
+            if used > goal:
+                disk.write_at(fd, self._shrink(goal).to_bytes(8), 0)
+
+    def _tally(self) -> contextlib.AbstractContextManager[int]:
+        return disk.locked(f"{self._path}/.usage", os.O_RDWR | os.O_CREAT, patience=_LOCK_PATIENCE)
 
     def _shrink(self, goal: int) -> int:
         files = []

@@ -1,10 +1,15 @@
 """Careful use of the node's own disk."""
 
 import contextlib
+import errno
 import fcntl
 import os
 import time
 from collections.abc import Iterator
+
+
+def is_full(error: OSError) -> bool:
+    return error.errno in (errno.ENOSPC, errno.EDQUOT)
 
 
 def write_at(fd: int, data: bytes, position: int) -> None:
@@ -56,14 +61,14 @@ def remove(path: str) -> None:
 
 
 @contextlib.contextmanager
-def locked(path: str, flags: int, *, patience: float) -> Iterator[int]:
+def locked(path: str, flags: int, *, patience: float, shared: bool = False) -> Iterator[int]:
     """Lock a file or directory. The holder may be a stopped process, so waiting ends in TimeoutError."""
     fd = os.open(path, flags, 0o600)
     try:
         deadline = time.monotonic() + patience
         while True:
             try:
-                fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                fcntl.flock(fd, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
                 break
             except BlockingIOError:
                 if time.monotonic() >= deadline:

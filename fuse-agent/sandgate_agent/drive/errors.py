@@ -20,6 +20,12 @@ class StoreUnavailable(DriveError):
     """The store failed or missed its deadline. A write may or may not have been stored."""
 
 
+class StoreFull(StoreUnavailable):
+    """A `file://` store's disk has no room."""
+
+    errno = codes.ENOSPC
+
+
 class Damaged(DriveError):
     """An object or a journal is missing or fails its checksum. Nothing was deleted."""
 

@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterator
 
 import blake3
 
-from sandgate_agent.drive import disk, errors, store
+from sandgate_agent.drive import disk, errors, space, store
 
 _LOCK_PATIENCE = 10.0
+_LARGE = 1 << 20
 
 
 class FileStore:
@@ -54,6 +55,11 @@ class FileStore:
         with self._reaching(key) as path:
             folder = os.path.dirname(path)
             disk.make_directories(folder)
+            if len(data) >= _LARGE:
+                # The last of the disk is for the small writes with which space is given back.
+                found = space.measure(folder)
+                if found.free - len(data) < found.little // 2:
+                    raise self._full()
             draft = os.path.join(folder, f".{os.urandom(8).hex()}")
             try:
                 disk.write_file(draft, data, durable=True)
@@ -82,7 +88,12 @@ class FileStore:
                 raise errors.StoreUnavailable(f"the store's directory {self._root} has gone")
             yield os.path.join(self._root, key)
         except OSError as error:
+            if disk.is_full(error):
+                raise self._full() from error
             raise errors.StoreUnavailable(f"the store failed on {key}: {error}") from error
+
+    def _full(self) -> errors.StoreFull:
+        return errors.StoreFull(f"the disk of the store in {self._root} is full; free some space on it")
 
 
 def _read(path: str, offset: int, length: int) -> bytes | None:

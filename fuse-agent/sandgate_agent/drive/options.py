@@ -4,6 +4,8 @@ from typing import Literal
 
 import msgspec
 
+from sandgate_agent.drive import space
+
 Durability = Literal["Node", "Store"]
 
 
@@ -15,6 +17,8 @@ class Options(msgspec.Struct, frozen=True, kw_only=True):
     cache_dir: str  # any number of Drives and processes may share one
     cache_limit: int = 1 << 30
     journal_limit: int = 1 << 30
+    disk_reserve: float = space.RESERVE  # the part of the journal's disk that a large writer leaves free
+    private: bool = False  # a `file://` store that only its writers collect, and that keeps no trash
     frugal: bool = False  # keep less in memory, for a process that has many Drives open
     writable: bool = True
     holder: str = "an unnamed writer"  # how a second writer is told who has the Drive

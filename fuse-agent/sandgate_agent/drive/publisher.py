@@ -15,7 +15,7 @@ class Publication:
         # Once built, the commit may be in `head` whatever the store answers, so every retry offers the same.
         self.commit: head.Commit | None = None
         self.cancelled = False
-        self._sweep = 0
+        self.sweep = 0
 
     def attempt(self) -> head.Commit:
         try:
@@ -26,10 +26,8 @@ class Publication:
     def _attempt(self) -> head.Commit:
         place = self._place
         if self.commit is None:
-            self._sweep = ownership.check(place.read(), str(place), self._token)[0].sweep
-            self.commit = commits.build(
-                self.view, epoch=self._epoch, segment=self.segment, now=time.time_ns()
-            )
+            self.sweep = ownership.check(place.read(), str(place), self._token)[0].sweep
+            self.commit = self._build()
         commit = self.commit
 
         def decide(old: head.Head | None) -> head.Head:
@@ -37,7 +35,7 @@ class Publication:
             if self.cancelled:
                 raise errors.StoreUnavailable("publishing was stopped")
             return ownership.publish(
-                old, str(place), self._token, base=self.view.commit, commit=commit, sweep=self._sweep
+                old, str(place), self._token, base=self.view.commit, commit=commit, sweep=self.sweep
             )
 
         try:
@@ -47,3 +45,12 @@ class Publication:
             self.commit = None
             raise
         return commit
+
+    def _build(self) -> head.Commit:
+        self.view.source.sent.clear()
+        try:
+            return commits.build(self.view, epoch=self._epoch, segment=self.segment, now=time.time_ns())
+        except errors.StoreFull:
+            # Or the leavings of each attempt would take whatever space had come back.
+            self.view.source.take_back()
+            raise

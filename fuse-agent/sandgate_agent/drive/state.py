@@ -53,7 +53,7 @@ def translating(path: str) -> Iterator[None]:
 
 
 def failure(path: str, error: OSError) -> errors.DriveError:
-    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+    if disk.is_full(error):
         return errors.Refused(errno.ENOSPC, f"the node's disk has no room for the journal in {path}")
     return errors.JournalFailed(f"the journal in {path} failed: {error}")
 

@@ -79,6 +79,12 @@ def open_store(url: str) -> Store:
     raise errors.Misconfigured(f"{given}; {_FORMS}")
 
 
+def directory_of(url: str) -> str | None:
+    """Where a `file://` store is."""
+    parts = urllib.parse.urlsplit(url)
+    return urllib.parse.unquote(parts.path) if parts.scheme == "file" else None
+
+
 def _open_directory(parts: urllib.parse.SplitResult) -> Store:
     if parts.netloc not in ("", "localhost") or parts.path[:1] != "/" or parts.query or parts.fragment:
         raise errors.Misconfigured("the store URL does not name a directory; use file:///absolute/directory")

@@ -16,6 +16,11 @@ class Lanes:
         self.busy = 0
         self.width = self.most = most
 
+    def settle(self) -> None:
+        """Wait for the uploads under way, each of which has a deadline."""
+        with self.changed:
+            self.changed.wait_for(lambda: not self.busy)
+
 
 class Batch:
     """The packs of one attempt. After one has failed, `send` and `wait` raise its error."""

@@ -11,7 +11,9 @@ import functools
 import logging
 import threading
 import time
+import traceback
 from collections.abc import Callable
+from typing import NoReturn
 
 from sandgate_agent.drive import (
     drafts,
@@ -24,7 +26,9 @@ from sandgate_agent.drive import (
     ownership,
     publisher,
     reports,
+    room,
     rows,
+    space,
     state,
 )
 from sandgate_agent.drive.view import View
@@ -68,6 +72,8 @@ class Writer:
         self._published_records = 0
         self._due = time.monotonic() + settings.publish_delay if self._active.records else None
         self._full_since: float | None = None
+        self._room = room.Room(place, settings, view)
+        self._store_full = False
         self._unchecked = 0  # records that can still be added before the limits need another look
         self._unchecked_bytes = 0
         self._orphans: set[int] = set()
@@ -102,8 +108,8 @@ class Writer:
             raise errors.Refused(errno.EROFS, f"Drive {self._place} is closed")
 
     def apply(self, change: rows.Change, data: bytes = b"") -> None:
-        if self._unchecked <= 0 or self._unchecked_bytes <= 0:
-            self._check_room()
+        if self._unchecked <= 0 or self._unchecked_bytes <= len(data):
+            self._check_room(change, len(data))
         self._record(change, data)
 
     def named(self, ino: int) -> None:
@@ -211,37 +217,45 @@ class Writer:
                 except errors.WouldBlock as blocked:
                     blocked.wait()
 
-    def _room(self) -> tuple[int, int]:
+    def _journal_room(self) -> tuple[int, int]:
         layers = self.view.layers
         return (
             MAX_WEIGHT - sum(changes.weight for changes in layers),
             self._settings.journal_limit - sum(changes.bytes for changes in layers),
         )
 
-    def _check_room(self) -> None:
-        weight, size = self._room()
+    def _check_room(self, change: rows.Change, length: int) -> None:
+        weight, size = self._journal_room()
         eager_bytes = min(EAGER_BYTES, self._settings.journal_limit // 4)
         if self._active.records and (
             self._active.bytes >= eager_bytes or self._active.weight >= MAX_WEIGHT // 4
         ):
             self._publish_by(0.0)
-        if weight > 0 and size > 0:
-            self._unchecked, self._unchecked_bytes = min(weight // 8, 1000), min(size, eager_bytes // 4)
-            return
-        if self._active.records:
-            self._publish_by(0.0)
+        self._unchecked = 0
+        if weight <= 0 or size <= 0:
+            self._hold_back("the journal is full")
+        if (budget := self._room.budget(length)) is not None:
+            self._unchecked = min(weight // 8, 1000, budget[0])
+            self._unchecked_bytes = min(size, eager_bytes // 4, budget[1])
+        elif space.grows(change):
+            self._room.check_hope(length)
+            if self._store_full:
+                raise self._room.refusal()
+            self._hold_back("the journal has all the room that the node's disk can spare")
+
+    def _hold_back(self, reason: str) -> NoReturn:
+        self._publish_by(0.0)
         # One clock for all who wait, so that in a long outage they fail at once.
         since = self._full_since = self._full_since or time.monotonic()
         if self._patience(since) <= 0:
-            raise errors.Refused(errno.ENOSPC, f"the journal is full, and cannot be published: {self._why()}")
-        raise errors.WouldBlock(
-            "the journal is full", lambda: self._wait(lambda: self._full_since != since, since)
-        )
+            raise errors.Refused(errno.ENOSPC, f"{reason}, and cannot be published: {self._why()}")
+        raise errors.WouldBlock(reason, lambda: self._wait(lambda: self._full_since != since, since))
 
     def _await(self, goal: int) -> None:
         if not self._wait(lambda: self._published_records >= goal, time.monotonic()):
             self._check_publishable()
-            raise errors.StoreUnavailable(f"Drive {self._place} has unpublished changes: {self._why()}")
+            failure = errors.StoreFull if self._store_full else errors.StoreUnavailable
+            raise failure(f"Drive {self._place} has unpublished changes: {self._why()}")
 
     def _wait(self, done: Callable[[], bool], since: float) -> bool:
         with self.lock:
@@ -302,12 +316,16 @@ class Writer:
         pause, expire_at = 0.0, time.monotonic() + EXPIRY_CHECK
         while self._await_work(pause):
             try:
+                idle = self._publication is None
                 if self._publication is None:
-                    ownership.check(self._place.read(), str(self._place), self._token)
+                    self._look(ownership.check(self._place.read(), str(self._place), self._token)[0].sweep)
                 else:
-                    self._finish(self._publication, self._publication.attempt())
+                    with self._room.publishing():
+                        self._finish(self._publication, self._publication.attempt())
                 pause, self._trouble, self.view.source.outage = 0.0, None, None
                 self._reap_all(self._unreaped)
+                if not self._closing:
+                    self._room.tidy(idle=idle)
                 if time.monotonic() >= expire_at:
                     expire_at = time.monotonic() + EXPIRY_CHECK
                     self._expire_drafts()
@@ -319,8 +337,20 @@ class Writer:
                     expected = isinstance(error, errors.DriveError)
                     logger.warning("Cannot publish Drive %s: %s", self._place, error, exc_info=not expected)
                 pause, self._trouble = min(LAST_RETRY, max(FIRST_RETRY, pause * 2)), str(error) or repr(error)
-                if isinstance(error, errors.Damaged):
+                # Its frames are in a cycle, and would keep the journal's files open once they are deleted.
+                traceback.clear_frames(error.__traceback__)
+                self._store_full = isinstance(error, errors.StoreFull)
+                self._look(None)
+                if self._store_full:
+                    self._room.relieve()
+                if self._store_full or isinstance(error, errors.Damaged):
                     self._take_in_deletions()
+
+    def _look(self, sweep: int | None) -> None:
+        """Others use the disk too, so what was known of it has aged."""
+        with self.lock:
+            self._unchecked = 0
+            self._room.seen(sweep=sweep)
 
     def _await_work(self, pause: float) -> bool:
         """Returns with a publication to attempt, or with none when it is time to look at `head`."""
@@ -356,14 +386,16 @@ class Writer:
             trim()
         finally:
             with self.lock:
+                self._room.published(commit, sweep=publication.sweep)
                 self.view.rebase(commit)
+                self.view.source.root, self._store_full = commit.root, False
                 self.view.layers = (self._active,)
                 self._published_records += publication.view.layers[0].records
                 self._publication = self._full_since = self._trouble = None
                 self._progress.notify_all()
 
     def _take_in_deletions(self) -> None:
-        """A write into a damaged chunk cannot be published. Deleting or truncating that file gets past it."""
+        """Deleting or truncating a file gets past a write that cannot be published, for damage or size."""
         with self.lock:
             if self._publication is None or self._publication.commit is not None:
                 return

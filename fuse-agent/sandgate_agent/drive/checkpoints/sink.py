@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from typing import IO
 
-from sandgate_agent.drive import disk, head, packs, pages, uploads
+from sandgate_agent.drive import disk, head, packs, pages, space, uploads
 
 
 class Spool:
@@ -26,6 +26,8 @@ class Spool:
             if self._file is None:
                 os.makedirs(self._directory, 0o700, exist_ok=True)
                 self._file = tempfile.TemporaryFile(dir=self._directory, buffering=0)  # noqa: SIM115
+            if self._size + len(data) > space.cache_limit(space.measure(self._directory), taken=self._size):
+                return False
             disk.write_at(self._file.fileno(), data, self._size)
         except OSError:
             return False

@@ -38,18 +38,22 @@ def run(
     """
     if not (keep_trash >= 0 and spare >= 0):
         raise errors.Misconfigured("keep_trash and spare cannot be negative")
-    area = head.area(store, namespace)
+    return run_in(head.area(store, namespace), keep_trash=keep_trash, spare=spare)[0]
+
+
+def run_in(area: head.Area, *, keep_trash: float, spare: float) -> tuple[Collected, bool]:
+    """As `run`. Also says whether work that was under way, such as a reader's, may have kept garbage."""
     try:
-        garbage, spent = _find_garbage(area, keep_trash, spare)
+        garbage, spent, held = _find_garbage(area, keep_trash, spare)
     except ledger.Overtaken:
-        return Collected(0, 0)
+        return Collected(0, 0), True
     garbage = [listed for listed in garbage if _is_ours(area, listed.key)]
     for key in *spent, *(listed.key for listed in garbage):
         area.store.delete(key)
-    return Collected(len(garbage), sum(listed.size for listed in garbage))
+    return Collected(len(garbage), sum(listed.size for listed in garbage)), held
 
 
-def _find_garbage(area: head.Area, keep_trash: float, spare: float) -> tuple[stores.Listing, list[str]]:
+def _find_garbage(area: head.Area, keep_trash: float, spare: float) -> tuple[stores.Listing, list[str], bool]:
     token = ledger.begin(area)
     marker = marking.Marker(area)
     try:
@@ -61,7 +65,8 @@ def _find_garbage(area: head.Area, keep_trash: float, spare: float) -> tuple[sto
         # Within the round, so that an undelete is either in the ledger or refused.
         for name, born in found.expiring.items():
             roots.expire(area.drive(name), born)
-        for root in ledger.end(area, token):
+        copied = ledger.end(area, token)
+        for root in copied:
             marker.mark(root)
         for root in found.held:
             # A reader that was frozen may renew its hold on what has gone. That must not stop collection.
@@ -76,7 +81,7 @@ def _find_garbage(area: head.Area, keep_trash: float, spare: float) -> tuple[sto
         for pack, each in stored.items()
         if pack not in marker.packs and not pack.endswith(drafted) and each.modified_ns <= old
     ]
-    return garbage, found.spent
+    return garbage, found.spent, bool(copied or found.held)
 
 
 def _inventory(area: head.Area) -> tuple[int, dict[bytes, stores.Listed]]:

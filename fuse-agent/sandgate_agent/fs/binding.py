@@ -40,6 +40,8 @@ def attach(spec: protocol.DriveSpec, *, on_commit: Callable[[], None]) -> api.Dr
         writable=spec.writable,
         holder=spec.holder,
         take_over=spec.take_over,
+        disk_reserve=spec.disk_reserve,
+        private=spec.private,
         quota=spec.quota,
         durability=spec.durability,
     )

@@ -40,6 +40,8 @@ class DriveSpec(msgspec.Struct, frozen=True, kw_only=True):
     scope: str = "/"
     claimant: Claimant | None = None  # checked as it attaches, since a mount in place keeps its grant
     take_over: bool = False
+    disk_reserve: float = 0.0  # the part of the disk that a kubelet wants free
+    private: bool = False  # the store is the pod's own, and its writers collect it
     quota: int | None = None
     durability: Literal["Node", "Store"] = "Node"
 

@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 import msgspec
 
 from sandgate import assignment, audit, secrets, storage
+from sandgate_agent.drive import space
 from sandgate_agent.fs import protocol
 from sandgate_agent.node.audit import spool
 from sandgate_agent.node.containers import Container
@@ -79,6 +80,8 @@ def _drive(
         cache_dir=str(layout.cache),
         cache_limit=settings.cache_limit,
         journal_limit=settings.journal_limit,
+        disk_reserve=space.RESERVE,
+        private=not bound,
         writable=bound.grant.writable if bound else True,
         holder=storage.holder(terms.required_claim.sandbox, terms.pod_uid),
         scope=bound.grant.path if bound else "/",

@@ -33,8 +33,7 @@ class Connection:
             self.log.configure(request.audit)
             faults = {spec.directory: await _fault_of(self.configure(spec)) for spec in request.volumes}
             if url := request.expected_store:
-                # A fault shows when a Drive is attached.
-                await _fault_of(self._runtime.wait(lambda: binding.reach(url), on_store=True))
+                self._runtime.spawn(lambda: self._get_ready_for(url))
         elif isinstance(request, protocol.Flush):
             faults = {request.directory: await _fault_of(self._publish(request.directory))}
         else:
@@ -56,6 +55,10 @@ class Connection:
     def status(self) -> protocol.Status:
         found = {name: status for name, bound in self._bindings.items() if (status := bound.status())}
         return protocol.Status(volumes=found, requests=self.server.requests)
+
+    async def _get_ready_for(self, url: str) -> None:
+        """A client's first request costs three times a later one. A fault shows when a Drive is attached."""
+        await _fault_of(self._runtime.wait(lambda: binding.reach(url).get("absent"), on_store=True))
 
     async def _publish(self, directory: str) -> None:
         if directory not in self._bindings:

@@ -6,6 +6,8 @@ import logging
 import os
 from collections.abc import Coroutine
 
+import uvloop
+
 from sandgate_operator import serving
 from sandgate_operator.cluster import api, leader, watching
 from sandgate_operator.context import Context
@@ -31,6 +33,8 @@ async def _race(*jobs: Coroutine[None, None, None]) -> None:
 async def _lead(context: Context, manager: Manager, synced: asyncio.Event) -> None:
     lease = leader.Lease(context.api, namespace=context.settings.namespace, identity=os.environ["POD_NAME"])
     await synced.wait()
+    # Or every running Sandbox would be told, for a moment, that its agent does not answer.
+    await context.fleet.until_tried()
     while True:
         await lease.acquire()
         logger.info("This replica reconciles")
@@ -69,4 +73,4 @@ if __name__ == "__main__":
     logging.getLogger("kopf.objects").setLevel(logging.WARNING)
     # What the imports made never dies, and a full collection that visits it stalls a claim.
     gc.freeze()
-    asyncio.run(main())
+    uvloop.run(main())

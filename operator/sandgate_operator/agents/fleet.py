@@ -46,6 +46,9 @@ class Fleet:
             )
             self._links[node] = link, asyncio.create_task(link.follow())
 
+    async def until_tried(self) -> None:
+        await asyncio.gather(*(link.tried.wait() for link in self.links()))
+
     def links(self) -> list[Link]:
         return [link for link, _ in self._links.values()]
 

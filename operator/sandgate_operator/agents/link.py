@@ -49,6 +49,8 @@ class Link:
     ) -> None:
         self.node, self.address = node, address
         self.connected = False
+        # Until the first attempt has ended, `connected` says nothing of the agent.
+        self.tried = asyncio.Event()
         # The agent's last word on itself.
         self.news = assignment.News()
         self.reports: dict[str, assignment.Report] = {}
@@ -210,6 +212,7 @@ class Link:
             self._on_report(self, report)
 
     def _set_connected(self, connected: bool) -> None:
+        self.tried.set()
         if connected != self.connected:
             self.connected = connected
             self._on_state()

@@ -21,6 +21,19 @@ _SELECTORS = {api.PODS: f"{names.PART_OF_LABEL}=sandgate", api.SECRETS: names.SE
 _SWEEP_SECONDS = 300
 
 
+class _NoDiffs(kopf.DiffBaseStorage):
+    """kopf would copy and compare each object for the sake of handlers that we do not have."""
+
+    def build(self, **_: Any) -> kopf.BodyEssence:
+        return {}
+
+    def fetch(self, **_: Any) -> None:
+        pass
+
+    def store(self, **_: Any) -> None:
+        pass
+
+
 def _tables(cache: Cache) -> list[Table[Any]]:
     return [
         cache.templates,
@@ -52,6 +65,7 @@ async def watch(client: api.Api, cache: Cache, *, synced: asyncio.Event) -> None
 
     settings = kopf.OperatorSettings()
     settings.posting.enabled = False
+    settings.persistence.diffbase_storage = _NoDiffs()
     # Our kinds are known, so kopf needs no right to watch CRDs or namespaces.
     settings.scanning.disabled = True
     settings.watching.connect_timeout = 10

@@ -1,6 +1,7 @@
 """Keeping a template's pool at its size, with pods of its present revision."""
 
 import asyncio
+import contextlib
 import dataclasses
 import secrets
 import time
@@ -73,11 +74,15 @@ class Filler:
             each.name for each in pools.surplus([pool.as_idle(context, pod) for pod in usable], wanted=wanted)
         }
         kept = {pod["metadata"]["name"]: pod for pod in usable if pod["metadata"]["name"] not in extra}
-        for pod in living:
-            if pod["metadata"]["name"] not in kept:
-                if pod not in usable and pool.sealed_revision(context, pod) == revision:
-                    self._failed[key] = time.monotonic()
-                # If it has changed, a Sandbox may have taken it.
+        weeds = [pod for pod in living if pod["metadata"]["name"] not in kept]
+        if any(pod not in usable and pool.sealed_revision(context, pod) == revision for pod in weeds):
+            self._failed[key] = time.monotonic()
+        with contextlib.ExitStack() as stack:
+            # All before the first wait, so that no claim takes one meanwhile.
+            for pod in weeds:
+                stack.enter_context(context.reserving(pod))
+            for pod in weeds:
+                # If it has changed, an earlier leader may have given it to a Sandbox.
                 await context.api.delete(api.PODS, pod, unchanged=True)
         return list(kept.values())
 

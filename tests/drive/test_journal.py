@@ -136,7 +136,7 @@ def test_publishing_trims_the_journal_and_closes_its_files(world, drive):
     assert drive.status().unpublished_bytes > 100_000
     drive.flush()
     assert drive.status().unpublished_bytes == 0
-    assert sorted(os.listdir(world.state())) == ["lock", "synced", "writer"]
+    assert sorted(os.listdir(world.state())) == ["base", "lock", "synced", "writer"]
     support.eventually(lambda: len(os.listdir("/proc/self/fd")) <= descriptors)
 
 

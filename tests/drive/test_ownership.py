@@ -45,7 +45,7 @@ import sys, msgspec
 from sandgate_agent.drive import blocking, opening, options
 drive = blocking.Blocking(opening.open_drive(msgspec.json.decode(sys.argv[1], type=options.Options)))
 drive.write(drive.make(1, b"file", 0o100644).ino, 0, b"acknowledged")
-print(sorted({"pydantic", "pyfuse3", "trio"} & sys.modules.keys()), flush=True)
+print(sorted({"pydantic", "trio"} & sys.modules.keys()), flush=True)
 sys.stdin.read()
 """
     command = [sys.executable, "-c", script, msgspec.json.encode(world.options())]

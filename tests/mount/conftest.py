@@ -1,13 +1,12 @@
 import concurrent.futures
 import contextlib
-import importlib.util
 import os
 import pathlib
 import shutil
 import tempfile
 
 import pytest
-from mount import support
+from mount import succession, support
 
 
 @pytest.fixture
@@ -16,7 +15,6 @@ def home():
     needs = {
         "root": os.geteuid() == 0,
         "/dev/fuse": os.access("/dev/fuse", os.R_OK | os.W_OK),
-        "pyfuse3": importlib.util.find_spec("pyfuse3"),
         "git": shutil.which("git"),
     }
     if missing := [name for name, there in needs.items() if not there]:
@@ -33,8 +31,8 @@ def start_worker(home):
     started = []
     with contextlib.ExitStack() as stack:
 
-        def start(name, *, quiet=True, **options):
-            worker = stack.enter_context(contextlib.closing(support.Worker(home, name, **options)))
+        def start(name, *, quiet=True, kind=support.Worker, **options):
+            worker = stack.enter_context(contextlib.closing(kind(home, name, **options)))
             started.extend([worker] * quiet)
             return worker
 
@@ -51,6 +49,24 @@ def worker(start_worker):
 def ws(worker):
     """A new Drive at /workspace, with no rules yet."""
     return worker.configure(drive=worker.drive(), uid=support.USER, gid=support.USER)
+
+
+@pytest.fixture(scope="session")
+def forks():
+    with succession.fork_server() as line:
+        yield line
+
+
+@pytest.fixture
+def quiet(request):
+    """Whether the `pod`'s workers must log nothing."""
+    return getattr(request, "param", True)
+
+
+@pytest.fixture
+def pod(start_worker, forks, quiet):
+    """A worker that can be killed, and succeeded."""
+    return start_worker("pod", kind=succession.Pod, program=forks, quiet=quiet)
 
 
 @pytest.fixture

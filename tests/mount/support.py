@@ -127,13 +127,20 @@ class Worker:
         device = os.open("/dev/fuse", os.O_RDWR)
         options = f"fd={device},rootmode=40000,user_id=0,group_id=0,allow_other,default_permissions"
         call(libc.mount, "sandgate", self.root, "fuse.sandgate", NOSUID_NODEV, options)
+        self.ledger = os.memfd_create("ledger")
+        self.launch(device, program)
+        os.close(device)
+
+    def launch(self, device, program):
         self.control, theirs = socket.socketpair()
         self.control.settimeout(PATIENCE)
         self.port, their_port = socket.socketpair(type=socket.SOCK_SEQPACKET)
-        with theirs, their_port, self.log.open("w") as log:
-            fds = [device, theirs.fileno(), their_port.fileno()]
-            self.process = _spawn([sys.executable, *program, *map(str, fds)], pass_fds=fds, stderr=log)
-        os.close(device)
+        with theirs, their_port:
+            self.process = self.spawn(program, [device, theirs.fileno(), their_port.fileno(), self.ledger])
+
+    def spawn(self, program, fds):
+        with self.log.open("w") as log:
+            return _spawn([sys.executable, *program, *map(str, fds)], pass_fds=fds, stderr=log)
 
     def drive(self, name="project", **changes):
         settings = {
@@ -150,10 +157,13 @@ class Worker:
         return protocol.DriveSpec(**settings | changes)
 
     def ask(self, request):
+        return self.answer(request).errors
+
+    def answer(self, request):
         self.control.sendall(protocol.frame(request))
         while not isinstance(reply := self.receive(), protocol.Done):
             pass
-        return reply.errors
+        return reply
 
     def receive(self):
         reply = msgspec.msgpack.decode(self._read(int.from_bytes(self._read(4))), type=protocol.Reply)
@@ -208,6 +218,9 @@ class Worker:
         self.process.kill()
         self.unmount()
         self.process.wait(PATIENCE)
+        if self.ledger is not None:
+            os.close(self.ledger)
+            self.ledger = None
 
     def _read(self, size):
         data = b""

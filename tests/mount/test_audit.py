@@ -109,7 +109,7 @@ def spec(tmp_path):
 
 def test_the_agent_can_append_a_record_without_fuse(spec):
     script = f"""if 1:
-        import sys; sys.modules["pyfuse3"] = None
+        import sys; sys.modules["trio"] = None
         from sandgate_agent.fs.protocol import AuditSpec
         from sandgate_agent.fs import audit
         audit.append({spec!r}, operation="exec", allowed=False, user="ada")

@@ -142,7 +142,7 @@ def test_bad_arguments_exit_1_with_the_remedy(command, home, arguments, drive, w
 
 
 def test_the_command_works_without_the_agent_extra_and_mount_says_what_is_missing(tmp_path):
-    script = "import sys; sys.modules['pyfuse3'] = None; from sandgate_cli import main; main.main()"
+    script = "import sys; sys.modules['trio'] = None; from sandgate_cli import main; main.main()"
     version = support.run(sys.executable, "-c", script, "--version").stdout
     assert version == f"sandgate {importlib.metadata.version('sandgate')}\n"
     done = support.run(sys.executable, "-c", script, "mount", tmp_path.as_uri(), "a/b", tmp_path, check=False)

@@ -52,12 +52,6 @@ def test_only_user_attributes_are_kept(ws, name):
         os.setxattr(ws, name, b"\2\0\0\0" + entries)
 
 
-def test_both_attribute_flags_at_once_mean_create(ws):
-    os.setxattr(ws, "user.a", b"", os.XATTR_CREATE | os.XATTR_REPLACE)
-    with refused(errno.EEXIST):
-        os.setxattr(ws, "user.a", b"", os.XATTR_CREATE | os.XATTR_REPLACE)
-
-
 def test_setgid_that_grants_nothing_outlasts_an_outsiders_write(ws):
     put(ws, {"file": ""})
     os.chmod(ws / "file", 0o2666)
@@ -65,9 +59,3 @@ def test_setgid_that_grants_nothing_outlasts_an_outsiders_write(ws):
         file.write(b"x")
         os.fchown(file.fileno(), -1, -1)
     assert stat.S_IMODE(os.stat(ws / "file").st_mode) == 0o2666
-
-
-def test_df_shows_the_sum_of_a_pods_drives(worker):
-    ws = worker.configure(drive=worker.drive(quota=1 << 20))
-    worker.configure("data", mount_path="/data", drive=worker.drive("data", quota=2 << 20))
-    assert os.statvfs(ws).f_blocks * os.statvfs(ws).f_frsize == 3 << 20

@@ -108,6 +108,15 @@ def test_quota_is_live_and_usage_is_reported(worker, ws):
         pass
 
 
+def test_df_shows_each_drive_by_itself(worker):
+    ws = worker.configure(drive=worker.drive(quota=1 << 20))
+    data = worker.configure("data", mount_path="/data", drive=worker.drive("data", quota=2 << 20))
+    assert [os.statvfs(path).f_blocks * os.statvfs(path).f_frsize for path in (ws, data)] == [
+        1 << 20,
+        2 << 20,
+    ]
+
+
 def test_a_scope_is_created_for_a_writer_and_hides_what_is_above(worker, ws):
     put(ws, {"above": "secret"})
     worker.configure(drive=worker.drive(scope="/teams/a"))

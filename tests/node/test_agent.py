@@ -4,7 +4,8 @@ import pytest
 
 from sandgate import assignment, storage
 from sandgate.permissions import Grant, Permission, Record
-from sandgate_agent.fs import admitting, binding, protocol
+from sandgate_agent.fs import admitting, protocol
+from sandgate_agent.fs.drives import attach
 from sandgate_agent.node import cgroups, layout, linux
 from sandgate_agent.node.drives import Drives
 
@@ -46,7 +47,7 @@ def test_agent_grants_no_more_than_the_stored_permissions(drives, tmp_path, writ
             claimant=protocol.Claimant(drive_uid=uid, labels={"team": team}),
         )
         try:
-            binding.attach(spec, on_commit=lambda: None).close()
+            attach(spec, on_commit=lambda: None).close()
         except admitting.NotPermitted:
             assert drives.answer(storage.FindDrive("ns", "d")).holder is None
             return False

@@ -5,7 +5,7 @@ docs/storage-format.md describes what it writes, and why in that order.
 
 For callers:
 
-    opening    `open_drive`, and `recover` for a dead worker's state directory
+    opening    `open_drive`; `inherit` and `recover` for what a dead worker has left
     options    `Options`: which Drive, and how to open it
     api        `Drive`: every file-system operation, by inode number
     rows       `Inode`, `ROOT` and the limits
@@ -31,6 +31,7 @@ Inside:
     store, filestore, bucket*         the object store
     probe                             the start-up check of its conditional writes
     envelope, disk                    version stamps and checksums; flushing and locking
+    herald                            telling the host that the status has changed
     heap                              keeping the C library from hoarding freed packs
 
 Threading. One thread, the one that answers FUSE, drives a `Drive`. Its methods are synchronous and
@@ -39,6 +40,6 @@ changed anything: run `wait()` in another thread, then repeat the call, along wi
 depended on the tree. `Drive.fsync` returns its `WouldBlock` instead, and is not repeated. Each method is
 atomic, so an occasional call from another thread (`status`, `configure`, `advance`) is safe.
 
-`open_drive`, `recover`, `Drive.close`, `WouldBlock.wait` and all of `catalog`, `history` and `checkpoints`
+`opening`, `Drive.close`, `WouldBlock.wait` and all of `catalog`, `history` and `checkpoints`
 do block. Keep them off the thread that answers FUSE. An open Drive has one background thread of its own.
 """

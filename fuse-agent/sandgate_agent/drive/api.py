@@ -251,6 +251,29 @@ class Drive:
             else:
                 self._session.released(ino)
 
+    def drop_unheld(self) -> None:
+        """After `opening.inherit` and a `hold` of what is still in use: let the other unlinked files go."""
+        with self._lock:
+            self._session.drop_unheld()
+
+    def observe(self, *, before_change: Callable[[int, int], None], on_status: Callable[[], None]) -> None:
+        """`before_change` is told where in the journal each change is about to go: see `replayed_to`.
+
+        `on_status` is called from the Drive's own thread, when that has changed the status.
+        """
+        self._session.herald.listener = on_status
+        if isinstance(self._session, writer.Writer):
+            self._session.before_change = before_change
+
+    def replayed_to(self) -> tuple[int, int]:
+        """The last change of the writer before this one was made if it was to go before this place."""
+        return self._session.replayed_to if isinstance(self._session, writer.Writer) else (0, 0)
+
+    def position(self) -> reports.Position | None:
+        """A reader's, for `opening.inherit`."""
+        with self._lock:
+            return self._session.position()
+
     def fsync(self) -> errors.WouldBlock | None:
         """Make every change so far, to any file, as durable as the Drive's durability says.
 

@@ -50,7 +50,18 @@ def resume(
     current = place.update(lambda old: ownership.resume(old, str(place), claim, seen_revision=seen.revision))
     if (identity.holder, identity.store_url) != (settings.holder, settings.store_url):
         directory.set_identity(replace(identity, holder=settings.holder, store_url=settings.store_url))
-    return _start(place, settings, directory, _source(place, settings), claim, current)
+    return _start(place, settings, directory, _source(place, settings), claim.token, _base(place, current))
+
+
+def inherit(place: head.Place, settings: options.Options, directory: state.Directory) -> writer.Writer | None:
+    """As `resume`, but at once, from what is on the node. A writer that has lost the Drive stays fenced."""
+    identity = directory.identity()
+    if identity is None:
+        return None
+    base = directory.base()
+    if base is None or (identity.namespace, identity.name) != (place.namespace, place.name):
+        raise errors.Damaged(f"{directory.path} does not say which commit of Drive {place} it continues")
+    return _start(place, settings, directory, _source(place, settings), identity.token, base, inherited=True)
 
 
 def acquire(
@@ -89,7 +100,7 @@ def acquire(
 
     current = place.update(decide)
     fetching[0].join()
-    return _start(place, settings, directory, source, claim, current)
+    return _start(place, settings, directory, source, claim.token, _base(place, current))
 
 
 def _source(place: head.Place, settings: options.Options) -> blobs.Blobs:
@@ -103,20 +114,29 @@ def _fetch_root(source: blobs.Blobs, commit: head.Commit) -> None:
         View(source, commit, wait=True).get(rows.key(rows.ROOT, rows.INODE))
 
 
+def _base(place: head.Place, current: head.Head) -> state.Base:
+    return state.Base(epoch=current.epoch, commit=place.living(current).commit)
+
+
 def _start(
     place: head.Place,
     settings: options.Options,
     directory: state.Directory,
     source: blobs.Blobs,
-    claim: head.Claim,
-    current: head.Head,
+    token: str,
+    base: state.Base,
+    *,
+    inherited: bool = False,
 ) -> writer.Writer:
-    commit = place.living(current).commit
-    view = View(source, commit, wait=False)
-    published = ownership.published_segment(commit, current.epoch)
+    view, epoch = View(source, base.commit, wait=False), base.epoch
+    published = ownership.published_segment(base.commit, epoch)
     with state.translating(directory.path):
-        segments = replay.replay(directory, view, epoch=current.epoch, published=published)
-        log = journal.Journal(directory, segments, epoch=current.epoch, published=published)
-    session = writer.Writer(place, settings, directory, log, view, token=claim.token, epoch=current.epoch)
-    session.start()
+        segments = replay.replay(directory, view, epoch=epoch, published=published)
+        if not inherited:
+            directory.set_base(base)
+        log = journal.Journal(directory, segments, epoch=epoch, published=published, inherited=inherited)
+    session = writer.Writer(
+        place, settings, directory, log, view, token=token, epoch=epoch, inherited=inherited
+    )
+    session.start(fenced=base.fenced)
     return session

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable
 from typing import NamedTuple, NoReturn
 
-from sandgate_agent.drive import blobs, cache, errors, head, options, reports, rows, tree
+from sandgate_agent.drive import blobs, cache, errors, head, herald, options, reports, rows, tree
 from sandgate_agent.drive.history import holds
 from sandgate_agent.drive.view import View
 
@@ -26,20 +26,30 @@ class Follower:
     """Callers hold `lock`, except for `close` and `abandon`."""
 
     def __init__(
-        self, place: head.Place, settings: options.Options, on_commit: Callable[[], None] | None
+        self,
+        place: head.Place,
+        settings: options.Options,
+        on_commit: Callable[[], None] | None,
+        start: reports.Position | None = None,
     ) -> None:
+        """The hold of the reader that was at `start` keeps its commits until this one has written its own."""
+        self.herald = herald.Herald()
         self._hold = holds.Hold(place)
-        living = self._hold.take(lambda: place.living(place.read(), settings.born))
+        if start is None:
+            living = self._hold.take(lambda: place.living(place.read(), settings.born))
+            start = reports.Position(born=living.born, commit=living.commit, pinned=[])
         self._source = blobs.Blobs(
             place, cache.Directory(settings.cache_dir, settings.cache_limit), frugal=settings.frugal
         )
         self.lock = threading.Lock()
-        self.view = View(self._source, living.commit, wait=False)
+        self.view = View(self._source, start.commit, wait=False)
         self.holds: dict[int, int] = {}
-        self._place, self._born, self._interval = place, living.born, settings.poll_interval
+        self._place, self._born, self._interval = place, start.born, settings.poll_interval
         self._on_commit = on_commit or self._advance_alone
         self._next: _Step | None = None
         self._pinned: dict[int, View] = {}  # for a held inode that was deleted, the last commit that had it
+        for commit, inodes in start.pinned:
+            self._pinned.update(dict.fromkeys(inodes, View(self._source, commit, wait=False)))
         self._trouble: str | None = None
         self._stopped = threading.Event()
         threading.Thread(target=self._run, name=f"follow {place}", daemon=True).start()
@@ -59,6 +69,15 @@ class Follower:
         view.rebase(commit)
         view.used, view.inodes, view.next_inode = commit.used_bytes, commit.inodes, commit.next_inode
         return step.changes
+
+    def position(self) -> reports.Position:
+        pinned: dict[head.Commit, list[int]] = {}
+        for ino, view in self._pinned.items():
+            pinned.setdefault(view.commit, []).append(ino)
+        return reports.Position(born=self._born, commit=self.view.commit, pinned=list(pinned.items()))
+
+    def drop_unheld(self) -> None:
+        self._pinned = {ino: view for ino, view in self._pinned.items() if ino in self.holds}
 
     def check_writable(self) -> NoReturn:
         raise errors.Refused(errno.EROFS, f"Drive {self._place} is open for reading")
@@ -103,6 +122,7 @@ class Follower:
                     expected = isinstance(error, errors.DriveError)
                     logger.warning("Cannot follow Drive %s: %s", self._place, error, exc_info=not expected)
                 self._trouble = str(error) or repr(error)
+            self.herald.tell(self.status())
 
     def _in_use(self) -> set[bytes]:
         with self.lock:

@@ -13,9 +13,18 @@ from sandgate_agent.drive import disk, errors, rows, segment, state
 
 class Journal:
     def __init__(
-        self, directory: state.Directory, replayed: list[segment.Segment], *, epoch: int, published: int
+        self,
+        directory: state.Directory,
+        replayed: list[segment.Segment],
+        *,
+        epoch: int,
+        published: int,
+        inherited: bool = False,
     ) -> None:
-        """Keeps exactly what was replayed, and makes it durable before anything is built on it."""
+        """Keeps exactly what was replayed, and makes it durable before anything is built on it.
+
+        An `inherited` one was written since the last boot, and can go on unflushed as its writer would have.
+        """
         self._directory, self._epoch, self._boot = directory, epoch, state.boot_id()
         self._segments = replayed
         self._current: segment.Segment | None = None
@@ -25,12 +34,17 @@ class Journal:
         self._trimming = threading.Lock()
         self._stopped = False
         self.failure: str | None = None
+        self.replayed_to = (self._last, self._last_length) if replayed else self.end()
 
         for number in reversed(directory.segments()):
             if not published < number <= self._last:
                 directory.remove_segment(number)
         for file in self._files():
             os.ftruncate(file.fd, file.length)
+        if inherited and (mark := directory.mark()) and mark.boot == self._boot:
+            self._mark = mark
+            return
+        for file in self._files():
             os.fsync(file.fd)
             file.synced = file.length
         # The mark names this boot, so what a power cut left behind must be gone for good first.
@@ -47,20 +61,29 @@ class Journal:
             raise state.failure(self._directory.path, error) from error
         return file, position, segment.FRAME_BYTES + len(body) + len(data)
 
+    def end(self) -> tuple[int, int]:
+        """The segment and the position at which the next record will start."""
+        if self._current is None:
+            return self._last + 1, segment.HEADER_BYTES
+        return self._last, self._current.log.length
+
     def seal(self) -> int:
         """End the present segment, and return its number. This needs no room on the disk."""
         if self._current is not None:
             self._last_length, self._current = self._current.log.length, None
         return self._last
 
-    def detach(self, published: int) -> Callable[[], None]:
+    def detach(self, base: state.Base) -> Callable[[], None]:
         """Forget the segments that a commit includes. Returns the work of deleting them."""
-        done = [each for each in self._segments if each.number <= published]
+        done = [each for each in self._segments if each.number <= base.commit.segment]
         self._segments = self._segments[len(done) :]
 
         def delete() -> None:
             with self._trimming, state.translating(self._directory.path):
-                for each in [] if self._stopped else done:
+                if self._stopped:
+                    return
+                self._directory.set_base(base)
+                for each in done:
                     self._directory.remove_segment(each.number)
 
         return delete

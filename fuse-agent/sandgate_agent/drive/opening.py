@@ -2,8 +2,12 @@
 
 from collections.abc import Callable
 
-from sandgate_agent.drive import api, attaching, errors, follower, head, options, state, writer
+from msgspec.structs import replace
+
+from sandgate_agent.drive import api, attaching, errors, follower, head, options, reports, state, writer
 from sandgate_agent.drive import store as stores
+
+LOCK_PATIENCE = 3.0  # seconds for a dying process to let go of its state directory
 
 
 def open_drive(
@@ -38,6 +42,32 @@ def open_drive(
         directory.unlock()
         raise
     return api.Drive(session, settings)
+
+
+def inherit(
+    settings: options.Options,
+    position: reports.Position | None,
+    *,
+    on_commit: Callable[[], None] | None = None,
+    store: stores.Store | None = None,
+) -> api.Drive | None:
+    """Go on for a process that died since the last boot, without waiting for the store.
+
+    A reader starts at the `position` that the other had. A writer continues the claim in its state directory,
+    and never makes a new one: the result is None if there is none. Unlinked files stay until `drop_unheld`.
+    """
+    place = head.locate(store or settings.store_url, settings.namespace, settings.name, settings.timeout)
+    if not settings.writable:
+        return api.Drive(follower.Follower(place, settings, on_commit, position), settings)
+    if not state.exists(settings.state_dir):
+        return None
+    directory, session = state.Directory(settings.state_dir, patience=LOCK_PATIENCE), None
+    try:
+        session = attaching.inherit(place, replace(settings, keep_orphans=True), directory)
+    finally:
+        if session is None:
+            directory.unlock()
+    return api.Drive(session, settings) if session else None
 
 
 def recover(

@@ -69,6 +69,10 @@ def fenced(current: head.Head, drive: str) -> errors.Fenced:
     )
 
 
+def copied(drive: str) -> errors.Fenced:
+    return errors.Fenced(f"Drive {drive} was changed by a copy of this writer's state directory")
+
+
 def publish(
     old: head.Head | None, drive: str, token: str, *, base: head.Commit, commit: head.Commit, sweep: int
 ) -> head.Head:
@@ -76,7 +80,7 @@ def publish(
         return old
     current, living = check(old, drive, token)
     if living.commit != base:
-        raise errors.Fenced(f"Drive {drive} was changed by a copy of this writer's state directory")
+        raise copied(drive)
     if current.sweep != sweep:
         raise Swept("a collection of garbage overtook the upload")
     return replace(current, drive=replace(living, commit=commit))

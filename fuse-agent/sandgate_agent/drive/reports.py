@@ -2,7 +2,7 @@
 
 import msgspec
 
-from sandgate_agent.drive import rows
+from sandgate_agent.drive import head, rows
 
 
 class DirEntry(msgspec.Struct, frozen=True, gc=False):
@@ -26,6 +26,14 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     fault: str | None  # damage, a store that does not answer, or the loss of the Drive
     unpublished_since: float | None = None  # of the oldest such change, on the monotonic clock
     journal_bytes: int = 0  # on the node's disk
+
+
+class Position(msgspec.Struct, frozen=True, kw_only=True):
+    """What a reader shows, so that another process can go on from there."""
+
+    born: int
+    commit: head.Commit
+    pinned: list[tuple[head.Commit, list[int]]]  # held inodes that were deleted, by their last commit
 
 
 class Changes(msgspec.Struct, frozen=True, kw_only=True):

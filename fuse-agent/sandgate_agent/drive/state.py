@@ -6,14 +6,16 @@ import fcntl
 import io
 import os
 import re
+import time
 from collections.abc import Iterator
 
 import msgspec
 
-from sandgate_agent.drive import disk, envelope, errors
+from sandgate_agent.drive import disk, envelope, errors, head
 
 _SEGMENT = re.compile(r"(\d{12})\.(?:log|data)")
 _MARK_BYTES = 512  # one sector, which a disk writes whole or not at all
+_BASE_BYTES = 1024
 
 
 class Identity(msgspec.Struct, frozen=True, kw_only=True):
@@ -30,6 +32,14 @@ class Mark(msgspec.Struct, frozen=True, kw_only=True):
     boot: str  # of the kernel that wrote the rest; while it runs, nothing written is lost
     segment: int = 0
     length: int = 0
+
+
+class Base(msgspec.Struct, frozen=True, kw_only=True):
+    """The commit that the journal continues, for a successor with no store. `head` may be ahead."""
+
+    epoch: int
+    commit: head.Commit
+    fenced: bool = False
 
 
 def boot_id() -> str:
@@ -61,17 +71,16 @@ def failure(path: str, error: OSError) -> errors.DriveError:
 class Directory:
     """Locked from construction until `unlock`, or the death of the process."""
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, *, patience: float = 0.0) -> None:
+        """`patience` is the seconds to wait for a holder that is dying."""
         self.path = path
         with translating(path):
             disk.make_directories(path)
             self._lock = io.FileIO(os.open(f"{path}/lock", os.O_RDWR | os.O_CREAT, 0o600), "r+")
-            try:
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
+            if not self._acquire(time.monotonic() + patience):
                 self._lock.close()
                 holder = identity.holder if (identity := self.identity()) else "another process"
-                raise errors.StateInUse(f"the state directory {path} is in use by {holder}") from None
+                raise errors.StateInUse(f"the state directory {path} is in use by {holder}")
 
     def unlock(self) -> None:
         self._lock.close()
@@ -103,6 +112,19 @@ class Directory:
         """In place and not flushed: a mark that lags is still true, and fsync stays one flush."""
         with open(f"{self.path}/synced", "r+b", buffering=0) as file:
             disk.write_at(file.fileno(), _encode_mark(mark), 0)
+
+    def base(self) -> Base | None:
+        data = self._read("base")
+        return envelope.unseal(b"SGBA", data.rstrip(b" "), Base, f"{self.path}/base") if data else None
+
+    def set_base(self, base: Base) -> None:
+        """In place, so that it needs no room. Not flushed: no mount outlives a power cut."""
+        with translating(self.path):
+            fd = os.open(f"{self.path}/base", os.O_WRONLY | os.O_CREAT, 0o600)
+            try:
+                disk.write_at(fd, envelope.seal(b"SGBA", base).ljust(_BASE_BYTES), 0)
+            finally:
+                os.close(fd)
 
     def segments(self) -> list[int]:
         with translating(self.path):
@@ -136,7 +158,19 @@ class Directory:
         with translating(self.path):
             disk.remove(f"{self.path}/synced")
             disk.remove(f"{self.path}/writer")
+            disk.remove(f"{self.path}/base")
             disk.sync(self.path)
+
+    def _acquire(self, deadline: float) -> bool:
+        while True:
+            try:
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                if time.monotonic() >= deadline:
+                    return False
+                time.sleep(0.002)
+            else:
+                return True
 
     def _read(self, name: str) -> bytes | None:
         with translating(self.path):

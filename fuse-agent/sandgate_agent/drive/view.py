@@ -126,7 +126,8 @@ class View:
         if start < visible:
             self._gather(parts, ino, start, visible, depth + 1)
         if visible < end:
-            parts.append(bytes(end - visible))
+            # Not `bytes(n)`, whose pages are unmapped: the kernel fails a reply if we are killed in a fault.
+            parts.append(b"\0" * (end - visible))
 
     def _gather_stored(self, parts: list[bytes], ino: int, start: int, end: int) -> None:
         while start < end:

@@ -19,6 +19,7 @@ from sandgate_agent.drive import (
     drafts,
     errors,
     head,
+    herald,
     journal,
     layer,
     names,
@@ -56,7 +57,12 @@ class Writer:
         *,
         token: str,
         epoch: int,
+        inherited: bool = False,
     ) -> None:
+        """An `inherited` writer has not asked the store yet, and publishes nothing until it has."""
+        self.before_change: Callable[[int, int], None] | None = None
+        self.herald = herald.Herald()
+        self.replayed_to = log.replayed_to
         self.lock = threading.Lock()
         self.view = view
         self.holds: dict[int, int] = {}
@@ -82,8 +88,11 @@ class Writer:
         self._trouble: str | None = None  # why the last attempt failed
         self._fenced: str | None = None
         self._closing = self._stopped = self._released = False
+        self._unconfirmed = inherited
 
-    def start(self) -> None:
+    def start(self, *, fenced: bool = False) -> None:
+        if fenced:
+            self._fenced = f"Drive {self._place} was taken over; unpublished changes stay in the journal"
         try:
             view, now = self.view.frozen(), time.time_ns()
             self._orphans.update(i for i in names.orphans(view) if not drafts.is_kept(view.inode(i), now))
@@ -99,6 +108,13 @@ class Writer:
     def advance(self) -> None:
         return None
 
+    def position(self) -> None:
+        return None
+
+    def drop_unheld(self) -> None:
+        for ino in self._orphans - self.holds.keys():
+            self.released(ino)
+
     def check_writable(self) -> None:
         if self._fenced is not None:
             raise errors.Fenced(self._fenced)
@@ -110,6 +126,8 @@ class Writer:
     def apply(self, change: rows.Change, data: bytes = b"") -> None:
         if self._unchecked <= 0 or self._unchecked_bytes <= len(data):
             self._check_room(change, len(data))
+        if self.before_change:
+            self.before_change(*self._journal.end())
         self._record(change, data)
 
     def named(self, ino: int) -> None:
@@ -317,7 +335,9 @@ class Writer:
         while self._await_work(pause):
             try:
                 idle = self._publication is None
-                if self._publication is None:
+                if self._unconfirmed:
+                    self._confirm()
+                elif self._publication is None:
                     self._look(ownership.check(self._place.read(), str(self._place), self._token)[0].sweep)
                 else:
                     with self._room.publishing():
@@ -345,6 +365,24 @@ class Writer:
                     self._room.relieve()
                 if self._store_full or isinstance(error, errors.Damaged):
                     self._take_in_deletions()
+            with self.lock:
+                status = self.status()
+            self.herald.tell(status)
+
+    def _confirm(self) -> None:
+        """Meet `head`, which the dead writer may have moved without living to write down its base."""
+        place, claim = self._place, head.Claim(token=self._token, holder=self._settings.holder)
+        seen = ownership.check(place.read(), str(place), self._token)[0].revision
+        current = place.update(lambda old: ownership.resume(old, str(place), claim, seen_revision=seen))
+        commit = place.living(current).commit
+        with self.lock:
+            if commit != self.view.commit:
+                if commit.epoch != self._epoch or commit.segment > self.replayed_to[0]:
+                    raise ownership.copied(str(place))
+                # The layer holds every change since the older commit, so it gives the same tree on either.
+                self.view.rebase(commit)
+                self.view.source.root = commit.root
+            self._unconfirmed = False
 
     def _look(self, sweep: int | None) -> None:
         """Others use the disk too, so what was known of it has aged."""
@@ -358,7 +396,7 @@ class Writer:
             if pause:
                 self._work.wait_for(self._halted, pause)
             check_at = time.monotonic() + IDLE_CHECK
-            while self._publication is None and not self._halted():
+            while self._publication is None and not (self._halted() or self._unconfirmed):
                 now = time.monotonic()
                 if self._due is not None and self._due <= now:
                     self._freeze()
@@ -381,7 +419,7 @@ class Writer:
 
     def _finish(self, publication: publisher.Publication, commit: head.Commit) -> None:
         with self.lock:
-            trim = self._journal.detach(publication.segment)
+            trim = self._journal.detach(state.Base(epoch=self._epoch, commit=commit))
         try:
             trim()
         finally:
@@ -412,6 +450,11 @@ class Writer:
             self._fenced = str(error)
             flush = self._journal.flusher()
             self._progress.notify_all()
+            if not self._stopped:
+                with contextlib.suppress(errors.DriveError):  # a successor learns it from `head` too
+                    self._directory.set_base(
+                        state.Base(epoch=self._epoch, commit=self.view.commit, fenced=True)
+                    )
         logger.error("%s", error)
         if flush is not None:
             with contextlib.suppress(errors.JournalFailed):

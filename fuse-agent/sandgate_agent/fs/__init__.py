@@ -6,14 +6,22 @@
     channel                the worker's end of a socket that carries it
     fileport, outside      requests of the file API, and keeping guard and kernel true to their changes
     loop, runtime          the event loop, and the little that the rest may ask of it
+    watch                  the status, as it changes
     connection, binding    bring a connection, and one volume of it, to the state that was asked for
-    server, replies        pyfuse3's handlers, and the one place where an exception becomes an errno
-    volume, handles        what the bits of an inode number and of a file handle mean
+    drives, admitting      open a volume's Drive, if its stored permissions allow
+    wire, device           the layouts of /dev/fuse, and writing to it
+    pump                   reads requests; the one place where an exception becomes an errno
+    handlers, server       one function for each request, and the state that they share
+    arguments, replies     the bodies of requests and of replies
+    succession, repeats    taking over from a dead worker, and the answers that it did not give
+    notebook, records      what a worker writes down for that, in a `ledger`
+    volume, handles        what the bits of an inode number mean, and what is open
     kernel, coherence      what the kernel may have cached, and which of it has become wrong
     table                  the kernel's inodes, packed
     clock                  the time that changes are stamped with
     tree                   what is behind a volume: `drivetree` or `memory`
     guard, moves, scope    where an inode is, and what the rules say of that place
+    lastpaths              where an inode was, once it has no name
     audit                  the records
 
 Handlers are synchronous and run one at a time. One that has to wait raises `WouldBlock` and is later run

@@ -1,7 +1,8 @@
 """Audit records: one JSON object a line, appended to a file that other processes append to as well.
 
 The first of a kind is written before its request is answered. Its repeats are counted, and written
-as one more record at the next `flush`. So are events that there is no room for.
+as one more record at the next `flush`; until then the count is in the worker's ledger. Events that there is
+no room for are counted too.
 Nothing here imports FUSE.
 """
 
@@ -11,11 +12,11 @@ import contextlib
 import datetime
 import json
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from sandgate.rules import policy, types
-from sandgate_agent.fs import auditfile, protocol
+from sandgate_agent.fs import auditfile, protocol, records
 
 FORMAT_VERSION = 1
 MAX_MERGING = 4096
@@ -67,14 +68,15 @@ def summary(operation: object, verdict: object, count: int) -> dict[str, object]
 class Log:
     """A worker's records. Without a spec it records nothing."""
 
-    def __init__(self, *, wake: Callable[[], None]) -> None:
+    def __init__(self, *, wake: Callable[[], None], note: records.Note = records.ignore) -> None:
         """`wake` asks for a call of `flush` soon."""
         self.wants_writes = self.wants_reads = False
         self.fault: str | None = None
-        self._wake = wake
+        self._wake, self._note = wake, note
         self._spec: protocol.AuditSpec | None = None
         self._file: auditfile.Appender | None = None
-        self._repeats: dict[_Event, int] = {}
+        self._seen: dict[_Event, int] = {}  # with the index of its tally
+        self._tallies: dict[int, records.Tally] = {}
         self._processes: dict[int, tuple[int, str | None]] = {}
         self._backlog = bytearray()
         self._counted: collections.Counter[tuple[object, object]] = collections.Counter()
@@ -86,6 +88,7 @@ class Log:
         self._spec, self._file = spec, auditfile.Appender(spec.file) if spec else None
         self.wants_writes = spec is not None and spec.level != "Denials"
         self.wants_reads = spec is not None and spec.level == "All"
+        self._write_repeats()  # an earlier worker's
 
     def record(
         self,
@@ -100,14 +103,16 @@ class Log:
         if self._spec is None:
             return
         event = _Event(operation, allowed, path, target, verdict.layer, verdict.rule, caller)
-        if event in self._repeats:
-            self._repeats[event] += 1
+        if (index := self._seen.get(event)) is not None:
+            repeat = records.Tally(index, 1, None if index in self._tallies else self._describe(event))
+            self._note(repeat)
+            self.replay(repeat)
             return
-        if len(self._repeats) >= MAX_MERGING:
+        if len(self._seen) >= MAX_MERGING:
             self.flush()
         if caller and not allowed:
             self._processes.pop(caller.pid, None)  # it may have become another program since
-        self._repeats[event] = 0
+        self._seen[event] = len(self._seen)
         self._write(self._describe(event))
 
     def record_rules(
@@ -134,11 +139,24 @@ class Log:
                 self._write(summary(operation, verdict, count), past_limit=True)
         self._file.close()  # or a file that was taken would keep its room on the disk
 
+    def replay(self, record: records.Tally | records.TalliesWritten) -> None:
+        if isinstance(record, records.TalliesWritten):
+            self._tallies.clear()
+        elif tally := self._tallies.get(record.index):
+            tally.count += record.count
+        else:
+            self._tallies[record.index] = record
+
+    def everything(self) -> Iterator[records.Record]:
+        return iter(self._tallies.values())
+
     def _write_repeats(self) -> None:
-        repeats, self._repeats = self._repeats, {}
-        for event, count in repeats.items():
-            if count:
-                self._write(self._describe(event) | {"count": count})
+        self._seen.clear()
+        if self._tallies and self._spec:
+            for _, tally in sorted(self._tallies.items()):
+                self._write({**(tally.fields or {}), "count": tally.count})
+            self._tallies.clear()
+            self._note(records.TalliesWritten())
 
     def _describe(self, event: _Event) -> dict[str, object]:
         fields: dict[str, object] = {

@@ -4,13 +4,12 @@ import contextlib
 import functools
 import logging
 import time
-from collections.abc import Callable
 
 from sandgate import names, secrets
 from sandgate.rules import policy
-from sandgate_agent.drive import api, catalog, errors, opening, options
-from sandgate_agent.drive import store as stores
-from sandgate_agent.fs import admitting, audit, clock, coherence, drivetree, memory, outside, protocol
+from sandgate_agent.drive import api, errors
+from sandgate_agent.drive.reports import Position
+from sandgate_agent.fs import audit, coherence, drives, drivetree, memory, outside, protocol, records
 from sandgate_agent.fs import scope as scopes
 from sandgate_agent.fs import server as servers
 from sandgate_agent.fs import tree as trees
@@ -21,53 +20,24 @@ logger = logging.getLogger(__name__)
 _SECRETS = f"{secrets.DIRECTORY}/".encode()
 
 
-@functools.cache
-def reach(store_url: str) -> stores.Store:
-    """Making a client takes longer than attaching does, so a worker keeps its own."""
-    return stores.open_store(store_url)
-
-
-def attach(spec: protocol.DriveSpec, *, on_commit: Callable[[], None]) -> api.Drive:
-    store = reach(spec.store_url)
-    settings = options.Options(
-        store_url=spec.store_url,
-        namespace=spec.namespace,
-        name=spec.name,
-        state_dir=spec.state_dir,
-        cache_dir=spec.cache_dir,
-        cache_limit=spec.cache_limit,
-        journal_limit=spec.journal_limit,
-        writable=spec.writable,
-        holder=spec.holder,
-        take_over=spec.take_over,
-        disk_reserve=spec.disk_reserve,
-        private=spec.private,
-        quota=spec.quota,
-        durability=spec.durability,
-    )
-    require = functools.partial(admitting.require, spec)
-    open_drive = functools.partial(
-        opening.open_drive, settings, on_commit=on_commit, store=store, admit=require
-    )
-    try:
-        drive = open_drive()
-    except errors.DriveNotFound:
-        require(None)
-        catalog.create(store, spec.namespace, spec.name)
-        drive = open_drive()
-    drive.clock = clock.now
-    return drive
+class JournalLost(errors.DriveError):
+    """What the kernel has been told can never be made good."""
 
 
 class Binding:
-    def __init__(self, server: servers.Server, volume: volumes.Volume, log: audit.Log) -> None:
+    def __init__(
+        self, server: servers.Server, directory: str, volume: volumes.Volume, log: audit.Log
+    ) -> None:
+        self.released = False
         self._server = server
+        self._directory = directory
         self._volume = volume
         self._log = log
         self._kernel = coherence.Coherence(server, volume)
         self._spec: protocol.DataVolume | protocol.RunVolume | None = None
-        self._kernel_is_behind = False
-        self._closing: list[api.Drive] = []
+        self._inherited: records.Standing | None = None  # until it is restored
+        self._kernel_is_behind = self._kernel_is_astray = self._has_old_doubts = False
+        self._closing: list[tuple[protocol.DriveSpec, api.Drive]] = []
         self._following = self._commit_waits = False
 
     async def configure(self, spec: protocol.DataVolume | protocol.RunVolume) -> None:
@@ -76,14 +46,82 @@ class Binding:
                 self._set_files(spec.files)
             else:
                 await self._set_data(spec)
-            self._spec = spec
-        await self._settle()
+            self._become(spec)
+        await self.settle()
 
     async def release(self) -> None:
         await self._kernel.flush()
         self._swap(trees.Tree())
-        self._spec = None
-        await self._settle()
+        self._become(None)
+        await self.settle()
+        await self._close_drives()
+
+    async def settle(self) -> None:
+        """Finish what a change has left to do. After a failure, the same request takes it up again."""
+        if not self._server.device.serving:
+            return
+        if self._has_old_doubts:
+            await self._server.dispel_doubts()
+            self._has_old_doubts = False
+        if self._kernel_is_astray:
+            await self._kernel.distrust()
+            self._kernel_is_astray = False
+            self._server.notebook.settle(self._volume.slot)
+        if self._kernel_is_behind:
+            await self._kernel.recheck()
+            await self._kernel.flush()  # where no freeze held them back, stores have been made since
+            self._kernel_is_behind = False
+            self.record()
+        await self._close_drives()
+
+    def standing(self) -> records.Standing:
+        """All that another worker needs to `restore` this volume."""
+        volume, tree, spec = self._volume, self._volume.tree, self._spec
+        is_run = isinstance(spec, protocol.RunVolume)
+        return self._inherited or records.Standing(
+            volume.slot,
+            self._directory,
+            volume.base,
+            protocol.RunVolume(directory=self._directory) if is_run else spec,
+            self.released,
+            self._kernel_is_behind,
+            tree.nodes() if is_run and isinstance(tree, memory.MemoryTree) else (),
+            tree.drive.position() if isinstance(tree, drivetree.DriveTree) else None,
+            tuple(each for each, _ in self._closing if each.writable),
+        )
+
+    def record(self) -> None:
+        self._server.notebook.note(self.standing())
+
+    def inherit(self, standing: records.Standing) -> None:
+        self._inherited = standing
+
+    async def restore(self) -> None:
+        """Put back the tree that `inherit` told of. After a failure it can be called again."""
+        standing, volume, notebook = self._inherited, self._volume, self._server.notebook
+        if standing is None:
+            return
+        for closing in standing.closing:
+            if all(closing != each for each, _ in self._closing) and (
+                drive := await self._inherit(closing, None)
+            ):
+                self._closing.append((closing, drive))
+        volume.base, spec = standing.base, standing.spec
+        if isinstance(spec, protocol.DataVolume):
+            volume.uid, volume.gid = spec.uid, spec.gid
+            if spec.drive:
+                volume.tree = await self._restore_drive(spec, spec.drive, standing)
+        elif spec:
+            volume.tree = files = memory.MemoryTree(self._opened)
+            files.restore(standing.nodes)
+            spec = protocol.RunVolume(directory=spec.directory, files=files.files())
+        elif standing.released:
+            volume.tree = trees.Tree()
+        self._spec, self.released, self._inherited = spec, standing.released, None
+        self._kernel_is_behind, self._has_old_doubts = standing.kernel_is_behind, True
+        if notebook.is_unsettled(volume.slot):
+            notebook.unsettle(volume.slot)
+            self._kernel_is_astray = True
 
     async def publish(self) -> None:
         for drive in self._drives():
@@ -102,10 +140,9 @@ class Binding:
         return await coherence.Patience(self._server).ask(witness)
 
     def status(self) -> protocol.VolumeStatus | None:
-        drives = self._drives()
-        if not drives:
+        reports, now = [drive.status() for drive in self._drives()], time.monotonic()
+        if not reports:
             return None
-        reports, now = [drive.status() for drive in drives], time.monotonic()
         return protocol.VolumeStatus(
             used_bytes=reports[0].used_bytes,
             unpublished_bytes=sum(report.unpublished_bytes for report in reports),
@@ -116,7 +153,51 @@ class Binding:
 
     def _drives(self) -> list[api.Drive]:
         tree = self._volume.tree
-        return [*([tree.drive] if isinstance(tree, drivetree.DriveTree) else ()), *self._closing]
+        present = [tree.drive] if isinstance(tree, drivetree.DriveTree) else []
+        return present + [drive for _, drive in self._closing]
+
+    def _become(self, spec: protocol.DataVolume | protocol.RunVolume | None) -> None:
+        had_secrets = isinstance(self._spec, protocol.RunVolume)
+        self._spec, self.released = spec, spec is None
+        if had_secrets:
+            self._server.notebook.rewrite()  # so that none which is revoked stays in the ledger
+        else:
+            self.record()
+
+    async def _inherit(self, spec: protocol.DriveSpec, position: Position | None) -> api.Drive | None:
+        work = functools.partial(drives.inherit, spec, position, on_commit=self._on_commit)
+        try:
+            return await self._server.runtime.wait(work, on_store=True)
+        except errors.Damaged as error:
+            raise JournalLost(str(error)) from error
+
+    async def _restore_drive(
+        self, spec: protocol.DataVolume, wanted: protocol.DriveSpec, standing: records.Standing
+    ) -> drivetree.DriveTree:
+        server, volume = self._server, self._volume
+        rules = policy.Policy(spec.layers, mount_path=spec.mount_path)
+        drive = await self._inherit(wanted, standing.position)
+        if drive is None:
+            raise JournalLost(f"the journal of Drive {wanted.name} has gone from {wanted.state_dir}")
+        server.notebook.judge(volume.slot, drive.replayed_to())
+        tree = self._tree_of(drive, scopes.parse(wanted.scope), rules)
+        tree.syncs_to_store = wanted.durability == "Store"
+        files = (each.ino for each in server.handles.open.values() if not each.directory)
+        tree.take_up(
+            is_cached=lambda number: volume.ino(number) in server.cache.inodes,
+            open_files=[at[1] for ino in files if volume.owns(ino) and (at := server.locate_if_current(ino))],
+        )
+        return tree
+
+    def _tree_of(self, drive: api.Drive, scope: scopes.Scope, rules: policy.Policy) -> drivetree.DriveTree:
+        drive.observe(
+            before_change=functools.partial(self._server.notebook.changing, self._volume.slot),
+            on_status=lambda: self._server.runtime.spawn(self._stir),
+        )
+        return drivetree.DriveTree(drive, scope, rules, self._log, self._volume.last_paths)
+
+    async def _stir(self) -> None:
+        self._server.stir()
 
     def _set_files(self, files: dict[str, bytes]) -> None:
         old = self._volume.tree
@@ -176,15 +257,15 @@ class Binding:
         scope, wait = scopes.parse(wanted.scope), self._server.runtime.wait
         await self._close_drives()  # one of them may be this Drive, or hold its state directory
         drive = held or await wait(
-            functools.partial(attach, wanted, on_commit=self._on_commit), on_store=True
+            functools.partial(drives.attach, wanted, on_commit=self._on_commit), on_store=True
         )
         try:
             await wait(lambda: scopes.prepare(drive, scope, uid=spec.uid, gid=spec.gid), on_store=True)
             await self._kernel.flush()
-            self._swap(drivetree.DriveTree(drive, scope, rules, self._log))
+            self._swap(self._tree_of(drive, scope, rules))
         except Exception:
             if drive is not held:
-                self._closing.append(drive)
+                self._closing.append((wanted, drive))
                 with contextlib.suppress(errors.DriveError):  # the next request tries again
                     await self._close_drives()
             raise
@@ -198,34 +279,31 @@ class Binding:
         if isinstance(old, drivetree.DriveTree):
             old.let_go()
             if not (isinstance(tree, drivetree.DriveTree) and tree.drive is old.drive):
-                self._closing.append(old.drive)
-
-    async def _settle(self) -> None:
-        """Finish what a change has left to do. After a failure, the same request takes it up again."""
-        if self._kernel_is_behind:
-            await self._kernel.recheck()
-            await self._kernel.flush()  # where no freeze held them back, stores have been made since
-            self._kernel_is_behind = False
-        await self._close_drives()
+                assert isinstance(self._spec, protocol.DataVolume)
+                assert self._spec.drive is not None
+                self._closing.append((self._spec.drive, old.drive))
 
     async def _close_drives(self) -> None:
         while self._closing:
-            await self._server.runtime.wait(self._closing[0].close, on_store=True)
+            await self._server.runtime.wait(self._closing[0][1].close, on_store=True)
             del self._closing[0]
+            self.record()
 
     def _on_commit(self) -> None:
         self._server.runtime.spawn(self._follow)
 
     async def _follow(self) -> None:
         self._commit_waits = True
-        if self._following:
+        if self._following or not self._server.device.serving:  # the reader announces it again
             return
         self._following = True
         try:
             while self._commit_waits:
                 self._commit_waits = False
                 if isinstance(tree := self._volume.tree, drivetree.DriveTree):
-                    await self._kernel.follow(tree)
+                    await self._kernel.follow(tree, on_advance=self.record)
+                    self._server.notebook.tidy()
+                    self._server.stir()
         except Exception:
             logger.exception("Cannot follow a commit")
         finally:

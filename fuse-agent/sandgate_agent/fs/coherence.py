@@ -28,7 +28,10 @@ class Coherence:
 
     async def flush(self) -> None:
         """Have the kernel hand over what was stored through shared mappings, and drop those pages."""
-        await self._send(kernel.Stale(inodes=list(filter(self._volume.owns, self._server.handles.writing))))
+        if self._server.device.serving:
+            await self._server.device.invalidate(
+                inodes=filter(self._volume.owns, self._server.handles.writing())
+            )
 
     async def refresh_top(self) -> None:
         if self._volume.top in self._cache.inodes:
@@ -36,22 +39,36 @@ class Coherence:
 
     async def recheck(self) -> None:
         """After a change of rules or of the tree."""
-        await self._recheck(self._cached(), kernel.Stale(names=self._cache.take_misses(self._volume.owns)))
+        self._cache.doubt_misses(self._volume.owns)
+        await self._server.dispel_doubts()
+        await self._recheck(self._cached(), kernel.Stale())
         await self.refresh_top()
 
-    async def follow(self, tree: drivetree.DriveTree) -> None:
+    async def distrust(self) -> None:
+        """After changes that cannot be listed."""
+        await self.recheck()
+        cached = self._cached()
+        for start in range(0, len(cached), STALE_AT_ONCE):
+            await self._send(kernel.Stale(inodes=list(cached[start : start + STALE_AT_ONCE])))
+
+    async def follow(self, tree: drivetree.DriveTree, *, on_advance: Callable[[], None]) -> None:
         """Move a reader to the newest commit."""
         old_root = await Patience(self._server).ask(tree.guard.root)
         if self._volume.tree is not tree or (changes := tree.advance()) is None:
             return
+        self._server.notebook.unsettle(self._volume.slot)
+        on_advance()
+        await self._catch_up(tree, changes, old_root)
+        self._server.notebook.settle(self._volume.slot)
+
+    async def _catch_up(
+        self, tree: drivetree.DriveTree, changes: reports.Changes, old_root: int | None
+    ) -> None:
         root = await Patience(self._server).ask(tree.guard.root)
         if self._volume.tree is not tree:
             return
         if changes.everything or root is None or root != old_root:
-            await self.recheck()
-            cached = self._cached()
-            for start in range(0, len(cached), STALE_AT_ONCE):
-                await self._send(kernel.Stale(inodes=list(cached[start : start + STALE_AT_ONCE])))
+            await self.distrust()
             return
         stale = self._changed(changes, root)
         if not (tree.guard.restricts and changes.names):
@@ -115,8 +132,7 @@ class Coherence:
         return self._volume.tree.shows(self._volume.number(ino))
 
     async def _send(self, stale: kernel.Stale) -> None:
-        if stale:
-            await self._server.runtime.wait(stale.invalidate, on_store=False)
+        await self._server.device.invalidate(stale.names, stale.inodes)
 
 
 class Patience:

@@ -2,10 +2,11 @@
 
 import logging
 import os
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Iterator, Mapping
 
 from sandgate_agent.drive import errors
-from sandgate_agent.fs import admitting, audit, binding, memory, outside, protocol, scope
+from sandgate_agent.fs import admitting, audit, binding, drives, memory, outside, protocol, records, scope
+from sandgate_agent.fs import notebook as notebooks
 from sandgate_agent.fs import runtime as runtimes
 from sandgate_agent.fs import server as servers
 from sandgate_agent.fs import volume as volumes
@@ -16,22 +17,28 @@ logger = logging.getLogger(__name__)
 
 
 class Connection:
-    def __init__(self, runtime: runtimes.Runtime, *, single_volume: bool = False) -> None:
+    def __init__(
+        self, runtime: runtimes.Runtime, notebook: notebooks.Notebook, *, single_volume: bool = False
+    ) -> None:
         """With `single_volume`, that volume is the connection's root instead of a directory in it."""
-        self.server = servers.Server(runtime)
-        self.log = audit.Log(wake=self._flush_log_soon)
+        self.server = servers.Server(runtime, notebook)
+        self.log = audit.Log(wake=self._flush_log_soon, note=notebook.note)
         self._runtime = runtime
         self._index = volumes.Index()
         self._bindings: dict[str, binding.Binding] = {}
         self._flush_is_due = False
         self._slots = 1 if single_volume else volumes.SLOTS
         if not single_volume:
-            self.server.volumes.append(volumes.Volume(0, self._index))
+            self.server.volumes.append(volumes.Volume(0, self._index, notebook.note))
 
-    async def handle(self, request: protocol.Request) -> protocol.Done:
+    async def handle(self, request: protocol.Request, *, resuming: bool = False) -> protocol.Done:
+        """While `resuming`, a volume that an earlier worker released stays so."""
         if isinstance(request, protocol.Configure):
             self.log.configure(request.audit)
-            faults = {spec.directory: await _fault_of(self.configure(spec)) for spec in request.volumes}
+            faults = {
+                spec.directory: await _fault_of(self.configure(spec, resuming=resuming))
+                for spec in request.volumes
+            }
             if url := request.expected_store:
                 self._runtime.spawn(lambda: self._get_ready_for(url))
         elif isinstance(request, protocol.Flush):
@@ -39,15 +46,34 @@ class Connection:
         else:
             faults = {name: await _fault_of(bound.release()) for name, bound in self._bindings.items()}
             self.log.flush()
-        return protocol.Done(
-            errors={name: str(fault) or repr(fault) for name, fault in faults.items() if fault},
-            refused=tuple(
-                name for name, fault in faults.items() if isinstance(fault, admitting.NotPermitted)
-            ),
-        )
+        return _done(faults)
 
-    async def configure(self, spec: protocol.DataVolume | protocol.RunVolume) -> None:
-        await (self._bindings.get(spec.directory) or self._add(spec.directory)).configure(spec)
+    async def configure(
+        self, spec: protocol.DataVolume | protocol.RunVolume, *, resuming: bool = False
+    ) -> None:
+        bound = self._bindings.get(spec.directory)
+        if bound is None:
+            bound = self._add(spec.directory)
+            bound.record()
+        await (bound.settle() if resuming and bound.released else bound.configure(spec))
+
+    def replay(self, standing: records.Standing) -> None:
+        (self._bindings.get(standing.directory) or self._add(standing.directory)).inherit(standing)
+
+    def standings(self) -> Iterator[records.Standing]:
+        return (bound.standing() for bound in self._bindings.values())
+
+    async def restore(self) -> protocol.Done:
+        """Put back what was behind each volume when the last worker ended. Raises `binding.JournalLost`."""
+        faults = {name: await _fault_of(bound.restore()) for name, bound in self._bindings.items()}
+        for fault in faults.values():
+            if isinstance(fault, binding.JournalLost):
+                raise fault
+        return _done(faults)
+
+    async def settle(self) -> protocol.Done:
+        """Do what had to wait until requests were being answered."""
+        return _done({name: await _fault_of(bound.settle()) for name, bound in self._bindings.items()})
 
     async def admit_outside(self, directory: str) -> outside.Outside | None:
         return await self._bindings[directory].admit_outside() if directory in self._bindings else None
@@ -58,7 +84,7 @@ class Connection:
 
     async def _get_ready_for(self, url: str) -> None:
         """A client's first request costs three times a later one. A fault shows when a Drive is attached."""
-        await _fault_of(self._runtime.wait(lambda: binding.reach(url).get("absent"), on_store=True))
+        await _fault_of(self._runtime.wait(lambda: drives.reach(url).get("absent"), on_store=True))
 
     async def _publish(self, directory: str) -> None:
         if directory not in self._bindings:
@@ -71,9 +97,11 @@ class Connection:
             raise ValueError(f"directory {directory!r} is not a file name; use one without a slash")
         if slot >= self._slots:
             raise ValueError(f"a connection serves at most {len(self._bindings)} volumes; declare fewer")
-        volume = self._index.volumes[name] = volumes.Volume(slot, memory.MemoryTree())
+        volume = self._index.volumes[name] = volumes.Volume(
+            slot, memory.MemoryTree(), self.server.notebook.note
+        )
         self.server.volumes.append(volume)
-        self._bindings[directory] = binding.Binding(self.server, volume, self.log)
+        self._bindings[directory] = binding.Binding(self.server, directory, volume, self.log)
         return self._bindings[directory]
 
     def _flush_log_soon(self) -> None:
@@ -85,6 +113,14 @@ class Connection:
         await self._runtime.sleep(AUDIT_MERGE_SECONDS)
         self._flush_is_due = False
         self.log.flush()
+        self.server.stir()
+
+
+def _done(faults: Mapping[str, Exception | None]) -> protocol.Done:
+    return protocol.Done(
+        errors={name: str(fault) or repr(fault) for name, fault in faults.items() if fault},
+        refused=tuple(name for name, fault in faults.items() if isinstance(fault, admitting.NotPermitted)),
+    )
 
 
 async def _fault_of(work: Awaitable[object]) -> Exception | None:

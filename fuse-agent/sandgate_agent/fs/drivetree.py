@@ -3,14 +3,14 @@
 import errno
 import os
 import stat
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from msgspec.structs import replace
 
 from sandgate.rules import policy
 from sandgate.rules.policy import Level
 from sandgate_agent.drive import api, errors, reports, rows
-from sandgate_agent.fs import audit, moves, tree
+from sandgate_agent.fs import audit, lastpaths, moves, tree
 from sandgate_agent.fs import guard as guards
 from sandgate_agent.fs import scope as scopes
 
@@ -22,12 +22,19 @@ _SETS = {"size": "truncate", "uid": "chown", "gid": "chown", "mode": "chmod"}
 
 
 class DriveTree(tree.Tree):
-    def __init__(self, drive: api.Drive, scope: scopes.Scope, rules: policy.Policy, log: audit.Log) -> None:
+    def __init__(
+        self,
+        drive: api.Drive,
+        scope: scopes.Scope,
+        rules: policy.Policy,
+        log: audit.Log,
+        last_paths: lastpaths.LastPaths,
+    ) -> None:
         self.drive = drive
         self.scope = scope
         self._log = log
         # A writer holds what it removed until the kernel forgets it; a reader holds what is open.
-        self._last_paths: dict[int, bytes] = {}
+        self._last_paths, self._set_last_path = last_paths.paths, last_paths.put
         self.enforce(rules)
 
     def enforce(self, rules: policy.Policy) -> None:
@@ -41,6 +48,14 @@ class DriveTree(tree.Tree):
             self.enforce(self._rules)
         return changes
 
+    def take_up(self, *, is_cached: Callable[[int], bool], open_files: Iterable[int]) -> None:
+        """Hold again what an earlier worker held, and let go of what only it was using."""
+        for number in [number for number in self._last_paths if not is_cached(number)]:
+            self._set_last_path(number, None)
+        for number in self._last_paths if self.drive.writable else open_files:
+            self.drive.hold(number)
+        self.drive.drop_unheld()
+
     def let_go(self) -> None:
         for number in list(self._last_paths):
             self.forget(number)
@@ -50,7 +65,7 @@ class DriveTree(tree.Tree):
         if inode.nlink == 1 or stat.S_ISDIR(inode.mode):
             if inode.ino not in self._last_paths:
                 self.drive.hold(inode.ino)
-            self._last_paths[inode.ino] = path
+            self._set_last_path(inode.ino, path)
 
     def seen_as(self, path: scopes.Scope) -> bytes:
         """A path in the Drive as the sandbox would write it. Empty if it is outside the grant."""
@@ -70,13 +85,24 @@ class DriveTree(tree.Tree):
         if seen := self.seen_as(path):
             self._surveyor.moved(seen)
 
+    def place(self, number: int, name: bytes | None) -> guards.Place:
+        """Of an inode, or of a name in it."""
+        place = self.guard.of(self._inode(number))
+        return place if name is None else place.child(name)
+
+    def changed(
+        self, operation: str, place: guards.Place, caller: tree.Caller | None, target: bytes | None = None
+    ) -> None:
+        if self._log.wants_writes:
+            self._log.record(operation, place.path, place.verdict, _who(caller), allowed=True, target=target)
+
     def shows(self, number: int) -> bool:
         inode = self._inode(number)
         place = self.guard.of(inode)
         shown = number == tree.ROOT or place.shows(inode)
         # A file that the writer moves out of sight, and later deletes, must not fall back to its old path.
         if not self.drive.writable and number in self._last_paths:
-            self._last_paths[number] = place.path if shown else b""
+            self._set_last_path(number, place.path if shown else b"")
         return shown
 
     def resolve(self, parent: int, name: bytes) -> int | None:
@@ -84,8 +110,10 @@ class DriveTree(tree.Tree):
         return inode.ino if inode and place.shows(inode) else None
 
     def forget(self, number: int) -> None:
-        if self._last_paths.pop(number, None) is not None and self.drive.writable:
-            self.drive.release(number)
+        if number in self._last_paths:
+            self._set_last_path(number, None)
+            if self.drive.writable:
+                self.drive.release(number)
 
     def lookup(self, parent: int, name: bytes, caller: tree.Caller) -> rows.Inode | None:
         place, inode = self._entry(self._real(parent), name)
@@ -121,10 +149,9 @@ class DriveTree(tree.Tree):
     def open(self, number: int, flags: int, caller: tree.Caller) -> None:
         access = flags & os.O_ACCMODE
         if flags & os.O_TRUNC:  # even O_RDONLY truncates
-            inode, place = self._changeable("write" if access else "truncate", number, caller)
-            # The kernel leaves all of this truncation to the server, the loss of setuid included.
-            self.drive.setattr(number, size=0, mode=_unprivileged(inode.mode) if caller.uid else None)
-            self._changed("truncate", place, caller)
+            place = self._changeable("write" if access else "truncate", number, caller)[1]
+            self.drive.setattr(number, size=0)
+            self.changed("truncate", place, caller)
         elif access == os.O_RDONLY:
             place = self._visible("read", number, caller)[1]
         else:
@@ -133,7 +160,7 @@ class DriveTree(tree.Tree):
             self._looked("read", place, caller)
         if not self.drive.writable:
             self.drive.hold(number)
-            self._last_paths[number] = place.path
+            self._set_last_path(number, place.path)
 
     def release(self, number: int) -> None:
         if not self.drive.writable:
@@ -175,14 +202,14 @@ class DriveTree(tree.Tree):
         rdev: int = 0,
         target: bytes = b"",
     ) -> rows.Inode:
-        parent, operation = self._real(parent), _MAKES.get(stat.S_IFMT(mode), "mknod")
+        parent, operation = self._real(parent), making(mode)
         place = self.guard.directory(parent).child(name)
         self._require_write(operation, place, caller)
         if stat.S_ISLNK(mode) and place.position.no_symlink:
             raise self._denied(operation, place.path, place.position.no_symlink, caller, target)
         inode = self.drive.make(parent, name, mode, uid=caller.uid, gid=gid, rdev=rdev, target=target)
         self._surveyor.added(parent, name, place.path)
-        self._changed(operation, place, caller, target or None)
+        self.changed(operation, place, caller, target or None)
         return inode
 
     def link(self, number: int, parent: int, name: bytes, caller: tree.Caller) -> rows.Inode:
@@ -196,7 +223,7 @@ class DriveTree(tree.Tree):
         inode = self.drive.link(number, parent, name)
         self.guard.drop(number)
         self._surveyor.added(parent, name, target.path)
-        self._changed("link", source._replace(verdict=target.verdict), caller, target.path)
+        self.changed("link", source._replace(verdict=target.verdict), caller, target.path)
         return inode
 
     def remove(self, parent: int, name: bytes, caller: tree.Caller, *, directory: bool) -> int:
@@ -208,7 +235,7 @@ class DriveTree(tree.Tree):
         self.hold(inode, place.path)
         (self.drive.rmdir if directory else self.drive.unlink)(parent, name)
         self.guard.drop(inode.ino)
-        self._changed(operation, place, caller)
+        self.changed(operation, place, caller)
         return inode.ino
 
     def rename(self, move: moves.Move, caller: tree.Caller) -> tuple[int, int | None]:
@@ -235,30 +262,45 @@ class DriveTree(tree.Tree):
                 self.guard.drop_all()
                 self._surveyor.moved(old.path)
             self._surveyor.added(at, name, new.path)
-            self._changed("rename", old._replace(verdict=new.verdict), caller, new.path)
+            self.changed("rename", old._replace(verdict=new.verdict), caller, new.path)
         return inode.ino, other.ino if other else None
 
-    def setattr(self, number: int, changes: tree.Attributes, caller: tree.Caller) -> rows.Inode:
+    def setattr(
+        self, number: int, changes: tree.Attributes, caller: tree.Caller, *, unprivileged: bool
+    ) -> rows.Inode:
         operation = next((word for field, word in _SETS.items() if field in changes), "utimes")
         inode, place = self._changeable(operation, number, caller)
+        # `chown(-1, -1)` arrives as a change of nothing, and the kernel has not checked who asks.
+        if unprivileged or (not changes and caller.uid in (0, inode.uid)):
+            changes.setdefault("mode", _unprivileged(inode.mode))
         inode = self.drive.setattr(inode.ino, **changes)
-        self._changed(operation, place, caller)
+        self.changed(operation, place, caller)
         return inode
+
+    def drop_privileges(self, number: int, caller: tree.Caller | None) -> bool:
+        mode = self._inode(number).mode
+        if mode == _unprivileged(mode):
+            return False
+        self._changeable("write", number, caller)
+        self.drive.setattr(number, mode=_unprivileged(mode))
+        return True
 
     def write(self, number: int, offset: int, data: bytes, caller: tree.Caller | None) -> int:
         place = self._changeable("write", number, caller)[1]
         written = self.drive.write(number, offset, data)
-        self._changed("write", place, caller)
+        self.changed("write", place, caller)
         return written
 
-    def setxattr(self, number: int, name: bytes, value: bytes | None, caller: tree.Caller) -> None:
+    def setxattr(
+        self, number: int, name: bytes, value: bytes | None, flags: int, caller: tree.Caller
+    ) -> None:
         operation = "removexattr" if value is None else "setxattr"
         inode, place = self._changeable(operation, number, caller)
         if value is None:
             self.drive.removexattr(inode.ino, name)
         else:
-            self.drive.setxattr(inode.ino, name, value)
-        self._changed(operation, place, caller)
+            self.drive.setxattr(inode.ino, name, value, flags)
+        self.changed(operation, place, caller)
 
     def _real(self, number: int) -> int:
         return self.guard.root() if number == tree.ROOT else number
@@ -314,15 +356,14 @@ class DriveTree(tree.Tree):
         self._log.record(operation, path, verdict, _who(caller), allowed=False, target=target)
         return errors.Refused(code, "the path rules or the grant forbid it")
 
-    def _changed(
-        self, operation: str, place: guards.Place, caller: tree.Caller | None, target: bytes | None = None
-    ) -> None:
-        if self._log.wants_writes:
-            self._log.record(operation, place.path, place.verdict, _who(caller), allowed=True, target=target)
-
     def _looked(self, operation: str, place: guards.Place, caller: tree.Caller) -> None:
         if self._log.wants_reads:
             self._log.record(operation, place.path, place.verdict, _who(caller), allowed=True)
+
+
+def making(mode: int) -> str:
+    """The audited operation that makes such a file."""
+    return _MAKES.get(stat.S_IFMT(mode), "mknod")
 
 
 def _who(caller: tree.Caller | None) -> audit.Caller | None:
@@ -330,4 +371,6 @@ def _who(caller: tree.Caller | None) -> audit.Caller | None:
 
 
 def _unprivileged(mode: int) -> int:
+    if stat.S_ISDIR(mode):
+        return mode
     return mode & ~(stat.S_ISUID | (stat.S_ISGID if mode & stat.S_IXGRP else 0))

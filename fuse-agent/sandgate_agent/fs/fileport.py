@@ -19,6 +19,9 @@ logger = logging.getLogger(__name__)
 TURN_SECONDS = 0.0005  # for which steps may run before FUSE requests are looked at
 MAX_WAITING_THREADS = 32
 
+# Steps that change nothing which the kernel can have cached.
+_UNSEEN = steps.Stat | steps.Read | steps.Walk | steps.Begin | steps.Append | steps.Progress | steps.Sync
+
 _batches = msgspec.msgpack.Decoder(list[steps.Step])
 
 
@@ -62,6 +65,8 @@ class FilePort:
                 await witness.before_move()
             if not witness.is_current:
                 session.close()
+            if not isinstance(step, _UNSEEN):
+                witness.before_change()
             wait = run.advance()
             if not isinstance(step, steps.Begin | steps.Append):
                 clock.tick()

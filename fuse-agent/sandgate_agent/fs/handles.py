@@ -1,39 +1,39 @@
-"""File handles. A handle holds its inode number, so it works even in a worker that never saw the `open`.
+"""Open files and directories. A handle is the id of the request that opened it, so a resent one adds none."""
 
-Its top bits say whether it can write, and pick out who opened it: pyfuse3 tells `read` and `write` nothing
-of their caller. Without that table, records only lack a name.
-"""
+import errno
 
-import collections
+from sandgate_agent.drive import errors
+from sandgate_agent.fs import records, wire
 
-from sandgate_agent.fs import audit, tree
-
-INODE_BITS = 56
-INODE_MASK = (1 << INODE_BITS) - 1
-_WRITING = 1 << INODE_BITS
-_OPENERS = [opener << INODE_BITS + 1 for opener in range(1, 1 << 63 - INODE_BITS)]
+MAX_OPEN = 65_536
 
 
 class Handles:
-    def __init__(self) -> None:
-        self.openers: dict[int, audit.Caller] = {}
-        self.writing: collections.Counter[int] = collections.Counter()  # inodes that may have dirty pages
+    def __init__(self, note: records.Note) -> None:
+        self.open: dict[int, records.Opened] = {}
+        self._note = note
 
-    def open(self, ino: int, caller: tree.Caller, *, writing: bool) -> int:
-        handle = ino
-        if writing:
-            handle |= _WRITING
-            self.writing[ino] += 1
-        for opener in _OPENERS:
-            if handle | opener not in self.openers:
-                self.openers[handle | opener] = audit.Caller(caller.uid, caller.pid)
-                return handle | opener
+    def check_room(self) -> None:
+        if len(self.open) >= MAX_OPEN:
+            raise errors.Refused(errno.ENFILE, f"a pod can have at most {MAX_OPEN} files open on its mounts")
+
+    def add(self, request: wire.Request, ino: int, *, directory: bool = False, writing: bool = False) -> int:
+        handle = request.id
+        self.open[handle] = opened = records.Opened(handle, ino, directory, writing, request.uid, request.pid)
+        self._note(opened)
         return handle
 
-    def close(self, handle: int) -> None:
-        self.openers.pop(handle, None)
-        if handle & _WRITING:
-            ino = handle & INODE_MASK
-            self.writing[ino] -= 1
-            if self.writing[ino] <= 0:
-                del self.writing[ino]
+    def close(self, handle: int) -> bool:
+        """False if it was closed already."""
+        self._note(records.Closed(handle))
+        return self.open.pop(handle, None) is not None
+
+    def writing(self) -> set[int]:
+        """The inodes that may have dirty pages."""
+        return {opened.ino for opened in self.open.values() if opened.writing}
+
+    def replay(self, record: records.Opened | records.Closed) -> None:
+        if isinstance(record, records.Opened):
+            self.open[record.handle] = record
+        else:
+            self.open.pop(record.handle, None)

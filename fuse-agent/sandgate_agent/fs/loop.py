@@ -1,18 +1,9 @@
-"""Drives pyfuse3 with trio, as a `runtime.Runtime`.
-
-One reader answers requests back to back. Only when a handler has to wait does another start, and
-whichever then finds a second one idle retires. pyfuse3's own pool would start a task for every
-request, and would abandon every waiting request if one read failed.
-"""
+"""trio, as a `runtime.Runtime`."""
 
 import contextlib
-import errno
-import logging
-import os
 from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import TypeVar
 
-import pyfuse3
 import trio
 
 T = TypeVar("T")
@@ -22,55 +13,32 @@ MAX_WAITING_THREADS = 64
 
 class Loop:
     def __init__(self, nursery: trio.Nursery) -> None:
-        self.disconnected = trio.Event()
         self._nursery = nursery
         self._token = trio.lowlevel.current_trio_token()
-        self._readers = 0
         # Two pools, so that a silent store cannot use up the threads that the disk and the kernel need.
         self._threads = {on_store: trio.CapacityLimiter(MAX_WAITING_THREADS) for on_store in (True, False)}
-
-    def serve(self, fuse_fd: int) -> None:
-        """Start answering the connection that `pyfuse3.init` has set up."""
-        # A killed caller takes its request back, perhaps after we were told of it: the read must not block.
-        os.set_blocking(fuse_fd, False)
-        logging.getLogger("pyfuse3").addFilter(_is_news)
-        self._add_reader()
+        self.expected: set[object] = set()  # work that will need the loop's thread at any moment
 
     async def wait(self, work: Callable[[], T], *, on_store: bool) -> T:
-        if self._readers:
-            self._add_reader()
-        return await trio.to_thread.run_sync(work, limiter=self._threads[on_store], abandon_on_cancel=True)
+        self.expected.add(mark := object())
+        try:
+            limiter = self._threads[on_store]
+            return await trio.to_thread.run_sync(work, limiter=limiter, abandon_on_cancel=True)
+        finally:
+            self.expected.remove(mark)
 
     async def sleep(self, seconds: float) -> None:
         await trio.sleep(seconds)
 
     def spawn(self, task: Callable[[], Awaitable[None]]) -> None:
         def start() -> None:
+            self.expected.remove(start)
             if not self._nursery.cancel_scope.cancel_called:
                 self._nursery.start_soon(task)
 
+        self.expected.add(start)
         with contextlib.suppress(trio.RunFinishedError):
             self._token.run_sync_soon(start)
-
-    def _add_reader(self) -> None:
-        self._readers += 1
-        self._nursery.start_soon(self._read)
-
-    async def _read(self) -> None:
-        try:
-            await pyfuse3.main(min_tasks=0, max_tasks=0)
-        except* BlockingIOError:
-            self._add_reader()
-        except* ConnectionAbortedError:
-            pass
-        self._readers -= 1
-        if not self._readers:
-            self.disconnected.set()
-
-
-def _is_news(record: logging.LogRecord) -> bool:
-    """An unmount cancels the requests in hand, and pyfuse3 logs each late reply as an error."""
-    return not record.getMessage().endswith(f"fuse_reply_* failed with {os.strerror(errno.ENOENT)}")
 
 
 @contextlib.asynccontextmanager

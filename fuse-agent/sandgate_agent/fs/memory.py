@@ -9,30 +9,23 @@ import hashlib
 import os
 import stat
 import time
-from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from sandgate_agent.drive import reports, rows
-from sandgate_agent.fs import scope, tree
-
-
-class _Node(NamedTuple):
-    inode: rows.Inode
-    path: tuple[bytes, ...]
-    content: bytes | None  # None for a directory
+from sandgate_agent.fs import records, scope, tree
 
 
 class MemoryTree(tree.Tree):
     def __init__(self, on_open: Callable[[bytes, tree.Caller], None] = lambda path, caller: None) -> None:
         self._on_open = on_open
-        self._nodes: dict[int, _Node] = {}
+        self._nodes: dict[int, records.Node] = {}
         self._children: dict[int, dict[bytes, int]] = {}
         self.replace({}, in_use=lambda number: False)
 
     def replace(self, files: Mapping[str, bytes], *, in_use: Callable[[int], bool]) -> None:
         """Raises ValueError, with nothing changed, if the paths do not make a tree."""
         contents = _with_directories(files)
-        nodes: dict[int, _Node] = {}
+        nodes: dict[int, records.Node] = {}
         children: dict[int, dict[bytes, int]] = {}
         for path, content in sorted(contents.items()):
             number, parent = _number(path, content), _number(path[:-1], None)
@@ -40,7 +33,7 @@ class MemoryTree(tree.Tree):
             inode = tree.bare_inode(
                 number, mode, parent=parent, size=len(content or b""), time_ns=time.time_ns()
             )
-            nodes[number] = self._nodes.get(number) or _Node(inode, path, content)
+            nodes[number] = self._nodes.get(number) or records.Node(inode, path, content)
             if content is None:
                 children[number] = {}
             if path:
@@ -49,6 +42,23 @@ class MemoryTree(tree.Tree):
             if old.content is not None and contents.get(old.path) is not None and in_use(number):
                 nodes[number] = old
         self._nodes, self._children = nodes, children
+
+    def nodes(self) -> tuple[records.Node, ...]:
+        """For `restore`. The present version of a file comes before those that are only still open."""
+        return tuple(self._nodes.values())
+
+    def files(self) -> dict[str, bytes]:
+        """As `replace` was last given them."""
+        present = (self._nodes[number] for names in self._children.values() for number in names.values())
+        return {b"/".join(node.path).decode(): node.content for node in present if node.content is not None}
+
+    def restore(self, nodes: Iterable[records.Node]) -> None:
+        self._nodes, self._children = {node.inode.ino: node for node in nodes}, {}
+        for number, node in self._nodes.items():
+            if node.content is None:
+                self._children[number] = {}
+            if node.path:
+                self._children[node.inode.parent].setdefault(node.path[-1], number)
 
     def shows(self, number: int) -> bool:
         return number in self._nodes
@@ -85,7 +95,7 @@ class MemoryTree(tree.Tree):
     def read(self, number: int, offset: int, size: int, caller: tree.Caller | None) -> bytes:
         return (self._node(number).content or b"")[offset : offset + size]
 
-    def _node(self, number: int) -> _Node:
+    def _node(self, number: int) -> records.Node:
         if number not in self._nodes:
             raise tree.gone()
         return self._nodes[number]

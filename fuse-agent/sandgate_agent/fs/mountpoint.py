@@ -5,10 +5,12 @@ import errno
 import os
 import pathlib
 import re
+import socket
 import subprocess
 
 SUBTYPE = "sandgate"
 _DETACH_WITHOUT_FOLLOWING = 2 | 8
+_NOSUID_NODEV = 2 | 4
 
 
 def device(directory: pathlib.Path) -> bytes | None:
@@ -42,10 +44,44 @@ def detach(directory: pathlib.Path) -> None:
         raise OSError(code, helper.stderr.strip(), str(directory))
 
 
-def connection_fd() -> int:
-    """The descriptor that libfuse opened for the mount, which pyfuse3 keeps to itself."""
-    with os.scandir("/proc/self/fd") as entries:
-        return max(int(entry.name) for entry in entries if os.readlink(entry.path) == "/dev/fuse")
+def mount(directory: pathlib.Path) -> int:
+    """Returns the connection. Only root's mount is open to other users."""
+    user, group = os.geteuid(), os.getegid()
+    if user:
+        return _mount_by_helper(directory)
+    fd = os.open("/dev/fuse", os.O_RDWR)
+    options = f"fd={fd},rootmode=40000,user_id={user},group_id={group},allow_other,default_permissions"
+    libc, kind = ctypes.CDLL(None, use_errno=True), f"fuse.{SUBTYPE}".encode()
+    if libc.mount(b"sandgate", bytes(directory), kind, ctypes.c_ulong(_NOSUID_NODEV), options.encode()):
+        code = ctypes.get_errno()
+        os.close(fd)
+        raise OSError(code, os.strerror(code), str(directory))
+    return fd
+
+
+def _mount_by_helper(directory: pathlib.Path) -> int:
+    """fusermount3 is setuid. It mounts, and passes the connection back over a socket."""
+    ours, theirs = socket.socketpair()
+    with ours:
+        with theirs:
+            helper = subprocess.run(
+                [
+                    "fusermount3",
+                    "-o",
+                    f"default_permissions,subtype={SUBTYPE},fsname=sandgate",
+                    "--",
+                    directory,
+                ],
+                env=os.environ | {"_FUSE_COMMFD": str(theirs.fileno())},
+                pass_fds=[theirs.fileno()],
+                capture_output=True,
+                text=True,
+            )
+        passed = socket.recv_fds(ours, 1, 1)[1]
+    if not passed:
+        raise OSError(errno.EPERM, helper.stderr.strip(), str(directory))
+    os.set_inheritable(passed[0], False)
+    return passed[0]
 
 
 def _is_dead(directory: pathlib.Path) -> bool:

@@ -19,7 +19,7 @@ class Outside(witness.Witness):
         self._kernel = coherence.Coherence(server, volume)
         self._root = tree.guard.root()  # `pins` keeps it
         self._inodes: set[int] = set()
-        self._doubted = self._moved = False
+        self._doubted = self._moved = self._changing = False
 
     @property
     def is_current(self) -> bool:
@@ -60,6 +60,12 @@ class Outside(witness.Witness):
         if ino := self._cached(inode.ino):
             self._inodes.add(ino)
 
+    def before_change(self) -> None:
+        """If the worker dies before `settle` is done, the next one must know that the kernel is behind."""
+        if not self._changing:
+            self._changing = True
+            self._server.notebook.unsettle(self._volume.slot)
+
     async def before_move(self) -> None:
         """Stores through a shared mapping were made under the rules of the old path."""
         if self.tree.guard.restricts:
@@ -67,17 +73,19 @@ class Outside(witness.Witness):
 
     async def settle(self) -> None:
         """Returns once the kernel holds nothing that this request has made wrong."""
-        doubts, wait = self._cache.doubts, self._server.runtime.wait
-        turn, self._doubted = doubts.turn() if self._doubted else -1, False
-        while due := doubts.due(turn):
-            await wait(kernel.Stale(names=list(due)).invalidate, on_store=False)
-            doubts.clear(due)
-        stale, self._inodes = kernel.Stale(inodes=list(self._inodes)), set()
-        if stale:
-            await wait(stale.invalidate, on_store=False)
+        if self._doubted:
+            self._doubted = False
+            await self._server.dispel_doubts()
+        inodes, self._inodes = self._inodes, set()
+        await self._server.device.invalidate(inodes=inodes)
         if self._moved:
             self._moved = False
             await self._kernel.recheck()
+        if self._changing:
+            self._changing = False
+            self._server.notebook.settle(self._volume.slot)
+        self._server.notebook.tidy()
+        self._server.stir()
 
     def _doubt(self, *names: kernel.Name) -> None:
         self._doubted = True

@@ -4,10 +4,13 @@ The agent mounts a FUSE connection and starts the worker with two descriptors: t
 one end of a stream socket. Each message on the socket is a frame: four bytes of big-endian length,
 then MessagePack. The agent sends a request and waits for its `Done` before it sends another.
 The worker may send `Status` at any time. When the socket closes, the worker exits without
-publishing; its journals stay for the next opener.
+publishing; its journals and its unanswered requests stay for the next one.
 
 A third descriptor, a SOCK_SEQPACKET socket, is for the file API. Each packet is a `Call`, and passes a new
 stream socket. On that one, the agent sends batches of `files.steps`, and gets an `Outcome` for each.
+
+A fourth is the connection's ledger. A worker that finds it written answers no FUSE request until it has
+applied a `Configure` without errors. See docs/resuming.md.
 """
 
 from typing import Literal

@@ -1,75 +1,77 @@
-"""Conversions between the engine's values and pyfuse3's."""
+"""The bodies of replies, from the engine's values."""
 
+import errno
 import stat
-from collections.abc import Sequence
 
-import pyfuse3
-
-from sandgate_agent.drive import reports, rows
-from sandgate_agent.fs import kernel, tree
+from sandgate_agent.drive import errors, reports, rows
+from sandgate_agent.fs import kernel, wire
 
 BLOCK_BYTES = 4096
 # Programs size their buffers by this, and each buffer is a round trip.
 PREFERRED_IO_BYTES = 128 << 10
-_MAX_NS = (1 << 63) - 1
+_SECOND = 10**9
 _HALF_BITS = 31
 _BOUNDED = 1 << 2 * _HALF_BITS
+_NO_SPACE = reports.Space(total_bytes=0, free_bytes=0, total_inodes=0, free_inodes=0)
+
+MISS = bytes(wire.ENTRY_OUT.size)
+CACHED_MISS = wire.ENTRY_OUT.pack(0, kernel.MISS_SECONDS, *[0] * 16)
 
 
-def _miss(seconds: int) -> pyfuse3.EntryAttributes:
-    entry = pyfuse3.EntryAttributes()
-    entry.st_ino, entry.entry_timeout = 0, seconds
-    return entry
+def entry(ino: int, inode: rows.Inode) -> bytes:
+    return wire.ENTRY_OUT.pack(ino, kernel.CACHE_SECONDS, kernel.CACHE_SECONDS, *_fields(ino, inode))
 
 
-MISS, CACHED_MISS = _miss(0), _miss(kernel.MISS_SECONDS)
+def attributes(ino: int, inode: rows.Inode) -> bytes:
+    return wire.ATTR_OUT.pack(kernel.CACHE_SECONDS, *_fields(ino, inode))
 
 
-def attributes(ino: int, inode: rows.Inode) -> pyfuse3.EntryAttributes:
-    entry = pyfuse3.EntryAttributes()
-    entry.st_ino = ino
-    entry.entry_timeout = entry.attr_timeout = kernel.CACHE_SECONDS
-    entry.st_mode = inode.mode
-    entry.st_nlink = inode.nlink
-    entry.st_uid = inode.uid
-    entry.st_gid = inode.gid
-    entry.st_rdev = inode.rdev
-    # A directory's own size would count the names that the rules hide.
-    entry.st_size = BLOCK_BYTES if stat.S_ISDIR(inode.mode) else inode.size
-    entry.st_blksize = PREFERRED_IO_BYTES
-    entry.st_blocks = inode.blocks
-    entry.st_atime_ns = inode.atime_ns
-    entry.st_mtime_ns = inode.mtime_ns
-    entry.st_ctime_ns = inode.ctime_ns
-    return entry
+def _fields(ino: int, inode: rows.Inode) -> tuple[int, ...]:
+    atime, mtime, ctime, mode = inode.atime_ns, inode.mtime_ns, inode.ctime_ns, inode.mode
+    return (
+        ino,
+        BLOCK_BYTES if stat.S_ISDIR(mode) else inode.size,  # its own would count names that the rules hide
+        inode.blocks,
+        atime // _SECOND,
+        mtime // _SECOND,
+        ctime // _SECOND,
+        atime % _SECOND,
+        mtime % _SECOND,
+        ctime % _SECOND,
+        mode,
+        inode.nlink,
+        inode.uid,
+        inode.gid,
+        inode.rdev,
+        PREFERRED_IO_BYTES,
+    )
 
 
-def requested(attr: pyfuse3.EntryAttributes, fields: pyfuse3.SetattrFields) -> tree.Attributes:
-    changes: tree.Attributes = {}
-    if fields.update_size:
-        changes["size"] = attr.st_size
-    if fields.update_uid:
-        changes["uid"] = attr.st_uid
-    if fields.update_gid:
-        changes["gid"] = attr.st_gid
-    if fields.update_mode:
-        changes["mode"] = attr.st_mode
-    if fields.update_atime:
-        changes["atime_ns"] = max(-_MAX_NS, min(attr.st_atime_ns, _MAX_NS))
-    if fields.update_mtime:
-        changes["mtime_ns"] = max(-_MAX_NS, min(attr.st_mtime_ns, _MAX_NS))
-    return changes
+def listed(name: bytes, ino: int, inode: rows.Inode, goes_on_at: int) -> bytes:
+    place = wire.DIRENT.pack(ino, goes_on_at, len(name), inode.mode >> 12)
+    return b"".join((entry(ino, inode), place, name, bytes(-len(name) % 8)))
 
 
-def space(drives: Sequence[reports.Space]) -> pyfuse3.StatvfsData:
-    data = pyfuse3.StatvfsData()
-    data.f_bsize = data.f_frsize = BLOCK_BYTES
-    data.f_blocks = sum(drive.total_bytes for drive in drives) // BLOCK_BYTES
-    data.f_bfree = data.f_bavail = sum(drive.free_bytes for drive in drives) // BLOCK_BYTES
-    data.f_files = sum(drive.total_inodes for drive in drives)
-    data.f_ffree = data.f_favail = sum(drive.free_inodes for drive in drives)
-    data.f_namemax = rows.MAX_NAME
-    return data
+def opened(handle: int, *, writing: bool) -> bytes:
+    # Closing a writer's file must still write out its mappings.
+    return wire.OPEN_OUT.pack(handle, wire.KEEP_CACHE | (0 if writing else wire.NO_FLUSH))
+
+
+def sized(value: bytes, room: int) -> bytes:
+    """For attributes. A caller that gives no room asks for the size."""
+    if not room:
+        return wire.SIZE.pack(len(value))
+    if len(value) > room:
+        raise errors.Refused(errno.ERANGE, "the buffer is too small")
+    return value
+
+
+def space(drive: reports.Space | None) -> bytes:
+    drive = drive or _NO_SPACE
+    total, free = drive.total_bytes // BLOCK_BYTES, drive.free_bytes // BLOCK_BYTES
+    return wire.STATFS_OUT.pack(
+        total, free, free, drive.total_inodes, drive.free_inodes, BLOCK_BYTES, rows.MAX_NAME, BLOCK_BYTES
+    )
 
 
 def cookie(offset: int, end: int | None) -> int:

@@ -1,13 +1,11 @@
 """`sandgate mount`: one volume at the root of its own connection, driven by signals instead of an agent."""
 
 import contextlib
-import os
 import pathlib
 import signal
 from collections.abc import AsyncIterator
 from typing import Protocol
 
-import pyfuse3
 import trio
 from msgspec.structs import replace
 
@@ -15,9 +13,7 @@ from sandgate.rules import types
 from sandgate_agent.drive import catalog, errors, probe
 from sandgate_agent.fs import connection as connections
 from sandgate_agent.fs import loop as loops
-from sandgate_agent.fs import mountpoint, protocol
-
-FAULT_SECONDS = 1.0
+from sandgate_agent.fs import mountpoint, notebook, protocol, pump, watch
 
 
 class Failed(Exception):
@@ -72,7 +68,9 @@ class _Mount:
         self._drive = volume.drive
         self._directory = directory
         self._console = console
-        self._connection = connections.Connection(loop, single_volume=True)
+        self._connection = connections.Connection(loop, notebook.Notebook(), single_volume=True)
+        self._pump = pump.Pump(loop, self._connection.server)
+        self._watch = watch.Watch(self._connection)
         self._device: bytes | None = None
 
     async def start(self, audit: protocol.AuditSpec | None) -> None:
@@ -92,23 +90,21 @@ class _Mount:
         except (errors.DriveError, ValueError, OSError) as error:
             raise Failed(str(error)) from error
 
-        options = {"default_permissions", f"subtype={mountpoint.SUBTYPE}", "fsname=sandgate"}
-        if os.geteuid() == 0:
-            options.add("allow_other")
         try:
-            pyfuse3.init(self._connection.server, str(self._directory), options)
-        except RuntimeError as error:
+            self._connection.server.device.fd = mountpoint.mount(self._directory)
+        except OSError as error:
             remedy = "check that /dev/fuse can be opened and, unless you are root, that fuse3 is installed"
-            raise Failed(f"cannot mount on {self._directory}; {remedy}") from error
+            raise Failed(f"cannot mount on {self._directory}: {error.strerror}; {remedy}") from error
         self._device = mountpoint.device(self._directory)
-        self._loop.serve(mountpoint.connection_fd())
+        self._pump.start([])
+        await self._connection.settle()
         self._console.announce("mounted")
 
     async def serve(self, signals: AsyncIterator[int]) -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._obey, signals, nursery.cancel_scope)
             nursery.start_soon(self._report_faults)
-            await self._loop.disconnected.wait()
+            await self._pump.disconnected.wait()
             nursery.cancel_scope.cancel()
 
     async def stop(self) -> None:
@@ -165,9 +161,8 @@ class _Mount:
 
     async def _report_faults(self) -> None:
         reported = None
-        while True:
-            await trio.sleep(FAULT_SECONDS)
-            for status in self._connection.status().volumes.values():
+        async for change in self._watch.changes():
+            for status in change.volumes.values():
                 if status.fault and status.fault != reported:
                     self._console.warn(status.fault)
                 reported = status.fault

@@ -65,6 +65,15 @@ class Table:
     def __iter__(self) -> Iterator[int]:
         return (ino for ino, _ in self.items())
 
+    def packed(self) -> Iterator[tuple[int, bytes]]:
+        """Every bucket, for `load`."""
+        yield from self._packed.items()
+        yield from ((key, _pack(bucket)) for key, bucket in self._open.items())
+
+    def load(self, key: int, packed: bytes) -> None:
+        self._open.pop(key, None)
+        self._packed[key] = packed
+
     def _bucket(self, key: int) -> _Bucket:
         if key in self._open:
             self._open.move_to_end(key)

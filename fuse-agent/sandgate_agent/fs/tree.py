@@ -123,12 +123,17 @@ class Tree:
         """Returns the inodes that had the old name and the new one."""
         raise read_only()
 
-    def setattr(self, number: int, changes: Attributes, caller: Caller) -> rows.Inode:
+    def setattr(self, number: int, changes: Attributes, caller: Caller, *, unprivileged: bool) -> rows.Inode:
+        """With `unprivileged`, setuid and setgid go too."""
         raise read_only()
+
+    def drop_privileges(self, number: int, caller: Caller | None) -> bool:
+        """Clear setuid and setgid ahead of a change of content. Whether there were any."""
+        return False
 
     def write(self, number: int, offset: int, data: bytes, caller: Caller | None) -> int:
         raise read_only()
 
-    def setxattr(self, number: int, name: bytes, value: bytes | None, caller: Caller) -> None:
+    def setxattr(self, number: int, name: bytes, value: bytes | None, flags: int, caller: Caller) -> None:
         """No value removes the attribute."""
         raise read_only()

@@ -11,32 +11,33 @@ from collections.abc import Iterator
 from msgspec.structs import replace
 
 from sandgate_agent.drive import reports, rows
-from sandgate_agent.fs import handles
+from sandgate_agent.fs import lastpaths, records
 from sandgate_agent.fs import tree as trees
 
 NUMBER_BITS = 48
 ERAS = 4
 SLOT_SHIFT = NUMBER_BITS + 2
-SLOTS = 1 << handles.INODE_BITS - SLOT_SHIFT
+SLOTS = 64
 _NUMBER_MASK = (1 << NUMBER_BITS) - 1
 
 
 class Volume:
-    def __init__(self, slot: int, tree: trees.Tree) -> None:
+    def __init__(self, slot: int, tree: trees.Tree, note: records.Note) -> None:
         self.slot = slot
         self.top = slot << SLOT_SHIFT | trees.ROOT
         self.tree = tree
         self.uid = self.gid = 0
-        self._base = slot << SLOT_SHIFT
+        self.last_paths = lastpaths.LastPaths(slot, note)
+        self.base = slot << SLOT_SHIFT
 
     def number(self, ino: int) -> int:
         """The tree's number for one of the kernel's."""
-        if ino & ~_NUMBER_MASK != self._base and ino != self.top:
+        if ino & ~_NUMBER_MASK != self.base and ino != self.top:
             raise trees.gone()
         return ino & _NUMBER_MASK
 
     def ino(self, number: int) -> int:
-        return self.top if number == trees.ROOT else self._base | number
+        return self.top if number == trees.ROOT else self.base | number
 
     def owns(self, ino: int) -> bool:
         return ino >> SLOT_SHIFT == self.slot
@@ -46,7 +47,7 @@ class Volume:
         first = self.top >> NUMBER_BITS
         free = [era for era in range(first, first + ERAS) if era not in busy]
         if free:
-            self._base = free[0] << NUMBER_BITS
+            self.base = free[0] << NUMBER_BITS
         elif type(tree) is not trees.Tree:  # which has no inodes to confuse
             raise ValueError(f"files of {ERAS} earlier Drives are still open here; close them, and try again")
         self.tree = tree

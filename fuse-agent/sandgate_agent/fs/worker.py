@@ -1,62 +1,79 @@
-"""A pod's worker: `python -m sandgate_agent.fs.worker FUSE_FD CONTROL_FD FILES_FD`. See `protocol`."""
+"""A pod's worker: `python -m sandgate_agent.fs.worker FUSE_FD CONTROL_FD FILES_FD [LEDGER_FD]`.
+
+See `protocol`. Importing this starts no thread and opens nothing, so a process that has can fork workers.
+"""
 
 import logging
+import math
 import sys
 
 import msgspec
-import pyfuse3
 import trio
 
 from sandgate_agent.drive import heap
-from sandgate_agent.fs import channel, fileport, protocol
-from sandgate_agent.fs import connection as connections
+from sandgate_agent.fs import channel, fileport, protocol, succession
 from sandgate_agent.fs import loop as loops
 
-STATUS_SECONDS = 1.0
+LEAVING_SECONDS = 0.5
 
 _decoder: "msgspec.msgpack.Decoder[protocol.Request]" = msgspec.msgpack.Decoder(protocol.Request)
 
 
-async def serve(fuse_fd: int, control_fd: int, files_fd: int) -> None:
-    """Until the socket closes. The mount may end sooner: its Drives can still be released."""
+def run(fuse_fd: int, control_fd: int, files_fd: int, ledger_fd: int | None = None) -> None:
+    """Until the control socket closes. The caller must then exit, which unlocks the journals."""
+    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s worker: %(message)s")
+    heap.share()
+    trio.run(_serve, fuse_fd, control_fd, files_fd, ledger_fd)
+
+
+async def _serve(fuse_fd: int, control_fd: int, files_fd: int, ledger_fd: int | None) -> None:
+    """The mount may end before the socket closes: its Drives can still be released."""
     control = channel.Channel(control_fd)
     async with loops.running() as loop:
-        connection = connections.Connection(loop)
-        pyfuse3.init(connection.server, f"/dev/fd/{fuse_fd}", set())
-        loop.serve(fuse_fd)
-        loop.spawn(lambda: _report(connection, control))
-        loop.spawn(lambda: fileport.FilePort(connection).listen(files_fd))
-        try:
+        term = succession.Term(loop, fuse_fd, ledger_fd)
+        # Frames are read ahead, so that the socket's end is seen even while a request waits for the store.
+        arrived, frames = trio.open_memory_channel[bytes](math.inf)
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(_obey, term, frames, control)
+            nursery.start_soon(_report, term, control)
+            nursery.start_soon(_serve_files, term, files_fd)
             async for frame in control.frames():
-                await control.send(await _answer(connection, frame))
-        finally:
-            connection.log.flush()
+                arrived.send_nowait(frame)
+            nursery.cancel_scope.cancel()
+        with trio.move_on_after(LEAVING_SECONDS):
+            await term.connection.server.device.fall_silent()
+        term.leave()
 
 
-async def _answer(connection: connections.Connection, frame: bytes) -> protocol.Done:
-    try:
-        request = _decoder.decode(frame)
-    except msgspec.DecodeError as error:
-        return protocol.Done(errors={"": f"the worker cannot read the request: {error}"})
-    return await connection.handle(request)
+async def _obey(
+    term: succession.Term, frames: trio.MemoryReceiveChannel[bytes], control: channel.Channel
+) -> None:
+    async for frame in frames:
+        try:
+            request = _decoder.decode(frame)
+        except msgspec.DecodeError as error:
+            await control.send(protocol.Done(errors={"": f"the worker cannot read the request: {error}"}))
+        else:
+            await control.send(await term.handle(request))
 
 
-async def _report(connection: connections.Connection, control: channel.Channel) -> None:
-    sent = protocol.Status(volumes={})
-    while True:
-        await trio.sleep(STATUS_SECONDS)
-        if (status := connection.status()) != sent:
-            await control.send(sent := status)
-            if not any(volume.unpublished_bytes for volume in status.volumes.values()):
-                heap.trim()
+async def _report(term: succession.Term, control: channel.Channel) -> None:
+    await term.serving.wait()
+    async for status in term.watch.changes():
+        await control.send(status)
+        if not any(volume.unpublished_bytes for volume in status.volumes.values()):
+            heap.trim()
+
+
+async def _serve_files(term: succession.Term, files_fd: int) -> None:
+    await term.serving.wait()
+    await fileport.FilePort(term.connection).listen(files_fd)
 
 
 def main() -> None:
-    if len(sys.argv) != 4 or not all(argument.isdigit() for argument in sys.argv[1:]):
-        sys.exit("usage: python -m sandgate_agent.fs.worker FUSE_FD CONTROL_FD FILES_FD")
-    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s worker: %(message)s")
-    heap.share()
-    trio.run(serve, int(sys.argv[1]), int(sys.argv[2]), int(sys.argv[3]))
+    if len(sys.argv) not in (4, 5) or not all(argument.isdigit() for argument in sys.argv[1:]):
+        sys.exit("usage: python -m sandgate_agent.fs.worker FUSE_FD CONTROL_FD FILES_FD [LEDGER_FD]")
+    run(*map(int, sys.argv[1:]))
 
 
 if __name__ == "__main__":

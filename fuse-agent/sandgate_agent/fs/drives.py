@@ -1,0 +1,59 @@
+"""Opening the Drive that a spec names. Every function blocks."""
+
+import functools
+from collections.abc import Callable
+
+from sandgate_agent.drive import api, catalog, errors, opening, options, reports
+from sandgate_agent.drive import store as stores
+from sandgate_agent.fs import admitting, clock, protocol
+
+
+@functools.cache
+def reach(store_url: str) -> stores.Store:
+    """Making a client takes longer than attaching does, so a worker keeps its own."""
+    return stores.open_store(store_url)
+
+
+def attach(spec: protocol.DriveSpec, *, on_commit: Callable[[], None]) -> api.Drive:
+    store = reach(spec.store_url)
+    require = functools.partial(admitting.require, spec)
+    open_drive = functools.partial(
+        opening.open_drive, _settings(spec), on_commit=on_commit, store=store, admit=require
+    )
+    try:
+        drive = open_drive()
+    except errors.DriveNotFound:
+        require(None)
+        catalog.create(store, spec.namespace, spec.name)
+        drive = open_drive()
+    drive.clock = clock.now
+    return drive
+
+
+def inherit(
+    spec: protocol.DriveSpec, position: reports.Position | None, *, on_commit: Callable[[], None]
+) -> api.Drive | None:
+    """Go on where a dead worker was. A mount in place keeps its grant. None if a writer's claim has gone."""
+    drive = opening.inherit(_settings(spec), position, on_commit=on_commit, store=reach(spec.store_url))
+    if drive:
+        drive.clock = clock.now
+    return drive
+
+
+def _settings(spec: protocol.DriveSpec) -> options.Options:
+    return options.Options(
+        store_url=spec.store_url,
+        namespace=spec.namespace,
+        name=spec.name,
+        state_dir=spec.state_dir,
+        cache_dir=spec.cache_dir,
+        cache_limit=spec.cache_limit,
+        journal_limit=spec.journal_limit,
+        writable=spec.writable,
+        holder=spec.holder,
+        take_over=spec.take_over,
+        disk_reserve=spec.disk_reserve,
+        private=spec.private,
+        quota=spec.quota,
+        durability=spec.durability,
+    )

@@ -31,7 +31,7 @@ CMD ["bash"]
 FROM python AS runtime
 RUN --mount=type=secret,id=apt,target=/etc/apt/apt.conf.d/90host --mount=type=secret,id=ca,mode=0444 \
     apt-get update \
-    && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends busybox-static libfuse3-3 nftables \
+    && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends busybox-static nftables \
     && apt-get clean && rm -rf /var/lib/apt/lists/* \
     && groupadd --gid 65532 sandgate \
     && useradd --uid 65532 --gid 65532 --no-log-init --home-dir /nonexistent --shell /usr/sbin/nologin sandgate
@@ -45,8 +45,7 @@ COPY --from=runtime /bin/busybox /bare/busybox
 FROM runtime AS toolchain
 RUN --mount=type=secret,id=apt,target=/etc/apt/apt.conf.d/90host --mount=type=secret,id=ca,mode=0444 \
     apt-get update \
-    && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
-        gcc libc6-dev libfuse3-dev pkg-config python3-dev python3-venv
+    && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends python3-venv
 COPY requirements/build.txt requirements/image.txt /requirements/
 RUN --mount=type=secret,id=pip,target=/etc/pip.conf --mount=type=secret,id=ca,mode=0444 \
     python3 -m venv /opt/build \

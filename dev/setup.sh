@@ -3,8 +3,8 @@
 source "$(dirname "$0")/lib.sh"
 cd "$ROOT"
 
-# pyfuse3 has no wheel, and the tests mount file systems and run git on them.
-dev/apt.sh ca-certificates fuse3 gcc git libc6-dev libfuse3-dev nftables pkg-config python3 python3-dev
+# The tests mount file systems and run git on them.
+dev/apt.sh ca-certificates fuse3 git nftables python3
 
 stamp=.venv/.installed
 inputs=$({ echo "$ROOT"; cat pyproject.toml requirements/dev.txt; } | digest)

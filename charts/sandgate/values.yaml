@@ -77,3 +77,10 @@ agent:
   serviceAccountAnnotations: {}
   podLabels: {}
   priorityClassName: ""
+  # Have the kernel (6.9 or later) resend what a crashed worker had in hand. False replaces the pod instead.
+  resendRequests: true
+
+# It holds a node's mounts while the agent restarts, and runs wherever the agent does.
+keeper:
+  resources:
+    requests: {cpu: 1m, memory: 16Mi}

@@ -97,9 +97,7 @@ def command(
     try:
         from sandgate_agent.fs import protocol, standalone
     except ImportError as error:
-        _fail(
-            f"mount needs Linux, libfuse 3 and the agent extra ({error}); run: pip install 'sandgate[agent]'"
-        )
+        _fail(f"mount needs Linux and the agent extra ({error}); run: pip install 'sandgate[agent]'")
 
     where = _real(directory)
     state_dir = _real(state or _default_state(store_url, drive))

@@ -184,6 +184,8 @@ class News(Message, frozen=True):
     store_url: str = ""
     # Why this agent cannot use the store.
     store_fault: str | None = None
+    # The node's keeper holds every mount, so they would outlive this agent.
+    has_keeper: bool = False
     # How many journals it has turned into snapshots, by namespace.
     rescues: dict[str, int] = {}
 
@@ -207,6 +209,8 @@ class AgentSettings(Message, frozen=True):
     # How long audit records are kept, and how much of the node's disk one Sandbox's may take meanwhile.
     audit_seconds: int = 30 * 86400
     audit_limit: int = 64 << 20
+    # False treats the kernel as one from before 6.9, which cannot resend a dead worker's requests.
+    resend_requests: bool = True
 
 
 def mount_volume(index: int) -> str:

@@ -27,6 +27,8 @@ ARCHITECTURE_LABEL = "kubernetes.io/arch"
 AGENT_PORT = 7443
 AGENT_METRICS_PORT = 8080
 AGENT_TLS_NAME = "agent.sandgate"
+# The keeper's socket, within a node's state directory.
+KEEPER_DIRECTORY, KEEPER_SOCKET = "keeper", "socket"
 
 # The entry webhook matches on this, so that its outage blocks no other pod.
 POD_PREFIX = "sgs-"

@@ -97,7 +97,12 @@ _SCHEMAS = {
         items={
             "type": "array",
             "items": _record(
-                "node", node=_TEXT, connected=_FLAG, storeFault=_TEXT | {"nullable": True}, pods=_COUNT
+                "node",
+                node=_TEXT,
+                connected=_FLAG,
+                storeFault=_TEXT | {"nullable": True},
+                pods=_COUNT,
+                keeper=_FLAG,
             ),
         },
     ),

@@ -18,6 +18,9 @@ CLAIMS = prometheus_client.Histogram(
 FAILURES = prometheus_client.Counter(
     "sandgate_reconcile_failures", "Reconciles that failed, other than by losing a race.", ["kind"]
 )
+BACKLOG = prometheus_client.Gauge(
+    "sandgate_reconcile_backlog", "Objects that wait for a reconcile, or are in one.", ["kind"]
+)
 REQUESTS = prometheus_client.Counter(
     "sandgate_data_requests", "Requests to the data API.", ["method", "code"]
 )

@@ -1,6 +1,6 @@
 """The chart's values, as the operator receives them."""
 
-from pydantic import ConfigDict
+from pydantic import ConfigDict, Field
 
 from sandgate.models.base import Json, Model
 
@@ -24,12 +24,18 @@ class AgentValues(Section):
     state_dir: str
     cache_limit: str | int
     journal_limit: str | int
+    # `helm upgrade --reuse-values` brings no new values, so those have defaults.
+    resend_requests: bool = True
     priority_class_name: str
     pod_labels: dict[str, str]
     service_account_annotations: dict[str, str]
     resources: Json
     node_selector: dict[str, str]
     tolerations: list[Json]
+
+
+class KeeperValues(Section):
+    resources: Json = Field(default_factory=dict)
 
 
 class StoreValues(Section):
@@ -57,4 +63,5 @@ class Settings(Section):
     token_lifetime: str
     store: StoreValues
     agent: AgentValues
+    keeper: KeeperValues = KeeperValues()
     audit: AuditValues

@@ -69,7 +69,9 @@ def healthy():
         "csinodes": each_node(
             lambda name: {"metadata": {"name": name}, "spec": {"drivers": [{"name": "sandgate.dev"}]}}
         ),
-        "agents": each_node(lambda name: {"node": name, "connected": True, "storeFault": None, "pods": 0})
+        "agents": each_node(
+            lambda name: {"node": name, "connected": True, "storeFault": None, "pods": 0, "keeper": True}
+        )
         | {"store": "s3://b"},
     }
 
@@ -116,7 +118,7 @@ def test_a_sound_installation_is_all_ok(doctor, sandgate):
     lines = sandgate("doctor").stdout.splitlines()
 
     assert "kernel ok n1, n2: Linux 6.10.0-1-amd64" in [" ".join(line.split()) for line in lines]
-    assert lines[-1] == "14 ok, 0 warnings, 0 failed, 0 skipped"
+    assert lines[-1] == "15 ok, 0 warnings, 0 failed, 0 skipped"
 
 
 @pytest.mark.parametrize(
@@ -155,6 +157,7 @@ def test_a_sound_installation_is_all_ok(doctor, sandgate):
         ("nodes items 0 status nodeInfo kernelVersion", "5.4.0", "kernel fail n1", "5.12"),
         ("nodes items 0 status nodeInfo kernelVersion", "6.8.0-45", "kernel warn n1", "6.9"),
         ("agents items 1 connected", False, "link fail n2", "7443"),
+        ("agents items 1 keeper", False, "keeper warn n2", "component=keeper"),
         ("agents items 1 storeFault", "AccessDenied", "store fail n2", "AccessDenied"),
         ("agents store", None, "store fail", "store.url"),
         ("agents store", "the directory on node n1", "store warn", "lost with that node"),

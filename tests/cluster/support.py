@@ -197,6 +197,17 @@ class Kubectl:
         done = self("exec", *target, "--", "sh", "-ec", text, check=check)
         return (done.stdout + done.stderr).strip()
 
+    @contextlib.contextmanager
+    def running(self, name, *command):
+        """A program in the Sandbox, with pipes to it. Its input ends with the block."""
+        whole = [*self.command, "exec", "-i", self.status(name)["podName"], "--", *command]
+        with subprocess.Popen(whole, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+            try:
+                yield process
+            except BaseException:
+                process.kill()
+                raise
+
     def denied(self, name, text, error="Permission denied"):
         return error in self.sh(name, text, check=False)
 
@@ -231,12 +242,12 @@ system = Kubectl(SYSTEM)
 
 def own_pods(component, node=None):
     selector = ["--field-selector", f"spec.nodeName={node}"] if node else []
-    return system.get("pods", "-l", f"app.kubernetes.io/component={component}", *selector)["items"]
+    return system.get("pods", "-l", f"app.kubernetes.io/component in ({component})", *selector)["items"]
 
 
 def installation_is_up():
-    """Both operators and both agents run, and admission answers."""
-    pods = [pod for component in ("operator", "agent") for pod in own_pods(component)]
+    """Two operators, agents and keepers run, and admission answers."""
+    pods = own_pods("operator,agent,keeper")
     ready = [
         pod
         for pod in pods
@@ -245,7 +256,8 @@ def installation_is_up():
     ]
     probe = system.apply(drive("probe"), verb=("create", "--dry-run=server"), check=False)
     data = system("get", "--raw", "/apis/data.sandgate.dev/v1alpha1", check=False)
-    return len(pods) == len(ready) == 4 and probe.returncode == data.returncode == 0
+    images = {pod["spec"]["containers"][0]["image"] for pod in pods}
+    return len(pods) == len(ready) == 6 and len(images) == 1 and probe.returncode == data.returncode == 0
 
 
 def worker_of(pod):
@@ -255,6 +267,12 @@ def worker_of(pod):
         link.split("/")[2] for link in on_node(pod["spec"]["nodeName"], links, check=False).stdout.split()
     }
     return pid
+
+
+def assert_no_trace(pod):
+    uid = pod["metadata"]["uid"]
+    look = f"grep {uid} /proc/self/mountinfo; ls -d {STATE}/pods/{uid} 2>/dev/null"
+    eventually(lambda: on_node(pod["spec"]["nodeName"], look, check=False).stdout == "")
 
 
 def crash_container(pod):
@@ -271,8 +289,13 @@ def lose_pod(kube, pod):
     kube("delete", "pod", name, "--grace-period=1", "--wait=false")
 
 
-def parent_of(node, pid):
-    return on_node(node, f"awk '/^PPid/ {{print $2}}' /proc/{pid}/status").stdout.strip()
+def process_of(component, node):
+    """The first process of that node's agent or keeper."""
+    (pod,) = own_pods(component, node)
+    container = pod["status"]["containerStatuses"][0]["containerID"].rpartition("/")[2]
+    return on_node(
+        node, f"ctr -n k8s.io tasks list | awk '$1 == \"{container}\" {{print $2}}'"
+    ).stdout.strip()
 
 
 def wait_for_namespaces():
@@ -285,12 +308,16 @@ def install(**values):
     settings = [f"--set-json={key}={json.dumps(value)}" for key, value in values.items()]
     helm("upgrade", "--install", "sandgate", CHART, "--wait", "--reset-values", *settings)
     operator = system.get("deploy/sandgate-operator")["spec"]["template"]["spec"]["containers"][0]
-    store = json.loads(operator["env"][0]["value"])["store"]
+    stated = json.loads(operator["env"][0]["value"])
+    store, wanted = (
+        stated["store"],
+        {"store_url": stated["store"]["url"], "resend_requests": stated["agent"]["resendRequests"]},
+    )
 
     def agents_follow():
         containers = [pod["spec"]["containers"][0] for pod in own_pods("agent")]
         return all(
-            json.loads(each["env"][0]["value"])["store_url"] == store["url"]
+            json.loads(each["env"][0]["value"]).items() >= wanted.items()
             and {variable["name"] for variable in each["env"] if "AWS" in variable["name"]}
             == set(store["env"])
             for each in containers

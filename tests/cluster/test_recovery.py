@@ -13,34 +13,6 @@ def pod(alice):
     support.eventually(support.installation_is_up)
 
 
-def assert_no_trace(pod):
-    uid = pod["metadata"]["uid"]
-    look = f"grep {uid} /proc/self/mountinfo; ls -d {support.STATE}/pods/{uid} 2>/dev/null"
-    support.eventually(lambda: support.on_node(pod["spec"]["nodeName"], look, check=False).stdout == "")
-
-
-def test_killed_worker_costs_the_pod_but_no_write(alice, pod):
-    worker = support.worker_of(pod)
-    alice.sh("s", "echo acknowledged >/workspace/f")
-
-    support.on_node(pod["spec"]["nodeName"], f"kill -KILL {worker}")
-
-    assert "its worker stopped" in alice.replaced("s", pod["metadata"]["name"])["lastReplacement"]
-    assert alice.sh("s", "cat /workspace/f") == "acknowledged"
-    assert_no_trace(pod)
-
-
-def test_restarted_agent_recovers_its_journals(alice, pod):
-    (agent,) = support.own_pods("agent", pod["spec"]["nodeName"])
-    alice.sh("s", "echo acknowledged >/workspace/f")
-
-    system("delete", "pod", agent["metadata"]["name"])
-
-    assert "agent restarted" in alice.replaced("s", pod["metadata"]["name"])["lastReplacement"]
-    assert alice.sh("s", "cat /workspace/f") == "acknowledged"
-    assert_no_trace(pod)
-
-
 def test_rebooted_node_keeps_what_was_synced(alice, pod):
     node = pod["spec"]["nodeName"]
     alice.sh("s", "echo synced >/workspace/f; sync /workspace/f")
@@ -51,7 +23,7 @@ def test_rebooted_node_keeps_what_was_synced(alice, pod):
     alice.replaced("s", pod["metadata"]["name"])
     support.eventually(support.installation_is_up)
     assert alice.sh("s", "cat /workspace/f") == "synced"
-    assert_no_trace(pod)
+    support.assert_no_trace(pod)
 
 
 def test_sandbox_torn_out_by_force_still_hands_its_drive_on(kube, alice):
@@ -67,7 +39,7 @@ def test_sandbox_torn_out_by_force_still_hands_its_drive_on(kube, alice):
 
     alice.ready("next")
     assert alice.sh("next", "cat /workspace/f") == "acknowledged"
-    assert_no_trace(pod)
+    support.assert_no_trace(pod)
 
 
 def test_wiped_status_comes_back_in_the_same_pod(kube, alice, pod):
@@ -108,4 +80,4 @@ def test_deleting_a_namespace_finishes_and_leaves_nothing(kube, alice, pod):
 
     kube("delete", "namespace", kube.namespace, "--timeout=120s")
 
-    assert_no_trace(pod)
+    support.assert_no_trace(pod)

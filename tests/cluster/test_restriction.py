@@ -124,8 +124,12 @@ def test_nothing_brings_restriction_back(start, kube, ada, alice):
     assert_open_and_without_secret(alice)
 
     system("delete", "pods", "--all")
-    assert "later changes" in alice.replaced("s", pod)["lastReplacement"]
     support.eventually(support.installation_is_up)
+    alice.ready("s")
+    assert_open_and_without_secret(alice)
+
+    support.lose_pod(kube, kube.get("pod", pod))
+    assert "later changes" in alice.replaced("s", pod)["lastReplacement"]
     assert_open_and_without_secret(alice)
     assert alice.sh("s", "ls /tmp") == ""
 
@@ -137,7 +141,7 @@ def test_crash_while_leaving_never_opens_the_door_on_a_secret(start, kube, ada, 
     pod = start(restricted(), mounts=[{"name": "a", "mountPath": "/a", "workspaces": ["dev"]}])
     ada.ready("s")
     node, worker = ada.status()["nodeName"], support.worker_of(ada.get("pod", pod))
-    agent = support.parent_of(node, worker)
+    agent = support.process_of("agent", node)
     cue = leave_on_cue(ada, pod)
     support.on_node(node, f"kill -STOP {agent if step == 'asked' else worker}")
     try:
@@ -154,22 +158,16 @@ def test_crash_while_leaving_never_opens_the_door_on_a_secret(start, kube, ada, 
             check=False,
         )
 
-    def settled():
-        assert (
-            "top-secret"
-            not in alice("exec", kube.status().get("podName", pod), "--", "cat", TOKEN, check=False).stdout
-        )
-        return (
-            kube.status().get("podName", pod) != pod
-            and support.condition(kube.get("sandbox/s"), "Ready")["status"] == "True"
-        )
+    def is_open():
+        done = alice("exec", pod, "--", "sh", "-c", f"echo inside; cat {TOKEN}", check=False)
+        assert "top-secret" not in done.stdout
+        return "inside" in done.stdout
 
-    support.eventually(settled)
-    if "sandgate.dev/unrestricted" in kube.get("sandbox/s")["metadata"]["annotations"]:
-        assert_open_and_without_secret(alice)
-    else:
-        assert step == "asked"
-        assert "only admins" in alice.sh("s", "true", check=False)
+    support.eventually(is_open)
+    assert "sandgate.dev/unrestricted" in kube.get("sandbox/s")["metadata"]["annotations"]
+    alice.ready("s")
+    assert_open_and_without_secret(alice)
+    assert alice.status()["podName"] == pod
 
 
 def test_exit_that_is_asked_for_while_the_operator_is_down_waits_for_it(start, ada, alice):

@@ -13,6 +13,17 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: The agent on {{ $labels.node }} cannot use the store. Its log says why.
+      - alert: SandgateKeeperMissing
+        expr: sandgate_keeper_connected == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A restart of the agent on {{ $labels.node }} would replace its pods. See the DaemonSet sandgate-keeper.
+      - alert: SandgateWorkersDie
+        expr: increase(sandgate_worker_deaths_total[15m]) > 3
+        labels: {severity: warning}
+        annotations:
+          summary: Workers on {{ $labels.node }} keep stopping. See the agent's log and its memory limit.
       - alert: SandgatePublishingLags
         expr: sandgate_publish_lag_seconds > 30
         for: 2m

@@ -28,6 +28,7 @@ tokenLifetime: {{ .Values.identity.tokenLifetime }}
 store: {{ toJson .Values.store }}
 audit: {{ toJson .Values.audit }}
 agent: {{ toJson .Values.agent }}
+keeper: {{ toJson (.Values.keeper | default dict) }}
 {{- end }}
 
 {{/* The operator adds the CA bundle, so that two renders are the same. Takes (list $ "path"). */}}

@@ -87,7 +87,7 @@ rules:
     verbs: [get]
   - apiGroups: [apps]
     resources: [daemonsets]
-    resourceNames: [sandgate-agent]
+    resourceNames: [sandgate-agent, sandgate-keeper]
     verbs: [create, patch]
   - apiGroups: [coordination.k8s.io]
     resources: [leases]

@@ -141,9 +141,19 @@ def _links(facts: Facts) -> Iterator[Result]:
     for each in sorted(facts.agents["items"], key=lambda each: each["node"]):
         if each["connected"]:
             yield Result("link", "ok", "the operator reaches the agent", node=each["node"])
+            yield _keeper(facts, each)
         else:
             remedy = f"let the operator's pods reach the agents' on port {names.AGENT_PORT}"
             yield Result("link", "fail", "the operator cannot reach the agent", remedy, each["node"])
+
+
+def _keeper(facts: Facts, agent: Json) -> Result:
+    if agent.get("keeper"):
+        return Result("keeper", "ok", "mounts would outlive the agent", node=agent["node"])
+    remedy = f"see: kubectl -n {facts.system} describe pods -l {names.COMPONENT_LABEL}=keeper"
+    return Result(
+        "keeper", "warn", "none, so a restart of the agent replaces its pods", remedy, agent["node"]
+    )
 
 
 def _store(facts: Facts) -> Iterator[Result]:

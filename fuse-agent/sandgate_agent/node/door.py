@@ -2,47 +2,59 @@
 
 import asyncio
 import contextlib
+from collections.abc import Callable
 
 from sandgate import assignment, entry
+from sandgate_agent.node import memory
 
 # A change that widens the door is usually a moment behind the request that relies on it.
 _PATIENCE = 4
 
 
 class Door:
-    def __init__(self) -> None:
-        self._sharing = entry.Sharing(owner="", mode="Private")
-        self.visitors: frozenset[entry.Person] = frozenset()
-        self._sent_out: frozenset[entry.Person] = frozenset()
+    def __init__(
+        self, kept: memory.Door | None = None, *, on_entry: Callable[[], None] = lambda: None
+    ) -> None:
+        self._kept, self._on_entry = kept or memory.Door(), on_entry
         self._in_force: assignment.Terms | None = None
+        self._sealed = False
         self._moved = asyncio.Event()
 
     @property
+    def visitors(self) -> frozenset[entry.Person]:
+        return self._kept.visitors
+
+    @property
     def outsiders(self) -> frozenset[entry.Person]:
-        return entry.outsiders(self.visitors, self._sharing)
+        return entry.outsiders(self._kept.visitors, self._kept.sharing)
 
     def must_end_connections(self, of: frozenset[entry.Person]) -> bool:
-        return bool(of - self._sent_out)
+        return bool(of - self._kept.sent_out)
 
     def connections_ended(self, of: frozenset[entry.Person]) -> None:
-        self._sent_out = of
+        self._kept.sent_out = of
 
     def expect(self, terms: assignment.Terms) -> None:
         """New terms are on their way. Nobody gets in until they are in force."""
-        self.visitors = entry.remembered(
-            self.visitors, before=self._sharing, after=terms.required_claim.sharing
+        self._kept.visitors = entry.remembered(
+            self._kept.visitors, before=self._kept.sharing, after=terms.required_claim.sharing
         )
-        self._sharing = terms.required_claim.sharing
+        self._kept.sharing = terms.required_claim.sharing
         if terms != self._in_force:
             self.close()
 
     def open(self, terms: assignment.Terms) -> None:
-        self._in_force = terms
+        self._in_force = None if self._sealed else terms
         self._moved.set()
         self._moved = asyncio.Event()
 
     def close(self) -> None:
         self._in_force = None
+
+    def seal(self) -> None:
+        """Close it for good."""
+        self._sealed = True
+        self.close()
 
     async def knock(self, attempt: entry.Attempt) -> str | None:
         """Why not; or None, and the person is remembered as having been inside."""
@@ -51,8 +63,9 @@ class Door:
                 while self._refusal(attempt):
                     await self._moved.wait()
         if (refusal := self._refusal(attempt)) is None:
-            self.visitors |= {attempt.person}
-            self._sent_out -= {attempt.person}
+            self._kept.visitors |= {attempt.person}
+            self._kept.sent_out -= {attempt.person}
+            self._on_entry()
         return refusal
 
     def _refusal(self, attempt: entry.Attempt) -> str | None:

@@ -1,7 +1,8 @@
 """The agent's end of a workspace's launcher: its directory, and the two pipes in it.
 
 A request is a line of `ID WORD`, repeated until `ID WORD ANSWER` comes back. Anything in the container
-can write one, so a request is only a hint about that container, and never proof.
+can write one, so a request is only a hint about that container, and never proof. A launcher outlives
+upgrades of the agent, so every word keeps its meaning.
 """
 
 import asyncio
@@ -14,6 +15,7 @@ import shutil
 from collections.abc import AsyncIterator
 
 from sandgate import assignment, names
+from sandgate_agent.node import packets
 
 _PROGRAMS = {
     "busybox": pathlib.Path("/bin/busybox"),
@@ -61,8 +63,14 @@ def command_script(workspace: assignment.Workspace) -> str:
 
 
 class Channel:
-    def __init__(self, directory: pathlib.Path, *, programs: pathlib.Path) -> None:
+    def __init__(self, directory: pathlib.Path) -> None:
         self.directory = directory
+
+    def exists(self) -> bool:
+        return (self.directory / "answers").exists()
+
+    def make(self, programs: pathlib.Path) -> None:
+        directory = self.directory
         directory.mkdir(parents=True)
         directory.chmod(0o755)
         for name in _PROGRAMS:
@@ -86,26 +94,17 @@ class Channel:
         draft.chmod(0o755)
         draft.rename(self.directory / name)
 
-    def mark(self, name: str, present: bool) -> bool:
-        """Whether that was a change."""
+    def mark(self, name: str, present: bool) -> None:
         file = self.directory / name
-        changed = file.exists() != present
-        if changed:
+        if file.exists() != present:
             file.touch() if present else file.unlink()
-        return changed
 
     async def requests(self) -> AsyncIterator[tuple[str, str]]:
         # Open for writing too, or the pipe would be at its end whenever no launcher has it open.
         pipe = os.open(self.directory / "requests", os.O_RDWR | os.O_NONBLOCK)
-        loop = asyncio.get_running_loop()
         try:
             while True:
-                readable = asyncio.Event()
-                loop.add_reader(pipe, readable.set)
-                try:
-                    await readable.wait()
-                finally:
-                    loop.remove_reader(pipe)
+                await packets.readable(pipe)
                 with contextlib.suppress(BlockingIOError):
                     latest = {word: sender for sender, word in _REQUEST.findall(os.read(pipe, 1 << 16))}
                     for word, sender in list(latest.items())[-4:]:

@@ -3,6 +3,8 @@
 import dataclasses
 import pathlib
 
+from sandgate import names
+
 KEYS = pathlib.Path("/etc/sandgate")
 CGROUPS = pathlib.Path("/host/cgroup")
 
@@ -66,6 +68,15 @@ class Layout:
     @property
     def audit(self) -> pathlib.Path:
         return self.root / "audit"
+
+    @property
+    def lock(self) -> pathlib.Path:
+        """Held by the agent and its workers."""
+        return self.root / "agent.lock"
+
+    @property
+    def keeper(self) -> pathlib.Path:
+        return self.root / names.KEEPER_DIRECTORY / names.KEEPER_SOCKET
 
     def pod(self, uid: str) -> PodLayout:
         return PodLayout(self.pods / uid)

@@ -10,7 +10,7 @@ import struct
 _libc = ctypes.CDLL(None, use_errno=True)
 
 _MS_NOSUID, _MS_NODEV, _MS_BIND = 2, 4, 4096
-_MNT_DETACH, _UMOUNT_NOFOLLOW = 2, 8
+_MNT_FORCE, _MNT_DETACH, _UMOUNT_NOFOLLOW = 1, 2, 8
 _CLONE_FS, _CLONE_NEWNS = 0x200, 0x20000
 _AT_FDCWD, _AT_EMPTY_PATH = -100, 0x1000
 _OPEN_TREE_CLONE, _MOUNT_ATTR_RDONLY = 1, 1
@@ -48,9 +48,18 @@ def bind(source: pathlib.Path, target: pathlib.Path) -> None:
     _checked(_libc.mount(bytes(source), bytes(target), None, _MS_BIND, None), target)
 
 
-def unmount_all(target: pathlib.Path) -> None:
-    """Detach whatever is mounted there, without asking it anything: it may be dead, busy or stopped."""
-    while _libc.umount2(bytes(target), _MNT_DETACH | _UMOUNT_NOFOLLOW) == 0:
+def is_mounted(target: pathlib.Path) -> bool:
+    rows = pathlib.Path("/proc/self/mountinfo").read_bytes().splitlines()
+    # Only the tail, which has nothing that the kernel escapes.
+    return any(row.split(b" ")[4].endswith("/".join(target.parts[-3:]).encode()) for row in rows)
+
+
+def unmount_all(target: pathlib.Path, *, abort: bool = False) -> None:
+    """Detach whatever is mounted there, without asking it anything: it may be dead, busy or stopped.
+
+    `abort` also fails every call on its FUSE connection, through any mount and whoever holds it.
+    """
+    while _libc.umount2(bytes(target), _MNT_DETACH | _UMOUNT_NOFOLLOW | (_MNT_FORCE if abort else 0)) == 0:
         pass
     if ctypes.get_errno() not in (errno.EINVAL, errno.ENOENT):
         _checked(-1, target)

@@ -50,7 +50,14 @@ class Figures(Collector):
         for namespace, count in self._audit.denials.items():
             denials.add_metric([namespace], count)
         yield denials
+        deaths = CounterMetricFamily(
+            "sandgate_worker_deaths", "Workers that stopped unasked.", labels=["namespace"]
+        )
+        for namespace, count in node.worker_deaths.items():
+            deaths.add_metric([namespace], count)
+        yield deaths
         for name, meaning, value in (
+            ("keeper_connected", "Whether the mounts would outlive this agent.", node.custody.is_shared),
             ("node_pods", "The pods that this agent serves, idle ones included.", len(pods)),
             ("store_usable", "Whether the store has passed this agent's check.", node.drives.fault is None),
             (

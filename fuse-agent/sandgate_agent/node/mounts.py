@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 from sandgate import assignment
 from sandgate_agent.fs import admitting, protocol
-from sandgate_agent.node import cgroups, layout, linux, volumes
+from sandgate_agent.node import cgroups, layout, linux, memory, volumes
 from sandgate_agent.node.context import Node
+from sandgate_agent.node.supervisor import Supervisor
 from sandgate_agent.node.worker import Worker, WorkerGone
 
 # A change of rules takes as long as the kernel's cache of names is large.
@@ -25,26 +26,45 @@ class Writer(NamedTuple):
 
 
 class Mounts:
-    def __init__(self, node: Node, pod_uid: str) -> None:
-        self.in_force: protocol.Configure | None = None
-        self.worker: Worker | None = None
+    def __init__(
+        self, node: Node, pod_uid: str, state: memory.Mounts, *, remember: Callable[[], None]
+    ) -> None:
+        self.supervisor: Supervisor | None = None
         self._node, self._uid, self._paths = node, pod_uid, node.layout.pod(pod_uid)
+        self._state, self._remember = state, remember
         # The worker takes one request at a time, and the pod must not sit frozen behind a flush.
         self._turn = asyncio.Lock()
 
-    async def open(self, *, on_change: Callable[[], None]) -> None:
-        self.worker = await Worker.start(self._paths.mount, on_change=on_change)
+    @property
+    def in_force(self) -> protocol.Configure | None:
+        return self._state.in_force
+
+    @property
+    def worker(self) -> Worker | None:
+        return self.supervisor.worker if self.supervisor else None
+
+    def serve(
+        self, connection: int, ledger: int, *, on_change: Callable[[], None], on_death: Callable[[], None]
+    ) -> None:
+        self.supervisor = Supervisor(
+            self._node,
+            connection,
+            ledger,
+            in_force=lambda: self.in_force,
+            on_change=on_change,
+            on_death=on_death,
+        )
 
     def writer_of(self, namespace: str, name: str) -> Writer | None:
         wanted = self._node.drives.store_url, namespace, name
         for each in volumes.data(self.in_force):
             drive = each.drive
             if drive and drive.writable and (drive.store_url, drive.namespace, drive.name) == wanted:
-                return Writer(self.worker.port, each.directory) if self.worker and self.worker.alive else None
+                return Writer(self.worker.port, each.directory) if self.worker else None
         return None
 
     def figures(self, terms: assignment.Terms) -> dict[str, assignment.DriveReport]:
-        known = self.worker.status.volumes if self.worker else {}
+        known = self.supervisor.status.volumes if self.supervisor else {}
         return {
             mount.drive.name: assignment.DriveReport(
                 used_bytes=found.used_bytes, unpublished_bytes=found.unpublished_bytes, fault=found.fault
@@ -55,12 +75,15 @@ class Mounts:
             if mount.drive
         }
 
+    def has(self, wanted: protocol.Configure) -> bool:
+        return wanted == self.in_force and self._state.asked is None
+
     async def configure(self, wanted: protocol.Configure) -> None:
-        before = self.in_force
-        async with self.frozen() if before and volumes.rules_change(before, wanted) else self._turn:
-            done = await self._ask(wanted, _CONFIGURE_SECONDS)
+        # What the last agent left half done is finished first, so that undoing it reaches the kernel's cache.
+        if (asked := self._state.asked) and asked != wanted:
+            await self._configure(asked)
+        done = await self._configure(wanted)
         faults = done.errors
-        self.in_force = volumes.in_force(before, wanted, failed=faults.keys())
         if done.refused:
             raise admitting.NotPermitted(faults[done.refused[0]])
         if faults:
@@ -82,19 +105,43 @@ class Mounts:
                 await self._flush(publishing)
                 yield
 
+    async def thaw(self) -> None:
+        """An agent may stop with the pod frozen."""
+        if cgroup := await asyncio.to_thread(cgroups.of_pod, layout.CGROUPS, self._uid):
+            cgroup.thaw()
+
+    async def leave(self) -> None:
+        """For the next agent to go on."""
+        if self.supervisor and (worker := await self.supervisor.retire()):
+            await worker.dismiss()
+        if self._turn.locked():
+            await self.thaw()
+
     async def give_drives_up(self, namespace: str) -> None:
-        if self.worker:
-            # With the pod gone this is the last mount, and the kernel's cache goes with it at no cost.
-            await asyncio.to_thread(linux.unmount_all, self._paths.mount)
+        worker = await self.supervisor.retire() if self.supervisor else None
+        # With the pod gone this is the last mount, and the kernel's cache goes with it at no cost.
+        await asyncio.to_thread(linux.unmount_all, self._paths.mount, abort=worker is None)
+        if worker:
             # Whatever this leaves undone is in the journals, and is done below.
             with contextlib.suppress(WorkerGone):
                 async with self._turn:
-                    await self._ask(protocol.Release(), _PUBLISH_SECONDS)
-            await self.worker.stop()
-        elif cgroup := await asyncio.to_thread(cgroups.of_pod, layout.CGROUPS, self._uid):
-            # The last agent may have died with the pod frozen.
-            cgroup.thaw()
+                    await worker.ask(protocol.Release(), patience=_PUBLISH_SECONDS)
+            await worker.kill()
+        else:
+            await self.thaw()
+        self._node.custody.drop(self._uid)
         await asyncio.to_thread(self._node.drives.recover, self._paths.journals, namespace)
+
+    async def _configure(self, wanted: protocol.Configure) -> protocol.Done:
+        before = self.in_force
+        async with self.frozen() if before and volumes.rules_change(before, wanted) else self._turn:
+            self._state.asked = wanted
+            self._remember()
+            done = await self._ask(wanted, _CONFIGURE_SECONDS)
+            self._state.in_force = volumes.in_force(before, wanted, failed=done.errors.keys())
+            self._state.asked = None
+            self._remember()
+        return done
 
     async def _flush(self, directories: Iterable[str]) -> None:
         for directory in directories:
@@ -102,6 +149,6 @@ class Mounts:
                 raise OSError("; ".join(faults.values()))
 
     async def _ask(self, request: protocol.Request, patience: float) -> protocol.Done:
-        if self.worker is None:
+        if self.supervisor is None:
             raise WorkerGone
-        return await self.worker.ask(request, patience=patience)
+        return await self.supervisor.ask(request, patience=patience)

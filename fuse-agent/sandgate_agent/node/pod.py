@@ -1,16 +1,17 @@
 """One assigned pod, from its first volume to the release of its Drives.
 
 A single task applies the terms and changes the pod's directory. Everything else changes what is wanted,
-and wakes that task.
+and wakes that task. What is reported has been remembered, so the next agent says the same.
 """
 
 import asyncio
 import contextlib
-import functools
 import logging
+import os
 import pathlib
 import shutil
 import time
+from typing import NamedTuple
 
 import msgspec
 
@@ -24,10 +25,11 @@ from sandgate_agent.node import (
     launcher,
     layout,
     linux,
-    sessions,
+    memory,
     tokens,
     volumes,
 )
+from sandgate_agent.node.applying import Applier
 from sandgate_agent.node.context import Node
 from sandgate_agent.node.door import Door
 from sandgate_agent.node.mounts import Mounts, Writer
@@ -46,44 +48,68 @@ class Unserved(Exception):
     """The volume will not be mounted, and why."""
 
 
+class Descriptors(NamedTuple):
+    """What the agent and the keeper both hold of a pod."""
+
+    connection: int
+    ledger: int
+    memory: int
+
+
 class Pod:
-    def __init__(self, node: Node, given: assignment.Assignment, *, lost: str | None = None) -> None:
-        self.given, self.uid = given, given.terms.pod_uid
-        self.door = Door()
-        self._node, self._paths = node, node.layout.pod(self.uid)
-        self._firewall, self._mounts = firewall.Firewall(self.uid), Mounts(node, self.uid)
+    def __init__(self, node: Node, state: memory.Pod, inherited: Descriptors | None = None) -> None:
+        self.uid = uid = state.given.terms.pod_uid
+        self.door = Door(state.door, on_entry=self._remember)
+        self._node, self._state, self._paths = node, state, node.layout.pod(uid)
+        self._inherited = inherited
+        self._memory = memory.Memory(inherited.memory) if inherited else None
+        self._mounts = mounts = Mounts(node, uid, state.mounts, remember=self._remember)
         self._workspaces: dict[str, Workspace] = {}
-        self._saver = Saver(node, self.uid, mounts=self._mounts, door=self.door, workspaces=self._workspaces)
-        self._identity: tokens.Verified | None = None
+        self._saver = Saver(
+            node, uid, state.saver, mounts=mounts, door=self.door, workspaces=self._workspaces
+        )
+        self._applier = Applier(
+            node,
+            state,
+            door=self.door,
+            mounts=mounts,
+            saver=self._saver,
+            workspaces=self._workspaces,
+            processes=self._processes,
+            remember=self._remember,
+        )
         self._listeners: list[asyncio.Task[None]] = []
-        self._applied: assignment.Terms | None = None
-        self._keeping: asyncio.Task[None] | None = None
-        self._ending: assignment.Ending | None = None
         self._error: Exception | None = None
         self._failing_since: float | None = None
-        self._spent: str | None = None
-        self._lost, self._released, self._unwanted = lost, False, False
-        self._wake, self._mountable = asyncio.Event(), asyncio.Event()
-        if lost:
+        self._released = False
+        self._wake = asyncio.Event()
+        if state.lost and not inherited:
             self._saver.recall()
+
+    @property
+    def given(self) -> assignment.Assignment:
+        return self._state.given
 
     @property
     def worker_status(self) -> protocol.Status | None:
         """The last word of a worker that is running."""
-        worker = self._mounts.worker
-        return worker.status if worker and worker.alive else None
+        return worker.status if (worker := self._mounts.worker) else None
+
+    @property
+    def _is_over(self) -> bool:
+        return bool(self._state.lost or self._state.unwanted)
 
     def writer_of(self, namespace: str, drive: str) -> Writer | None:
-        return None if self._lost or self._unwanted else self._mounts.writer_of(namespace, drive)
+        return None if self._is_over else self._mounts.writer_of(namespace, drive)
 
     def is_attaching(self, namespace: str, drive: str) -> bool:
         """Whether it is about to become this Drive's writer."""
         terms, since = self.given.terms, self._failing_since
-        if self._lost or self._unwanted or terms.claim is None or terms.namespace != namespace:
+        if self._is_over or terms.claim is None or terms.namespace != namespace:
             return False
         if self.writer_of(namespace, drive) or (since and time.monotonic() - since > _ATTACH_SECONDS):
             return False
-        running = {name for name, each in self._workspaces.items() if each.container}
+        running = {name for name, each in self._state.workspaces.items() if each.container}
         return any(
             mount.drive
             and mount.drive.name == drive
@@ -93,33 +119,33 @@ class Pod:
         )
 
     def accept(self, given: assignment.Assignment, identity: tokens.Verified | None) -> None:
-        first = identity is not None and self._identity is None and not self._lost
-        self.given, self._identity = given, identity
+        state = self._state
+        first = identity is not None and state.identity is None and not state.lost
+        state.given, state.identity = given, identity
         if given.terms.claim is not None:
             self.door.expect(given.terms)
         if first and given.checkpoint:
-            self._saver.last = given.checkpoint
-            self.door.visitors |= set(given.checkpoint.visitors)
+            state.saver.last = given.checkpoint
+            state.door.visitors |= set(given.checkpoint.visitors)
         self._poke()
 
     def confirm(self) -> None:
-        self.given = msgspec.structs.replace(self.given, tentative=False)
+        self._state.given = msgspec.structs.replace(self.given, tentative=False)
         self._wake.set()
 
     def end(self, ending: assignment.Ending) -> None:
-        self._ending = ending
-        for workspace in self._workspaces.values():
-            workspace.end(ending)
+        self._state.ending = ending
         self._changed()
+        self._tell_ending()
 
     def release(self) -> None:
-        if not self._unwanted:
-            self._unwanted = True
+        if not self._state.unwanted:
+            self._state.unwanted = True
             self._poke()
 
     async def flush(self, drive: str) -> None:
         """Returns once all that the pod has written to this Drive is in the store."""
-        if not self._lost and not self._unwanted:
+        if not self._is_over:
             await self._mounts.publish(
                 each.directory
                 for each in volumes.data(self._mounts.in_force)
@@ -129,14 +155,16 @@ class Pod:
             raise OSError("the last writes of a pod that has stopped are still being published")
 
     async def checkpoint(self) -> checkpoints.Checkpoint | None:
-        if self._lost or self._unwanted:
-            raise OSError(f"the pod {self._lost or 'has stopped'}")
+        if self._is_over:
+            raise OSError(f"the pod {self._state.lost or 'has stopped'}")
         return await self._saver.take()
 
     async def source_of(self, volume: str) -> pathlib.Path:
-        await self._mountable.wait()
-        if self._lost or self._unwanted:
-            raise Unserved(f"this pod {self._lost or 'has been released'}, and will not be served again")
+        await self._applier.mountable.wait()
+        if self._is_over:
+            raise Unserved(
+                f"this pod {self._state.lost or 'has been released'}, and will not be served again"
+            )
         for index, workspace in enumerate(self.given.terms.workspaces):
             if volume == assignment.launcher_volume(index):
                 return self._paths.launcher(workspace.name)
@@ -146,7 +174,8 @@ class Pod:
         return self._paths.mount / volume
 
     def report(self) -> assignment.Report:
-        terms, error = self.given.terms, self._error
+        state, terms, supervisor = self._state, self.given.terms, self._mounts.supervisor
+        error = OSError(supervisor.fault) if supervisor and supervisor.fault else self._error
         waiting = {each.name: assignment.WorkspaceReport() for each in terms.workspaces}
         return assignment.Report(
             namespace=terms.namespace,
@@ -157,8 +186,8 @@ class Pod:
             revision=self.given.revision,
             tentative=self.given.tentative,
             digest=terms.digest(),
-            token_expires=self._identity.expires if self._identity else 0,
-            applied=self._applied == terms and not self._lost,
+            token_expires=state.identity.expires if state.identity else 0,
+            applied=self._applier.applied == terms and not state.lost,
             error=None if error is None else str(error),
             error_in="network"
             if isinstance(error, firewall.Unenforceable)
@@ -166,14 +195,14 @@ class Pod:
             if isinstance(error, Unrestored | containers.NoOverlay)
             else "mounts",
             outsiders=tuple(sorted({person.name for person in self.door.outsiders})),
-            lost=self._lost,
-            spent=self._spent,
-            has_run=any(each.has_run for each in self._workspaces.values()),
+            lost=state.lost,
+            spent=state.spent,
+            has_run=any(each.has_run for each in state.workspaces.values()),
             checkpoint=self._saver.taken,
             saving=self._saver.busy,
             released=self._released,
-            ending=self._ending,
-            workspaces=waiting | {name: each.report for name, each in self._workspaces.items()},
+            ending=state.ending,
+            workspaces=waiting | {name: each.report for name, each in state.workspaces.items()},
             drives=self._mounts.figures(terms),
         )
 
@@ -202,130 +231,93 @@ class Pod:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._wake.wait(), pause or None)
 
+    async def leave(self) -> None:
+        """For the next agent. Call once `live` has been cancelled."""
+        self._remember()
+        self._stop_remembering()  # what fails from here on is no fault of the pod's
+        for listener in self._listeners:
+            listener.cancel()
+        await self._mounts.leave()
+
     async def _step(self) -> bool:
-        if not self._lost and not self._unwanted:
-            if self._mounts.worker is None:
-                await self._open()
-            await self._serve()
+        if not self._is_over:
+            if self._mounts.supervisor is None:
+                await (self._resume(self._inherited) if self._inherited else self._open())
+            await self._applier.apply(again=self._error is not None)
             return False
-        self.door.close()
-        self._mountable.set()
+        self.door.seal()
+        self._applier.mountable.set()
+        if not self._workspaces and not self._state.unwanted:
+            self._listen()
         if not self._released:
             with contextlib.suppress(OSError):
-                await self._until_kept()
+                await self._applier.until_kept()
             await self._saver.finish()
             await self._mounts.give_drives_up(self.given.terms.namespace)
+            self._stop_remembering()
             self._released = True
-        if self._unwanted:
+        if unwanted := self._state.unwanted:
             for listener in self._listeners:
                 listener.cancel()
             await asyncio.to_thread(self._remove)
-        return self._unwanted
+        return unwanted
 
     async def _open(self) -> None:
         try:
             await asyncio.to_thread(self._make_directory)
-            for terms in self.given.terms.workspaces:
-                self._workspaces[terms.name] = workspace = Workspace(
-                    launcher.Channel(self._paths.launcher(terms.name), programs=self._node.layout.programs),
-                    processes=self._processes,
-                    on_container=self._poke,
-                    on_progress=self._changed,
-                    checkpoint=self.checkpoint,
-                )
-                self._listeners.append(asyncio.create_task(workspace.listen()))
-            await self._mounts.open(on_change=self._worker_changed)
+            with contextlib.ExitStack() as unless_held:
+                memfds = []
+                for name in ("sandgate-ledger", "sandgate-memory"):
+                    memfds.append(os.memfd_create(name))
+                    unless_held.callback(os.close, memfds[-1])
+                self._memory = memory.Memory(memfds[1])
+                held = Descriptors(linux.mount_fuse(self._paths.mount), *memfds)
+                unless_held.pop_all()
         except OSError as error:
             self._lose(f"could not be given its mounts ({error})")
             raise
+        self._node.custody.hold(self.uid, held)
+        self._begin(held)
+        self._remember()
+
+    async def _resume(self, held: Descriptors) -> None:
+        await self._mounts.thaw()
+        self._begin(held)
+
+    def _begin(self, held: Descriptors) -> None:
+        self._mounts.serve(
+            held.connection, held.ledger, on_change=self._worker_changed, on_death=self._worker_died
+        )
+        self._listen()
+
+    def _listen(self) -> None:
+        for name in (each.name for each in self.given.terms.workspaces):
+            if not (channel := launcher.Channel(self._paths.launcher(name))).exists():
+                continue
+            self._workspaces[name] = workspace = Workspace(
+                channel,
+                self._state.workspaces.setdefault(name, memory.Workspace()),
+                processes=self._processes,
+                on_container=self._poke,
+                on_progress=self._changed,
+                checkpoint=self.checkpoint,
+            )
+            self._listeners.append(asyncio.create_task(workspace.listen()))
+        self._tell_ending()
+
+    def _tell_ending(self) -> None:
+        if ending := self._state.ending:
+            for workspace in self._workspaces.values():
+                # A lost pod would wait out its grace period for a checkpoint that cannot be taken.
+                workspace.end("Discarded" if self._state.lost and ending == "Replaced" else ending)
 
     def _make_directory(self) -> None:
         disk.make_directories(str(self._paths.journals))
         self._paths.private_store.mkdir(parents=True)
-        self._keep(self.given)
-
-    def _keep(self, given: assignment.Assignment) -> None:
-        """Enough for the next agent to say whose journals these are. It has no token and no secrets."""
-        kept = msgspec.structs.replace(given, token="", secrets=())
-        disk.replace_file(str(self._paths.assignment), msgspec.json.encode(kept))
-
-    async def _serve(self) -> None:
-        """What narrows comes before the secrets change, and what widens comes after."""
-        given, terms, node = self.given, self.given.terms, self._node
-        outsiders = self.door.outsiders
-        if terms.claim is not None:
-            # Beside the attaching, which does not depend on it.
-            self._keeping = self._keeping or asyncio.create_task(asyncio.to_thread(self._keep, given))
-            await self._saver.restore_paths(terms)
-            self._saver.terms = terms
-        running = {name: each.container for name, each in self._workspaces.items() if each.container}
-        labels = self._identity.labels if self._identity else {}
-        wanted = volumes.configuration(given, running, node, labels=labels, withhold_private=bool(outsiders))
-        if self._applied != terms:
-            # A renewed token alone leaves the rules as applied as they were.
-            self._applied = None
-        await self._route_logs([each for each in terms.workspaces if not each.logged])
-        if self.door.must_end_connections(outsiders):
-            await asyncio.to_thread(
-                sessions.end_connections, self._processes, launchers=[each.pid for each in running.values()]
-            )
-            self.door.connections_ended(outsiders)
-        if wanted != self._mounts.in_force or self._error:
-            try:
-                await self._mounts.configure(wanted)
-            finally:
-                self._mountable.set()
-        await self._until_kept()
-        await self._firewall.enforce(terms, running)
-        await self._route_logs([each for each in terms.workspaces if each.logged])
-        if terms.claim is None:
-            self._applied = terms if len(running) == len(terms.workspaces) else None
-        elif not self.given.tentative and running and all(mount.owner in running for mount in terms.mounts):
-            for workspace in terms.workspaces:
-                if self._workspaces[workspace.name].container == running.get(workspace.name):
-                    await self._start(terms, workspace)
-            self._applied = terms
-            if self.given.terms == terms and not self._lost:
-                self.door.open(terms)
-
-    async def _until_kept(self) -> None:
-        try:
-            if self._keeping is not None:
-                await self._keeping
-        except OSError:
-            self._keeping = None
-            raise
-
-    async def _start(self, terms: assignment.Terms, wanted: assignment.Workspace) -> None:
-        workspace, last = self._workspaces[wanted.name], self._saver.last
-        workspace.describe(wanted, grace_seconds=terms.grace_seconds)
-        if not workspace.is_waiting:
-            return
-        restricted = {each.name: each.restricted for each in terms.workspaces}
-        if workspace.changed_image:
-            self._spent = f"had workspace {wanted.name} restart on another image"
-        elif (
-            workspace.has_run
-            and last
-            and checkpoints.is_outgrown(last, terms.required_claim.sharing, restricted)
-        ):
-            self._spent = f"lost the container of workspace {wanted.name}"
-        else:
-            own = {
-                mount.path: self._paths.mount / assignment.mount_volume(index)
-                for index, mount in enumerate(terms.mounts)
-                if wanted.name in mount.workspaces
-            }
-            restore = functools.partial(self._saver.restore_root, terms, wanted.name)
-            await workspace.start(wanted, restore=restore, volumes=own)
-
-    async def _route_logs(self, workspaces: list[assignment.Workspace]) -> None:
-        changed = [
-            each for each in workspaces if self._workspaces[each.name].channel.mark("logged", each.logged)
-        ]
-        # A launcher starts its relay only when it is told to go.
-        if any(self._workspaces[each.name].has_run for each in changed):
-            await asyncio.to_thread(sessions.restart_relays, self._processes)
+        self._applier.keep(self.given)
+        self._paths.mount.mkdir()
+        for each in self.given.terms.workspaces:
+            launcher.Channel(self._paths.launcher(each.name)).make(self._node.layout.programs)
 
     def _remove(self) -> None:
         linux.unmount_all(self._paths.mount)
@@ -336,21 +328,35 @@ class Pod:
         cgroup = cgroups.of_pod(layout.CGROUPS, self.uid)
         return list(cgroup.processes()) if cgroup else []
 
+    def _worker_died(self) -> None:
+        logger.warning("The worker of pod %s in %s has stopped", self.uid, self.given.terms.namespace)
+        self._node.worker_deaths.update([self.given.terms.namespace])
+
     def _worker_changed(self) -> None:
-        if self._mounts.worker and not self._mounts.worker.alive and not self._unwanted:
-            self._lose("lost its mounts when its worker stopped")
+        if self._mounts.supervisor and (why := self._mounts.supervisor.lost):
+            self._lose(why)
         self._changed()
 
     def _lose(self, why: str) -> None:
-        if self._lost is None:
+        if self._state.lost is None:
             logger.warning("Pod %s in %s %s", self.uid, self.given.terms.namespace, why)
-            self._lost = why
-        self.door.close()
-        self._poke()
+            self._state.lost = why
+            self.door.seal()
+            self._poke()
 
     def _poke(self) -> None:
         self._wake.set()
         self._changed()
 
     def _changed(self) -> None:
+        self._remember()
         self._node.on_change(self.uid)
+
+    def _remember(self) -> None:
+        if self._memory:
+            self._memory.write(self._state)
+
+    def _stop_remembering(self) -> None:
+        if self._memory:
+            self._memory.close()
+            self._memory = None

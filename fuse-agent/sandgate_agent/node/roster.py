@@ -9,10 +9,12 @@ from collections.abc import AsyncGenerator, Coroutine
 import msgspec
 
 from sandgate import assignment
-from sandgate_agent.node import layout, tokens
+from sandgate_agent.node import inheriting, layout, memory, tokens
 from sandgate_agent.node.context import Node
+from sandgate_agent.node.custody import Custody
 from sandgate_agent.node.drives import Drives
 from sandgate_agent.node.pod import Pod
+from sandgate_agent.node.worker import Spawner
 
 logger = logging.getLogger(__name__)
 
@@ -25,43 +27,52 @@ class Stale(Exception):
 
 
 class Roster:
-    def __init__(self, settings: assignment.AgentSettings, paths: layout.Layout) -> None:
-        self.node = Node(settings, paths, Drives(paths, settings), self._changed)
+    def __init__(
+        self, settings: assignment.AgentSettings, paths: layout.Layout, spawner: Spawner | None = None
+    ) -> None:
+        custody = Custody(paths.keeper, on_change=self._wake_followers)
+        self.node = Node(
+            settings, paths, Drives(paths, settings), custody, spawner or Spawner(), self._changed
+        )
         self.pods: dict[str, Pod] = {}
         self._denials: dict[str, int] = {}
         self._tasks: set[asyncio.Task[None]] = set()
         self._arrival = asyncio.Condition()
         self._followers: dict[asyncio.Event, set[str]] = {}
 
-    def take_over(self) -> None:
-        """Pick up what the last agent left. Its mounts died with it, but its journals did not."""
-        for directory in self.node.layout.pods.iterdir():
+    async def take_over(self) -> None:
+        """Pick up what the last agent left: its journals, and the mounts that the keeper has held."""
+        node = self.node
+        held = await node.custody.inherit()
+        for directory in node.layout.pods.iterdir():
             try:
-                kept = layout.PodLayout(directory).assignment.read_bytes()
-                given = _decode(kept)
+                self._adopt(inheriting.pod(node, directory.name, held.get(directory.name)))
             except (OSError, ValueError) as error:
                 logger.error(
                     "Cannot tell whose %s is (%s); it is kept, and its journals published", directory, error
                 )
                 self._spawn(
-                    asyncio.to_thread(self.node.drives.recover, layout.PodLayout(directory).journals, None)
+                    asyncio.to_thread(node.drives.recover, layout.PodLayout(directory).journals, None)
                 )
-            else:
-                self._adopt(
-                    Pod(self.node, given, lost="lost its mounts when the node or its agent restarted")
-                )
+        for uid in held.keys() - self.pods.keys():
+            node.custody.drop(uid)
+
+    async def leave(self) -> None:
+        """Stop every worker in good order, for the next agent to go on."""
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*(pod.leave() for pod in self.pods.values()), return_exceptions=True)
 
     async def check_store(self) -> None:
         while True:
             passed = await asyncio.to_thread(self.node.drives.check)
-            for wake in self._followers:
-                wake.set()
+            self._wake_followers()
             if passed:
                 return
             await asyncio.sleep(_RECHECK_SECONDS)
 
     async def assign(self, uid: str, body: bytes) -> None:
-        given = _decode(body)
+        given = inheriting.decode(body)
         if given.terms.pod_uid != uid:
             raise ValueError("the Assignment is for another pod")
         pod, claim, identity = self.pods.get(uid), given.terms.claim, None
@@ -72,7 +83,9 @@ class Roster:
             raise Stale(f"the pod is Sandbox {served.sandbox}'s, and serves no other")
         if pod is not None and given.revision <= pod.given.revision:
             raise Stale(f"revision {pod.given.revision} is here already")
-        pod = pod or self._adopt(Pod(self.node, given))
+        pod = pod or self._adopt(
+            Pod(self.node, memory.Pod(given=given, store_url=self.node.drives.store_url))
+        )
         pod.accept(given, identity)
         async with self._arrival:
             self._arrival.notify_all()
@@ -99,6 +112,7 @@ class Roster:
                     has_local_store=self.node.drives.has_local_store(),
                     store_url=self.node.settings.store_url,
                     store_fault=self.node.drives.fault,
+                    has_keeper=self.node.custody.is_shared,
                     rescues=dict(self.node.drives.rescues),
                 )
                 with contextlib.suppress(TimeoutError):
@@ -133,17 +147,11 @@ class Roster:
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
 
+    def _wake_followers(self) -> None:
+        for wake in self._followers:
+            wake.set()
+
     def _changed(self, uid: str) -> None:
         for wake, changed in self._followers.items():
             changed.add(uid)
             wake.set()
-
-
-def _decode(text: bytes) -> assignment.Assignment:
-    try:
-        given = msgspec.json.decode(text, type=assignment.Assignment)
-    except msgspec.DecodeError as error:
-        raise ValueError(f"the Assignment cannot be read: {error}") from error
-    if given.version != assignment.VERSION:
-        raise ValueError(f"the Assignment has version {given.version}; upgrade the agent")
-    return given

@@ -12,7 +12,7 @@ import msgspec
 from sandgate import assignment, checkpoints
 from sandgate_agent.drive import disk, errors
 from sandgate_agent.drive.checkpoints import restoring, sources, taking
-from sandgate_agent.node import containers, volumes
+from sandgate_agent.node import containers, memory, volumes
 from sandgate_agent.node.context import Node
 from sandgate_agent.node.door import Door
 from sandgate_agent.node.mounts import Mounts
@@ -27,28 +27,32 @@ class Unrestored(OSError):
 
 class Saver:
     def __init__(
-        self, node: Node, pod_uid: str, *, mounts: Mounts, door: Door, workspaces: Mapping[str, Workspace]
+        self,
+        node: Node,
+        pod_uid: str,
+        state: memory.Saver,
+        *,
+        mounts: Mounts,
+        door: Door,
+        workspaces: Mapping[str, Workspace],
     ) -> None:
-        # What a container that starts now is given.
-        self.last: checkpoints.Checkpoint | None = None
-        # The latest that have begun to be applied. Nobody has come in under later ones.
-        self.terms: assignment.Terms | None = None
+        self.state = state
         self._node, self._uid, self._paths = node, pod_uid, node.layout.pod(pod_uid)
         self._mounts, self._door, self._workspaces = mounts, door, workspaces
         self._memo = taking.Memo()
-        self.busy = self._paths_restored = False
+        self.busy = False
         self._turn = asyncio.Lock()
         self._next: asyncio.Task[checkpoints.Checkpoint | None] | None = None
 
     @property
     def taken(self) -> checkpoints.Checkpoint | None:
-        return self.last if self.last and self.last.is_of(self._uid) else None
+        return self.state.last if self.state.last and self.state.last.is_of(self._uid) else None
 
     def recall(self) -> None:
         """Pick up the last agent's, which the operator may not have heard of."""
         try:
             kept = self._paths.checkpoint.read_bytes()
-            self.last = msgspec.json.decode(kept, type=checkpoints.Checkpoint)
+            self.state.last = msgspec.json.decode(kept, type=checkpoints.Checkpoint)
         except FileNotFoundError:
             pass
         except (OSError, msgspec.DecodeError) as error:
@@ -56,20 +60,22 @@ class Saver:
 
     async def restore_paths(self, terms: assignment.Terms) -> None:
         """Call before the worker opens them."""
-        if self.last and not self._paths_restored:
+        if self.state.last and not self.state.paths_restored:
             for directory, path in volumes.unbound(terms).items():
-                if path in self.last.paths:
-                    await self._restore(self.last, terms, _path_part(path), self._private(terms, directory))
-        self._paths_restored = True
+                if path in self.state.last.paths:
+                    await self._restore(
+                        self.state.last, terms, _path_part(path), self._private(terms, directory)
+                    )
+        self.state.paths_restored = True
 
     async def restore_root(
         self, terms: assignment.Terms, name: str, container: containers.Container
     ) -> checkpoints.Checkpoint | None:
         """The checkpoint that the workspace now has, if any has it."""
         if self.taken and self.taken.final:
-            self.last = msgspec.structs.replace(self.taken, final=False)
-            await asyncio.to_thread(self._record, self.last)
-        last = self.last
+            self.state.last = msgspec.structs.replace(self.taken, final=False)
+            await asyncio.to_thread(self._record, self.state.last)
+        last = self.state.last
         if last is None or name not in last.workspaces:
             return None
         with containers.overlay(container) as overlay:
@@ -85,7 +91,7 @@ class Saver:
 
     async def finish(self) -> None:
         async with self._turn:
-            self.terms = None
+            self.state.terms = None
 
     async def _restore(
         self,
@@ -108,20 +114,20 @@ class Saver:
     async def _take_in_turn(self) -> checkpoints.Checkpoint | None:
         async with self._turn:
             self._next = None
-            if self.terms is None or not any(each.has_run for each in self._workspaces.values()):
+            if self.state.terms is None or not any(each.state.has_run for each in self._workspaces.values()):
                 return None
             async with contextlib.AsyncExitStack() as stack:
                 stack.callback(self._set_busy, False)
                 self._set_busy(True)
-                self.last = await self._take(self.terms, stack)
+                self.state.last = await self._take(self.state.terms, stack)
             with contextlib.suppress(OSError):  # the report has it too
-                await asyncio.to_thread(self._record, self.last)
-            return self.last
+                await asyncio.to_thread(self._record, self.state.last)
+            return self.state.last
 
     async def _take(
         self, terms: assignment.Terms, stack: contextlib.AsyncExitStack
     ) -> checkpoints.Checkpoint:
-        checkpoint_id, base = f"{self._uid}-{os.urandom(4).hex()}", self.last
+        checkpoint_id, base = f"{self._uid}-{os.urandom(4).hex()}", self.state.last
         shelf = self._node.drives.shelf(terms.namespace)
         draft = await asyncio.to_thread(
             taking.Draft, shelf, checkpoint_id, base=base.id if base else None, memo=self._memo
@@ -133,7 +139,7 @@ class Saver:
             _path_part(path): self._private(terms, directory) for directory, path in unbound.items()
         }
         for name, workspace in self._workspaces.items():
-            container = workspace.prepared
+            container = workspace.state.prepared
             if container and (overlay := stack.enter_context(containers.overlay(container))):
                 roots[name], parts[_root_part(name)] = container, overlay
 
@@ -149,7 +155,7 @@ class Saver:
             if gone := [name for name, container in roots.items() if not containers.is_alive(container)]:
                 # The runtime may have been deleting its files as they were read.
                 raise OSError(f"workspace {gone[0]} stopped during the checkpoint")
-            record = self._describe(checkpoint_id, self.terms or terms, set(roots))
+            record = self._describe(checkpoint_id, self.state.terms or terms, set(roots))
         expected = [*map(_root_part, record.workspaces), *map(_path_part, record.paths)]
         done = await asyncio.to_thread(draft.finish, expected=expected)
         return msgspec.structs.replace(record, bytes=done.bytes, uploaded_bytes=done.uploaded_bytes)
@@ -157,12 +163,12 @@ class Saver:
     def _describe(
         self, checkpoint_id: str, terms: assignment.Terms, read: set[str]
     ) -> checkpoints.Checkpoint:
-        base, sharing = self.last, terms.required_claim.sharing
+        base, sharing = self.state.last, terms.required_claim.sharing
         carried = {name: part for name, part in (base.workspaces if base else {}).items() if name not in read}
         fresh = {
             each.name: checkpoints.Part(
                 restricted=each.restricted,
-                set_up=self._workspaces[each.name].is_set_up,
+                set_up=self._workspaces[each.name].state.is_set_up,
                 paths=tuple(mount.path for mount in terms.mounts if each.name in mount.workspaces),
             )
             for each in terms.workspaces
@@ -177,7 +183,7 @@ class Saver:
             paths=tuple(volumes.unbound(terms).values()),
             sharing=base.sharing if base and carried and not sharing.within(base.sharing) else sharing,
             visitors=tuple(self._door.visitors),
-            final=all(each.stopped or not each.has_run for each in self._workspaces.values()),
+            final=all(each.stopped or not each.state.has_run for each in self._workspaces.values()),
         )
 
     def _set_busy(self, busy: bool) -> None:

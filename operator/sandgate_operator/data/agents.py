@@ -33,4 +33,10 @@ async def _describe(link: Link) -> Json:
             await asyncio.wait_for(link.ask(storage.FindDrive("sandgate", "DOCTOR")), _PATIENCE)
         except (AgentError, TimeoutError) as error:
             fault = str(error) or f"the store did not answer in {_PATIENCE} s"
-    return {"node": link.node, "connected": link.connected, "storeFault": fault, "pods": len(link.reports)}
+    return {
+        "node": link.node,
+        "connected": link.connected,
+        "storeFault": fault,
+        "pods": len(link.reports),
+        "keeper": link.news.has_keeper,
+    }

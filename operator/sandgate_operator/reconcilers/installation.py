@@ -1,11 +1,11 @@
-"""What the operator runs for itself: the agents' DaemonSet, and the node that holds the store."""
+"""What the operator runs for itself: the agents, their keepers, and the node that holds the store."""
 
 import logging
 import time
 
 from sandgate.models.base import Json
 from sandgate_operator import settings
-from sandgate_operator.agents import daemonset
+from sandgate_operator.agents import daemonsets
 from sandgate_operator.cluster import api
 from sandgate_operator.cluster.cache import Key
 from sandgate_operator.context import Context
@@ -26,13 +26,28 @@ class Installation:
     async def reconcile(self, _: Key) -> float:
         client, values, fleet = self._context.api, self._context.settings, self._context.fleet
         operator = await client.request("GET", api.DEPLOYMENTS.path(values.namespace, settings.OPERATOR))
-        wanted = daemonset.manifest(values, operator_uid=operator["metadata"]["uid"])
-        agents = await client.apply(api.DAEMON_SETS, wanted)
+        owner = operator["metadata"]["uid"]
+        keepers = await client.apply(api.DAEMON_SETS, daemonsets.keepers(values, operator_uid=owner))
+        agents = await client.apply(api.DAEMON_SETS, daemonsets.agents(values, operator_uid=owner))
+        await self._roll(keepers, agents)
         if fleet.store_name is None:
             fleet.store_node = values.store.node or await self._store_node(agents["status"])
             if fleet.store_node is not None:
                 fleet.on_state()
         return 60 if fleet.store_name else 1
+
+    async def _roll(self, keepers: Json, agents: Json) -> None:
+        context, table = self._context, self._context.cache.pods
+        keeper_pods, agent_pods = (
+            [table.items[key] for key in table.tagged(context.settings.namespace, component)]
+            for component in ("keeper", "agent")
+        )
+        answering = [link.node for link in context.fleet.connected()]
+        for pod in daemonsets.keepers_to_replace(
+            keeper_pods, agent_pods, keepers=keepers, agents=agents, answering=answering
+        ):
+            logger.info("Replacing the keeper on %s", pod["spec"]["nodeName"])
+            await context.api.delete(api.PODS, pod)
 
     async def _store_node(self, agents: Json) -> str | None:
         client, namespace = self._context.api, self._context.settings.namespace

@@ -27,12 +27,15 @@ from sandgate_operator.reconcilers.sandboxes import reconcile as sandboxes
 
 # Starting a pod takes far more of a node than a claim does, so a pool is refilled just after.
 _REFILL_SECONDS = 0.3
+# A claim takes its own Drives. Their figures can follow, and one pass then covers all its steps.
+_DRIVE_SECONDS = 0.1
 
 
 class Manager:
     def __init__(self, context: Context) -> None:
         self._context, self._cache = context, context.cache
-        self._templates, self._drives = Queue("SandboxTemplate", linger=_REFILL_SECONDS), Queue("Drive")
+        self._templates = Queue("SandboxTemplate", linger=_REFILL_SECONDS)
+        self._drives = Queue("Drive", linger=_DRIVE_SECONDS)
         self._sandboxes, self._installation = Queue("Sandbox"), Queue("Installation")
         self._snapshots, self._discovery, self._collection = (
             Queue("DriveSnapshot"),
@@ -200,6 +203,7 @@ class Manager:
         self._drives.add(*((report.namespace, name) for name in report.drives))
 
     def _agents_changed(self) -> None:
+        self._installation.add(installation.KEY)
         self._sandboxes.add(*self._all_sandboxes())
         self._drives.add(*self._cache.drives.items)
         self._snapshots.add(*self._cache.snapshots.items)

@@ -41,6 +41,7 @@ class Queue:
         self._running = True
         self._ready, self._dirty = asyncio.Queue(), set()
         self.add(*everything)
+        metrics.BACKLOG.labels(self._name).set_function(lambda: len(self._dirty | self._busy) * self._running)
 
     async def run(self, reconcile: Reconcile) -> None:
         try:

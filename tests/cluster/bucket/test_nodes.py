@@ -138,7 +138,7 @@ def test_frozen_writer_cannot_publish_over_its_successor_and_is_rescued(alice, b
     worker = support.worker_of(alice.get("pod", pod))
     bucket.cut_off("node2")
     alice.sh("s", "echo frozen >/workspace/f")
-    agent = support.parent_of("node2", worker)
+    agent = support.process_of("agent", "node2")
     kubelet = support.on_node("node2", "grep -lx kubelet /proc/[0-9]*/comm", check=False).stdout.split("/")[2]
 
     support.on_node("node2", f"kill -STOP {worker} {agent} {kubelet}")

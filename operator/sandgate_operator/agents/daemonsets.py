@@ -1,0 +1,155 @@
+"""The agent's and the keeper's DaemonSets, from the chart's values."""
+
+import hashlib
+from collections.abc import Collection, Iterable, Mapping
+
+import msgspec
+
+from sandgate import assignment, names, quantities
+from sandgate.models.base import Json
+from sandgate_operator import settings
+from sandgate_operator.trust import keyring
+
+_REVISION = f"{names.PREFIX}revision"
+
+
+def agents(values: settings.Settings, *, operator_uid: str) -> Json:
+    agent = values.agent
+    own = assignment.AgentSettings(
+        kubelet_dir=agent.kubelet_dir,
+        state_dir=agent.state_dir,
+        cache_limit=quantities.to_bytes(agent.cache_limit),
+        journal_limit=quantities.to_bytes(agent.journal_limit),
+        store_url=values.store.url,
+        audit_seconds=quantities.to_seconds(values.audit.keep),
+        audit_limit=quantities.to_bytes(values.audit.backlog_limit),
+        resend_requests=agent.resend_requests,
+    )
+    container = {
+        "name": "agent",
+        "image": values.image,
+        "imagePullPolicy": values.image_pull_policy,
+        "command": ["python", "-m", "sandgate_agent.node"],
+        "env": [
+            {"name": "SANDGATE_SETTINGS", "value": msgspec.json.encode(own).decode()},
+            # The agent forks only to exec, so gRPC has no need to stop its threads for a fork.
+            {"name": "GRPC_ENABLE_FORK_SUPPORT", "value": "0"},
+            {"name": "NODE_NAME", "valueFrom": {"fieldRef": {"fieldPath": "spec.nodeName"}}},
+            *({"name": name, "value": value} for name, value in values.store.env.items()),
+        ],
+        "envFrom": [{"secretRef": {"name": secret}}] if (secret := values.store.credentials_secret) else [],
+        "ports": [
+            {"name": "operator", "containerPort": names.AGENT_PORT},
+            {"name": "metrics", "containerPort": names.AGENT_METRICS_PORT},
+        ],
+        "readinessProbe": {"tcpSocket": {"port": "operator"}, "periodSeconds": 3},
+        "resources": agent.resources,
+        "securityContext": {"privileged": True, "runAsUser": 0, "readOnlyRootFilesystem": True},
+        "volumeMounts": [
+            {"name": "kubelet", "mountPath": agent.kubelet_dir, "mountPropagation": "Bidirectional"},
+            {"name": "state", "mountPath": agent.state_dir, "mountPropagation": "Bidirectional"},
+            {"name": "cgroups", "mountPath": "/host/cgroup"},
+            {"name": "keys", "mountPath": "/etc/sandgate", "readOnly": True},
+        ],
+    }
+    pod = {
+        # It finds each workspace's first process, and names callers in audit records.
+        "hostPID": True,
+        "serviceAccountName": settings.AGENT,
+        "containers": [container],
+        "volumes": [
+            {"name": "kubelet", "hostPath": {"path": agent.kubelet_dir, "type": "Directory"}},
+            {"name": "state", "hostPath": {"path": agent.state_dir, "type": "DirectoryOrCreate"}},
+            {"name": "cgroups", "hostPath": {"path": "/sys/fs/cgroup", "type": "Directory"}},
+            {"name": "keys", "secret": {"secretName": keyring.AGENT_KEYS, "defaultMode": 0o400}},
+        ],
+    }
+    return _manifest(values, "agent", pod, labels=agent.pod_labels, operator_uid=operator_uid)
+
+
+def keepers(values: settings.Settings, *, operator_uid: str) -> Json:
+    container = {
+        "name": "keeper",
+        "image": values.image,
+        "imagePullPolicy": values.image_pull_policy,
+        "command": ["python", "-m", "sandgate_agent.node.keeper", f"/run/keeper/{names.KEEPER_SOCKET}"],
+        "resources": values.keeper.resources,
+        "securityContext": {
+            "runAsUser": 0,
+            "allowPrivilegeEscalation": False,
+            "capabilities": {"drop": ["ALL"]},
+            "readOnlyRootFilesystem": True,
+            "seccompProfile": {"type": "RuntimeDefault"},
+            # SELinux would not let a confined container take a privileged one's descriptors.
+            "seLinuxOptions": {"type": "spc_t"},
+        },
+        "volumeMounts": [{"name": "socket", "mountPath": "/run/keeper"}],
+    }
+    # Not the whole state directory, whose mounts its own copy would keep alive.
+    folder = {"path": f"{values.agent.state_dir}/{names.KEEPER_DIRECTORY}", "type": "DirectoryOrCreate"}
+    pod = {"containers": [container], "volumes": [{"name": "socket", "hostPath": folder}]}
+    made = _manifest(values, "keeper", pod, labels={}, operator_uid=operator_uid)
+    made["spec"]["updateStrategy"] = {"type": "OnDelete"}
+    return made
+
+
+def keepers_to_replace(
+    keeper_pods: Iterable[Json],
+    agent_pods: Iterable[Json],
+    *,
+    keepers: Json,
+    agents: Json,
+    answering: Collection[str],
+) -> list[Json]:
+    """The outdated ones on nodes whose agent answers and is not about to go. So a node never loses both."""
+    settled = {
+        pod["spec"].get("nodeName")
+        for pod in agent_pods
+        if _is_staying(pod) and _revision(pod) == _revision(agents["spec"]["template"])
+    }
+    return [
+        pod
+        for pod in keeper_pods
+        if _is_staying(pod)
+        and _revision(pod) != _revision(keepers["spec"]["template"])
+        and pod["spec"].get("nodeName") in settled.intersection(answering)
+    ]
+
+
+def _is_staying(pod: Json) -> bool:
+    return "deletionTimestamp" not in pod["metadata"]
+
+
+def _revision(pod: Json) -> object:
+    return pod["metadata"].get("annotations", {}).get(_REVISION)
+
+
+def _manifest(
+    values: settings.Settings, component: str, own: Json, *, labels: Mapping[str, str], operator_uid: str
+) -> Json:
+    selector = {"app.kubernetes.io/name": settings.NAME, names.COMPONENT_LABEL: component}
+    ours = selector | {names.PART_OF_LABEL: "sandgate"}
+    pod = own | {
+        # Neither has rights in the cluster: all that an agent knows, the operator tells it.
+        "automountServiceAccountToken": False,
+        "enableServiceLinks": False,
+        "priorityClassName": values.agent.priority_class_name,
+        "nodeSelector": {"kubernetes.io/os": "linux", **values.agent.node_selector},
+        "tolerations": values.agent.tolerations,
+        "imagePullSecrets": values.image_pull_secrets,
+    }
+    revision = hashlib.sha256(msgspec.json.encode([pod, labels], order="deterministic")).hexdigest()[:16]
+    meta = {"labels": {**labels, **ours}, "annotations": {_REVISION: revision}}
+    owner = {"apiVersion": "apps/v1", "kind": "Deployment", "name": settings.OPERATOR, "uid": operator_uid}
+    return {
+        "apiVersion": "apps/v1",
+        "kind": "DaemonSet",
+        "metadata": {
+            "namespace": values.namespace,
+            "name": f"{settings.NAME}-{component}",
+            "labels": ours,
+            # So that uninstalling the chart removes it.
+            "ownerReferences": [owner],
+        },
+        "spec": {"selector": {"matchLabels": selector}, "template": {"metadata": meta, "spec": pod}},
+    }

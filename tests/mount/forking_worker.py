@@ -15,6 +15,8 @@ import traceback
 from sandgate_agent.drive import errors, filestore, journal, state
 from sandgate_agent.fs import coherence, device, handles, notebook, pump, worker
 
+STALLS = {"get_range": "slow-store", "put": "slow-upload"}
+
 home = pathlib.Path()
 opcode = 0
 
@@ -66,9 +68,9 @@ def through_switches(real):
     def method(*arguments, **options):
         if (home / "no-store").exists():
             raise errors.StoreUnavailable("the store is switched off")
-        if real.__name__ == "get_range" and (home / "slow-store").exists():
-            (home / "slow-store.reached").touch()
-            while (home / "slow-store").exists():
+        if (switch := home / STALLS.get(real.__name__, "never")).exists():
+            switch.with_suffix(".reached").touch()
+            while switch.exists():
                 time.sleep(0.01)
         return real(*arguments, **options)
 

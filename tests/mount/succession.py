@@ -111,3 +111,11 @@ class Pod(support.Worker):
         if self._device is not None:
             device, self._device = self._device, None
             os.close(device)
+
+
+class Crashing(Pod):
+    """Each change goes to a worker that has just taken over."""
+
+    def attempt(self, directory="workspace", **changes):
+        self.crash()
+        return super().attempt(directory, **changes)

@@ -4,6 +4,7 @@ import os
 import pathlib
 import resource
 import signal
+import subprocess
 import sys
 
 import msgspec
@@ -138,3 +139,11 @@ def test_records_that_cannot_be_written_are_kept_or_counted(spec, monkeypatch):
     records = [msgspec.json.decode(line) for line in lines if line.endswith(b"}")]
     assert (len(lines) - len(records), log.fault) == (1, None)
     assert (records[-1]["summary"], sum(record["count"] for record in records)) == (True, 50)
+
+
+def test_a_write_is_put_down_to_whoever_made_it_and_not_to_whoever_opened_the_file(worker, ws):
+    with open(ws / "file", "wb") as file:
+        subprocess.run(["echo", "x"], stdout=file, check=True, user=support.USER)
+    assert [(each["uid"], each["command"]) for each in worker.records(operation="write")] == [
+        (support.USER, "echo")
+    ]

@@ -3,12 +3,15 @@
 import errno
 import importlib.metadata
 import os
+import shutil
 import signal
 import sys
 
 import pytest
 from mount import support
 from mount.support import eventually, put, refused
+
+from sandgate_agent.fs import mountpoint, wire
 
 ALLOW = '- {path: "/workspace/**", access: rw}\n'
 DENY = '- {path: "/workspace/**/.env", access: deny}\n'
@@ -139,6 +142,20 @@ def test_bad_arguments_exit_1_with_the_remedy(command, home, arguments, drive, w
     assert mount.exit_code() == 1
     assert words in mount.stderr
     assert "Traceback" not in mount.stderr
+
+
+@pytest.mark.skipif(not shutil.which("fusermount3"), reason="needs fuse3")
+def test_anyone_but_root_gets_the_connection_from_fusermount(home, monkeypatch):
+    monkeypatch.setattr(os, "geteuid", lambda: support.USER)
+    (home / "here").mkdir()
+    try:
+        with open(mountpoint.mount(home / "here"), "rb", 0) as connection:
+            assert wire.IN_HEADER.unpack_from(connection.read(1 << 16))[0] == wire.INIT
+            assert mountpoint.device(home / "here")
+    finally:
+        support.unmount(home / "here")
+    with pytest.raises(OSError, match="fusermount3: "):
+        mountpoint.mount(home / "absent")
 
 
 def test_the_command_works_without_the_agent_extra_and_mount_says_what_is_missing(tmp_path):

@@ -59,3 +59,11 @@ def test_setgid_that_grants_nothing_outlasts_an_outsiders_write(ws):
         file.write(b"x")
         os.fchown(file.fileno(), -1, -1)
     assert stat.S_IMODE(os.stat(ws / "file").st_mode) == 0o2666
+
+
+def test_a_strangers_chown_of_nothing_succeeds_and_leaves_setuid(ws):
+    put(ws, {"file": ""})
+    os.chmod(ws / "file", 0o4755)
+    with operations.acting_as((1002, 60, ()), 0):
+        os.chown(ws / "file", -1, -1)
+    assert stat.S_IMODE(os.stat(ws / "file").st_mode) == 0o4755

@@ -1,8 +1,9 @@
 """Random system calls, by several users, have the same outcome on a Drive as on the local disk.
 
 Three things that `stat` says are not compared, because each file system has its own: a directory's size,
-`st_blocks` and `st_blksize`. The local disk is mounted `noatime`. The one difference that these calls can
-meet is in `_is_idle_setgid`; test_differences.py has the calls that are left out, and what they do instead.
+`st_blocks` and `st_blksize`. The local disk is mounted `noatime`. The differences that these calls can meet
+are in `_is_idle_setgid` and `_only_clears_special_bits`; test_differences.py has the calls that are left
+out, and what they do instead.
 """
 
 import os
@@ -81,15 +82,15 @@ def _excuse_setgid(side, expected, found):
             os.chmod(side.fds[key] if isinstance(key, int) else side.at(key), stat.S_IMODE(mode) ^ 0o2000)
 
 
-def _only_clears_idle_setgid(side, call):
-    """So `chown(-1, -1)`, which the disk refuses to a stranger because of that bit, has nothing to refuse."""
+def _only_clears_special_bits(side, call):
+    """The disk refuses a stranger's `chown(-1, -1)` for their sake. A Drive lets it do nothing."""
     if call[0] not in ("chown", "fchown") or call[2:] != (-1, -1):
         return False
     try:
         facts = os.fstat(side.fds[call[1]]) if call[0] == "fchown" else os.lstat(side.at(call[1]))
     except OSError:
         return False
-    return _is_idle_setgid(facts.st_mode)
+    return bool(facts.st_mode & 0o6000) and not stat.S_ISDIR(facts.st_mode)
 
 
 @pytest.mark.parametrize("seed", support.seeds(2))
@@ -103,7 +104,7 @@ def test_a_drive_answers_as_the_local_disk_does(drive, local, seed):
             kinds = {path: stat.S_IFMT(before[0][path]["st_mode"]) for path in paths}
             call = operations.choose(dice, kinds, sorted(disk.fds))
             caller, umask = dice.choice(operations.CALLERS), dice.choice([0, 0, 0o022, 0o077])
-            if _only_clears_idle_setgid(disk, call):
+            if _only_clears_special_bits(disk, call):
                 caller = operations.ROOT
             story = f"step {step}: {caller} calls {[repr(part)[:40] for part in call]}"
             support.next_tick()

@@ -12,6 +12,8 @@ import time
 import pytest
 from mount import succession, support, workload
 from mount.support import PATIENCE, put, refused
+from msgspec.structs import replace
+from node import fileapi
 
 from sandgate_agent.drive import catalog
 from sandgate_agent.fs import ledger, protocol, wire
@@ -184,9 +186,11 @@ def test_a_successor_needs_no_store(start_worker, pod, ws, home):
     assert len(seen) == 3
 
 
-def test_a_commit_that_its_worker_did_not_live_to_note_is_built_on(start_worker, pod, ws):
+def test_a_commit_that_its_worker_did_not_live_to_note_is_built_on(start_worker, pod, ws, home):
+    (home / "slow-upload").touch()
     put(ws, {"first": CONTENT, "gone": "x"})
     pod.die("after-head")
+    (home / "slow-upload").unlink()
     pod.await_death()
     pod.resume()
     os.truncate(ws / "first", 7)
@@ -220,11 +224,13 @@ def test_a_released_drive_is_not_taken_again(pod, ws):
     assert catalog.describe(pod.drive().store_url, "team", "project").holder is None
 
 
-def test_a_release_that_was_cut_short_is_finished(start_worker, pod, ws):
-    pod.die("after-head")
+def test_a_release_that_was_cut_short_is_finished(start_worker, pod, ws, home):
+    (home / "slow-upload").touch()
     put(ws, {"file": "kept"})
     pod.control.sendall(protocol.frame(protocol.Release()))
-    pod.await_death()
+    support.eventually(lambda: support.errno_of(os.listdir, ws) == errno.ESTALE)
+    pod.kill()
+    (home / "slow-upload").unlink()
     pod.start()
     assert (published(start_worker, pod) / "file").read_text() == "kept"
 
@@ -249,6 +255,63 @@ def test_a_reader_keeps_what_it_had_open_and_catches_up(start_worker, pod):
         support.eventually(lambda: (view / "new").exists() and (view / "changed").read_text() == "new")
         pod.crash()
         assert (early.read(), late.read()) == ("one", "two")
+
+
+def test_a_crash_makes_the_kernel_forget_nothing_that_is_still_right(pod, ws, home):
+    put(ws, {"file": ""})
+    (home / "rechecked").unlink()
+    pod.crash()
+    assert not (home / "rechecked").exists()
+
+
+@pytest.mark.parametrize("rules_sent", ["old", "new"])
+def test_a_change_of_rules_that_was_cut_short_ends_as_the_agent_says(pod, ws, rules_sent):
+    put(ws, {"a": "secret", "b": "secret"})
+    pod.rules("rw **", "deny a")
+    old, tighter = pod.in_force(), (support.layer("rw **", "deny b*"),)
+    new = replace(old, volumes=(replace(old.volumes[0], layers=tighter),))
+    assert ((ws / "b").read_text(), (ws / "b-absent").exists()) == ("secret", False)
+    pod.die("before-invalidating")
+    pod.control.sendall(protocol.frame(new))
+    pod.await_death()
+    pod.start()
+    assert pod.ask(old if rules_sent == "old" else new) == {}
+    found = [support.errno_of(os.stat, ws / name) for name in ("a", "b", "b-absent")]
+    assert found == (
+        [errno.EACCES, 0, errno.ENOENT] if rules_sent == "old" else [0, errno.EACCES, errno.EACCES]
+    )
+
+
+def test_a_change_by_the_file_api_shows_although_its_worker_died_before_telling_the_kernel(pod, home):
+    with contextlib.closing(fileapi.Agent(home)) as agent:
+        ws = agent.attach(pod)
+        put(ws, {"file": "old"})
+        assert (ws / "file").read_text() == "old"
+        pod.die("before-invalidating")
+        with contextlib.suppress(AssertionError):
+            agent.client().write("/file", b"replaced")
+        pod.await_death()
+        pod.resume()
+        assert (ws / "file").read_text() == "replaced"
+
+
+def test_secrets_stay_open_across_a_crash_until_they_are_revoked(pod):
+    run = pod.configure("run", files={"secrets/token": b"first-secret", "other": b"kept"})
+    with open(run / "secrets/token", "rb", 0) as old:
+        pod.configure("run", files={"secrets/token": b"second-secret", "other": b"kept"})
+        with open(run / "secrets/token", "rb", 0) as new:
+            before = os.stat(run / "secrets/token")
+            pod.crash()
+            assert (old.read(), new.read()) == (b"first-secret", b"second-secret")
+            assert {entry.inode() for entry in os.scandir(run / "secrets")} == {before.st_ino}
+            pod.kill()
+            pod.start()
+            pod.configure("run", files={"other": b"kept"})
+            for file in (old, new):
+                with refused(errno.ESTALE):
+                    os.pread(file.fileno(), 5, 0)
+    assert (os.listdir(run), (run / "secrets/token").exists()) == (["other"], False)
+    assert b"-secret" not in os.pread(pod.ledger, os.fstat(pod.ledger).st_size, 0)
 
 
 def test_repeats_that_were_only_counted_are_audited_after_a_kill(pod, ws):
@@ -298,11 +361,8 @@ def test_a_worker_killed_while_the_kernel_holds_up_its_invalidation_is_succeeded
     (home / "slow-store").touch()
     reading = background((cold / "cold").read_text)
     support.eventually((home / "slow-store.reached").exists)
-    old = pod.volumes["workspace"]
-    tighter = protocol.DataVolume(
-        directory="workspace", mount_path="/workspace", drive=old.drive, layers=(support.layer("deny **"),)
-    )
-    pod.control.sendall(protocol.frame(protocol.Configure(volumes=(tighter,), audit=pod.audit)))
+    tighter = replace(pod.volumes["workspace"], layers=(support.layer("deny **"),))
+    pod.control.sendall(protocol.frame(replace(pod.in_force(), volumes=(tighter,))))
     support.eventually(lambda: "D" in succession.thread_states(pod.process.pid))
     stuck = pod.process
     pod.kill()

@@ -1,4 +1,4 @@
-"""Once a change of rules is Done, it binds whatever the kernel had cached."""
+"""Once a change of rules is Done, it binds whatever the kernel had cached, even from a worker now dead."""
 
 import contextlib
 import errno
@@ -8,8 +8,14 @@ import signal
 import subprocess
 import sys
 
-from mount import support
+import pytest
+from mount import succession, support
 from mount.support import put, refused
+
+
+@pytest.fixture(params=[succession.Pod, succession.Crashing])
+def worker(start_worker, forks, request):
+    return start_worker("pod", kind=request.param, program=forks)
 
 
 @contextlib.contextmanager

@@ -202,3 +202,12 @@ def test_a_run_file_is_never_seen_half_changed(worker):
         reader.join()
     assert seen
     assert seen <= set(versions)
+
+
+def test_a_write_costs_one_request(worker, ws):
+    with open(ws / "file", "wb", 0) as file:
+        for _ in range(500):
+            file.write(b"x")
+        while (status := worker.receive()).volumes["workspace"].used_bytes < 500:
+            pass
+    assert 500 < status.requests < 550

@@ -351,6 +351,7 @@ class Writer:
                     self._expire_drafts()
             except errors.Fenced as error:
                 self._fence(error)
+                pause = LAST_RETRY  # one that is closing goes on
             except Exception as error:
                 # Whatever went wrong, the changes are still in the journal, and the only way is forward.
                 if str(error) != self._trouble and not self._stopped:

@@ -32,6 +32,7 @@ class Term:
 
     async def handle(self, request: protocol.Request) -> protocol.Done:
         done = None if self._lost else await self._handle(request)
+        self._notebook.tidy()
         self._server.stir()
         if done is None or self._lost:
             # A Release or a Flush must not look as if it had published.

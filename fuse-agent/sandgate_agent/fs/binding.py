@@ -260,7 +260,8 @@ class Binding:
             functools.partial(drives.attach, wanted, on_commit=self._on_commit), on_store=True
         )
         try:
-            await wait(lambda: scopes.prepare(drive, scope, uid=spec.uid, gid=spec.gid), on_store=True)
+            if scope:
+                await wait(lambda: scopes.prepare(drive, scope, uid=spec.uid, gid=spec.gid), on_store=True)
             await self._kernel.flush()
             self._swap(self._tree_of(drive, scope, rules))
         except Exception:

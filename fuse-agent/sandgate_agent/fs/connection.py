@@ -1,8 +1,10 @@
 """One FUSE connection and its volumes, as the worker protocol sees them."""
 
+import contextlib
+import functools
 import logging
 import os
-from collections.abc import Awaitable, Iterator, Mapping
+from collections.abc import Awaitable, Iterator, Mapping, Sequence
 
 from sandgate_agent.drive import errors
 from sandgate_agent.fs import admitting, audit, binding, drives, memory, outside, protocol, records, scope
@@ -12,6 +14,7 @@ from sandgate_agent.fs import server as servers
 from sandgate_agent.fs import volume as volumes
 
 AUDIT_MERGE_SECONDS = 1.0
+_KINDS = protocol.DataVolume, protocol.RunVolume
 
 logger = logging.getLogger(__name__)
 
@@ -26,7 +29,7 @@ class Connection:
         self._runtime = runtime
         self._index = volumes.Index()
         self._bindings: dict[str, binding.Binding] = {}
-        self._flush_is_due = False
+        self._flush_is_due = self._has_rehearsed = False
         self._slots = 1 if single_volume else volumes.SLOTS
         if not single_volume:
             self.server.volumes.append(volumes.Volume(0, self._index, notebook.note))
@@ -35,12 +38,10 @@ class Connection:
         """While `resuming`, a volume that an earlier worker released stays so."""
         if isinstance(request, protocol.Configure):
             self.log.configure(request.audit)
-            faults = {
-                spec.directory: await _fault_of(self.configure(spec, resuming=resuming))
-                for spec in request.volumes
-            }
+            faults = await self._configure_all(request.volumes, resuming=resuming)
             if url := request.expected_store:
-                self._runtime.spawn(lambda: self._get_ready_for(url))
+                scratch, self._has_rehearsed = None if self._has_rehearsed else request.scratch_dir, True
+                self._runtime.spawn(lambda: self._get_ready_for(url, scratch))
         elif isinstance(request, protocol.Flush):
             faults = {request.directory: await _fault_of(self._publish(request.directory))}
         else:
@@ -51,10 +52,7 @@ class Connection:
     async def configure(
         self, spec: protocol.DataVolume | protocol.RunVolume, *, resuming: bool = False
     ) -> None:
-        bound = self._bindings.get(spec.directory)
-        if bound is None:
-            bound = self._add(spec.directory)
-            bound.record()
+        bound = self._bound(spec.directory)
         await (bound.settle() if resuming and bound.released else bound.configure(spec))
 
     def replay(self, standing: records.Standing) -> None:
@@ -82,8 +80,32 @@ class Connection:
         found = {name: status for name, bound in self._bindings.items() if (status := bound.status())}
         return protocol.Status(volumes=found, requests=self.server.requests)
 
-    async def _get_ready_for(self, url: str) -> None:
+    async def _configure_all(
+        self, specs: Sequence[protocol.DataVolume | protocol.RunVolume], *, resuming: bool
+    ) -> dict[str, Exception | None]:
+        faults = dict[str, Exception | None]()
+        for spec in specs:  # slots go by this order
+            faults[spec.directory] = None
+            with contextlib.suppress(ValueError):  # it is met again below
+                self._bound(spec.directory)
+
+        async def configure(kind: type) -> None:
+            for spec in (each for each in specs if isinstance(each, kind)):
+                faults[spec.directory] = await _fault_of(self.configure(spec, resuming=resuming))
+
+        # Secrets do not wait for the store.
+        await self._runtime.together(*(functools.partial(configure, each) for each in _KINDS))
+        return faults
+
+    def _bound(self, directory: str) -> binding.Binding:
+        if directory not in self._bindings:
+            self._add(directory).record()
+        return self._bindings[directory]
+
+    async def _get_ready_for(self, url: str, scratch: str | None) -> None:
         """A client's first request costs three times a later one. A fault shows when a Drive is attached."""
+        if scratch:
+            await _fault_of(self._runtime.wait(lambda: drives.rehearse(scratch), on_store=False))
         await _fault_of(self._runtime.wait(lambda: drives.reach(url).get("absent"), on_store=True))
 
     async def _publish(self, directory: str) -> None:

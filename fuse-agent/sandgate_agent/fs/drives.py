@@ -1,8 +1,12 @@
 """Opening the Drive that a spec names. Every function blocks."""
 
 import functools
+import os
+import pathlib
+import shutil
 from collections.abc import Callable
 
+from sandgate.rules import policy, types
 from sandgate_agent.drive import api, catalog, errors, opening, options, reports
 from sandgate_agent.drive import store as stores
 from sandgate_agent.fs import admitting, clock, protocol
@@ -28,6 +32,28 @@ def attach(spec: protocol.DriveSpec, *, on_commit: Callable[[], None]) -> api.Dr
         drive = open_drive()
     drive.clock = clock.now
     return drive
+
+
+def rehearse(directory: str) -> None:
+    """Attach a Drive and throw it away. A forked worker copies each page that it first touches."""
+    shutil.rmtree(directory, ignore_errors=True)
+    os.makedirs(f"{directory}/store")
+    spec = protocol.DriveSpec(
+        store_url=pathlib.Path(directory, "store").as_uri(),
+        namespace="rehearsal",
+        name="rehearsal",
+        state_dir=f"{directory}/state",
+        cache_dir=f"{directory}/cache",
+        cache_limit=1 << 20,
+        journal_limit=1 << 20,
+        writable=True,
+        holder="rehearsal",
+    )
+    try:
+        policy.Policy((types.Layer("rehearsal", (types.Rule("/a/**/b", "deny"),)),), mount_path="/a")
+        attach(spec, on_commit=lambda: None).abandon()
+    finally:
+        shutil.rmtree(directory, ignore_errors=True)
 
 
 def inherit(

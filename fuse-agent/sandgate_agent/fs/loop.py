@@ -30,6 +30,11 @@ class Loop:
     async def sleep(self, seconds: float) -> None:
         await trio.sleep(seconds)
 
+    async def together(self, *tasks: Callable[[], Awaitable[None]]) -> None:
+        async with trio.open_nursery() as nursery:
+            for task in tasks:
+                nursery.start_soon(task)
+
     def spawn(self, task: Callable[[], Awaitable[None]]) -> None:
         def start() -> None:
             self.expected.remove(start)

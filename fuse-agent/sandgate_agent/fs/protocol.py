@@ -89,6 +89,8 @@ class Configure(msgspec.Struct, frozen=True, kw_only=True, tag="configure"):
     audit: AuditSpec | None = None
     # A store to get ready for, so that a Drive which comes later attaches sooner.
     expected_store: str | None = None
+    # A directory to make, use and delete for the same end.
+    scratch_dir: str | None = None
     resend: bool = True  # False treats the kernel as one that cannot resend requests
 
 

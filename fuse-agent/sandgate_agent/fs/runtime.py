@@ -12,5 +12,8 @@ class Runtime(Protocol):
 
     async def sleep(self, seconds: float) -> None: ...
 
+    async def together(self, *tasks: Callable[[], Awaitable[None]]) -> None:
+        """Run them side by side. None may raise."""
+
     def spawn(self, task: Callable[[], Awaitable[None]]) -> None:
         """Start a task soon. Any thread may call this."""

@@ -4,12 +4,14 @@ import asyncio
 import concurrent.futures
 import contextlib
 import fcntl
+import gc
 import logging
 import os
 import pathlib
 import signal
 
 import msgspec
+import uvloop
 
 from sandgate import assignment
 from sandgate_agent.node import (
@@ -89,4 +91,6 @@ async def main() -> None:
 
 if __name__ == "__main__":
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(name)s: %(message)s")
-    asyncio.run(main())
+    # What the imports made never dies, and a full collection that visits it stalls a claim.
+    gc.freeze()
+    uvloop.run(main())

@@ -12,6 +12,8 @@ from sandgate import assignment, names, paths
 from sandgate_agent.drive.checkpoints import sources
 from sandgate_agent.node import linux
 
+SCRIPTS = "/etc/sandbox.d"
+
 
 class NoOverlay(OSError):
     pass
@@ -51,6 +53,8 @@ class Container:
     # Of the runtime's process that watches it.
     parent: int = dataclasses.field(compare=False)
     root: Root = dataclasses.field(compare=False)
+    # False only if it surely had no folder of scripts as it started.
+    has_scripts: bool = dataclasses.field(default=True, compare=False)
 
 
 def find(processes: Iterable[int], launcher_directory: pathlib.Path) -> Container | None:
@@ -65,9 +69,22 @@ def find(processes: Iterable[int], launcher_directory: pathlib.Path) -> Containe
             status = {line.partition(b":")[0]: line.split()[1:] for line in lines}
             if status[b"NSpid"][-1] == b"1" and mounted in (mounts := (proc / "mountinfo").read_bytes()):
                 uid, gid, parent = (int(status[field][0]) for field in (b"Uid", b"Gid", b"PPid"))
-                container = Container(pid, _started(pid), uid, gid, parent, Root.of(mounts))
+                container = Container(
+                    pid, _started(pid), uid, gid, parent, Root.of(mounts), _has_scripts(pid)
+                )
                 found.append((len(status[b"NSpid"]), container.started, container))
     return min(found, key=lambda each: each[:2])[2] if found else None
+
+
+def _has_scripts(pid: int) -> bool:
+    root = os.open(f"/proc/{pid}/root", os.O_PATH)
+    try:
+        os.close(linux.open_directory_within(root, SCRIPTS, follow_symlinks=False))
+    except OSError as error:
+        return not isinstance(error, FileNotFoundError)
+    finally:
+        os.close(root)
+    return True
 
 
 def _started(pid: int) -> int:

@@ -41,6 +41,10 @@ class PodLayout:
     def private_store(self) -> pathlib.Path:
         return self.unbound / "store"
 
+    @property
+    def scratch(self) -> pathlib.Path:
+        return self.root / "scratch"
+
     def launcher(self, workspace: str) -> pathlib.Path:
         return self.root / "launchers" / workspace
 

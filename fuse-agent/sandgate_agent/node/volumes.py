@@ -60,6 +60,7 @@ def configuration(
         volumes=tuple(volumes),
         audit=audit_spec(terms, node.layout) if terms.claim else None,
         expected_store=None if terms.claim else node.drives.store_url,
+        scratch_dir=None if terms.claim else str(node.layout.pod(terms.pod_uid).scratch),
         resend=node.settings.resend_requests,
     )
 

@@ -6,7 +6,7 @@ import pathlib
 import time
 from collections.abc import Awaitable, Callable, Mapping
 
-from sandgate import assignment, checkpoints, moments
+from sandgate import assignment, checkpoints, moments, paths
 from sandgate_agent.drive import errors
 from sandgate_agent.node import containers, launcher, memory
 from sandgate_agent.node.worker import WorkerGone
@@ -91,6 +91,10 @@ class Workspace:
                 + (f"the checkpoint of {moments.text(restored.taken)}." if restored else "its image.")
             )
         self.state.is_set_up = restored is not None and restored.workspaces[terms.name].set_up
+        mounted = any(paths.contains(path, containers.SCRIPTS) for path in volumes)
+        if not (container.has_scripts or restored or files or mounted):
+            # There can be no setup to wait for, which spares a claim the launcher's answer.
+            self.state.is_set_up, outcome = True, ("Running", "")
         self.channel.mark(
             "skip-setup", self.state.is_set_up or (terms.lifetime is not None and not terms.restricted)
         )

@@ -94,7 +94,10 @@ def _register(registry: kopf.OperatorRegistry, table: Table[Any], synced: asynci
     resource = table.kind.api_version, table.kind.plural
 
     # kopf holds back every event handler until the first listing of all kinds has been indexed.
-    @kopf.index(*resource, id=f"{table.kind.plural}_index", registry=registry)
+    # Running a handler costs it more than the rest of an event, so after that only one runs.
+    @kopf.index(
+        *resource, id=f"{table.kind.plural}_index", registry=registry, when=lambda **_: not synced.is_set()
+    )
     async def remember(body: kopf.Body, **_: Any) -> None:
         table.put(dict(body))
 
@@ -102,6 +105,8 @@ def _register(registry: kopf.OperatorRegistry, table: Table[Any], synced: asynci
     async def notice(event: kopf.RawEvent, **_: Any) -> None:
         if event["type"] == "DELETED":
             table.drop(dict(event["object"]))
+        else:
+            table.put(dict(event["object"]))
         synced.set()
 
 

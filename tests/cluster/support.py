@@ -261,12 +261,10 @@ def installation_is_up():
 
 
 def worker_of(pod):
-    """The process, on the pod's node, that holds the lock of one of its mounts."""
-    links = f"find /proc/[0-9]*/fd -lname '*/pods/{pod['metadata']['uid']}/*/lock' 2>/dev/null"
-    (pid,) = {
-        link.split("/")[2] for link in on_node(pod["spec"]["nodeName"], links, check=False).stdout.split()
-    }
-    return pid
+    """The process, on the pod's node, that has its ledger mapped."""
+    search = f"grep -l sandgate-ledger-{pod['metadata']['uid']} /proc/[0-9]*/maps 2>/dev/null"
+    (found,) = on_node(pod["spec"]["nodeName"], search, check=False).stdout.split()
+    return found.split("/")[2]
 
 
 def assert_no_trace(pod):

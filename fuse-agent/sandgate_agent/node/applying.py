@@ -75,7 +75,7 @@ class Applier:
             )
             self._door.connections_ended(outsiders)
         try:
-            if again or not self._mounts.has(wanted):
+            if again or wanted != self._mounts.in_force:
                 await self._mounts.configure(wanted)
         finally:
             self.mountable.set()

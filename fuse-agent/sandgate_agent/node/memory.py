@@ -49,8 +49,6 @@ class Saver(msgspec.Struct, kw_only=True):
 
 class Mounts(msgspec.Struct, kw_only=True):
     in_force: protocol.Configure | None = None
-    # Sent and not answered, so the kernel may have cached something under it.
-    asked: protocol.Configure | None = None
 
 
 class Pod(msgspec.Struct, kw_only=True):

@@ -75,15 +75,13 @@ class Mounts:
             if mount.drive
         }
 
-    def has(self, wanted: protocol.Configure) -> bool:
-        return wanted == self.in_force and self._state.asked is None
-
     async def configure(self, wanted: protocol.Configure) -> None:
-        # What the last agent left half done is finished first, so that undoing it reaches the kernel's cache.
-        if (asked := self._state.asked) and asked != wanted:
-            await self._configure(asked)
-        done = await self._configure(wanted)
+        before = self.in_force
+        async with self.frozen() if before and volumes.rules_change(before, wanted) else self._turn:
+            done = await self._ask(wanted, _CONFIGURE_SECONDS)
         faults = done.errors
+        self._state.in_force = volumes.in_force(before, wanted, failed=faults.keys())
+        self._remember()
         if done.refused:
             raise admitting.NotPermitted(faults[done.refused[0]])
         if faults:
@@ -131,17 +129,6 @@ class Mounts:
             await self.thaw()
         self._node.custody.drop(self._uid)
         await asyncio.to_thread(self._node.drives.recover, self._paths.journals, namespace)
-
-    async def _configure(self, wanted: protocol.Configure) -> protocol.Done:
-        before = self.in_force
-        async with self.frozen() if before and volumes.rules_change(before, wanted) else self._turn:
-            self._state.asked = wanted
-            self._remember()
-            done = await self._ask(wanted, _CONFIGURE_SECONDS)
-            self._state.in_force = volumes.in_force(before, wanted, failed=done.errors.keys())
-            self._state.asked = None
-            self._remember()
-        return done
 
     async def _flush(self, directories: Iterable[str]) -> None:
         for directory in directories:

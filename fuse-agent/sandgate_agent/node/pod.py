@@ -267,8 +267,8 @@ class Pod:
             await asyncio.to_thread(self._make_directory)
             with contextlib.ExitStack() as unless_held:
                 memfds = []
-                for name in ("sandgate-ledger", "sandgate-memory"):
-                    memfds.append(os.memfd_create(name))
+                for name in ("ledger", "memory"):
+                    memfds.append(os.memfd_create(f"sandgate-{name}-{self.uid}"))
                     unless_held.callback(os.close, memfds[-1])
                 self._memory = memory.Memory(memfds[1])
                 held = Descriptors(linux.mount_fuse(self._paths.mount), *memfds)

@@ -1,5 +1,5 @@
 .DEFAULT_GOAL := help
-.PHONY: help setup lock lint generate cluster images s3 install install-s3 bench bench-claims demo test test-unit test-mount test-cluster down
+.PHONY: help setup lock lint generate cluster images s3 install install-s3 bench bench-claims bench-idle bench-restart demo test test-unit test-mount test-cluster soak churn down
 .NOTPARALLEL:
 
 BIN := .venv/bin
@@ -46,6 +46,12 @@ bench: setup ## Measure how Drives scale (ARGS go to bench/scale.py)
 bench-claims: install-s3 ## Measure warm claims, pause and resume (ARGS go to bench/claims.py)
 	$(IN_CLUSTER) $(BIN)/python bench/claims.py $(ARGS)
 
+bench-idle: install-s3 ## Measure what idle Sandboxes cost a node (ARGS go to bench/idle.py)
+	$(IN_CLUSTER) $(BIN)/python bench/idle.py $(ARGS)
+
+bench-restart: install-s3 ## Measure the operator with many objects (ARGS go to bench/restart.py)
+	$(IN_CLUSTER) $(BIN)/python bench/restart.py $(ARGS)
+
 demo: install ## Install, then show Sandgate at work
 	@$(IN_CLUSTER) dev/demo.sh
 
@@ -60,6 +66,13 @@ test-mount: setup ## Run the tests on real FUSE mounts
 
 test-cluster: install ## Run the tests on the local cluster
 	$(IN_CLUSTER) $(BIN)/pytest tests/cluster $(ARGS)
+
+soak: install ## Inject faults for a while (FAULTS=200 or MINUTES=60, SEED=7, KINDS=worker,agent)
+	$(IN_CLUSTER) SANDGATE_SOAK_FAULTS="$(or $(FAULTS),$(if $(MINUTES),,200))" SANDGATE_SOAK_MINUTES="$(MINUTES)" \
+	  SANDGATE_SOAK_SEED="$(SEED)" SANDGATE_SOAK_KINDS="$(KINDS)" $(BIN)/pytest -s tests/cluster/bucket/test_faults.py -k faults_cost $(ARGS)
+
+churn: install ## Have many Sandboxes come and go, and look for what they left (SANDBOXES=200)
+	$(IN_CLUSTER) SANDGATE_CHURN="$(or $(SANDBOXES),200)" $(BIN)/pytest --timeout=0 tests/cluster/test_neighbours.py -k come_and_gone $(ARGS)
 
 down: ## Remove the local cluster, and the S3 server with its data
 	@dev/down.sh

@@ -5,9 +5,7 @@ start_program() { start_member "$1" "$HUB" "$@"; }
 
 api_is_ready() { kubectl get --raw /readyz --request-timeout=5s; }
 
-start_control_plane() {
-  start_program etcd --data-dir=etcd --log-level=warn --unsafe-no-fsync
-
+start_api_server() {
   # Aggregator routing calls webhooks and aggregated APIs at their pods' addresses: no kube-proxy runs here.
   start_program kube-apiserver \
     --etcd-servers=http://127.0.0.1:2379 \
@@ -35,6 +33,11 @@ start_control_plane() {
     --requestheader-group-headers=X-Remote-Group \
     --requestheader-extra-headers-prefix=X-Remote-Extra-
   retry 180 api_is_ready || die "the API server did not start. See $STATE/log."
+}
+
+start_control_plane() {
+  start_program etcd --data-dir=etcd --log-level=warn --unsafe-no-fsync
+  start_api_server
 
   # Each has one replica, and would exit on losing its lease while a test holds the API server up.
   start_program kube-controller-manager \

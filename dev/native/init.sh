@@ -95,6 +95,7 @@ pretend kernel/keys/root_maxbytes 25000000
 pretend kernel/random/boot_id "$boot_id"
 # Bidirectional volumes need shared mounts. unshare has already cut them off from this machine's.
 mount --make-rshared /
+[ ! -s /etc/fstab ] || mount --all
 
 supervise containerd
 retry_until test -S /run/containerd/containerd.sock

@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # dev/node.sh for the native cluster.
 source "$(dirname "$0")/lib.sh"
-action=$1 node=$2
+source "$ROOT/dev/native/control-plane.sh"
+action=$1 node=${2:-}
 
 if ((EUID != 0)); then
   as_root "$0" "$@"
@@ -19,4 +20,6 @@ case $action in
     fi
     await_boot "$node"
     ;;
+  stop-api) stop_member kube-apiserver ;;
+  start-api) [ -n "$(member_pids kube-apiserver)" ] || start_api_server ;;
 esac

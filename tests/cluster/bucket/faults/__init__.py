@@ -1,0 +1,1 @@
+"""The fault suite. docs/local-cluster.md describes it."""

@@ -15,7 +15,8 @@ else
 fi
 
 say "Installing Python packages into .venv"
-dev/uv.sh pip install --python .venv --require-hashes -r requirements/dev.txt
+# Tests start Python again and again, and under PYTHONDONTWRITEBYTECODE each start would compile the libraries.
+dev/uv.sh pip install --python .venv --compile-bytecode --require-hashes -r requirements/dev.txt
 # With no index to fall back on, a dependency that the lock lacks is an error.
 dev/uv.sh pip install --python .venv --no-index --no-build-isolation --group dev -e '.[operator,agent]' ||
   die "the project did not install. If its dependencies changed, run: make lock"

@@ -5,6 +5,8 @@ import os
 from cluster import support
 from cluster.support import STATE, drive, mount, sandbox
 
+from sandgate.names import POOL_LABEL, SANDBOX_LABEL
+
 # `make churn` asks for 200.
 SANDBOXES = int(os.environ.get("SANDGATE_CHURN") or 6)
 AT_ONCE = 10
@@ -43,8 +45,8 @@ def belongings(node):
 
 
 def test_sandboxes_that_have_come_and_gone_leave_nothing(kube, alice):
-    support.system("wait", "pods", "-A", "-l", "sandgate.dev/sandbox", "--for=delete", "--timeout=200s")
-    support.system("wait", "pods", "-A", "-l", "sandgate.dev/pool", "--for=delete", "--timeout=200s")
+    for label in SANDBOX_LABEL, POOL_LABEL:
+        support.eventually(lambda label=label: not kube.get("pods", "-A", "-l", label)["items"])
     alice.apply(*(drive(f"d{number}") for number in range(AT_ONCE)), sandbox("first"))
     alice.ready("first")
     pod = alice.get("pod", alice.status("first")["podName"])

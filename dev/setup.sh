@@ -11,7 +11,10 @@ inputs=$({ echo "$ROOT"; cat pyproject.toml requirements/dev.txt; } | digest)
 if .venv/bin/python -c '' 2>/dev/null; then
   [ "$(cat "$stamp" 2>/dev/null)" != "$inputs" ] || exit 0
 else
-  dev/uv.sh venv --allow-existing --python '>=3.11' .venv
+  # The system's is what the image runs. One that a version manager has built is often a fifth slower.
+  python=/usr/bin/python3
+  $python -c 'import sys; sys.exit(sys.version_info < (3, 11))' || python='>=3.11'
+  dev/uv.sh venv --allow-existing --python "$python" .venv
 fi
 
 say "Installing Python packages into .venv"

@@ -1,5 +1,7 @@
 import base64
 import datetime
+import fcntl
+import json
 import os
 import pathlib
 import resource
@@ -13,7 +15,7 @@ from mount import support
 from mount.support import USER, put, refused
 
 from sandgate.rules import policy
-from sandgate_agent.fs import audit, protocol
+from sandgate_agent.fs import audit, auditfile, auditline, protocol
 
 
 def test_a_denial_says_who_what_and_by_which_rule(worker, ws):
@@ -118,6 +120,52 @@ def test_the_agent_can_append_a_record_without_fuse(spec):
     support.run(sys.executable, "-c", script)
     [record] = support.read_records(pathlib.Path(spec.file))
     assert (record["operation"], record["verdict"], record["user"]) == ("exec", "denied", "ada")
+
+
+@pytest.mark.parametrize("text", ["plain", "\x7f", "\x1b[2J\n", 'é\u2028"\\', "\udcff", "%b %s"])
+def test_any_text_is_one_printable_line_with_the_time_in_utc(spec, text):
+    lines = auditline.Format(msgspec.structs.replace(spec, sandbox=text))
+    before = datetime.datetime.now(datetime.UTC)
+    line = lines.line({"path": text})
+    after = datetime.datetime.now(datetime.UTC)
+
+    record = json.loads(line)
+    assert line.removesuffix(b"\n").decode("ascii").isprintable()
+    assert before <= datetime.datetime.fromisoformat(record.pop("time")) <= after
+    assert record == {"version": 1, "namespace": "team", "sandbox": text, "path": text, "count": 1}
+
+
+def test_file_that_is_taken_during_a_turn_is_let_go_at_its_end(spec, tmp_path):
+    log = audit.Log(wake=lambda: None)
+    log.configure(spec)
+    log.begin_turn()
+    log.record("write", b"/first", policy.UNRESTRICTED, None, allowed=True)
+    taken = pathlib.Path(spec.file).rename(tmp_path / "taken")
+    with taken.open() as file:
+        with pytest.raises(BlockingIOError):
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        log.record("write", b"/second", policy.UNRESTRICTED, None, allowed=True)
+        log.end_turn()
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    log.record("write", b"/third", policy.UNRESTRICTED, None, allowed=True)
+    log.flush()
+
+    assert [each["path"] for each in support.read_records(taken)] == ["/first", "/second"]
+    assert [each["path"] for each in support.read_records(pathlib.Path(spec.file))] == ["/third"]
+
+
+def test_limit_binds_within_a_turn(spec):
+    file = pathlib.Path(spec.file)
+    file.parent.mkdir()
+    file.with_name(auditfile.LIMIT_FILE).write_text("1")
+    log = audit.Log(wake=lambda: None)
+    log.configure(spec)
+    log.begin_turn()
+    for number in range(5):
+        log.record("write", b"/%d" % number, policy.UNRESTRICTED, None, allowed=True)
+    log.flush()
+
+    assert [(each["path"], each["count"]) for each in support.read_records(file)] == [("/0", 1), (None, 4)]
 
 
 def test_records_that_cannot_be_written_are_kept_or_counted(spec, monkeypatch):

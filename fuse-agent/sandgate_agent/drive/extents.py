@@ -1,16 +1,19 @@
 """Where a file's unpublished bytes lie in the journal: a sorted list of ranges that do not overlap."""
 
+import os
 from bisect import bisect_left
 from collections.abc import Iterator
 from operator import itemgetter
 
-from sandgate_agent.drive import disk, rows
+from sandgate_agent.drive import disk, errors, rows
 
 # Start and end in the Drive's file; the journal file that has those bytes, and where. Holding the journal
 # file here keeps it open for exactly as long as something can read from it.
 Extent = tuple[int, int, disk.Appendable, int]
 
 _start = itemgetter(0)
+# Small writes lie in the journal with only their records' other parts between them.
+_READ_ACROSS = 512
 
 
 def insert(extents: list[Extent], new: Extent) -> None:
@@ -45,10 +48,34 @@ def cut(extents: list[Extent], size: int) -> None:
         extents.append((size, size, file, position))
 
 
-def within(extents: list[Extent], start: int, end: int) -> list[Extent]:
-    """The extents that reach into [start, end), unclipped."""
+def read(extents: list[Extent], start: int, end: int) -> Iterator[tuple[int, bytes]]:
+    """What was written within [start, end), in order, each piece with its offset."""
     first, stop = _span(extents, start, end)
-    return extents[first:stop]
+    run: list[Extent] = []
+    run_end = 0
+    for low, high, file, position in extents[first:stop]:
+        if low < start:
+            low, position = start, position + start - low
+        if run and not (file is run[0][2] and 0 <= position - run_end <= _READ_ACROSS):
+            yield from _read_run(run, run_end)
+            run = []
+        high = min(high, end)
+        run.append((low, high, file, position))
+        run_end = position + high - low
+    if run:
+        yield from _read_run(run, run_end)
+
+
+def _read_run(run: list[Extent], end: int) -> list[tuple[int, bytes]]:
+    """With one system call: after each, a thread has to win the interpreter back."""
+    _, _, file, start = run[0]
+    try:
+        data = os.pread(file.fd, end - start, start)
+    except OSError as error:
+        raise errors.JournalFailed(f"cannot read {file.path}: {error}") from error
+    if len(data) != end - start:
+        raise errors.JournalFailed(f"{file.path} has been cut short")
+    return [(low, data[at - start : at - start + high - low]) for low, high, _, at in run]
 
 
 def reach(extents: list[Extent], start: int, end: int) -> int:

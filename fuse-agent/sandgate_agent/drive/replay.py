@@ -8,9 +8,9 @@ mark. Every other fault is damage, and then nothing is cut or deleted.
 import os
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
-from zlib import crc32
 
 import msgspec
+from zlib_ng.zlib_ng import crc32
 
 from sandgate_agent.drive import disk, envelope, errors, layer, rows, segment, state
 from sandgate_agent.drive.view import View

@@ -6,7 +6,8 @@ while later writes go on.
 
 import os
 import struct
-from zlib import crc32
+
+from zlib_ng.zlib_ng import crc32  # the same sum as zlib's, four times as fast
 
 from sandgate_agent.drive import disk, envelope, state
 

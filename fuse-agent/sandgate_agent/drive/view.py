@@ -2,7 +2,6 @@
 
 import errno
 import heapq
-import os
 from bisect import bisect_left
 from collections.abc import Iterator
 from typing import Any
@@ -62,7 +61,7 @@ class View:
         sources = [_layer_rows(changes, age, prefix, low) for age, changes in enumerate(self.layers)]
         if low < self._horizon:
             stored = self._tree.scan(low, rows.key(ino, kind + 1))
-            sources.append((key, len(self.layers), rows.decode(value)) for key, value in stored)
+            sources.append(_stored_rows(stored, len(self.layers)))
         previous = None
         for key, _, row in heapq.merge(*sources):
             if key != previous and row is not None:
@@ -105,19 +104,11 @@ class View:
         if depth == len(self.layers):
             self._gather_stored(parts, ino, start, end)
             return
-        for low, high, file, position in extents.within(self.layers[depth].extents.get(ino, []), start, end):
+        for low, data in extents.read(self.layers[depth].extents.get(ino, []), start, end):
             if start < low:
                 self._gather_below(parts, ino, start, low, depth)
-                start = low
-            length = min(high, end) - start
-            try:
-                data = os.pread(file.fd, length, position + start - low)
-            except OSError as error:
-                raise errors.JournalFailed(f"cannot read {file.path}: {error}") from error
-            if len(data) != length:
-                raise errors.JournalFailed(f"{file.path} has been cut short")
             parts.append(data)
-            start += length
+            start = low + len(data)
         if start < end:
             self._gather_below(parts, ino, start, end, depth)
 
@@ -137,6 +128,11 @@ class View:
             content = self.source.chunk(chunk.ref, self._wait) if chunk and skip < chunk.length else b""
             parts.append(content[skip : skip + length].ljust(length, b"\0"))
             start += length
+
+
+def _stored_rows(stored: Iterator[tuple[bytes, bytes]], age: int) -> Iterator[tuple[bytes, int, Any]]:
+    for key, value in stored:
+        yield key, age, rows.decode(value)
 
 
 def _layer_rows(

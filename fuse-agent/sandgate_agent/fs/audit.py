@@ -6,39 +6,21 @@ no room for are counted too.
 Nothing here imports FUSE.
 """
 
-import base64
 import collections
 import contextlib
-import datetime
-import json
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
 
 from sandgate.rules import policy, types
-from sandgate_agent.fs import auditfile, protocol, records
+from sandgate_agent.fs import auditfile, auditline, protocol, records, tree
 
-FORMAT_VERSION = 1
 MAX_MERGING = 4096
 MAX_BACKLOG_BYTES = 4 << 20
 
 logger = logging.getLogger(__name__)
-_encode = json.JSONEncoder(separators=(",", ":")).encode  # all ASCII, so no name can end a line
 
-
-class Caller(NamedTuple):
-    uid: int
-    pid: int
-
-
-class _Event(NamedTuple):
-    operation: str
-    allowed: bool
-    path: bytes
-    target: bytes | None
-    layer: str | None
-    rule: types.Rule | None
-    caller: Caller | None
+# The operation, whether it was allowed, the path, the target, the layer, the rule, the uid and the pid.
+_Event = tuple[str, bool, bytes, bytes | None, str | None, types.Rule | None, int | None, int]
 
 
 def append(
@@ -51,10 +33,10 @@ def append(
     rule: str | None = None,
 ) -> None:
     """Append one record of what a person did, such as an attempt to enter. Raises OSError."""
-    fields = {"path": path, "operation": operation, **_outcome(allowed), "rule": rule, "user": user}
+    fields = {"path": path, "operation": operation, "verdict": _verdict(allowed), "rule": rule, "user": user}
     with contextlib.closing(auditfile.Appender(spec.file)) as file:
         file.lock()
-        line = _line(spec, fields)
+        line = auditline.Format(spec).line(fields)
         while line:
             line = line[file.write(line) :]
 
@@ -75,6 +57,8 @@ class Log:
         self._wake, self._note = wake, note
         self._spec: protocol.AuditSpec | None = None
         self._file: auditfile.Appender | None = None
+        self._format: auditline.Format | None = None
+        self._in_turn = False
         self._seen: dict[_Event, int] = {}  # with the index of its tally
         self._tallies: dict[int, records.Tally] = {}
         self._processes: dict[int, tuple[int, str | None]] = {}
@@ -86,6 +70,7 @@ class Log:
             return
         self.flush()
         self._spec, self._file = spec, auditfile.Appender(spec.file) if spec else None
+        self._format = auditline.Format(spec) if spec else None
         self.wants_writes = spec is not None and spec.level != "Denials"
         self.wants_reads = spec is not None and spec.level == "All"
         self._write_repeats()  # an earlier worker's
@@ -95,14 +80,15 @@ class Log:
         operation: str,
         path: bytes,
         verdict: policy.Verdict,
-        caller: Caller | None,
+        caller: tree.Caller | None,
         *,
         allowed: bool,
         target: bytes | None = None,
     ) -> None:
         if self._spec is None:
             return
-        event = _Event(operation, allowed, path, target, verdict.layer, verdict.rule, caller)
+        uid, pid = (caller.uid, caller.pid) if caller else (None, 0)
+        event = operation, allowed, path, target, verdict.layer, verdict.rule, uid, pid
         if (index := self._seen.get(event)) is not None:
             repeat = records.Tally(index, 1, None if index in self._tallies else self._describe(event))
             self._note(repeat)
@@ -111,9 +97,18 @@ class Log:
         if len(self._seen) >= MAX_MERGING:
             self.flush()
         if caller and not allowed:
-            self._processes.pop(caller.pid, None)  # it may have become another program since
+            self._processes.pop(pid, None)  # it may have become another program since
         self._seen[event] = len(self._seen)
         self._write(self._describe(event))
+
+    def begin_turn(self) -> None:
+        """Until `end_turn`, which must come within moments, the file is locked once for all records."""
+        self._in_turn = True
+
+    def end_turn(self) -> None:
+        self._in_turn = False
+        if self._file and self._file.is_locked:
+            self._drain()
 
     def record_rules(
         self, mount_path: str, layers: Sequence[types.Layer], *, error: str | None = None
@@ -122,7 +117,7 @@ class Log:
             layer.name: [{"path": rule.path, "access": rule.access} for rule in layer.rules]
             for layer in layers
         }
-        fields = {"path": mount_path, "operation": "rules", **_outcome(error is None), "rule": None}
+        fields = {"path": mount_path, "operation": "rules", "verdict": _verdict(error is None), "rule": None}
         self._write_repeats()
         self._write(fields | ({"error": error} if error else {"layers": rules}))
 
@@ -159,30 +154,28 @@ class Log:
             self._note(records.TalliesWritten())
 
     def _describe(self, event: _Event) -> dict[str, object]:
-        fields: dict[str, object] = {
-            **_name("path", event.path),
-            "operation": event.operation,
-            **_outcome(event.allowed),
-            "rule": event.rule and event.rule.path,
-            "access": event.rule and event.rule.access,
-            "layer": event.layer,
-        }
-        if event.target is not None:
-            fields |= _name("target", event.target)
-        if caller := event.caller:
-            if caller.pid not in self._processes:
-                self._processes[caller.pid] = _process(caller.pid)
-            pid, command = self._processes[caller.pid]
-            fields |= {"uid": caller.uid, "pid": pid, "command": command}
+        operation, allowed, path, target, layer, rule, uid, pid = event
+        fields: dict[str, object] = {}
+        auditline.put_name(fields, "path", path)
+        fields["operation"], fields["verdict"] = operation, _verdict(allowed)
+        fields["rule"], fields["access"] = (rule.path, rule.access) if rule else (None, None)
+        fields["layer"] = layer
+        if target is not None:
+            auditline.put_name(fields, "target", target)
+        if uid is not None:
+            if pid not in self._processes:
+                self._processes[pid] = _process(pid)
+            fields["uid"] = uid
+            fields["pid"], fields["command"] = self._processes[pid]
         return fields
 
     def _write(self, fields: dict[str, object], *, past_limit: bool = False) -> None:
-        if self._spec is None:
+        if self._format is None:
             return
         has_room = self._lock()
         # Stamped under the lock, so that no record is older than a file that was taken before it.
         if (has_room is not False or past_limit) and len(self._backlog) < MAX_BACKLOG_BYTES:
-            self._backlog += _line(self._spec, fields)
+            self._backlog += self._format.line(fields)
         else:
             count = fields.get("count", 1)
             assert isinstance(count, int)
@@ -201,11 +194,12 @@ class Log:
             return None
 
     def _drain(self) -> None:
-        """Write what waits, and unlock."""
+        """Write what waits, and unlock unless a turn is under way."""
         assert self._file is not None
         try:
             written = self._file.write(self._backlog) if self._backlog else 0
-            self._file.unlock()
+            if not self._in_turn:
+                self._file.unlock()
         except OSError as error:
             self._fail(error.strerror)
             return
@@ -227,24 +221,8 @@ class Log:
         self._wake()
 
 
-def _line(spec: protocol.AuditSpec, fields: dict[str, object]) -> bytes:
-    time = datetime.datetime.now(datetime.UTC).isoformat(timespec="microseconds").replace("+00:00", "Z")
-    head = {"version": FORMAT_VERSION, "time": time, "namespace": spec.namespace, "sandbox": spec.sandbox}
-    return _encode({**head, **fields, "count": fields.get("count", 1)}).encode() + b"\n"
-
-
-def _outcome(allowed: bool) -> dict[str, object]:
-    return {"verdict": "allowed" if allowed else "denied"}
-
-
-def _name(field: str, name: bytes) -> dict[str, object]:
-    try:
-        return {field: name.decode()}
-    except UnicodeDecodeError:
-        return {
-            field: name.decode(errors="backslashreplace"),
-            f"{field}Base64": base64.b64encode(name).decode(),
-        }
+def _verdict(allowed: bool) -> str:
+    return "allowed" if allowed else "denied"
 
 
 def _process(thread: int) -> tuple[int, str | None]:

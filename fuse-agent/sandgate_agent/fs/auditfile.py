@@ -1,6 +1,6 @@
 """Appending to a file of audit records that another process may take away at any moment.
 
-An appender holds a shared lock for each write, and checks under it that the file still has its name.
+An appender writes under a shared lock, and checks under it that the file still has its name.
 The taker renames the file and then waits once for an exclusive lock. After that the file never grows,
 and whatever is stamped under a lock on its successor is later than the renaming.
 """
@@ -8,7 +8,6 @@ and whatever is stamped under a lock on its successor is later than the renaming
 import contextlib
 import errno
 import fcntl
-import math
 import os
 
 # Beside the file, if there is a limit: the size past which records are only counted.
@@ -20,35 +19,46 @@ _ATTEMPTS = 5
 class Appender:
     def __init__(self, path: str) -> None:
         self.path = path
+        self.is_locked = False
         self._fd: int | None = None
-        self._limit = math.inf
+        self._size = 0  # as of the locking, with what has been written under it
+        self._limit: int | None = None
 
     def lock(self) -> bool:
         """Whether the file has room. It never waits, and raises OSError."""
+        if not self.is_locked:
+            self._size, self.is_locked = self._acquire(), True
+        return self._limit is None or self._size < self._limit
+
+    def write(self, data: bytes | bytearray) -> int:
+        assert self._fd is not None
+        written = os.write(self._fd, data)
+        self._size += written
+        return written
+
+    def unlock(self) -> None:
+        self.is_locked = False
+        if self._fd is not None:
+            fcntl.flock(self._fd, fcntl.LOCK_UN)
+
+    def close(self) -> None:
+        self.is_locked = False
+        if self._fd is not None:
+            fd, self._fd = self._fd, None
+            os.close(fd)
+
+    def _acquire(self) -> int:
         for _ in range(_ATTEMPTS):
             fd = self._open() if self._fd is None else self._fd
             try:
                 fcntl.flock(fd, fcntl.LOCK_SH | fcntl.LOCK_NB)
                 held = os.fstat(fd)
                 if os.path.samestat(held, os.stat(self.path)):
-                    return held.st_size < self._limit
+                    return held.st_size
             except (BlockingIOError, FileNotFoundError):
                 pass
             self.close()
         raise OSError(errno.EBUSY, "another process keeps it locked")
-
-    def write(self, data: bytes | bytearray) -> int:
-        assert self._fd is not None
-        return os.write(self._fd, data)
-
-    def unlock(self) -> None:
-        if self._fd is not None:
-            fcntl.flock(self._fd, fcntl.LOCK_UN)
-
-    def close(self) -> None:
-        if self._fd is not None:
-            fd, self._fd = self._fd, None
-            os.close(fd)
 
     def _open(self) -> int:
         directory = os.path.dirname(self.path) or "."

@@ -213,8 +213,8 @@ class Binding:
 
     def _opened(self, path: bytes, caller: trees.Caller) -> None:
         if self._log.wants_reads or (self._log.wants_writes and path.startswith(_SECRETS)):
-            whole, who = b"%s/%s" % (names.RUN_PATH.encode(), path), audit.Caller(caller.uid, caller.pid)
-            self._log.record("read", whole, policy.UNRESTRICTED, who, allowed=True)
+            whole = b"%s/%s" % (names.RUN_PATH.encode(), path)
+            self._log.record("read", whole, policy.UNRESTRICTED, caller, allowed=True)
 
     async def _set_data(self, spec: protocol.DataVolume) -> None:
         try:

@@ -94,7 +94,7 @@ class DriveTree(tree.Tree):
         self, operation: str, place: guards.Place, caller: tree.Caller | None, target: bytes | None = None
     ) -> None:
         if self._log.wants_writes:
-            self._log.record(operation, place.path, place.verdict, _who(caller), allowed=True, target=target)
+            self._log.record(operation, place.path, place.verdict, caller, allowed=True, target=target)
 
     def shows(self, number: int) -> bool:
         inode = self._inode(number)
@@ -286,7 +286,8 @@ class DriveTree(tree.Tree):
         return True
 
     def write(self, number: int, offset: int, data: bytes, caller: tree.Caller | None) -> int:
-        place = self._changeable("write", number, caller)[1]
+        place = self.guard.known(number) or self.place(number, None)
+        self._require_write("write", place, caller)
         written = self.drive.write(number, offset, data)
         self.changed("write", place, caller)
         return written
@@ -353,21 +354,17 @@ class DriveTree(tree.Tree):
         target: bytes | None = None,
         code: int = errno.EACCES,
     ) -> errors.Refused:
-        self._log.record(operation, path, verdict, _who(caller), allowed=False, target=target)
+        self._log.record(operation, path, verdict, caller, allowed=False, target=target)
         return errors.Refused(code, "the path rules or the grant forbid it")
 
     def _looked(self, operation: str, place: guards.Place, caller: tree.Caller) -> None:
         if self._log.wants_reads:
-            self._log.record(operation, place.path, place.verdict, _who(caller), allowed=True)
+            self._log.record(operation, place.path, place.verdict, caller, allowed=True)
 
 
 def making(mode: int) -> str:
     """The audited operation that makes such a file."""
     return _MAKES.get(stat.S_IFMT(mode), "mknod")
-
-
-def _who(caller: tree.Caller | None) -> audit.Caller | None:
-    return audit.Caller(caller.uid, caller.pid) if caller else None
 
 
 def _unprivileged(mode: int) -> int:

@@ -62,6 +62,10 @@ class Guard:
     def directory(self, number: int) -> Place:
         return self._places.get(number) or self._keep(number, self._climb(number))
 
+    def known(self, number: int) -> Place | None:
+        """What `of` would say, if that needs no look at the inode."""
+        return self._places.get(number)
+
     def of(self, inode: rows.Inode) -> Place:
         """The strictest of the inode's places."""
         return self._places.get(inode.ino) or self._keep(inode.ino, self._find(inode))

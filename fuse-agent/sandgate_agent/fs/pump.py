@@ -10,18 +10,17 @@ import io
 import logging
 import mmap
 import os
-import select
 import time
 
 import trio
 
 from sandgate_agent.drive import errors
-from sandgate_agent.fs import handlers, repeats, wire
+from sandgate_agent.fs import audit, handlers, lingering, repeats, wire
 from sandgate_agent.fs import loop as loops
 from sandgate_agent.fs import server as servers
 
-TURN_SECONDS = 0.002
-LINGER_MILLISECONDS = 1
+# The longer is for when nothing else is known to need the thread.
+TURN_SECONDS, LONE_TURN_SECONDS = 0.002, 0.008
 
 _BODY = wire.IN_HEADER.size
 _DATA = _BODY + wire.IO_IN.size
@@ -30,9 +29,9 @@ logger = logging.getLogger(__name__)
 
 
 class Pump:
-    def __init__(self, loop: loops.Loop, server: servers.Server) -> None:
+    def __init__(self, loop: loops.Loop, server: servers.Server, log: audit.Log) -> None:
         self.disconnected = trio.Event()
-        self._loop, self._server = loop, server
+        self._loop, self._server, self._log = loop, server, log
         self._device, self._notebook = server.device, server.notebook
         self._waiting: dict[int, wire.Request] = {}
 
@@ -52,8 +51,7 @@ class Pump:
         fd = self._device.fd
         # A killed caller takes its request back, perhaps after we were told of it: the read must not block.
         os.set_blocking(fd, False)
-        poller = select.poll()
-        poller.register(fd, select.POLLIN)
+        linger = lingering.Lingering(fd)
         # If SIGKILL came while a read had to fault a page in, the kernel would fail the request.
         flags = mmap.MAP_PRIVATE | mmap.MAP_POPULATE
         with (
@@ -64,26 +62,30 @@ class Pump:
                 await trio.lowlevel.wait_readable(fd)
                 if not self._device.serving:
                     return
+                self._log.begin_turn()
                 try:
-                    self._turn(file, buffer, poller)
+                    self._turn(file, buffer, linger)
                 except OSError as error:
                     if error.errno not in (errno.ENODEV, errno.ECONNABORTED):
                         raise
                     self.disconnected.set()
                     return
+                finally:
+                    self._log.end_turn()
                 self._notebook.tidy()
                 self._server.stir()
 
-    def _turn(self, file: io.FileIO, buffer: mmap.mmap, poller: "select.poll") -> None:
+    def _turn(self, file: io.FileIO, buffer: mmap.mmap, linger: lingering.Lingering) -> None:
         read, header, take, now = file.readinto, wire.IN_HEADER.unpack_from, self._take, time.monotonic
-        loop, end = self._loop, now() + TURN_SECONDS
+        expected, start = self._loop.expected, now()
         alone = not trio.lowlevel.current_statistics().tasks_runnable
-        while now() < end:
+        linger.look_again()
+        while now() - start < (LONE_TURN_SECONDS if alone and not expected else TURN_SECONDS):
             if length := read(buffer):
                 fields = header(buffer)
                 split = _DATA if fields[0] == wire.WRITE else length
                 take(wire.Request(*fields, buffer[_BODY:split], buffer[split:length]))  # type: ignore[call-arg]
-            elif not (alone and not loop.expected and poller.poll(LINGER_MILLISECONDS)):
+            elif expected or not (alone and linger.wait()):
                 return
 
     def _take(self, request: wire.Request) -> None:

@@ -69,7 +69,7 @@ class _Mount:
         self._directory = directory
         self._console = console
         self._connection = connections.Connection(loop, notebook.Notebook(), single_volume=True)
-        self._pump = pump.Pump(loop, self._connection.server)
+        self._pump = pump.Pump(loop, self._connection.server, self._connection.log)
         self._watch = watch.Watch(self._connection)
         self._device: bytes | None = None
 

@@ -23,7 +23,7 @@ class Term:
             self._lost = f"lost its file server, whose ledger cannot be read ({error})"
             self._open(loop, notebook.Notebook())
         self._server.device.fd = fuse_fd
-        self._pump = pump.Pump(loop, self._server)
+        self._pump = pump.Pump(loop, self._server, self.connection.log)
         self.watch = watch.Watch(self.connection)
         # Until a Configure has been applied in full, it may be the one that a Release has since undone.
         self._resuming = self._notebook.is_inherited

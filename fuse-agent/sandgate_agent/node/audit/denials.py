@@ -5,6 +5,7 @@ import sys
 
 from sandgate import audit
 from sandgate_agent.fs import audit as writing
+from sandgate_agent.fs import auditline
 from sandgate_agent.node.audit import records
 
 # For each Sandbox. What is left out is counted in one more line.
@@ -35,7 +36,7 @@ class Denials:
     def flush(self) -> int:
         """Log what has been noticed, and say how many denials that was."""
         if self._unlisted:
-            head = {"version": writing.FORMAT_VERSION, "time": audit.time_text(self._latest)}
+            head = {"version": auditline.FORMAT_VERSION, "time": audit.time_text(self._latest)}
             whose = {"namespace": self._source.namespace, "sandbox": self._source.sandbox}
             rest = writing.summary(None, "denied", self._unlisted)
             self._lines.append(json.dumps(head | whose | rest, separators=(",", ":")))

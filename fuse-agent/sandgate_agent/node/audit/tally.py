@@ -7,6 +7,7 @@ import msgspec
 
 from sandgate import audit
 from sandgate_agent.fs import audit as writing
+from sandgate_agent.fs import auditline
 from sandgate_agent.node.audit import records
 
 
@@ -39,7 +40,7 @@ class Tally(msgspec.Struct, frozen=True):
     def summaries(self, source: audit.Source) -> Iterator[records.Record]:
         whose = {"namespace": source.namespace, "sandbox": source.sandbox}
         made = (
-            {"version": writing.FORMAT_VERSION, "time": audit.time_text(row.first), **whose}
+            {"version": auditline.FORMAT_VERSION, "time": audit.time_text(row.first), **whose}
             | writing.summary(row.operation, row.verdict, row.count)
             | {"lastTime": audit.time_text(row.last)}
             for row in self.rows

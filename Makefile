@@ -1,5 +1,5 @@
 .DEFAULT_GOAL := help
-.PHONY: help setup lock lint generate cluster images s3 install install-s3 bench bench-claims bench-idle bench-restart demo test test-unit test-mount test-cluster soak churn down
+.PHONY: help setup lock lint generate cluster images s3 install install-s3 bench bench-pod bench-scale bench-claims bench-idle bench-restart demo test test-unit test-mount test-cluster soak churn down
 .NOTPARALLEL:
 
 BIN := .venv/bin
@@ -40,7 +40,14 @@ s3: cluster ## Start an S3 server that the cluster's pods can reach
 install-s3: s3 ## Install the chart with its Drives on that S3 server
 	@dev/install.sh --s3
 
-bench: setup ## Measure how Drives scale (ARGS go to bench/scale.py)
+bench: setup ## Measure a Drive beside the disk and JuiceFS (ARGS go to bench/speed)
+	@dev/test-tools.sh >/dev/null
+	$(BIN)/python bench/speed $(ARGS)
+
+bench-pod: install-s3 ## Measure a Drive from inside a Sandbox
+	$(IN_CLUSTER) $(BIN)/python bench/speed --parts pod $(ARGS)
+
+bench-scale: setup ## Measure how Drives scale (ARGS go to bench/scale.py)
 	$(BIN)/python bench/scale.py $(ARGS)
 
 bench-claims: install-s3 ## Measure warm claims, pause and resume (ARGS go to bench/claims.py)

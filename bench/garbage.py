@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Callable
 
 from sandgate_agent.drive import blocking, catalog, opening, options, rows
-from sandgate_agent.drive import store as stores
+from sandgate_agent.drive.backends import store as stores
 from sandgate_agent.drive.history import collect
 
 FILES, FILE_BYTES, COMMITS = 1000, 8 << 10, 200

@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sandgate_agent.drive import blocking, catalog, opening, options, rows
-from sandgate_agent.drive import store as stores
+from sandgate_agent.drive.backends import store as stores
 from sandgate_agent.drive.history import forks, snapshots
 
 NAMESPACE = "bench"

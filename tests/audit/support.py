@@ -5,9 +5,10 @@ import json
 
 from sandgate import audit
 from sandgate.rules import policy
-from sandgate_agent.drive import errors, filestore
-from sandgate_agent.fs import audit as writing
+from sandgate_agent.drive import errors
+from sandgate_agent.drive.backends import filestore
 from sandgate_agent.fs import protocol
+from sandgate_agent.fs.auditing import audit as writing
 from sandgate_agent.node.audit import reading, records, segments, spool
 
 FOREVER = 10**17

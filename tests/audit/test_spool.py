@@ -12,7 +12,7 @@ from audit import support
 from audit.support import BOX, total, write
 
 from sandgate_agent.drive import disk
-from sandgate_agent.fs import auditfile
+from sandgate_agent.fs.auditing import auditfile
 from sandgate_agent.node.audit import denials, segments, spool
 
 ROOMY, TIGHT = 64 << 20, 16 << 10

@@ -10,7 +10,8 @@ import pytest
 from drive import support
 from drive.support import NAMESPACE, ROOT
 
-from sandgate_agent.drive import attaching, catalog, head, store
+from sandgate_agent.drive import attaching, catalog, head
+from sandgate_agent.drive.backends import store
 from sandgate_agent.drive.history import collect, snapshots, verify
 
 RECORD = catalog.Record(uid="uid-1", owner="ada")

@@ -5,19 +5,8 @@ import stat
 import time
 from pathlib import Path
 
-from sandgate_agent.drive import (
-    blobs,
-    blocking,
-    catalog,
-    errors,
-    filestore,
-    head,
-    names,
-    opening,
-    options,
-    rows,
-    tree,
-)
+from sandgate_agent.drive import blobs, blocking, catalog, errors, head, names, opening, options, rows, tree
+from sandgate_agent.drive.backends import filestore
 from sandgate_agent.drive.history import verify
 from sandgate_agent.drive.rows import ROOT
 from sandgate_agent.drive.view import View

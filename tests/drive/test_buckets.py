@@ -11,8 +11,9 @@ import pytest
 from drive import proxy as proxies
 from drive import support
 
-from sandgate_agent.drive import bucketclients, errors, probe
-from sandgate_agent.drive import store as stores
+from sandgate_agent.drive import errors
+from sandgate_agent.drive.backends import bucketclients, probe
+from sandgate_agent.drive.backends import store as stores
 
 CALLS = {
     "get": lambda store: store.get("a/b"),
@@ -123,9 +124,9 @@ def test_google_is_asked_to_compare_generations(proxy, monkeypatch):
 
 
 def test_a_directory_store_does_not_load_the_cloud_client(tmp_path):
-    code = "import sys; from sandgate_agent.drive import probe; probe.check(sys.argv[1]); print(*sys.modules)"
+    code = "import sys, sandgate_agent.drive.backends.probe as p; p.check(sys.argv[1]); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code, f"file://{tmp_path}"], text=True).split()
-    assert "sandgate_agent.drive.filestore" in loaded
+    assert "sandgate_agent.drive.backends.filestore" in loaded
     assert "obstore" not in loaded
 
 

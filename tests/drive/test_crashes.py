@@ -10,8 +10,9 @@ from drive import support
 from drive.stage import RECORD, Stage
 from drive.support import NAME
 
-from sandgate_agent.drive import catalog, state
+from sandgate_agent.drive import catalog
 from sandgate_agent.drive.history import forks, snapshots
+from sandgate_agent.drive.local import state
 from sandgate_agent.drive.rows import ROOT
 
 SECTOR = 512

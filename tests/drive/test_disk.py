@@ -12,9 +12,10 @@ import pytest
 from drive import stage, support
 from drive.support import NAME, NAMESPACE, ROOT, put
 
-from sandgate_agent.drive import cache, catalog, errors, rows, space, writer
+from sandgate_agent.drive import cache, catalog, errors, rows, writer
 from sandgate_agent.drive.checkpoints import restoring, shelf, sources, taking
 from sandgate_agent.drive.history import collect
+from sandgate_agent.drive.local import space
 
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
 SIZE = 128 * MIB

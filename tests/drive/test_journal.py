@@ -6,7 +6,8 @@ import pytest
 from drive import support
 from drive.support import ROOT, put
 
-from sandgate_agent.drive import errors, segment, state, writer
+from sandgate_agent.drive import errors, writer
+from sandgate_agent.drive.local import segment, state
 
 
 @pytest.fixture

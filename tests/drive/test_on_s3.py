@@ -9,8 +9,9 @@ from drive import proxy as proxies
 from drive import support
 from drive.support import NAME, NAMESPACE, ROOT, eventually, put
 
-from sandgate_agent.drive import bucketclients, catalog, errors, head
-from sandgate_agent.drive import store as stores
+from sandgate_agent.drive import catalog, errors, head
+from sandgate_agent.drive.backends import bucketclients
+from sandgate_agent.drive.backends import store as stores
 
 
 @pytest.fixture

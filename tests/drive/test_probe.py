@@ -5,7 +5,8 @@ import threading
 
 import pytest
 
-from sandgate_agent.drive import errors, filestore, probe
+from sandgate_agent.drive import errors
+from sandgate_agent.drive.backends import filestore, probe
 
 
 class ChecksThenWrites(filestore.FileStore):

@@ -9,8 +9,9 @@ import time
 
 import pytest
 
-from sandgate_agent.drive import errors, probe
-from sandgate_agent.drive import store as stores
+from sandgate_agent.drive import errors
+from sandgate_agent.drive.backends import probe
+from sandgate_agent.drive.backends import store as stores
 
 GIVEN = os.environ.get("SANDGATE_TEST_STORE")
 

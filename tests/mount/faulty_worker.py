@@ -6,7 +6,8 @@ import time
 
 import trio
 
-from sandgate_agent.drive import api, errors, filestore, options
+from sandgate_agent.drive import api, errors, options
+from sandgate_agent.drive.backends import filestore
 from sandgate_agent.fs import worker
 
 SWITCHES = pathlib.Path(sys.argv.pop(1))

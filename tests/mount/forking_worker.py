@@ -12,8 +12,11 @@ import sys
 import time
 import traceback
 
-from sandgate_agent.drive import errors, filestore, journal, state
-from sandgate_agent.fs import coherence, device, handles, notebook, pump, worker
+from sandgate_agent.drive import errors
+from sandgate_agent.drive.backends import filestore
+from sandgate_agent.drive.local import journal, state
+from sandgate_agent.fs import coherence, device, handles, pump, worker
+from sandgate_agent.fs.resuming import notebook
 
 STALLS = {"get_range": "slow-store", "put": "slow-upload"}
 

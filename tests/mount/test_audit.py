@@ -15,7 +15,8 @@ from mount import support
 from mount.support import USER, put, refused
 
 from sandgate.rules import policy
-from sandgate_agent.fs import audit, auditfile, auditline, protocol
+from sandgate_agent.fs import protocol
+from sandgate_agent.fs.auditing import audit, auditfile, auditline
 
 
 def test_a_denial_says_who_what_and_by_which_rule(worker, ws):

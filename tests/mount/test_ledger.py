@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from sandgate_agent.fs import ledger
+from sandgate_agent.fs.resuming import ledger
 
 COUNTING = """
 import itertools, sys

@@ -16,7 +16,8 @@ from msgspec.structs import replace
 from node import fileapi
 
 from sandgate_agent.drive import catalog
-from sandgate_agent.fs import ledger, protocol, wire
+from sandgate_agent.fs import protocol, wire
+from sandgate_agent.fs.resuming import ledger
 
 CONTENT = "cold " * 100_000
 KILLS = 25

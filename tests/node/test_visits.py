@@ -11,7 +11,8 @@ from node import fileapi
 from node.fileapi import DRIVE, NAMESPACE, POD
 
 from sandgate import files, storage
-from sandgate_agent.drive import blocking, catalog, errors, filestore, head, opening, options, rows
+from sandgate_agent.drive import blocking, catalog, errors, head, opening, options, rows
+from sandgate_agent.drive.backends import filestore
 from sandgate_agent.drive.history import snapshots
 from sandgate_agent.node import visits
 

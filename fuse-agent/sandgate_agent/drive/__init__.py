@@ -21,15 +21,13 @@ Inside:
     names, contents, drafts           decide what an operation changes, and change nothing
     view, layer, extents              unpublished changes, laid over a commit
     attaching, writer, follower       a writer's and a reader's state, and the thread of each
-    state, journal, segment, replay   the state directory
-    space, room, tidying              sharing the node's disk, and collecting a private store
+    local/                            the journal, and sharing the node's disk
     publisher, commits                from a frozen layer to a commit
     head, ownership, cell             a Drive's one changing object, and who may change it
     tree, rewrite, pages              the copy-on-write page tree
     packs, blobs, cache               immutable objects, and reading them through the node's cache
     uploads, readahead                packs sent side by side, and fetched before they are asked for
-    store, filestore, bucket*         the object store
-    probe                             the start-up check of its conditional writes
+    backends/                         the object store
     envelope, disk                    version stamps and checksums; flushing and locking
     herald                            telling the host that the status has changed
     heap                              keeping the C library from hoarding freed packs

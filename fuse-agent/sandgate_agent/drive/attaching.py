@@ -8,20 +8,9 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from sandgate_agent.drive import (
-    blobs,
-    cache,
-    errors,
-    head,
-    journal,
-    options,
-    ownership,
-    replay,
-    rows,
-    state,
-    writer,
-)
+from sandgate_agent.drive import blobs, cache, errors, head, options, ownership, rows, writer
 from sandgate_agent.drive.history import rescue
+from sandgate_agent.drive.local import journal, replay, state
 from sandgate_agent.drive.view import View
 
 

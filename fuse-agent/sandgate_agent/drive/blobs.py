@@ -6,19 +6,8 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 
-from sandgate_agent.drive import (
-    cache,
-    envelope,
-    errors,
-    head,
-    packs,
-    pages,
-    readahead,
-    rows,
-    space,
-    tree,
-    uploads,
-)
+from sandgate_agent.drive import cache, envelope, errors, head, packs, pages, readahead, rows, tree, uploads
+from sandgate_agent.drive.local import space
 
 # Packs are fetched and cached in aligned slices, so one request brings a blob's neighbours too.
 CHUNK_SLICE = 1 << 20

@@ -7,7 +7,8 @@ import threading
 import time
 from typing import Generic, TypeVar
 
-from sandgate_agent.drive import disk, space
+from sandgate_agent.drive import disk
+from sandgate_agent.drive.local import space
 
 V = TypeVar("V")
 

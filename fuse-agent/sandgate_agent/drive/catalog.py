@@ -11,7 +11,7 @@ import msgspec
 from msgspec.structs import replace
 
 from sandgate_agent.drive import commits, errors, head, ownership
-from sandgate_agent.drive import store as stores
+from sandgate_agent.drive.backends import store as stores
 from sandgate_agent.drive.head import Record as Record
 from sandgate_agent.drive.head import Trashed as Trashed
 

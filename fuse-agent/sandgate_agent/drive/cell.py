@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import msgspec
 
 from sandgate_agent.drive import envelope, errors
-from sandgate_agent.drive import store as stores
+from sandgate_agent.drive.backends import store as stores
 
 
 class Revised(msgspec.Struct, frozen=True, kw_only=True):

@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 
 from sandgate_agent.drive import cell, envelope, errors
-from sandgate_agent.drive import store as stores
+from sandgate_agent.drive.backends import store as stores
 
 INDEX = "index/"  # one object for each namespace, so that they can be found without listing their packs
 

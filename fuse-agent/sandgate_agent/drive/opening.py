@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from sandgate_agent.drive import api, attaching, errors, follower, head, options, reports, state, writer
-from sandgate_agent.drive import store as stores
+from sandgate_agent.drive import api, attaching, errors, follower, head, options, reports, writer
+from sandgate_agent.drive.backends import store as stores
+from sandgate_agent.drive.local import state
 
 LOCK_PATIENCE = 3.0  # seconds for a dying process to let go of its state directory
 

@@ -4,7 +4,7 @@ from typing import Literal
 
 import msgspec
 
-from sandgate_agent.drive import space
+from sandgate_agent.drive.local import space
 
 Durability = Literal["Node", "Store"]
 

@@ -20,18 +20,15 @@ from sandgate_agent.drive import (
     errors,
     head,
     herald,
-    journal,
     layer,
     names,
     options,
     ownership,
     publisher,
     reports,
-    room,
     rows,
-    space,
-    state,
 )
+from sandgate_agent.drive.local import journal, room, space, state
 from sandgate_agent.drive.view import View
 
 logger = logging.getLogger(__name__)

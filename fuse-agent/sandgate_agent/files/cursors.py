@@ -12,7 +12,7 @@ import msgspec
 
 from sandgate.files import Failure
 from sandgate_agent.drive import envelope, errors, head
-from sandgate_agent.drive import store as stores
+from sandgate_agent.drive.backends import store as stores
 from sandgate_agent.files import faults, paths
 
 KEY = "keys/cursors"

@@ -13,16 +13,15 @@
     pump                   reads requests; the one place where an exception becomes an errno
     handlers, server       one function for each request, and the state that they share
     arguments, replies     the bodies of requests and of replies
-    succession, repeats    taking over from a dead worker, and the answers that it did not give
-    notebook, records      what a worker writes down for that, in a `ledger`
+    lingering              whether to spin for the next request
+    resuming/              taking over from a dead worker
     volume, handles        what the bits of an inode number mean, and what is open
     kernel, coherence      what the kernel may have cached, and which of it has become wrong
     table                  the kernel's inodes, packed
     clock                  the time that changes are stamped with
     tree                   what is behind a volume: `drivetree` or `memory`
-    guard, moves, scope    where an inode is, and what the rules say of that place
-    lastpaths              where an inode was, once it has no name
-    audit                  the records
+    enforcing/             path rules and grants
+    auditing/              the records
 
 Handlers are synchronous and run one at a time. One that has to wait raises `WouldBlock` and is later run
 again from the start, so a check and the change that it permits are never apart.

@@ -9,11 +9,13 @@ from sandgate import names, secrets
 from sandgate.rules import policy
 from sandgate_agent.drive import api, errors
 from sandgate_agent.drive.reports import Position
-from sandgate_agent.fs import audit, coherence, drives, drivetree, memory, outside, protocol, records
-from sandgate_agent.fs import scope as scopes
+from sandgate_agent.fs import coherence, drives, drivetree, memory, outside, protocol
 from sandgate_agent.fs import server as servers
 from sandgate_agent.fs import tree as trees
 from sandgate_agent.fs import volume as volumes
+from sandgate_agent.fs.auditing import audit
+from sandgate_agent.fs.enforcing import scope as scopes
+from sandgate_agent.fs.resuming import records
 
 logger = logging.getLogger(__name__)
 

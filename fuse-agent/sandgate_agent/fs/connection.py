@@ -7,11 +7,14 @@ import os
 from collections.abc import Awaitable, Iterator, Mapping, Sequence
 
 from sandgate_agent.drive import errors
-from sandgate_agent.fs import admitting, audit, binding, drives, memory, outside, protocol, records, scope
-from sandgate_agent.fs import notebook as notebooks
+from sandgate_agent.fs import admitting, binding, drives, memory, outside, protocol
 from sandgate_agent.fs import runtime as runtimes
 from sandgate_agent.fs import server as servers
 from sandgate_agent.fs import volume as volumes
+from sandgate_agent.fs.auditing import audit
+from sandgate_agent.fs.enforcing import scope
+from sandgate_agent.fs.resuming import notebook as notebooks
+from sandgate_agent.fs.resuming import records
 
 AUDIT_MERGE_SECONDS = 1.0
 _KINDS = protocol.DataVolume, protocol.RunVolume

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from sandgate.rules import policy, types
 from sandgate_agent.drive import api, catalog, errors, opening, options, reports
-from sandgate_agent.drive import store as stores
+from sandgate_agent.drive.backends import store as stores
 from sandgate_agent.fs import admitting, clock, protocol
 
 

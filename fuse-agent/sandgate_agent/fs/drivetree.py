@@ -10,9 +10,11 @@ from msgspec.structs import replace
 from sandgate.rules import policy
 from sandgate.rules.policy import Level
 from sandgate_agent.drive import api, errors, reports, rows
-from sandgate_agent.fs import audit, lastpaths, moves, tree
-from sandgate_agent.fs import guard as guards
-from sandgate_agent.fs import scope as scopes
+from sandgate_agent.fs import tree
+from sandgate_agent.fs.auditing import audit
+from sandgate_agent.fs.enforcing import guard as guards
+from sandgate_agent.fs.enforcing import lastpaths, moves
+from sandgate_agent.fs.enforcing import scope as scopes
 
 _READER = policy.Verdict(Level.READ, guards.GRANT_LAYER)
 _EMPTY = tree.bare_inode(scopes.MISSING, stat.S_IFDIR | 0o755)

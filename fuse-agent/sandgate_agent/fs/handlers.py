@@ -10,8 +10,10 @@ import stat
 from collections.abc import Callable, Iterator
 
 from sandgate_agent.drive import errors, rows
-from sandgate_agent.fs import arguments, moves, records, replies, tree, wire
+from sandgate_agent.fs import arguments, replies, tree, wire
 from sandgate_agent.fs import volume as volumes
+from sandgate_agent.fs.enforcing import moves
+from sandgate_agent.fs.resuming import records
 from sandgate_agent.fs.server import Server
 from sandgate_agent.fs.wire import Request
 

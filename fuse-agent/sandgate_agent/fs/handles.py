@@ -3,7 +3,8 @@
 import errno
 
 from sandgate_agent.drive import errors
-from sandgate_agent.fs import records, wire
+from sandgate_agent.fs import wire
+from sandgate_agent.fs.resuming import records
 
 MAX_OPEN = 65_536
 

@@ -8,7 +8,8 @@ import dataclasses
 import time
 from collections.abc import Callable, Iterator
 
-from sandgate_agent.fs import records, table
+from sandgate_agent.fs import table
+from sandgate_agent.fs.resuming import records
 
 CACHE_SECONDS = 24 * 3600
 MISS_SECONDS = 300

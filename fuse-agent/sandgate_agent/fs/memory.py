@@ -12,7 +12,9 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from sandgate_agent.drive import reports, rows
-from sandgate_agent.fs import records, scope, tree
+from sandgate_agent.fs import tree
+from sandgate_agent.fs.enforcing import scope
+from sandgate_agent.fs.resuming import records
 
 
 class MemoryTree(tree.Tree):

@@ -15,9 +15,11 @@ import time
 import trio
 
 from sandgate_agent.drive import errors
-from sandgate_agent.fs import audit, handlers, lingering, repeats, wire
+from sandgate_agent.fs import handlers, lingering, wire
 from sandgate_agent.fs import loop as loops
 from sandgate_agent.fs import server as servers
+from sandgate_agent.fs.auditing import audit
+from sandgate_agent.fs.resuming import repeats
 
 # The longer is for when nothing else is known to need the thread.
 TURN_SECONDS, LONE_TURN_SECONDS = 0.002, 0.008

@@ -9,10 +9,11 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from sandgate_agent.drive import errors, rows
-from sandgate_agent.fs import device, handles, kernel, moves, replies, table, wire
-from sandgate_agent.fs import notebook as notebooks
+from sandgate_agent.fs import device, handles, kernel, replies, table, wire
 from sandgate_agent.fs import runtime as runtimes
 from sandgate_agent.fs import volume as volumes
+from sandgate_agent.fs.enforcing import moves
+from sandgate_agent.fs.resuming import notebook as notebooks
 
 logger = logging.getLogger(__name__)
 

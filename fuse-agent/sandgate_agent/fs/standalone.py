@@ -10,10 +10,12 @@ import trio
 from msgspec.structs import replace
 
 from sandgate.rules import types
-from sandgate_agent.drive import catalog, errors, probe
+from sandgate_agent.drive import catalog, errors
+from sandgate_agent.drive.backends import probe
 from sandgate_agent.fs import connection as connections
 from sandgate_agent.fs import loop as loops
-from sandgate_agent.fs import mountpoint, notebook, protocol, pump, watch
+from sandgate_agent.fs import mountpoint, protocol, pump, watch
+from sandgate_agent.fs.resuming import notebook
 
 
 class Failed(Exception):

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Protocol, TypedDict
 
 from sandgate_agent.drive import errors, reports, rows
-from sandgate_agent.fs import moves
+from sandgate_agent.fs.enforcing import moves
 
 ROOT = rows.ROOT
 

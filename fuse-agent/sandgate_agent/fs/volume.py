@@ -11,8 +11,9 @@ from collections.abc import Iterator
 from msgspec.structs import replace
 
 from sandgate_agent.drive import reports, rows
-from sandgate_agent.fs import lastpaths, records
 from sandgate_agent.fs import tree as trees
+from sandgate_agent.fs.enforcing import lastpaths
+from sandgate_agent.fs.resuming import records
 
 NUMBER_BITS = 48
 ERAS = 4

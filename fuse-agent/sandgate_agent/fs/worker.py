@@ -11,8 +11,9 @@ import msgspec
 import trio
 
 from sandgate_agent.drive import heap
-from sandgate_agent.fs import channel, fileport, protocol, succession
+from sandgate_agent.fs import channel, fileport, protocol
 from sandgate_agent.fs import loop as loops
+from sandgate_agent.fs.resuming import succession
 
 LEAVING_SECONDS = 0.5
 

@@ -9,7 +9,7 @@ import msgspec
 from aiohttp import web
 
 from sandgate import audit
-from sandgate_agent.drive import store as stores
+from sandgate_agent.drive.backends import store as stores
 from sandgate_agent.node.audit import expiry, reading, shipping, spool
 from sandgate_agent.node.roster import Roster
 

@@ -8,8 +8,9 @@ from typing import assert_never
 import msgspec
 
 from sandgate import assignment, permissions, storage
-from sandgate_agent.drive import catalog, errors, opening, options, probe
-from sandgate_agent.drive import store as stores
+from sandgate_agent.drive import catalog, errors, opening, options
+from sandgate_agent.drive.backends import probe
+from sandgate_agent.drive.backends import store as stores
 from sandgate_agent.drive.checkpoints import shelf as shelves
 from sandgate_agent.drive.history import collect, forks, snapshots, verify
 from sandgate_agent.fs import admitting

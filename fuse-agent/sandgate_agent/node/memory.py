@@ -8,7 +8,8 @@ import contextlib
 import msgspec
 
 from sandgate import assignment, checkpoints, entry
-from sandgate_agent.fs import ledger, protocol
+from sandgate_agent.fs import protocol
+from sandgate_agent.fs.resuming import ledger
 from sandgate_agent.node import containers, tokens
 
 VERSION = 1

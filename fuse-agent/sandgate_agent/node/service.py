@@ -11,7 +11,7 @@ from aiohttp.typedefs import Handler
 
 from sandgate import assignment, files, names, storage
 from sandgate_agent.drive import errors
-from sandgate_agent.fs import audit
+from sandgate_agent.fs.auditing import audit
 from sandgate_agent.node import layout, tokens, volumes
 from sandgate_agent.node.credentials import Credentials
 from sandgate_agent.node.pod import Pod

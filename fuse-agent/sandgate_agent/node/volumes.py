@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 import msgspec
 
 from sandgate import assignment, audit, secrets, storage
-from sandgate_agent.drive import space
+from sandgate_agent.drive.local import space
 from sandgate_agent.fs import protocol
 from sandgate_agent.node.audit import spool
 from sandgate_agent.node.containers import Container

@@ -1,7 +1,7 @@
 """Where a namespace's checkpoints are kept."""
 
 from sandgate_agent.drive import head
-from sandgate_agent.drive import store as stores
+from sandgate_agent.drive.backends import store as stores
 from sandgate_agent.drive.history import checkpoint_slots, collect
 
 

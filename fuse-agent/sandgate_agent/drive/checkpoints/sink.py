@@ -6,7 +6,8 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from typing import IO
 
-from sandgate_agent.drive import disk, head, packs, pages, space, uploads
+from sandgate_agent.drive import disk, head, packs, pages, uploads
+from sandgate_agent.drive.local import space
 
 
 class Spool:

@@ -8,7 +8,7 @@ import re
 from typing import NamedTuple
 
 from sandgate_agent.drive import envelope, errors, head, packs
-from sandgate_agent.drive import store as stores
+from sandgate_agent.drive.backends import store as stores
 from sandgate_agent.drive.history import ledger, marking, roots
 
 KEEP_TRASH = 7 * 24 * 3600.0

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from sandgate_agent.drive import catalog, errors, head
-from sandgate_agent.drive import store as stores
+from sandgate_agent.drive.backends import store as stores
 from sandgate_agent.drive.history import ledger, snapshots
 
 

@@ -3,8 +3,9 @@
 import logging
 import time
 
-from sandgate_agent.drive import blobs, cache, commits, errors, head, options, ownership, replay, state
+from sandgate_agent.drive import blobs, cache, commits, errors, head, options, ownership
 from sandgate_agent.drive.history import ledger, snapshots
+from sandgate_agent.drive.local import replay, state
 from sandgate_agent.drive.view import View
 
 logger = logging.getLogger(__name__)

@@ -12,7 +12,7 @@ from typing import Any
 import msgspec
 
 from sandgate_agent.drive import errors, head, rows, tree
-from sandgate_agent.drive import store as stores
+from sandgate_agent.drive.backends import store as stores
 from sandgate_agent.drive.history import holds, invariants, ledger, reading, snapshots
 
 MAX_FAULTS = 100

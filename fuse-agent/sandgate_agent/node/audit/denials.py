@@ -4,8 +4,8 @@ import json
 import sys
 
 from sandgate import audit
-from sandgate_agent.fs import audit as writing
-from sandgate_agent.fs import auditline
+from sandgate_agent.fs.auditing import audit as writing
+from sandgate_agent.fs.auditing import auditline
 from sandgate_agent.node.audit import records
 
 # For each Sandbox. What is left out is counted in one more line.

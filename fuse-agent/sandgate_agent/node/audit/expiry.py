@@ -6,7 +6,7 @@ import os
 import pathlib
 import time
 
-from sandgate_agent.drive import store as stores
+from sandgate_agent.drive.backends import store as stores
 from sandgate_agent.node.audit import segments
 
 # A marker outlasts its hour's records by this, for a shipper whose clock is behind or whose write is slow.

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 from sandgate import audit
 from sandgate_agent.drive import errors
-from sandgate_agent.drive import store as stores
+from sandgate_agent.drive.backends import store as stores
 from sandgate_agent.node.audit import records, segments
 
 PAGE_BYTES = 2 << 20

@@ -16,7 +16,7 @@ import zstandard
 
 from sandgate import audit
 from sandgate_agent.drive import envelope, errors
-from sandgate_agent.drive import store as stores
+from sandgate_agent.drive.backends import store as stores
 from sandgate_agent.node.audit import records
 
 MINUTE = 60 * audit.SECOND

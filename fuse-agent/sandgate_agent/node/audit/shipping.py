@@ -14,8 +14,8 @@ from collections.abc import Callable
 
 from sandgate import audit
 from sandgate_agent.drive import disk, errors
-from sandgate_agent.drive import store as stores
-from sandgate_agent.fs import auditfile
+from sandgate_agent.drive.backends import store as stores
+from sandgate_agent.fs.auditing import auditfile
 from sandgate_agent.node.audit import denials, segments, spool
 
 logger = logging.getLogger(__name__)

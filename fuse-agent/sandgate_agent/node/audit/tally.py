@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 import msgspec
 
 from sandgate import audit
-from sandgate_agent.fs import audit as writing
-from sandgate_agent.fs import auditline
+from sandgate_agent.fs.auditing import audit as writing
+from sandgate_agent.fs.auditing import auditline
 from sandgate_agent.node.audit import records
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from sandgate.rules import policy, types
 from sandgate_agent.drive import api, errors, rows
-from sandgate_agent.fs import scope as scopes
+from sandgate_agent.fs.enforcing import scope as scopes
 
 CACHE_BYTES = 4 << 20
 _PLACE_BYTES = 200

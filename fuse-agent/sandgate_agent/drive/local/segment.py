@@ -9,7 +9,8 @@ import struct
 
 from zlib_ng.zlib_ng import crc32  # the same sum as zlib's, four times as fast
 
-from sandgate_agent.drive import disk, envelope, state
+from sandgate_agent.drive import disk, envelope
+from sandgate_agent.drive.local import state
 
 MAGIC = b"SGJL"
 DATA_MAGIC = b"SGJD"

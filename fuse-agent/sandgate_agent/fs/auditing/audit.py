@@ -12,7 +12,9 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 
 from sandgate.rules import policy, types
-from sandgate_agent.fs import auditfile, auditline, protocol, records, tree
+from sandgate_agent.fs import protocol, tree
+from sandgate_agent.fs.auditing import auditfile, auditline
+from sandgate_agent.fs.resuming import records
 
 MAX_MERGING = 4096
 MAX_BACKLOG_BYTES = 4 << 20

@@ -7,7 +7,8 @@ the server echoed, such as a key's ID, so nothing but the status and the code is
 import re
 from typing import NamedTuple
 
-from sandgate_agent.drive import errors, store
+from sandgate_agent.drive import errors
+from sandgate_agent.drive.backends import store
 
 _STATUS = re.compile(r"status code: (\d{3})\b")
 _CODE = re.compile(r"<Code>([A-Za-z]{1,48})</Code>")

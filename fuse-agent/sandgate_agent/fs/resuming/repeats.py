@@ -5,7 +5,8 @@ worker may have died before it audited the change, so that is done again. A writ
 of attributes are not here: each says exactly what the result must be, and is simply made again.
 """
 
-from sandgate_agent.fs import arguments, drivetree, handlers, moves, wire
+from sandgate_agent.fs import arguments, drivetree, handlers, wire
+from sandgate_agent.fs.enforcing import moves
 from sandgate_agent.fs.server import Server
 from sandgate_agent.fs.wire import Request
 

@@ -12,7 +12,7 @@ import weakref
 
 from sandgate.rules import policy
 from sandgate_agent.drive import api, errors, rows
-from sandgate_agent.fs import guard as guards
+from sandgate_agent.fs.enforcing import guard as guards
 
 EXCHANGE = 2
 ENTRIES_A_TURN = 2000

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable, Iterator
 
 import msgspec
 
-from sandgate_agent.fs import ledger as ledgers
-from sandgate_agent.fs import records
+from sandgate_agent.fs.resuming import ledger as ledgers
+from sandgate_agent.fs.resuming import records
 
 MIN_TAIL_BYTES = 512 << 10
 TAIL_SHARE = 8  # the records since a rewrite are slow to replay, so they stay this much smaller than it

@@ -12,7 +12,8 @@ from typing import BinaryIO, NamedTuple
 import msgspec
 from zlib_ng.zlib_ng import crc32
 
-from sandgate_agent.drive import disk, envelope, errors, layer, rows, segment, state
+from sandgate_agent.drive import disk, envelope, errors, layer, rows
+from sandgate_agent.drive.local import segment, state
 from sandgate_agent.drive.view import View
 
 _BLOCK = 1 << 20

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import msgspec
 import trio
 
-from sandgate_agent.fs import binding, ledger, notebook, protocol, pump, records, watch, wire
+from sandgate_agent.fs import binding, protocol, pump, watch, wire
 from sandgate_agent.fs import connection as connections
 from sandgate_agent.fs import loop as loops
+from sandgate_agent.fs.resuming import ledger, notebook, records
 
 CANNOT_RESEND = "lost its file server, and this kernel cannot resend the requests in flight (Linux 6.9 can)"
 

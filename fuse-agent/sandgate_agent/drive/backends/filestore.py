@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterator
 
 import blake3
 
-from sandgate_agent.drive import disk, errors, space, store
+from sandgate_agent.drive import disk, errors
+from sandgate_agent.drive.backends import store
+from sandgate_agent.drive.local import space
 
 _LOCK_PATIENCE = 10.0
 _LARGE = 1 << 20

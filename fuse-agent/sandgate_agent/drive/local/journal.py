@@ -8,7 +8,8 @@ import os
 import threading
 from collections.abc import Callable
 
-from sandgate_agent.drive import disk, errors, rows, segment, state
+from sandgate_agent.drive import disk, errors, rows
+from sandgate_agent.drive.local import segment, state
 
 
 class Journal:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from sandgate_agent.fs import records
+from sandgate_agent.fs.resuming import records
 
 
 class LastPaths:

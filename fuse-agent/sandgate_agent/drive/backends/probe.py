@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable
 
 from sandgate_agent.drive import errors
-from sandgate_agent.drive import store as stores
+from sandgate_agent.drive.backends import store as stores
 
 ROUNDS = 4
 RACERS = 4

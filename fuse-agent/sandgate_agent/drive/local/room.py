@@ -7,7 +7,9 @@ import os
 import threading
 from collections.abc import Iterator
 
-from sandgate_agent.drive import cache, errors, head, options, rows, space, state, store, tidying
+from sandgate_agent.drive import cache, errors, head, options, rows
+from sandgate_agent.drive.backends import store
+from sandgate_agent.drive.local import space, state, tidying
 from sandgate_agent.drive.view import View
 
 logger = logging.getLogger(__name__)

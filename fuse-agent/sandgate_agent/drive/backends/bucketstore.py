@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, TypeVar
 
 import obstore.exceptions
 
-from sandgate_agent.drive import bucketclients, bucketfaults, errors, store
-from sandgate_agent.drive.bucketfaults import Fault
+from sandgate_agent.drive import errors
+from sandgate_agent.drive.backends import bucketclients, bucketfaults, store
+from sandgate_agent.drive.backends.bucketfaults import Fault
 
 if TYPE_CHECKING:
     from obstore import PutMode

@@ -88,7 +88,7 @@ def directory_of(url: str) -> str | None:
 def _open_directory(parts: urllib.parse.SplitResult) -> Store:
     if parts.netloc not in ("", "localhost") or parts.path[:1] != "/" or parts.query or parts.fragment:
         raise errors.Misconfigured("the store URL does not name a directory; use file:///absolute/directory")
-    from sandgate_agent.drive import filestore
+    from sandgate_agent.drive.backends import filestore
 
     return filestore.FileStore(urllib.parse.unquote(parts.path))
 
@@ -99,7 +99,7 @@ def _open_bucket(parts: urllib.parse.SplitResult) -> Store:
             f"the store URL must be {parts.scheme}://BUCKET/PREFIX, in letters, digits, '.', '_' and '-';"
             " give credentials, the endpoint and the region in environment variables"
         )
-    from sandgate_agent.drive import bucketstore
+    from sandgate_agent.drive.backends import bucketstore
 
     return bucketstore.BucketStore(parts.scheme, parts.netloc, parts.path.strip("/"))
 

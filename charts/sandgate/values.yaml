@@ -10,6 +10,15 @@ workspaceImage:
   repository: sandgate-workspace
   tag: ""
 
+# The namespaces that may have Sandboxes, besides the release's own. They must exist. Empty: all.
+watchNamespaces: []
+
+# Have cert-manager issue the certificate of the webhooks and the data API. Otherwise the operator does.
+certManager:
+  enabled: false
+  # Such as {kind: ClusterIssuer, name: company}. It must fill in ca.crt. Empty: a new self-signed authority.
+  issuerRef: {}
+
 store:
   # s3://bucket/prefix, gs://bucket/prefix or az://container/prefix. Empty: a directory on one node.
   url: ""
@@ -57,6 +66,7 @@ operator:
     requests: {cpu: 50m, memory: 128Mi}
   nodeSelector: {}
   tolerations: []
+  affinity: {}
   priorityClassName: ""
 
 agent:

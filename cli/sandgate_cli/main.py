@@ -17,6 +17,7 @@ from sandgate_cli import (
     rules,
     sandbox,
     secret,
+    selftest,
 )
 from sandgate_cli.rules import explain
 
@@ -26,6 +27,7 @@ app.command("audit")(audit.command)
 app.command("explain", cls=options.Remembering)(options.shared(explain.command))
 app.command("check")(options.shared(check.command))
 app.command("doctor")(options.shared(doctor.command))
+app.command("selftest")(options.shared(selftest.command))
 app.command("mount")(mount.command)
 app.add_typer(rules.acl, name="acl")
 for group in (access, drive, restriction, secret):

@@ -55,10 +55,12 @@ async def main() -> None:
     proxy = FrontProxy(client, context.trust.data_context)
     try:
         await context.trust.establish()
+        if context.trust.issued:
+            await context.trust.issued.establish()
         async with serving.listening(context, proxy, synced=synced):
             await _race(
-                watching.watch(client, context.cache, synced=synced),
-                watching.sweep(client, context.cache),
+                watching.watch(client, context.cache, namespaces=context.settings.watched, synced=synced),
+                watching.sweep(client, context.cache, namespaces=context.settings.watched),
                 context.trust.maintain(),
                 proxy.maintain(),
                 _lead(context, manager, synced),

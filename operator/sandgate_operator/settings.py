@@ -65,3 +65,16 @@ class Settings(Section):
     agent: AgentValues
     keeper: KeeperValues = KeeperValues()
     audit: AuditValues
+    watch_namespaces: list[str] = Field(default_factory=list)
+    # The Secret in which cert-manager keeps the certificate that the API server is shown.
+    issued_secret: str = ""
+
+    @property
+    def watched(self) -> list[str] | None:
+        """None for all. The agents' pods and private secrets are in our own, so it is always among them."""
+        return sorted({self.namespace, *self.watch_namespaces}) if self.watch_namespaces else None
+
+    def refusal_of(self, namespace: str) -> str | None:
+        if not self.watch_namespaces or namespace == self.namespace or namespace in self.watch_namespaces:
+            return None
+        return f"Sandgate does not watch the namespace {namespace}; add it to the chart's watchNamespaces"

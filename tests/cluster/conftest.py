@@ -26,6 +26,12 @@ def installation():
 
 
 @pytest.fixture
+def install(installation):
+    yield support.install
+    support.install()
+
+
+@pytest.fixture
 def organisation(installation):
     """Makes namespaces in which alice, bob and carol are members, and ada is an admin."""
     made = []

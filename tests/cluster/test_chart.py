@@ -1,3 +1,5 @@
+import json
+
 import pytest
 from cluster import support
 from cluster.support import CHART, drive, helm, mount, sandbox
@@ -11,10 +13,20 @@ def test_chart_is_clean_repeatable_and_refuses_unknown_values():
     assert "maxPermisions" in helm("template", CHART, "--set", "drives.maxPermisions=4", check=False).stderr
 
 
-@pytest.fixture
-def install(installation):
-    yield support.install
-    support.install()
+def test_helm_test_checks_a_real_mount_and_can_fail(installation):
+    helm("test", "sandgate")
+    support.eventually(lambda: not support.system.get("sandgate")["items"], what="its objects to go")
+
+    # A quota keeps out the Sandbox's pod, which `selftest` has to report.
+    support.system("create", "quota", "none", "--hard=pods=0")
+    try:
+        support.system.until("quota/none", lambda item: item["status"].get("used"))
+        failed = support.system.sandgate("selftest", "--timeout=5", check=False)
+    finally:
+        support.system("delete", "quota/none")
+    assert failed.returncode == 1
+    assert "PodRejected" in failed.stderr
+    support.eventually(lambda: not support.system.get("sandgate")["items"], what="its objects to go")
 
 
 def test_limit_on_permissions_can_be_raised(install, alice):
@@ -40,22 +52,51 @@ def test_token_is_renewed_in_place_with_no_write_to_the_sandbox(install, alice):
     assert alice.get("sandbox/s")["metadata"]["resourceVersion"] == version
 
 
-def test_reinstalling_finds_everything_again(kube, alice):
+def whole_cluster(*arguments, stdin):
+    """kubectl with no namespace, for manifests that name several."""
+    return support.run(*support.system.command[:3], *arguments, "-f", "-", stdin=stdin)
+
+
+def test_uninstalling_blocks_nothing_and_rendered_manifests_find_everything_again(kube, alice):
     alice.apply(drive(), sandbox("s", mount()))
     alice.ready("s")
     alice.sh("s", "echo kept >/workspace/f")
     pod = alice.status()["podName"]
 
+    rendered = helm("template", "sandgate", CHART).stdout
+    hooks = "mutatingwebhookconfigurations,validatingwebhookconfigurations,apiservices"
+
     helm("uninstall", "sandgate", "--wait")
     try:
         support.eventually(lambda: not support.system.get("pods")["items"])
+        assert kube.get(hooks, "-l", "app.kubernetes.io/name=sandgate")["items"] == []
+        kube("create", "namespace", f"{kube.namespace}-other")
+        kube("delete", "namespace", f"{kube.namespace}-other", "--timeout=120s")
         # With no admission, this is stored. Its misspelling must not come to mean "anyone".
         kube.apply(drive("unchecked", permisions=[{"labels": {"a": "b"}}]), sandbox("unchecked"))
-    finally:
-        helm("install", "sandgate", CHART, "--wait")
-        support.eventually(support.installation_is_up)
 
-    alice.replaced("s", pod)
+        whole_cluster("apply", "--server-side", stdin=rendered)
+
+        support.eventually(support.installation_is_up)
+        alice.replaced("s", pod)
+        # A plain render has the test's pod too.
+        support.system.until("pod/sandgate-selftest", lambda item: item["status"]["phase"] == "Succeeded")
+        assert whole_cluster("diff", "--server-side", stdin=rendered).stdout == ""
+    finally:
+        support.system("delete", "pod,role,rolebinding,sa", "-l", "app.kubernetes.io/name=sandgate-selftest")
+        helm("install", "sandgate", CHART, "--wait", "--take-ownership", "--force-conflicts")
+        support.eventually(support.installation_is_up)
+        # Or kubectl's claim on the fields would stand in the way of later upgrades.
+        plain = helm("template", "sandgate", CHART, "--skip-tests").stdout
+        for item in json.loads(whole_cluster("get", "-o=json", "--show-managed-fields", stdin=plain).stdout)[
+            "items"
+        ]:
+            meta = item["metadata"]
+            kept = [each for each in meta["managedFields"] if each["manager"] != "kubectl"]
+            where = support.Kubectl(meta.get("namespace", "default"))
+            where.patch(f"{item['kind']}/{meta['name']}", "/metadata/managedFields", kept or [{}])
+
+    alice.ready("s")
     assert alice.sh("s", "cat /workspace/f") == "kept"
     assert "did you mean 'permissions'" in alice.reason("drive/unchecked", "InvalidSpec")
     assert "never passed admission" in alice.reason("unchecked", "InvalidSpec")

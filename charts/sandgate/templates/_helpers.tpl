@@ -29,9 +29,20 @@ store: {{ toJson .Values.store }}
 audit: {{ toJson .Values.audit }}
 agent: {{ toJson .Values.agent }}
 keeper: {{ toJson (.Values.keeper | default dict) }}
+watchNamespaces: {{ toJson (.Values.watchNamespaces | default list) }}
+issuedSecret: {{ if (.Values.certManager).enabled }}sandgate-operator-tls{{ else }}""{{ end }}
 {{- end }}
 
-{{/* The operator adds the CA bundle, so that two renders are the same. Takes (list $ "path"). */}}
+{{/* Metadata for the objects that need the CA bundle. */}}
+{{- define "sandgate.trusting" -}}
+labels: {{- include "sandgate.labels" . | nindent 2 }}
+{{- if (.Values.certManager).enabled }}
+annotations:
+  cert-manager.io/inject-ca-from: {{ .Release.Namespace }}/sandgate-operator
+{{- end }}
+{{- end }}
+
+{{/* The CA bundle is added in the cluster, so that two renders are the same. Takes (list $ "path"). */}}
 {{- define "sandgate.webhook" -}}
 admissionReviewVersions: [v1]
 failurePolicy: Fail

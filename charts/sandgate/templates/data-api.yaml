@@ -1,9 +1,9 @@
-# The operator adds the CA bundle.
+# The operator or cert-manager adds the CA bundle.
 apiVersion: apiregistration.k8s.io/v1
 kind: APIService
 metadata:
   name: v1alpha1.data.sandgate.dev
-  labels: {{- include "sandgate.labels" . | nindent 4 }}
+  {{- include "sandgate.trusting" . | nindent 2 }}
 spec:
   group: data.sandgate.dev
   version: v1alpha1

@@ -5,10 +5,11 @@ metadata:
   namespace: {{ .Release.Namespace | quote }}
   labels: {{- include "sandgate.labels" . | nindent 4 }}
 ---
+# Bound in each watched namespace, or in all.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
-  name: sandgate-operator
+  name: sandgate-operator-namespaces
   labels: {{- include "sandgate.labels" . | nindent 4 }}
 rules:
   - apiGroups: [sandgate.dev]
@@ -43,13 +44,16 @@ rules:
   - apiGroups: [""]
     resources: [secrets]
     verbs: [list, watch]
-  - apiGroups: [apiregistration.k8s.io]
-    resources: [apiservices]
-    resourceNames: [v1alpha1.data.sandgate.dev]
-    verbs: [get, patch]
   - apiGroups: [""]
     resources: [events]
     verbs: [create]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: sandgate-operator
+  labels: {{- include "sandgate.labels" . | nindent 4 }}
+rules:
   - apiGroups: [""]
     resources: [namespaces]
     verbs: [get]
@@ -59,10 +63,17 @@ rules:
   - apiGroups: [authorization.k8s.io]
     resources: [subjectaccessreviews]
     verbs: [create]
+  {{- if not (.Values.certManager).enabled }}
+  # To add the CA bundle.
+  - apiGroups: [apiregistration.k8s.io]
+    resources: [apiservices]
+    resourceNames: [v1alpha1.data.sandgate.dev]
+    verbs: [get, patch]
   - apiGroups: [admissionregistration.k8s.io]
     resources: [mutatingwebhookconfigurations, validatingwebhookconfigurations]
     resourceNames: [sandgate]
     verbs: [get, patch]
+  {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
@@ -107,6 +118,21 @@ metadata:
   {{- end }}
   labels: {{- include "sandgate.labels" $ | nindent 4 }}
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: {{ . }}, name: sandgate-operator}
+subjects:
+  - {kind: ServiceAccount, name: sandgate-operator, namespace: {{ $.Release.Namespace | quote }}}
+{{- end }}
+{{- $watched := .Values.watchNamespaces }}
+{{- range empty $watched | ternary (list "") (append ($watched | default list) .Release.Namespace | uniq) }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: {{ if not . }}Cluster{{ end }}RoleBinding
+metadata:
+  name: sandgate-operator-namespaces
+  {{- with . }}
+  namespace: {{ . | quote }}
+  {{- end }}
+  labels: {{- include "sandgate.labels" $ | nindent 4 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: sandgate-operator-namespaces}
 subjects:
   - {kind: ServiceAccount, name: sandgate-operator, namespace: {{ $.Release.Namespace | quote }}}
 {{- end }}

@@ -2,7 +2,7 @@ apiVersion: admissionregistration.k8s.io/v1
 kind: MutatingWebhookConfiguration
 metadata:
   name: sandgate
-  labels: {{- include "sandgate.labels" . | nindent 4 }}
+  {{- include "sandgate.trusting" . | nindent 2 }}
 webhooks:
   - name: manifests.sandgate.dev
     {{- include "sandgate.webhook" (list . "stamp") | nindent 4 }}
@@ -20,7 +20,7 @@ apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingWebhookConfiguration
 metadata:
   name: sandgate
-  labels: {{- include "sandgate.labels" . | nindent 4 }}
+  {{- include "sandgate.trusting" . | nindent 2 }}
 webhooks:
   - name: manifests.sandgate.dev
     {{- include "sandgate.webhook" (list . "validate") | nindent 4 }}

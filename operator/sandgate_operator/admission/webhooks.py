@@ -35,8 +35,17 @@ def routes(context: Context) -> list[web.RouteDef]:
     return [web.post("/admission/{name}", serve)]
 
 
+def _require_watched(context: Context, review: Review) -> None:
+    """What is left in a namespace that is no longer watched can still be deleted."""
+    leaving = review.operation == "DELETE" or "deletionTimestamp" in review.old.get("metadata", {})
+    refusal = context.settings.refusal_of(review.namespace)
+    if refusal and (not leaving or review.resource == "pods"):
+        raise Forbidden(refusal)
+
+
 async def _decide(context: Context, name: str, review: Review) -> Json:
     try:
+        _require_watched(context, review)
         admitted = await _HANDLERS[name](context, review)
     except Invalid as error:
         # With 422, kubectl would print only the details, and a webhook's are dropped.

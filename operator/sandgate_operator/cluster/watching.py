@@ -7,6 +7,7 @@ a change to any of them has to lead to the same reconcile, one at a time.
 import asyncio
 import datetime
 import logging
+from collections.abc import Sequence
 from typing import Any
 
 import kopf
@@ -48,7 +49,9 @@ def _tables(cache: Cache) -> list[Table[Any]]:
     ]
 
 
-async def watch(client: api.Api, cache: Cache, *, synced: asyncio.Event) -> None:
+async def watch(
+    client: api.Api, cache: Cache, *, synced: asyncio.Event, namespaces: Sequence[str] | None = None
+) -> None:
     """Run until the process is told to stop."""
     await _until_kinds_exist(client)
     registry = kopf.OperatorRegistry()
@@ -73,7 +76,13 @@ async def watch(client: api.Api, cache: Cache, *, synced: asyncio.Event) -> None
     settings.watching.client_timeout = 660
     for kind, selector in _SELECTORS.items():
         settings.watching.label_selectors[kind.api_version, kind.plural] = selector
-    await kopf.operator(registry=registry, settings=settings, clusterwide=True, standalone=True)
+    await kopf.operator(
+        registry=registry,
+        settings=settings,
+        clusterwide=namespaces is None,
+        namespaces=namespaces or (),
+        standalone=True,
+    )
 
 
 async def _until_kinds_exist(client: api.Api) -> None:
@@ -110,20 +119,25 @@ def _register(registry: kopf.OperatorRegistry, table: Table[Any], synced: asynci
         synced.set()
 
 
-async def sweep(client: api.Api, cache: Cache) -> None:
+async def sweep(client: api.Api, cache: Cache, *, namespaces: Sequence[str] | None = None) -> None:
     """Drop what was deleted while a watch was broken: a new listing says nothing of that."""
-    names_only = {"Accept": "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"}
     while True:
         await asyncio.sleep(_SWEEP_SECONDS)
         for table in _tables(cache):
             known = list(table.items.values())
-            query = {"labelSelector": _SELECTORS.get(table.kind, "")}
             try:
-                listing = await client.request("GET", table.kind.path(), query=query, headers=names_only)
+                alive = await _uids(client, table.kind, None if table.kind == api.NODES else namespaces)
             except api.ApiError as error:
                 logger.warning("Cannot list %s: %s", table.kind.plural, error)
                 continue
-            alive = {item["metadata"]["uid"] for item in listing["items"] or ()}
             for item in known:
                 if item["metadata"]["uid"] not in alive:
                     table.drop(item)
+
+
+async def _uids(client: api.Api, kind: api.Kind, namespaces: Sequence[str] | None) -> set[str]:
+    names_only = {"Accept": "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"}
+    query = {"labelSelector": _SELECTORS.get(kind, "")}
+    paths = [kind.path(each) for each in namespaces] if namespaces else [kind.path()]
+    listings = [await client.request("GET", path, query=query, headers=names_only) for path in paths]
+    return {item["metadata"]["uid"] for listing in listings for item in listing["items"] or ()}

@@ -26,6 +26,9 @@ def routes(context: Context, proxy: FrontProxy) -> list[web.RouteDef]:
         async def serve(request: web.Request) -> web.StreamResponse:
             try:
                 caller = proxy.caller(request)
+                namespace = request.match_info.get("namespace")
+                if namespace and (refusal := context.settings.refusal_of(namespace)):
+                    raise Failure(403, "Forbidden", refusal)
                 await installation.learn_store_node(context)
                 return await handler(context, request, caller)
             except Failure as error:

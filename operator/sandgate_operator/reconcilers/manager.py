@@ -87,7 +87,15 @@ class Manager:
         ]
         for queue, _, everything in work:
             queue.open(everything)
-        await asyncio.gather(*(queue.run(reconcile) for queue, reconcile, _ in work))
+        await asyncio.gather(*(queue.run(self._if_watched(reconcile)) for queue, reconcile, _ in work))
+
+    def _if_watched(self, reconcile: Reconcile) -> Reconcile:
+        """Agents also report pods of a namespace that is no longer watched, which would look abandoned."""
+
+        async def guarded(key: Key) -> float | None:
+            return None if key[0] and self._context.settings.refusal_of(key[0]) else await reconcile(key)
+
+        return guarded
 
     def _all_reports(self) -> list[assignment.Report]:
         return [report for link in self._context.fleet.connected() for report in link.reports.values()]

@@ -27,6 +27,8 @@ class Sweeper:
             self._suspects = {
                 (namespace, each): self._suspects.get((namespace, each), now)
                 for namespace, ids in stored.items()
+                # The cache knows nothing of what refers to those of a namespace that is not watched.
+                if not self._context.settings.refusal_of(namespace)
                 for each in ids
                 if not each.startswith(used.get(namespace, ()))
             }

@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from sandgate_operator.trust.keys import Keys
 
 
-def present(context: ssl.SSLContext, material: Mapping[str, bytes]) -> None:
+def present(context: ssl.SSLContext, material: Mapping[str, bytes], name: str = "operator") -> None:
     # The ssl module reads a key only from a file; this one never touches a disk.
     with open(os.memfd_create("operator.pem"), "wb", buffering=0) as file:
-        file.write(material["operator.crt"] + material["operator.key"])
+        file.write(material[f"{name}.crt"] + b"\n" + material[f"{name}.key"])
         context.load_cert_chain(f"/proc/self/fd/{file.fileno()}")
 
 

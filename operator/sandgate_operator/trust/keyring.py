@@ -14,7 +14,7 @@ from sandgate import names, quantities, tls
 from sandgate.models.base import Json
 from sandgate_operator import settings
 from sandgate_operator.cluster import api
-from sandgate_operator.trust import contexts, keys, publishing, rollcall, rotation, tokens
+from sandgate_operator.trust import contexts, issued, keys, publishing, rollcall, rotation, tokens
 
 logger = logging.getLogger(__name__)
 
@@ -40,6 +40,8 @@ class Trust:
         self.server_context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         self.data_context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         self.agent_context = tls.Replaceable(ssl.PROTOCOL_TLS_CLIENT)
+        self._servers = self.server_context, self.data_context
+        self.issued = issued.Certificate(client, values, self._servers) if values.issued_secret else None
 
     async def establish(self) -> None:
         while True:
@@ -60,9 +62,11 @@ class Trust:
         while True:
             await asyncio.sleep(_CHECK_SECONDS)
             await self.establish()
+            if self.issued:
+                await self.issued.refresh()
 
     async def _refresh(self) -> None:
-        places = publishing.Places(self._client, self._namespace)
+        places = publishing.Places(self._client, self._namespace, injecting=self.issued is None)
         await places.read()
         found = await self._client.find(api.SECRETS, self._namespace, KEYS)
         item = found or {"metadata": {"namespace": self._namespace, "name": KEYS}}
@@ -98,7 +102,7 @@ class Trust:
         # All that can fail comes first, so that damaged keys leave the good ones in use.
         signer, jwks = tokens.Signer(new.current["token.key"], seal_key=new.seal), new.jwks()
         towards_agents, proving = contexts.towards_agents(new), contexts.proving(new)
-        for context in (self.server_context, self.data_context):
+        for context in () if self.issued else self._servers:
             contexts.present(context, new.current)
         if self._keys and self._keys.stage != new.stage:
             logger.info("The rotation of the keys is at the stage %s", new.stage)

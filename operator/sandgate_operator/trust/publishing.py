@@ -10,6 +10,12 @@ from sandgate_operator.trust.keys import Keys
 
 AGENT_KEYS = "sandgate-agent-keys"
 PUBLIC = "sandgate-trust"
+# What tells the API server whose certificates to accept from us.
+_BUNDLED = {
+    api.MUTATING_WEBHOOKS: settings.NAME,
+    api.VALIDATING_WEBHOOKS: settings.NAME,
+    api.API_SERVICES: settings.DATA_API,
+}
 
 
 def secret_data(values: Mapping[str, bytes]) -> dict[str, str]:
@@ -19,18 +25,15 @@ def secret_data(values: Mapping[str, bytes]) -> dict[str, str]:
 class Places:
     """Read them before the keys: a replica with stale keys then loses each compare-and-swap."""
 
-    def __init__(self, client: api.Api, namespace: str) -> None:
+    def __init__(self, client: api.Api, namespace: str, *, injecting: bool = True) -> None:
         self._client, self._namespace = client, namespace
+        self._bundled = _BUNDLED if injecting else {}
         self._found: dict[api.Kind, Json | None] = {}
 
     async def read(self) -> None:
         for kind, name in ((api.SECRETS, AGENT_KEYS), (api.CONFIG_MAPS, PUBLIC)):
             self._found[kind] = await self._client.find(kind, self._namespace, name)
-        for kind, name in (
-            (api.MUTATING_WEBHOOKS, settings.NAME),
-            (api.VALIDATING_WEBHOOKS, settings.NAME),
-            (api.API_SERVICES, settings.DATA_API),
-        ):
+        for kind, name in self._bundled.items():
             self._found[kind] = await self._client.request("GET", kind.path(None, name))
 
     async def fill(self, keys: Keys) -> bool:
@@ -38,9 +41,7 @@ class Places:
         bundle = base64.b64encode(keys.authorities).decode()
         written = [
             await self._store(api.SECRETS, AGENT_KEYS, secret_data(keys.for_agents())),
-            await self._inject(api.MUTATING_WEBHOOKS, bundle),
-            await self._inject(api.VALIDATING_WEBHOOKS, bundle),
-            await self._inject(api.API_SERVICES, bundle),
+            *[await self._inject(kind, bundle) for kind in self._bundled],
             # Last, since it tells an administrator that the stage has been reached.
             await self._store(api.CONFIG_MAPS, PUBLIC, keys.for_anyone()),
         ]

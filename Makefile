@@ -1,5 +1,5 @@
 .DEFAULT_GOAL := help
-.PHONY: help setup lock lint generate cluster images s3 install install-s3 bench bench-pod bench-scale bench-claims bench-idle bench-restart demo test test-unit test-mount test-cluster soak churn down
+.PHONY: help setup lock lint generate dist cluster images s3 install install-s3 bench bench-pod bench-scale bench-claims bench-idle bench-restart demo test test-unit test-mount test-cluster soak churn down
 .NOTPARALLEL:
 
 BIN := .venv/bin
@@ -23,7 +23,10 @@ lint: setup ## Check style, types, imports and the shell scripts
 	$(BIN)/shellcheck .ci/run $$(find dev fuse-agent -name '*.sh')
 
 generate: setup ## Write the generated files again
-	$(BIN)/python dev/generate.py
+	$(BIN)/python dev/generate
+
+dist: setup ## Build the wheel and the chart into dist/, with the schemas, examples and demo
+	@dev/dist.sh
 
 cluster: setup ## Start the local two-node cluster, or keep a healthy one
 	@dev/up.sh
@@ -66,7 +69,7 @@ test: install ## Run every test (ARGS go to pytest)
 	$(IN_CLUSTER) $(BIN)/pytest $(ARGS)
 
 test-unit: setup ## Run the tests that need neither a mount nor a cluster
-	$(BIN)/pytest --ignore=tests/mount --ignore=tests/cluster $(ARGS)
+	$(BIN)/pytest --ignore=tests/mount --ignore=tests/shipping/test_installing.py --ignore=tests/cluster $(ARGS)
 
 test-mount: setup ## Run the tests on real FUSE mounts
 	$(BIN)/pytest tests/mount $(ARGS)

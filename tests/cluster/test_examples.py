@@ -6,7 +6,7 @@ import yaml
 from cluster import support
 
 TOKEN = "t0p-s3cret-t0ken"
-EXAMPLES = sorted(path for path in (support.ROOT / "examples").rglob("*") if path.is_file())
+EXAMPLES = sorted((support.ROOT / "examples").glob("*.yaml"))
 
 
 def minimal(kube):
@@ -83,9 +83,13 @@ def test_example_does_what_it_says(kube, ada, example):
     globals()[example.stem.replace("-", "_")](alice)
 
 
-def test_demo_runs_to_its_end(kube):
+def test_packaged_chart_runs_the_demo_outside_the_checkout(kube, tmp_path, monkeypatch):
+    support.run(support.ROOT / "dev/dist.sh", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    (chart,) = tmp_path.glob("sandgate-*.tgz")
+    support.helm("upgrade", "sandgate", chart, "--wait", "--reset-values")
     path = f"PATH={support.ROOT / '.dev/bin'}:{os.environ['PATH']}"
-    demo = support.ROOT / "dev/demo.sh"
+    demo = tmp_path / "demo/demo.sh"
 
     shown = support.run(
         "env", path, f"KUBECONFIG={support.KUBECONFIG}", demo, kube.namespace, timeout=500

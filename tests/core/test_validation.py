@@ -135,6 +135,6 @@ def test_every_field_is_described_and_none_is_pruned(kind):
 
 
 def test_generated_files_are_current():
-    stale = subprocess.run([sys.executable, support.ROOT / "dev/generate.py", "--check"], capture_output=True)
+    stale = subprocess.run([sys.executable, support.ROOT / "dev/generate", "--check"], capture_output=True)
 
     assert (stale.returncode, stale.stdout) == (0, b""), "run `make generate`"

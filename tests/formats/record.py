@@ -1,0 +1,115 @@
+"""Writes the fixtures of a new format version. Those of a released version never change.
+
+usage: python tests/formats/record.py FOLDER    (as root, with the local cluster installed)
+"""
+
+import json
+import pathlib
+import sys
+import tarfile
+import tempfile
+
+sys.path.insert(0, str(pathlib.Path(__file__).resolve().parents[1]))
+
+from audit import support as audits
+from cluster import support as cluster
+from drive import support as drives
+from drive.support import NAME, NAMESPACE, put
+from formats import contents
+from mount import overlays
+
+from sandgate_agent.drive import catalog
+from sandgate_agent.drive.history import snapshots
+from sandgate_agent.node.audit import spool
+
+
+def pack(target, folder, *names):
+    def anonymous(member):
+        member.uid, member.gid, member.uname, member.gname = 0, 0, "", ""
+        return member
+
+    with tarfile.open(target, "w:gz") as archive:
+        for name in names:
+            archive.add(folder / name, name, filter=anonymous)
+
+
+def drive(target, scratch):
+    world = drives.World(scratch)
+    catalog.set_record(world.url, NAMESPACE, NAME, contents.RECORD)
+    writer = world.open()
+    put(writer, b"old", b"only in the snapshot")
+    writer.flush()
+    snapshots.take(world.url, NAMESPACE, "before", drive=NAME, uid=None)
+    writer.unlink(drives.ROOT, b"old")
+    contents.fill(writer)
+    writer.close()
+    catalog.create(world.url, NAMESPACE, "deleted", contents.RECORD)
+    catalog.trash(world.url, NAMESPACE, "deleted")
+    pack(target, scratch, "store")
+
+
+def journal(target, scratch):
+    world = drives.World(scratch)
+    writer = world.open(store_url="file:///srv/drives")
+    put(writer, b"old", b"published")
+    writer.flush()
+    writer.unlink(drives.ROOT, b"old")
+    contents.fill(writer)
+    writer.fsync()
+    writer.abandon()
+    pack(target, scratch, "store", "a/state")
+
+
+def checkpoint(target, _scratch):
+    with overlays.Yard() as yard:
+        box = yard.container()
+        box.sh(contents.CHANGES)
+        yard.take(box, "one")
+        pack(target, yard.path, "store")
+
+
+def audit(target, scratch):
+    """One record at each stage: in the store, in a batch, and in the file that workers append to."""
+    root, store = scratch / "audit", audits.Store(scratch / "store")
+    root.mkdir()
+    held = spool.Spool(root, audits.BOX, limit=1 << 20)
+    audits.write(root, ["/shipped"])
+    held.seal(lambda _: None)
+    held.ship(store.send)
+    audits.write(root, ["/sealed"])
+    held.seal(lambda _: None)
+    audits.write(root, ["/appended"], allowed=True)
+    pack(target, scratch, "store", "audit")
+
+
+def objects(target):
+    kube = cluster.Kubectl("acme")
+    kube("create", "namespace", "acme")
+    try:
+        kube("create", "rolebinding", "ada", "--clusterrole=sandgate-admin", "--user=ada")
+        ada, team = kube.as_("ada"), {"team": "backend"}
+        ada.apply(
+            cluster.manifest("SandboxPolicy", "default", {"defaultAccessMode": "Private"}),
+            cluster.template(),
+            cluster.drive(quota="1Gi", permissions=[{"labels": team}]),
+            cluster.sandbox("s", cluster.mount(acls=cluster.rules(rw="/workspace/**")), labels=team),
+            cluster.sandbox("paused"),
+            cluster.snapshot(),
+            cluster.sandbox_snapshot(),
+        )
+        ada.ready("s", "paused", "drivesnapshot/snap", "sandboxsnapshot/snap")
+        ada.pause("paused")
+        target.write_text(json.dumps(kube.get("sandgate")["items"], indent=1) + "\n")
+    finally:
+        kube("delete", "namespace", "acme")
+
+
+if __name__ == "__main__":
+    folder = pathlib.Path(sys.argv[1])
+    folder.mkdir(exist_ok=True)
+    for record in (drive, journal, checkpoint, audit):
+        if not (file := folder / f"{record.__name__}.tar.gz").exists():
+            with tempfile.TemporaryDirectory() as made:
+                record(file, pathlib.Path(made))
+    if not (file := folder / "objects.json").exists():
+        objects(file)

@@ -1,0 +1,4 @@
+# What every organisation gets.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources: [policy.yaml, template.yaml]

@@ -27,27 +27,21 @@ spec:
     - name: Ready
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].status
-      priority: 0
     - name: Reason
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].reason
-      priority: 0
     - name: Template
       type: string
       jsonPath: .spec.template
-      priority: 0
     - name: Access
       type: string
       jsonPath: .spec.access.mode
-      priority: 0
     - name: Pod
       type: string
       jsonPath: .status.podName
-      priority: 0
     - name: Owner
       type: string
       jsonPath: .spec.owner
-      priority: 0
     - name: Node
       type: string
       jsonPath: .status.nodeName
@@ -55,7 +49,6 @@ spec:
     - name: Age
       type: date
       jsonPath: .metadata.creationTimestamp
-      priority: 0
     - name: Message
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].message

@@ -27,19 +27,15 @@ spec:
     - name: Ready
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].status
-      priority: 0
     - name: Reason
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].reason
-      priority: 0
     - name: Sandboxes
       type: integer
       jsonPath: .status.sandboxes
-      priority: 0
     - name: Idle
       type: integer
       jsonPath: .status.idle
-      priority: 0
     - name: Paths
       type: string
       jsonPath: .spec.volumeMounts[*].mountPath
@@ -47,7 +43,6 @@ spec:
     - name: Age
       type: date
       jsonPath: .metadata.creationTimestamp
-      priority: 0
     - name: Message
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].message

@@ -82,7 +82,8 @@ def definition(kind: type[Resource]) -> Json:
         "storage": True,
         "subresources": {"status": {}},
         "additionalPrinterColumns": [
-            {"name": title, "type": type_, "jsonPath": path, "priority": int(wide)}
+            # The API server drops a priority of 0, which would then always show as a difference.
+            {"name": title, "type": type_, "jsonPath": path} | ({"priority": 1} if wide else {})
             for title, type_, path, wide in columns
         ],
         "schema": {"openAPIV3Schema": schema(kind)},

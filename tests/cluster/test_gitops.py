@@ -54,15 +54,18 @@ def test_any_order_converges_and_a_repeat_changes_nothing(kube, pipeline, manife
     manifests.sort(key=lambda each: order.index(each["kind"]))
     if flags:
         random.Random(1).shuffle(manifests)
+    # A sync must leave alone what an owner chose, where the manifest is silent.
+    for each in manifests:
+        if each["metadata"]["name"] == "alice":
+            each["spec"].pop("access", None)
 
     pipeline.apply(*manifests, verb=("apply", *flags))
 
     settled(kube)
     assert kube.as_("bob").sh("bob", "echo mine >/workspace/f; cat /workspace/f") == "mine"
-    assert [kube.get(f"sandbox/{name}")["spec"]["access"]["mode"] for name in ("alice", "bob")] == [
-        "Private"
-    ] * 2
-    kube.as_("alice").sandgate("access", "shared", "alice")
+    assert kube.get("sandbox/bob")["spec"]["access"]["mode"] == "Private"
+    chosen = "shared" if kube.get("sandbox/alice")["spec"]["access"]["mode"] == "Private" else "private"
+    kube.as_("alice").sandgate("access", chosen, "alice")
     settled(kube)
     support.eventually(lambda: len(kube.get("pods", "-l", "sandgate.dev/sandbox")["items"]) == 2)
     before = written(kube)

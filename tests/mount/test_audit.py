@@ -115,7 +115,7 @@ def test_the_agent_can_append_a_record_without_fuse(spec):
     script = f"""if 1:
         import sys; sys.modules["trio"] = None
         from sandgate_agent.fs.protocol import AuditSpec
-        from sandgate_agent.fs import audit
+        from sandgate_agent.fs.auditing import audit
         audit.append({spec!r}, operation="exec", allowed=False, user="ada")
     """
     support.run(sys.executable, "-c", script)

@@ -12,7 +12,7 @@ from sandgate_agent.fs.resuming import ledger
 
 COUNTING = """
 import itertools, sys
-from sandgate_agent.fs import ledger
+from sandgate_agent.fs.resuming import ledger
 book = ledger.Ledger(int(sys.argv[1]))
 first = max((int(record) + 1 for record in book.records()), default=0)
 print(flush=True)

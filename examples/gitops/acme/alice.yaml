@@ -10,8 +10,9 @@ apiVersion: sandgate.dev/v1alpha1
 kind: Sandbox
 metadata: {name: alice}
 spec:
-  # No `access` and no `paused`, so that a sync does not undo what the owner chose.
+  # No `paused`, so that a sync does not undo a pause.
   owner: alice
   template: desk
+  access: {mode: Private}  # the policy's default binds only if the policy is applied first
   mounts:
     - {drive: alice, mountPoint: /workspace}

@@ -27,27 +27,21 @@ spec:
     - name: Ready
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].status
-      priority: 0
     - name: Reason
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].reason
-      priority: 0
     - name: Mode
       type: string
       jsonPath: .spec.accessMode
-      priority: 0
     - name: Writer
       type: string
       jsonPath: .status.writer.sandbox
-      priority: 0
     - name: Waiters
       type: integer
       jsonPath: .status.waiters
-      priority: 0
     - name: Quota
       type: string
       jsonPath: .spec.quota
-      priority: 0
     - name: Used
       type: integer
       jsonPath: .status.usedBytes
@@ -59,7 +53,6 @@ spec:
     - name: Age
       type: date
       jsonPath: .metadata.creationTimestamp
-      priority: 0
     - name: Message
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].message

@@ -27,27 +27,21 @@ spec:
     - name: Ready
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].status
-      priority: 0
     - name: Reason
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].reason
-      priority: 0
     - name: Drive
       type: string
       jsonPath: .spec.drive
-      priority: 0
     - name: Used
       type: integer
       jsonPath: .status.usedBytes
-      priority: 0
     - name: Taken
       type: date
       jsonPath: .status.takenAt
-      priority: 0
     - name: Age
       type: date
       jsonPath: .metadata.creationTimestamp
-      priority: 0
     - name: Message
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].message

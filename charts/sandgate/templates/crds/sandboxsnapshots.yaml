@@ -27,23 +27,18 @@ spec:
     - name: Ready
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].status
-      priority: 0
     - name: Reason
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].reason
-      priority: 0
     - name: Sandbox
       type: string
       jsonPath: .spec.sandbox
-      priority: 0
     - name: Size
       type: integer
       jsonPath: .status.bytes
-      priority: 0
     - name: Taken
       type: date
       jsonPath: .status.takenAt
-      priority: 0
     - name: Template
       type: string
       jsonPath: .status.template
@@ -51,7 +46,6 @@ spec:
     - name: Age
       type: date
       jsonPath: .metadata.creationTimestamp
-      priority: 0
     - name: Message
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].message

@@ -59,5 +59,7 @@ def against_rival(where: str, medians: Medians) -> Iterator[Target]:
 
 
 def against_disk(where: str, medians: Medians, *, most: float) -> Iterator[Target]:
-    for name, bound in (TOTAL, most), ("read_big", 1.3):
-        yield Target(f"{where}, {name}, {OURS} / {DISK}", medians[OURS][name] / medians[DISK][name], bound)
+    for name, bound in (TOTAL, most), ("read_big", 1.3), ("cached_reads", 1.3):
+        if name in medians[OURS]:
+            ratio = medians[OURS][name] / medians[DISK][name]
+            yield Target(f"{where}, {name}, {OURS} / {DISK}", ratio, bound)

@@ -19,7 +19,10 @@ from collections.abc import Callable
 MIB, BLOCK = 1 << 20, 4096
 NINE = "untar", "grep", "grep_again", "git_add", "git_status", "write_big", "read_big", "tiny_writes", "rm"
 TOOLS = "pip_install", "npm_install"
-OTHERS = "sqlite", "random_writes", "random_reads", "creates", "stats", "removals", "four_clients"
+OTHERS = (
+    *("sqlite", "random_writes", "random_reads", "cached_reads"),
+    *("creates", "stats", "removals", "four_clients"),
+)
 # Another file system may gather these in the kernel. Sandgate checks each against the rules.
 TINY_WRITES = "tiny_writes", "random_writes"
 
@@ -68,11 +71,7 @@ class Workloads:
             return file.tell()
 
     def read_big(self) -> object:
-        block, sample = bytearray(MIB), 0
-        with open("big", "rb", buffering=0) as file:
-            while file.readinto(block):
-                sample = zlib.crc32(block[:64], sample)
-        return sample
+        return _read("big")
 
     def tiny_writes(self) -> object:
         with open("tiny", "wb", buffering=0) as file:
@@ -121,6 +120,13 @@ class Workloads:
                 checksum = zlib.crc32(os.pread(file.fileno(), BLOCK, offset), checksum)
         return checksum
 
+    def _before_cached_reads(self) -> None:
+        _read("random")
+        time.sleep(2)  # `read_big` shares the machine with the upload of its file, and this does not
+
+    def cached_reads(self) -> object:
+        return [_read("random") for _ in range(16)]
+
     def creates(self) -> object:
         os.mkdir("many")
         for number in range(self._files):
@@ -164,6 +170,14 @@ class Workloads:
         start = time.perf_counter()
         evidence = work()
         return time.perf_counter() - start, evidence
+
+
+def _read(path: str) -> int:
+    block, sample = bytearray(MIB), 0
+    with open(path, "rb", buffering=0) as file:
+        while file.readinto(block):
+            sample = zlib.crc32(block[:64], sample)
+    return sample
 
 
 if __name__ == "__main__":

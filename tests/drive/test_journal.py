@@ -1,5 +1,6 @@
 import errno
 import os
+import threading
 import tracemalloc
 
 import pytest
@@ -7,7 +8,7 @@ from drive import support
 from drive.support import ROOT, put
 
 from sandgate_agent.drive import errors, writer
-from sandgate_agent.drive.local import segment, state
+from sandgate_agent.drive.local import segment, state, writeback
 
 
 @pytest.fixture
@@ -217,3 +218,28 @@ def test_after_a_failed_flush_no_later_one_is_believed(drive, monkeypatch):
         with pytest.raises(errors.JournalFailed):
             operation()
     assert "the disk failed" in drive.status().fault
+
+
+def test_a_disk_that_is_slow_to_take_a_stream_holds_up_no_write(world, monkeypatch):
+    asked, entered, free = [], threading.Event(), threading.Event()
+    real = writeback._start
+
+    def slow(file, start, end):
+        asked.append((start, end))
+        entered.set()
+        free.wait()
+        real(file, start, end)
+
+    monkeypatch.setattr(writeback, "_start", slow)
+    monkeypatch.setattr(writeback, "STEP", 128 << 10)
+    drive, content = world.open(), {b"%d" % number: os.urandom(200_000) for number in range(4)}
+    try:
+        for name, data in content.items():
+            put(drive, name, data)
+        assert entered.wait(30)
+        assert asked == [(0, 128 << 10)]
+    finally:
+        free.set()
+    drive.abandon()
+
+    assert list(support.files(world.open()).values()) == list(content.values())

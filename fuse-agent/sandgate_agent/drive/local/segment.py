@@ -10,7 +10,7 @@ import struct
 from zlib_ng.zlib_ng import crc32  # the same sum as zlib's, four times as fast
 
 from sandgate_agent.drive import disk, envelope
-from sandgate_agent.drive.local import state
+from sandgate_agent.drive.local import state, writeback
 
 MAGIC = b"SGJL"
 DATA_MAGIC = b"SGJD"
@@ -37,6 +37,7 @@ class Segment:
     ) -> None:
         self.number, self.salt, self.log, self.data = number, salt, log, data
         self._data_path = data_path
+        self._writeback = writeback.Writeback()
 
     def append(self, body: bytes, data: bytes) -> tuple[disk.Appendable, int]:
         """Returns where `data` now lies. After an OSError the record is not part of the journal."""
@@ -55,6 +56,7 @@ class Segment:
         except OSError:
             self.data.length = position
             raise
+        self._writeback.follow(self.data)
         return self.data, position
 
 

@@ -1,0 +1,36 @@
+"""Sending a stream of large writes to the disk as it comes, so that an fsync finds little left to do."""
+
+import contextlib
+import ctypes
+import threading
+
+from sandgate_agent.drive import disk
+
+STEP = 8 << 20
+
+_libc = ctypes.CDLL(None)
+_libc.sync_file_range.argtypes = ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint
+# The flags that wait would also take a disk's error, and the fsync must be the one to meet it.
+_WRITE = 2
+
+
+class Writeback:
+    """Of one file. It promises nothing, and works in a thread because a busy disk makes it wait."""
+
+    def __init__(self) -> None:
+        self._started_to = 0
+        self._thread: threading.Thread | None = None
+
+    def follow(self, file: disk.Appendable) -> None:
+        end = file.length - file.length % STEP
+        if end <= self._started_to or (self._thread and self._thread.is_alive()):
+            return
+        span = file, self._started_to, end
+        self._thread = threading.Thread(target=_start, args=span, name="writeback", daemon=True)
+        with contextlib.suppress(RuntimeError):  # no thread to be had
+            self._thread.start()
+            self._started_to = end
+
+
+def _start(file: disk.Appendable, start: int, end: int) -> None:
+    _libc.sync_file_range(file.fd, start, end - start, _WRITE)

@@ -23,8 +23,13 @@ from workloads import NINE, OTHERS, TOOLS
 PARTS = "free", "one-cpu", "rules", "growth", "store", "pod"
 RATIOS = (RIVAL, OURS), (OURS, DISK)
 LOCAL: dict[str, systems.System] = {DISK: systems.Disk(), OURS: systems.Sandgate(), RIVAL: systems.JuiceFS()}
-# Ten times the file's size, the directory's size and the number of files.
-GROWING = ("write_big", "read_big"), ("creates", "stats", "removals"), ("spread",)
+# The workloads, and their scale at the larger size. The first file is written before its upload begins.
+GROWING = {
+    "A file, to 256 MiB": (("write_big", "read_big"), 1),
+    "A file, to 2.5 GiB": (("write_big", "read_big"), 10),
+    "A directory, to 30,000 names": (("creates", "stats", "removals"), 1),
+    "A tree, to 30,000 files": (("spread",), 1),
+}
 
 
 class Bench:
@@ -49,13 +54,11 @@ class Bench:
     def growth(self) -> Iterator[Target]:
         def turn(scale: float) -> rounds.Outcome:
             outcome: rounds.Outcome = {}
-            for names in GROWING:
+            for title, (names, whole) in GROWING.items():
                 with rounds.home(self._scratch) as home, LOCAL[OURS].mounted(home) as mount:
-                    seconds = sum(
-                        took for took, _ in rounds.run(mount.path, self._inputs, names, scale).values()
-                    )
-                    outcome[f"{', '.join(names)}: seconds"] = seconds, None
-                    outcome[f"{', '.join(names)}: MiB"] = mount.peak_mib(), None
+                    done = rounds.run(mount.path, self._inputs, names, scale * whole)
+                    outcome[f"{title}: seconds"] = sum(took for took, _ in done.values()), None
+                    outcome[f"{title}: MiB"] = mount.peak_mib(), None
             return outcome
 
         tenth, whole = "A tenth", "Whole"

@@ -147,7 +147,7 @@ class Workloads:
             if number % 30 == 0:
                 os.makedirs(folder := f"spread/{number // 900}/{number // 30}")
             with open(f"{folder}/{number}", "wb", buffering=0) as file:
-                file.write(self._noise[number : number + 1024])
+                file.write(b"import" + self._noise[number : number + 1018])  # for grep to find
         return self._sh(f"{_GREP.format('spread')}; rm -r spread")
 
     def four_clients(self) -> object:

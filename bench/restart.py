@@ -16,7 +16,7 @@ from collections.abc import Awaitable, Callable, Iterable
 
 import aiohttp
 import obstore.store
-from client import Client, Json, connected, holds
+from client import Client, connected, holds
 from prometheus_client import parser as exposition
 
 MAX_MIB = 400
@@ -37,7 +37,7 @@ class Figures:
     idle_cpu: list[float]
     restart_writes: collections.Counter[str]
     idle_writes: collections.Counter[str]
-    changed: int
+    changed: list[str]
 
 
 async def kubectl(*arguments: str) -> str:
@@ -133,8 +133,11 @@ async def grow(client: Client, size: int) -> None:
 
 
 def versions(client: Client) -> set[tuple[str, str]]:
-    every: list[Json] = [item["metadata"] for table in client.items.values() for item in table.values()]
-    return {(meta["uid"], meta["resourceVersion"]) for meta in every}
+    return {
+        (f"{plural}/{name}", item["metadata"]["resourceVersion"])
+        for plural, table in client.items.items()
+        for name, item in table.items()
+    }
 
 
 async def measure(client: Client, idle: float) -> Figures:
@@ -158,7 +161,7 @@ async def measure(client: Client, idle: float) -> Figures:
         idle_cpu=[last[cpu] - first[cpu] for first, last in zip(resting, rested, strict=True)],
         restart_writes=written_since - written,
         idle_writes=written_last - written_since,
-        changed=len(versions(client) - before),
+        changed=sorted(name for name, _ in versions(client) - before),
     )
 
 
@@ -172,7 +175,7 @@ def show(size: int, figures: Figures) -> None:
         ("until all is looked at, s", f"{figures.seconds:.1f}"),
         ("CPU until then, s", both(figures.cpu)),
         ("CPU while idle, s", both(figures.idle_cpu)),
-        ("objects changed", figures.changed),
+        ("objects changed", f"{len(figures.changed)} {figures.changed[:5]}"),
         ("writes in the restart, by anyone", dict(figures.restart_writes)),
         ("writes while idle, by anyone", dict(figures.idle_writes)),
     ):

@@ -99,7 +99,7 @@ rules:
   - apiGroups: [apps]
     resources: [daemonsets]
     resourceNames: [sandgate-agent, sandgate-keeper]
-    verbs: [create, patch]
+    verbs: [get, create, patch]
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     verbs: [create]

@@ -6,20 +6,23 @@ a change to any of them has to lead to the same reconcile, one at a time.
 
 import asyncio
 import datetime
+import functools
 import logging
-from collections.abc import Sequence
+import time
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
 import kopf
 
 from sandgate import crds, names
+from sandgate.models.base import Json
 from sandgate_operator.cluster import api
 from sandgate_operator.cluster.cache import Cache, Table
 
 logger = logging.getLogger(__name__)
 
 _SELECTORS = {api.PODS: f"{names.PART_OF_LABEL}=sandgate", api.SECRETS: names.SECRET_LABEL}
-_SWEEP_SECONDS = 300
+_SWEEP_SECONDS, _RELIST_SECONDS = 300, 2.0
 
 
 class _NoDiffs(kopf.DiffBaseStorage):
@@ -52,7 +55,7 @@ def _tables(cache: Cache) -> list[Table[Any]]:
 async def watch(
     client: api.Api, cache: Cache, *, synced: asyncio.Event, namespaces: Sequence[str] | None = None
 ) -> None:
-    """Run until the process is told to stop."""
+    """Run until the process is told to stop. `synced` is set once the cache has what the cluster has."""
     await _until_kinds_exist(client)
     registry = kopf.OperatorRegistry()
 
@@ -63,8 +66,16 @@ async def watch(
             server=client.server, ca_path=client.ca_path, token=client.token(), expiration=renew
         )
 
+    heard: set[str] = set()
+
+    async def sync() -> None:
+        for table in _tables(cache):
+            await _until_heard(functools.partial(_uids, client, table.kind, namespaces), heard)
+        synced.set()
+        heard.clear()
+
     for table in _tables(cache):
-        _register(registry, table, synced)
+        _register(registry, table, lambda uid: None if synced.is_set() else heard.add(uid))
 
     settings = kopf.OperatorSettings()
     settings.posting.enabled = False
@@ -76,13 +87,16 @@ async def watch(
     settings.watching.client_timeout = 660
     for kind, selector in _SELECTORS.items():
         settings.watching.label_selectors[kind.api_version, kind.plural] = selector
-    await kopf.operator(
-        registry=registry,
-        settings=settings,
-        clusterwide=namespaces is None,
-        namespaces=namespaces or (),
-        standalone=True,
-    )
+    async with asyncio.TaskGroup() as tasks:
+        syncing = tasks.create_task(sync())
+        await kopf.operator(
+            registry=registry,
+            settings=settings,
+            clusterwide=namespaces is None,
+            namespaces=namespaces or (),
+            standalone=True,
+        )
+        syncing.cancel()
 
 
 async def _until_kinds_exist(client: api.Api) -> None:
@@ -99,24 +113,35 @@ async def _until_kinds_exist(client: api.Api) -> None:
         await asyncio.sleep(2)
 
 
-def _register(registry: kopf.OperatorRegistry, table: Table[Any], synced: asyncio.Event) -> None:
-    resource = table.kind.api_version, table.kind.plural
-
-    # kopf holds back every event handler until the first listing of all kinds has been indexed.
-    # Running a handler costs it more than the rest of an event, so after that only one runs.
-    @kopf.index(
-        *resource, id=f"{table.kind.plural}_index", registry=registry, when=lambda **_: not synced.is_set()
-    )
-    async def remember(body: kopf.Body, **_: Any) -> None:
-        table.put(dict(body))
-
-    @kopf.on.event(*resource, id=f"{table.kind.plural}_event", registry=registry)
+def _register(registry: kopf.OperatorRegistry, table: Table[Any], heard: Callable[[str], None]) -> None:
+    @kopf.on.event(table.kind.api_version, table.kind.plural, id=table.kind.plural, registry=registry)
     async def notice(event: kopf.RawEvent, **_: Any) -> None:
+        item: Json = dict(event["object"])
         if event["type"] == "DELETED":
-            table.drop(dict(event["object"]))
+            table.drop(item)
         else:
-            table.put(dict(event["object"]))
-        synced.set()
+            table.put(item)
+        heard(item["metadata"]["uid"])
+
+
+async def _until_heard(list_uids: Callable[[], Awaitable[set[str]]], heard: set[str]) -> None:
+    """Until the watches have told of every object in one listing.
+
+    kopf's indexes wait for the same, but wake every object's task for each other object.
+    """
+    while True:
+        try:
+            listed = await list_uids()
+        except api.ApiError as error:
+            logger.warning("Cannot list the objects: %s", error)
+            await asyncio.sleep(_RELIST_SECONDS)
+            continue
+        # One that went before the watch began is never told of, and another may have taken its place.
+        deadline = time.monotonic() + _RELIST_SECONDS
+        while (listed := listed - heard) and time.monotonic() < deadline:
+            await asyncio.sleep(0.05)
+        if not listed:
+            return
 
 
 async def sweep(client: api.Api, cache: Cache, *, namespaces: Sequence[str] | None = None) -> None:
@@ -126,7 +151,7 @@ async def sweep(client: api.Api, cache: Cache, *, namespaces: Sequence[str] | No
         for table in _tables(cache):
             known = list(table.items.values())
             try:
-                alive = await _uids(client, table.kind, None if table.kind == api.NODES else namespaces)
+                alive = await _uids(client, table.kind, namespaces)
             except api.ApiError as error:
                 logger.warning("Cannot list %s: %s", table.kind.plural, error)
                 continue
@@ -138,6 +163,6 @@ async def sweep(client: api.Api, cache: Cache, *, namespaces: Sequence[str] | No
 async def _uids(client: api.Api, kind: api.Kind, namespaces: Sequence[str] | None) -> set[str]:
     names_only = {"Accept": "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"}
     query = {"labelSelector": _SELECTORS.get(kind, "")}
-    paths = [kind.path(each) for each in namespaces] if namespaces else [kind.path()]
+    paths = [kind.path(each) for each in namespaces] if namespaces and kind != api.NODES else [kind.path()]
     listings = [await client.request("GET", path, query=query, headers=names_only) for path in paths]
     return {item["metadata"]["uid"] for listing in listings for item in listing["items"] or ()}

@@ -22,19 +22,29 @@ class Installation:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._since: float | None = None
+        self._applied: dict[str, object] = {}
 
     async def reconcile(self, _: Key) -> float:
         client, values, fleet = self._context.api, self._context.settings, self._context.fleet
         operator = await client.request("GET", api.DEPLOYMENTS.path(values.namespace, settings.OPERATOR))
         owner = operator["metadata"]["uid"]
-        keepers = await client.apply(api.DAEMON_SETS, daemonsets.keepers(values, operator_uid=owner))
-        agents = await client.apply(api.DAEMON_SETS, daemonsets.agents(values, operator_uid=owner))
+        keepers = await self._keep(daemonsets.keepers(values, operator_uid=owner))
+        agents = await self._keep(daemonsets.agents(values, operator_uid=owner))
         await self._roll(keepers, agents)
         if fleet.store_name is None:
             fleet.store_node = values.store.node or await self._store_node(agents["status"])
             if fleet.store_node is not None:
                 fleet.on_state()
         return 60 if fleet.store_name else 1
+
+    async def _keep(self, wanted: Json) -> Json:
+        """Apply the DaemonSet, unless it is as this replica left it."""
+        client, meta = self._context.api, wanted["metadata"]
+        found = await client.find(api.DAEMON_SETS, meta["namespace"], meta["name"])
+        if found is None or self._applied.get(meta["name"]) != (wanted, _edition(found)):
+            found = await client.apply(api.DAEMON_SETS, wanted)
+            self._applied[meta["name"]] = wanted, _edition(found)
+        return found
 
     async def _roll(self, keepers: Json, agents: Json) -> None:
         context, table = self._context, self._context.cache.pods
@@ -83,3 +93,7 @@ async def learn_store_node(context: Context) -> None:
     if context.fleet.store_name is None:
         record = await context.api.find(api.CONFIG_MAPS, context.settings.namespace, _STORE_RECORD)
         context.fleet.store_node = context.settings.store.node or (record["data"]["node"] if record else None)
+
+
+def _edition(item: Json) -> list[object]:
+    return [item["metadata"].get(field) for field in ("uid", "generation", "labels", "ownerReferences")]

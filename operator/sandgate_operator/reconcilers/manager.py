@@ -161,6 +161,8 @@ class Manager:
             self._templates.add(*self._cache.templates.items)
 
     def _sandbox_changed(self, old: Json | None, new: Json | None) -> None:
+        if not self._context.leading:
+            return  # or the first listing would walk a Drive's line once for each of its waiters
         for item in filter(None, (old, new)):
             namespace, _ = key = key_of(item)
             self._sandboxes.add(key)

@@ -16,7 +16,7 @@ from collections.abc import Awaitable, Callable, Iterable
 
 import aiohttp
 import obstore.store
-from client import Client, connected, holds
+from client import Client, Json, connected, holds
 from prometheus_client import parser as exposition
 
 MAX_MIB = 400
@@ -25,6 +25,8 @@ OPERATORS = f"{PODS}?labelSelector=app.kubernetes.io/component=operator"
 WRITES = {"POST", "PUT", "PATCH", "APPLY", "DELETE", "DELETECOLLECTION"}
 # Leases are heartbeats, and a review is a question that stores nothing.
 NOT_COUNTED = {"leases", "subjectaccessreviews", "tokenreviews"}
+# Kubelets write these on timers, and the operator has no right to.
+KUBELETS = {"nodes/status", "pods/status", "serviceaccounts/token"}
 AT_ONCE, PATIENCE = 8, 1200
 
 
@@ -62,7 +64,8 @@ async def writes() -> collections.Counter[str]:
     for family in exposition.text_string_to_metric_families(wanted):
         for sample in family.samples:
             if sample.labels["verb"] in WRITES and sample.labels["resource"] not in NOT_COUNTED:
-                counts[sample.labels["resource"]] += int(sample.value)
+                what = f"{sample.labels['resource']}/{sample.labels['subresource']}"
+                counts[what.rstrip("/")] += int(sample.value)
     return counts
 
 
@@ -133,8 +136,13 @@ async def grow(client: Client, size: int) -> None:
 
 
 def versions(client: Client) -> set[tuple[str, str]]:
+    def version(plural: str, meta: Json) -> str:
+        # A pod's status is its kubelet's.
+        fields = ["uid", "generation", "labels", "annotations"] if plural == "pods" else ["resourceVersion"]
+        return str([meta.get(field) for field in fields])
+
     return {
-        (f"{plural}/{name}", item["metadata"]["resourceVersion"])
+        (f"{plural}/{name}", version(plural, item["metadata"]))
         for plural, table in client.items.items()
         for name, item in table.items()
     }
@@ -185,9 +193,8 @@ def show(size: int, figures: Figures) -> None:
 def misses(small: Figures, large: Figures) -> list[str]:
     targets = {
         f"under {MAX_MIB} MiB": max(large.peak_mib) < MAX_MIB,
-        # Each kubelet reports its node's status, and renews its pods' tokens, on a timer.
         "no writes while idle": not any(
-            each.changed or each.idle_writes.keys() - {"nodes", "serviceaccounts"} for each in (small, large)
+            each.changed or each.idle_writes.keys() - KUBELETS for each in (small, large)
         ),
         "linear growth": large.seconds <= 10 * small.seconds
         and sum(large.cpu) <= 10 * sum(small.cpu)

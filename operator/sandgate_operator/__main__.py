@@ -30,8 +30,7 @@ async def _race(*jobs: Coroutine[None, None, None]) -> None:
         await asyncio.gather(*tasks, return_exceptions=True)
 
 
-async def _lead(context: Context, manager: Manager, synced: asyncio.Event) -> None:
-    lease = leader.Lease(context.api, namespace=context.settings.namespace, identity=os.environ["POD_NAME"])
+async def _lead(context: Context, manager: Manager, lease: leader.Lease, synced: asyncio.Event) -> None:
     await synced.wait()
     # Or every running Sandbox would be told, for a moment, that its agent does not answer.
     await context.fleet.until_tried()
@@ -39,11 +38,7 @@ async def _lead(context: Context, manager: Manager, synced: asyncio.Event) -> No
         await lease.acquire()
         logger.info("This replica reconciles")
         context.leading = True
-        try:
-            await _race(lease.keep(), manager.run())
-        except asyncio.CancelledError:
-            await lease.give_up()
-            raise
+        await _race(lease.keep(), manager.run())
         context.leading = False
         logger.warning("The Lease could not be renewed, so this replica stops reconciling")
 
@@ -53,6 +48,7 @@ async def main() -> None:
     context = Context(Settings.model_validate_json(os.environ["SANDGATE_SETTINGS"]), client)
     manager, synced = Manager(context), asyncio.Event()
     proxy = FrontProxy(client, context.trust.data_context)
+    lease = leader.Lease(client, namespace=context.settings.namespace, identity=os.environ["POD_NAME"])
     try:
         await context.trust.establish()
         if context.trust.issued:
@@ -63,9 +59,12 @@ async def main() -> None:
                 watching.sweep(client, context.cache, namespaces=context.settings.watched),
                 context.trust.maintain(),
                 proxy.maintain(),
-                _lead(context, manager, synced),
+                _lead(context, manager, lease, synced),
             )
     finally:
+        # Here, and not in a job: kopf cancels those as it stops, and so does `_race` after it.
+        if context.leading:
+            await lease.give_up()
         await client.close()
 
 

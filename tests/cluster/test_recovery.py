@@ -1,5 +1,7 @@
 """When a part dies, nothing that was acknowledged is lost, status says what happened, and nothing is left."""
 
+import json
+
 import pytest
 from cluster import support
 from cluster.support import drive, mount, sandbox, system
@@ -81,3 +83,15 @@ def test_deleting_a_namespace_finishes_and_leaves_nothing(kube, alice, pod):
     kube("delete", "namespace", kube.namespace, "--timeout=120s")
 
     support.assert_no_trace(pod)
+
+
+def test_leader_that_is_stopped_hands_the_lease_back():
+    lease = system.get("lease/sandgate-operator")
+    system("delete", "pod", lease["spec"]["holderIdentity"])
+    system("rollout", "status", "deploy/sandgate-operator")
+    support.eventually(support.installation_is_up)
+
+    since = f"watch=1&timeoutSeconds=1&resourceVersion={lease['metadata']['resourceVersion']}"
+    path = f"/apis/coordination.k8s.io/v1/namespaces/sandgate-system/leases?{since}"
+    events = map(json.loads, system("get", "--raw", path).stdout.splitlines())
+    assert "" in [event["object"]["spec"].get("holderIdentity", "") for event in events]

@@ -50,7 +50,12 @@ def test_records_outlive_the_sandbox_for_its_owner_and_admins_alone(alice, bob, 
     node, name = item["status"]["nodeName"], "a\x1b[2J\n.key"
     assert bob.denied("s", f"cat '/workspace/{name}'")
 
-    for shown in (alice.sandgate("audit", "s", "--denied").stdout, alice.sandgate("status", "s").stdout):
+    def whole_answer():
+        # A replica that has yet to reach a new agent may lack the record, but must then say so.
+        done = alice.sandgate("audit", "s", "--denied")
+        return "not in the store yet" not in done.stderr and done
+
+    for shown in (support.eventually(whole_answer).stdout, alice.sandgate("status", "s").stdout):
         assert r"/workspace/a\x1b[2J\n.key [sandbox: deny /workspace/**/*.key]" in shown
     assert "only its owner and admins" in bob.sandgate("status", "s").stdout
     assert "ask alice or an admin" in bob.refusal("get", "--raw", bob.audit_route("s"))

@@ -1,11 +1,16 @@
 """Careful use of the node's own disk."""
 
 import contextlib
+import ctypes
 import errno
 import fcntl
 import os
 import time
 from collections.abc import Iterator
+
+_libc = ctypes.CDLL(None)
+_libc.sync_file_range.argtypes = ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint
+_WAIT_BEFORE, _WRITE = 1, 2
 
 
 def is_full(error: OSError) -> bool:
@@ -42,6 +47,11 @@ def sync(path: str) -> None:
         os.fsync(fd)
     finally:
         os.close(fd)
+
+
+def start_writing(fd: int, start: int = 0, length: int = 0, *, wait_first: bool) -> bool:
+    """Send dirty pages to the disk, by default all. Waiting takes a disk's error away from a later fsync."""
+    return bool(_libc.sync_file_range(fd, start, length, _WRITE | (_WAIT_BEFORE if wait_first else 0)) == 0)
 
 
 def make_directories(path: str) -> None:

@@ -2,11 +2,11 @@
 
 import ctypes
 
+from sandgate_agent.drive import disk
+
 _libc = ctypes.CDLL(None)
-_libc.sync_file_range.argtypes = ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint
 
 _EXT4, _XFS = 0xEF53, 0x58465342
-_WAIT_BEFORE, _WRITE = 1, 2
 
 
 def notices_mapped_stores(fd: int) -> bool:
@@ -17,4 +17,4 @@ def notices_mapped_stores(fd: int) -> bool:
 
 def write_back(fd: int) -> bool:
     """Start writing the file's dirty pages, which makes them read-only in every mapping."""
-    return bool(_libc.sync_file_range(fd, 0, 0, _WAIT_BEFORE | _WRITE) == 0)
+    return disk.start_writing(fd, wait_first=True)

@@ -1,17 +1,11 @@
 """Sending a stream of large writes to the disk as it comes, so that an fsync finds little left to do."""
 
 import contextlib
-import ctypes
 import threading
 
 from sandgate_agent.drive import disk
 
 STEP = 8 << 20
-
-_libc = ctypes.CDLL(None)
-_libc.sync_file_range.argtypes = ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint
-# The flags that wait would also take a disk's error, and the fsync must be the one to meet it.
-_WRITE = 2
 
 
 class Writeback:
@@ -33,4 +27,4 @@ class Writeback:
 
 
 def _start(file: disk.Appendable, start: int, end: int) -> None:
-    _libc.sync_file_range(file.fd, start, end - start, _WRITE)
+    disk.start_writing(file.fd, start, end - start, wait_first=False)

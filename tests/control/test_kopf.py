@@ -43,6 +43,7 @@ def test_watches_end_in_time_and_are_filtered_by_the_server(started_with):
 
     assert 0 < settings.watching.connect_timeout < settings.watching.server_timeout
     assert settings.watching.server_timeout < settings.watching.client_timeout
+    assert settings.queueing.worker_limit is None
     assert settings.watching.label_selectors["v1", "secrets"] == names.SECRET_LABEL
     assert settings.watching.label_selectors["v1", "pods"] == f"{names.PART_OF_LABEL}=sandgate"
 

@@ -23,7 +23,7 @@ from workloads import NINE, OTHERS, TOOLS
 PARTS = "free", "one-cpu", "rules", "growth", "store", "pod"
 RATIOS = (RIVAL, OURS), (OURS, DISK)
 LOCAL: dict[str, systems.System] = {DISK: systems.Disk(), OURS: systems.Sandgate(), RIVAL: systems.JuiceFS()}
-# The workloads, and their scale at the larger size. The first file is written before its upload begins.
+# The workloads, and their scale at the larger size.
 GROWING = {
     "A file, to 256 MiB": (("write_big", "read_big"), 1),
     "A file, to 2.5 GiB": (("write_big", "read_big"), 10),

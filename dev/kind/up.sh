@@ -3,12 +3,15 @@
 source "$(dirname "$0")/lib.sh"
 
 kind=$("$ROOT/dev/programs.sh" kind)/kind
+# kubectl's, since KUBERNETES_VERSION may name only a series.
+release=$(kubectl version --client | grep -m1 -oE 'v[0-9]+\.[0-9]+\.[0-9]+')
 KUBECONFIG=$(mktemp)
 trap 'rm -f "$KUBECONFIG"' EXIT
 
 is_healthy() {
   local node
   "$kind" get kubeconfig --name "$CLUSTER" >"$KUBECONFIG" || return
+  [[ $(kubectl get node node1 -o 'jsonpath={.status.nodeInfo.kubeletVersion}') == "$release" ]] || return
   for node in "${NODES[@]}"; do
     is_running "$node" && retry 10 node_answers "$node" || return
   done
@@ -19,7 +22,8 @@ if is_healthy 2>/dev/null; then
 else
   "$ROOT/dev/kind/down.sh"
   : >"$KUBECONFIG"
-  "$kind" create cluster --name "$CLUSTER" --config "$ROOT/dev/kind/cluster.yaml" --kubeconfig "$KUBECONFIG" >&2
+  "$kind" create cluster --name "$CLUSTER" --image "kindest/node:$release" --config "$ROOT/dev/kind/cluster.yaml" \
+    --kubeconfig "$KUBECONFIG" >&2
   for node in "${NODES[@]}"; do
     retry 300 node_answers "$node" || die "$node is not Ready. See: docker logs ${CONTAINERS[$node]}"
   done

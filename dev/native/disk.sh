@@ -42,6 +42,11 @@ create_disk() {
   configure "$node" containerd.toml >"$root/etc/containerd/config.toml"
   configure "$node" kubelet.yaml >"$root/etc/kubernetes/kubelet.yaml"
   configure "$node" kube-proxy.yaml >"$root/etc/kubernetes/kube-proxy.yaml"
+  if [[ $KUBERNETES_VERSION == 1.30* ]]; then
+    # That release has kube-proxy's nftables mode behind a gate, and lacks this setting of the kubelet.
+    echo "featureGates: {NFTablesProxyMode: true}" >>"$root/etc/kubernetes/kube-proxy.yaml"
+    sed -i /^failCgroupV1:/d "$root/etc/kubernetes/kubelet.yaml"
+  fi
 }
 
 configure() {

@@ -7,7 +7,8 @@ source "$ROOT/dev/native/disk.sh"
 source "$ROOT/dev/native/control-plane.sh"
 become_root_alone "$@"
 
-recipe=$(cd "$ROOT/dev" && cat versions.sh native/{cgroups,control-plane,disk,init,layout,network,pki}.sh native/config/* | digest)
+# The folders' names hold the programs' versions, so asking for another release replaces the cluster.
+recipe=$(cd "$ROOT/dev" && echo "${*##*/}" | cat - native/{cgroups,control-plane,disk,init,layout,network,pki}.sh native/config/* | digest)
 
 is_healthy() {
   local member

@@ -4,6 +4,13 @@
 VERSION=$(sed -n '/^\[project\]/,/^\[/s/^version = "\(.*\)"/\1/p' "$ROOT/pyproject.toml")
 TARGETS=(sandgate workspace bare)
 declare -A IMAGES=([sandgate]=sandgate:$VERSION [workspace]=sandgate-workspace:$VERSION [bare]=sandgate-bare:test)
+SOURCE=$ROOT
+# Set by release.sh, which wants only the product's image, from an earlier commit.
+RELEASE=${SANDGATE_RELEASE:-}
+if [ -n "$RELEASE" ]; then
+  SOURCE=$CACHE/releases/$RELEASE TARGETS=(sandgate)
+  IMAGES[sandgate]=sandgate:$RELEASE
+fi
 
 # Prints a digest of all that a Dockerfile target is built from.
 target_inputs() {
@@ -13,7 +20,7 @@ target_inputs() {
     sandgate) paths+=(requirements/{build,image}.txt .dockerignore pyproject.toml core operator fuse-agent cli) ;;
   esac
   # tar, because modes and links count as well as content.
-  tar -C "$ROOT" --create --sort=name --mtime=@0 --owner=0 --group=0 --numeric-owner --exclude=__pycache__ \
+  tar -C "$SOURCE" --create --sort=name --mtime=@0 --owner=0 --group=0 --numeric-owner --mode=go-w --exclude=__pycache__ \
     "${paths[@]}" | digest
 }
 

@@ -21,11 +21,11 @@ for target in "${TARGETS[@]}"; do
   if [ "$(docker image inspect --format '{{index .Config.Labels "inputs"}}' "$image" 2>/dev/null)" != "$inputs" ]; then
     say "Building $target"
     DOCKER_BUILDKIT=1 docker build --label "inputs=$inputs" --build-arg "BASE=debian:$DEBIAN_RELEASE-slim" \
-      "${proxies[@]}" "${SECRETS[@]}" --target "$target" --tag "$image" "$ROOT" >&2
+      "${proxies[@]}" "${SECRETS[@]}" --target "$target" --tag "$image" "$SOURCE" >&2
   fi
 
   # kind's own check compares ids that differ when Docker keeps its images in containerd, so each node keeps a note.
-  note=/var/lib/loaded-$target
+  note=/var/lib/loaded-$target$RELEASE
   loaded="$image $(image_id "$image")"
   for node in "${NODES[@]}"; do
     container=${CONTAINERS[$node]}

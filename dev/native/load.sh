@@ -5,7 +5,7 @@ source "$(dirname "$0")/lib.sh"
 source "$ROOT/dev/image-lib.sh"
 folder=$1
 
-manifest_of() { jq -r '.manifests[0].digest' "$folder/oci/$1/index.json"; }
+manifest_of() { jq -r '.manifests[0].digest' "$folder/oci/$1$RELEASE/index.json"; }
 
 load_node() {
   local node=$1 listing prefix target name
@@ -16,7 +16,7 @@ load_node() {
     name=$prefix${IMAGES[$target]}
     grep -qxF "$name $(manifest_of "$target")" <<<"$listing" && continue
     say "Loading ${IMAGES[$target]} into $node"
-    send_layout "$node" "$folder/oci/$target" "$name"
+    send_layout "$node" "$folder/oci/$target$RELEASE" "$name"
   done
 }
 
@@ -28,8 +28,12 @@ send_layout() {
   # Leaving out the blobs that the node has is what makes a small change quick.
   node_exec "$node" ctr --namespace k8s.io content list --quiet | sed 's|^sha256:||' >"$parts/present"
   tar --create --exclude-from "$parts/present" -C "$parts" index.json -C "$layout" oci-layout blobs |
-    node_exec "$node" ctr --namespace k8s.io images import --local - >/dev/null
+    node_exec "$node" ctr --namespace k8s.io images import "${in_client[@]}" - >/dev/null
 }
+
+# Only ctr's own import accepts an archive that leaves blobs out. It is the default before containerd 2.
+in_client=()
+[[ $(ctr images import --help) != *--local* ]] || in_client=(--local)
 
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT

@@ -14,10 +14,27 @@ ROOT = pathlib.Path(__file__).resolve().parents[2]
 KUBECONFIG = ROOT / ".dev/kubeconfig"
 CHART = ROOT / "charts/sandgate"
 SYSTEM = "sandgate-system"
+NODES = "node1", "node2"
 STATE = "/var/lib/sandgate"
 PATIENCE = int(os.environ.get("SANDGATE_TEST_PATIENCE", "120"))
 # How a server that wants a client certificate looks to a client with none.
 TLS_REFUSALS = "CERTIFICATE_REQUIRED", "RemoteDisconnected", "reset by peer", "EOF"
+# Answers each line with the value of that expression, or with its error.
+EVALUATOR = """
+import os, sys
+log = os.open("/workspace/log", os.O_RDWR | os.O_CREAT | os.O_APPEND)
+gone = os.open("/workspace/gone", os.O_RDWR | os.O_CREAT)
+os.write(gone, b"unlinked")
+os.unlink("/workspace/gone")
+def uncached(file):
+    os.posix_fadvise(file, 0, 0, os.POSIX_FADV_DONTNEED)
+    return os.pread(file, 99, 0)
+for line in sys.stdin:
+    try:
+        print(eval(line), flush=True)
+    except OSError as error:
+        print(error.strerror, flush=True)
+"""
 
 
 def run(*command, stdin=None, check=True, timeout=240):
@@ -208,6 +225,21 @@ class Kubectl:
                 process.kill()
                 raise
 
+    @contextlib.contextmanager
+    def evaluator(self, name):
+        """Evaluates expressions in one process of the pod, which keeps the files `log` and `gone` open."""
+        with self.running(name, "python", "-c", EVALUATOR) as process:
+
+            def evaluate(expression):
+                print(expression, file=process.stdin, flush=True)
+                return process.stdout.readline().strip()
+
+            try:
+                assert evaluate("os.write(log, b'1')") == "1"
+                yield evaluate
+            finally:
+                process.kill()
+
     def denied(self, name, text, error="Permission denied"):
         return error in self.sh(name, text, check=False)
 
@@ -265,6 +297,13 @@ def worker_of(pod):
     search = f"grep -l sandgate-ledger-{pod['metadata']['uid']} /proc/[0-9]*/maps 2>/dev/null"
     (found,) = on_node(pod["spec"]["nodeName"], search, check=False).stdout.split()
     return found.split("/")[2]
+
+
+def assert_same_pod(user, pod):
+    user.ready("s")
+    now = user.get("pod", user.status()["podName"])
+    assert now["metadata"]["uid"] == pod["metadata"]["uid"]
+    assert now["status"]["containerStatuses"][0]["restartCount"] == 0
 
 
 def assert_no_trace(pod):

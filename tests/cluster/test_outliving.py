@@ -5,25 +5,9 @@ import subprocess
 
 import pytest
 from cluster import support
-from cluster.support import STATE, drive, mount, rules, sandbox, system
+from cluster.support import STATE, assert_same_pod, drive, mount, rules, sandbox, system
 
 SECRET = "/run/sandbox/fs/secrets/shared/vault"
-# Answers each line with the value of that expression, or with its error.
-HOLDER = """
-import os, sys
-log = os.open("/workspace/log", os.O_RDWR | os.O_CREAT | os.O_APPEND)
-gone = os.open("/workspace/gone", os.O_RDWR | os.O_CREAT)
-os.write(gone, b"unlinked")
-os.unlink("/workspace/gone")
-def uncached(file):
-    os.posix_fadvise(file, 0, 0, os.POSIX_FADV_DONTNEED)
-    return os.pread(file, 99, 0)
-for line in sys.stdin:
-    try:
-        print(eval(line), flush=True)
-    except OSError as error:
-        print(error.strerror, flush=True)
-"""
 
 
 @pytest.fixture
@@ -37,18 +21,8 @@ def pod(kube, alice):
 
 @pytest.fixture
 def inside(alice, pod):
-    """Evaluates expressions in one process of the pod, which keeps its files open."""
-    with alice.running("s", "python", "-c", HOLDER) as holder:
-
-        def evaluate(expression):
-            print(expression, file=holder.stdin, flush=True)
-            return holder.stdout.readline().strip()
-
-        try:
-            assert evaluate("os.write(log, b'1')") == "1"
-            yield evaluate
-        finally:
-            holder.kill()
+    with alice.evaluator("s") as evaluate:
+        yield evaluate
 
 
 def node_of(pod):
@@ -86,13 +60,6 @@ def agent_away(node):
         delete("agent", node)
         assert holder.stdout.readline() == "held\n"
         yield
-
-
-def assert_same_pod(user, pod):
-    user.ready("s")
-    now = user.get("pod", user.status()["podName"])
-    assert now["metadata"]["uid"] == pod["metadata"]["uid"]
-    assert now["status"]["containerStatuses"][0]["restartCount"] == 0
 
 
 def test_open_files_outlive_each_process_in_turn(alice, pod, inside):

@@ -1,6 +1,6 @@
 """How much sooner is a warm claim with a Drive Ready than a plain pod, and what do pause and resume cost?
 
-Prints a table, and exits 1 if a target is missed. docs/performance.md has the method.
+Prints a table, and exits 1 if a target is missed. docs/reference/performance.md has the method.
 """
 
 import argparse

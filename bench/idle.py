@@ -1,6 +1,6 @@
 """What does an idle Sandbox cost its node in Sandgate's memory and CPU?
 
-Prints a table, and exits 1 if a target is missed. docs/performance.md has the method.
+Prints a table, and exits 1 if a target is missed. docs/reference/performance.md has the method.
 """
 
 import argparse

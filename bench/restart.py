@@ -1,6 +1,6 @@
 """What does the operator's restart cost with many Drives and Sandboxes, and does it write while idle?
 
-Prints a table, and exits 1 if a target is missed. docs/performance.md has the method.
+Prints a table, and exits 1 if a target is missed. docs/reference/performance.md has the method.
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Does a Drive's size change what it costs to attach, snapshot, fork, publish and walk it?
 
-Prints a table, and exits 1 if a target is missed. docs/performance.md has the method.
+Prints a table, and exits 1 if a target is missed. docs/reference/performance.md has the method.
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """How fast is a guarded Drive, beside the local disk and JuiceFS?
 
-Prints tables, and exits 1 if a target is missed. docs/performance.md has the method.
+Prints tables, and exits 1 if a target is missed. docs/reference/performance.md has the method.
 """
 
 import argparse

@@ -26,7 +26,9 @@ def generated() -> dict[str, str]:
         # The chart has its own copy as a template, since Helm never upgrades a chart's crds/ folder.
         for folder in ("crds", "charts/sandgate/templates/crds"):
             files[f"{folder}/{kind.plural}.yaml"] = f"# {NOTICE}\n{text}"
-        files[f"docs/kinds/{kind.__name__.lower()}.md"] = f"<!-- {NOTICE} -->\n{reference.page(kind)}"
+        files[f"docs/reference/kinds/{kind.__name__.lower()}.md"] = (
+            f"<!-- {NOTICE} -->\n{reference.page(kind)}"
+        )
     for name, schema in editors.schemas().items():
         files[f"schemas/{name}"] = json.dumps({"$comment": NOTICE} | schema, indent=1) + "\n"
     return files

@@ -1,4 +1,4 @@
-"""The keys are rotated as docs/operations.md says, under load."""
+"""The keys are rotated as docs/guides/operations.md says, under load."""
 
 import base64
 import concurrent.futures

@@ -1,4 +1,4 @@
-"""Calls that fail or answer differently on a Drive than on a local disk. See docs/file-system.md."""
+"""Calls that answer differently on a Drive than on a local disk. See docs/reference/file-system.md."""
 
 import ctypes
 import errno

@@ -1,7 +1,7 @@
 """The drive engine: a POSIX tree, journalled on the node and published to an object store.
 
 It knows neither FUSE nor Kubernetes, and only `checkpoints` touches a user's tree on the host.
-docs/storage-format.md describes what it writes, and why in that order.
+docs/internals/storage-format.md describes what it writes, and why in that order.
 
 For callers:
 

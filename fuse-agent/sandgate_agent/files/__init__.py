@@ -1,4 +1,4 @@
-"""The file API's operations, over an open Drive. docs/file-api.md is their contract.
+"""The file API's operations, over an open Drive. docs/reference/file-api.md is their contract.
 
 An operation has two halves. The agent's half speaks HTTP and tar, and breaks the work into small steps.
 The other half performs each step atomically where the Drive is open: in a pod's worker, between two FUSE

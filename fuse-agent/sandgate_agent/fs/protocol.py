@@ -10,7 +10,7 @@ A third descriptor, a SOCK_SEQPACKET socket, is for the file API. Each packet is
 stream socket. On that one, the agent sends batches of `files.steps`, and gets an `Outcome` for each.
 
 A fourth is the connection's ledger. A worker that finds it written answers no FUSE request until it has
-applied a `Configure` without errors. See docs/resuming.md.
+applied a `Configure` without errors. See docs/internals/resuming.md.
 """
 
 from typing import Literal

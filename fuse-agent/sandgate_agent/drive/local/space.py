@@ -1,4 +1,4 @@
-"""How a node's disk is shared. All but `measure` are pure, and docs/drives.md has the reasons."""
+"""How a node's disk is shared. All but `measure` are pure, and docs/reference/drives.md has the reasons."""
 
 import os
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""How a new worker goes on where a dead one stopped. docs/resuming.md has the reasoning.
+"""How a new worker goes on where a dead one stopped. docs/internals/resuming.md has the reasoning.
 
 succession, repeats   taking over, and the answers that the dead worker did not give
 notebook, records     what a worker writes down for that

@@ -1,6 +1,6 @@
 """A worker's use of its ledger: `records` of what only it knows, and a few words that change too often.
 
-Whatever a reply lets the kernel keep is noted before that reply. docs/resuming.md has the reasoning.
+Whatever a reply lets the kernel keep is noted before that reply. See docs/internals/resuming.md.
 """
 
 import collections

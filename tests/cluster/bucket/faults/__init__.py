@@ -1,1 +1,1 @@
-"""The fault suite. docs/local-cluster.md describes it."""
+"""The fault suite. docs/internals/local-cluster.md describes it."""

@@ -1,4 +1,4 @@
-"""Holds what happened against the table in docs/data-loss.md. Pure functions, which return complaints."""
+"""Holds what happened against docs/reference/data-loss.md. Pure functions, which return complaints."""
 
 import collections
 import dataclasses

@@ -69,10 +69,10 @@ test: install ## Run every test (ARGS go to pytest)
 	$(IN_CLUSTER) $(BIN)/pytest $(ARGS)
 
 test-unit: setup ## Run the tests that need neither a mount nor a cluster
-	$(BIN)/pytest --ignore=tests/mount --ignore=tests/shipping/test_installing.py --ignore=tests/cluster $(ARGS)
+	$(BIN)/pytest -m 'not mount' --ignore=tests/shipping/test_installing.py --ignore=tests/cluster $(ARGS)
 
 test-mount: setup ## Run the tests on real FUSE mounts
-	$(BIN)/pytest tests/mount $(ARGS)
+	$(BIN)/pytest -m mount tests/agent $(ARGS)
 
 test-cluster: install ## Run the tests on the local cluster
 	$(IN_CLUSTER) $(BIN)/pytest tests/cluster $(ARGS)

@@ -8,9 +8,12 @@ import stat
 import tempfile
 from collections.abc import Callable
 
-from sandgate_agent.drive import blocking, catalog, opening, options, rows
-from sandgate_agent.drive.backends import store as stores
-from sandgate_agent.drive.history import collect
+from sandgate_agent.drive import blocking, opening
+from sandgate_agent.drive.base import options
+from sandgate_agent.drive.format import rows
+from sandgate_agent.drive.gc import collect
+from sandgate_agent.drive.history import catalog
+from sandgate_agent.store import stores
 
 FILES, FILE_BYTES, COMMITS = 1000, 8 << 10, 200
 MIB = 1 << 20
@@ -58,7 +61,7 @@ def measure(workload: Workload, scratch: str) -> tuple[int, int, int]:
     live = drive.status().used_bytes
     drive.close()
     before = sum(each.size for each in stores.open_store(url).list("namespaces/bench/packs/"))
-    return live, before, before - collect.run(url, "bench", spare=0).bytes
+    return live, before, before - collect.run(url, "bench", min_age=0).bytes
 
 
 def main() -> None:

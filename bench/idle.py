@@ -23,7 +23,7 @@ NODE_SH = pathlib.Path(__file__).parents[1] / "dev/node.sh"
 SURVEY = r"""
 for proc in /proc/[0-9]*; do
   case $(readlink $proc/exe):$(tr '\0' ' ' <$proc/cmdline) in
-    *python*:*sandgate_agent.node.forking*) part=workers ;;
+    *python*:*sandgate_agent.node.workers.fork_server*) part=workers ;;
     *python*:*sandgate_agent.node.keeper*) part=keeper ;;
     *python*:*sandgate_agent.node*) part=agent ;;
     /var/lib/sandgate/busybox:*) part=launchers ;;

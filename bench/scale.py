@@ -19,9 +19,11 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sandgate_agent.drive import blocking, catalog, opening, options, rows
-from sandgate_agent.drive.backends import store as stores
-from sandgate_agent.drive.history import forks, snapshots
+from sandgate_agent.drive import blocking, opening
+from sandgate_agent.drive.base import options
+from sandgate_agent.drive.format import rows
+from sandgate_agent.drive.history import catalog, forks, snapshots
+from sandgate_agent.store import stores
 
 NAMESPACE = "bench"
 MAX_RATIO, MAX_UPLOAD_KIB, MAX_MEMORY_MIB = 1.5, 1024, 300
@@ -119,7 +121,7 @@ class Subject:
     def fork(self, number: int) -> float:
         started = time.perf_counter()
         forks.from_drive(
-            self._store, NAMESPACE, f"{self.name}-{number}", drive=self.name, record=catalog.Record()
+            self._store, NAMESPACE, f"{self.name}-{number}", drive=self.name, metadata=catalog.Metadata()
         )
         return time.perf_counter() - started
 

@@ -95,7 +95,8 @@ def command(
         console.warn(str(error))
         raise typer.Exit(1) from error
     try:
-        from sandgate_agent.fs import protocol, standalone
+        from sandgate_agent.protocol import messages
+        from sandgate_agent.worker import standalone
     except ImportError as error:
         _fail(f"mount needs Linux and the agent extra ({error}); run: pip install 'sandgate[agent]'")
 
@@ -115,18 +116,18 @@ def command(
     audit_spec = None
     if audit is not None:
         _check_appendable(audit)
-        audit_spec = protocol.AuditSpec(
+        audit_spec = messages.AuditSpec(
             file=os.path.abspath(audit), namespace=namespace, sandbox=name, level=audit_level.value
         )
 
     holder = f"sandgate mount on {where} (pid {os.getpid()} on {socket.gethostname()}, --state {state_dir})"
-    volume = protocol.DataVolume(
+    volume = messages.DataVolume(
         directory="drive",
         mount_path=RULES_MOUNT_PATH,
         uid=os.geteuid(),
         gid=os.getegid(),
         layers=layers,
-        drive=protocol.DriveSpec(
+        drive=messages.DriveSpec(
             store_url=store_url,
             namespace=namespace,
             name=name,

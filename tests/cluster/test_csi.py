@@ -7,7 +7,7 @@ from cluster.support import drive, mount, sandbox, system
 # Run in the agent's pod, which has gRPC and sees the socket.
 CALL = """
 import grpc, sys
-from sandgate_agent.node.csi_messages import CLASSES
+from sandgate_agent.node.csi.messages import CLASSES
 verb, target = sys.argv[1:]
 more = {"context": [{"key": "volume", "value": "mount-0"}]} if verb == "Publish" else {}
 with grpc.insecure_channel("unix:///var/lib/kubelet/plugins_registry/sandgate.dev.sock") as channel:

@@ -10,7 +10,7 @@ import pytest
 from joserfc import errors, jwk, jwt
 
 from sandgate import names
-from sandgate_agent.node.credentials import Credentials
+from sandgate_agent.node.api.credentials import Credentials
 from sandgate_operator.trust import contexts, keys, rotation
 from sandgate_operator.trust.keys import Stage
 from sandgate_operator.trust.tokens import Signer

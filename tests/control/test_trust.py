@@ -5,7 +5,7 @@ import pytest
 from cryptography import x509
 
 from sandgate import assignment, identity
-from sandgate_agent.node import tokens
+from sandgate_agent.node.host import tokens
 from sandgate_operator.trust import pki
 from sandgate_operator.trust.tokens import Signer, public_key
 

@@ -8,7 +8,7 @@ from sandgate import access, assignment, entry, names, secrets, stamping, stamps
 from sandgate.entry import Attempt, Person, Sharing
 from sandgate.models.sandbox import Sandbox
 from sandgate.models.template import Workspace
-from sandgate_agent.node import door
+from sandgate_agent.node.pods import entry_gate
 
 BOB = Person("bob", ("ops",))
 SHARED, PRIVATE = Sharing(owner="alice"), Sharing(owner="alice", mode="Private")
@@ -37,7 +37,7 @@ def terms(sharing, *, restricted=False):
 @pytest.mark.parametrize("before", [terms(PRIVATE), terms(SHARED, restricted=True)])
 def test_door_opens_only_when_the_wider_terms_are_in_force(before):
     async def scenario():
-        pods_door = door.Door()
+        pods_door = entry_gate.Door()
         pods_door.expect(before)
         pods_door.open(before)
         pods_door.expect(terms(SHARED))

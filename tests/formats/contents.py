@@ -2,11 +2,11 @@
 
 import stat
 
-from drive.support import DIRECTORY, ROOT, put
+from agent.support.engine import DIRECTORY, ROOT, put
 
-from sandgate_agent.drive import head
+from sandgate_agent.drive.format import head
 
-RECORD = head.Record(owner="alice")
+RECORD = head.Metadata(owner="alice")
 LARGE = bytes(range(251)) * 5000
 MTIME = 1_700_000_000_123_456_789
 CHANGES = """

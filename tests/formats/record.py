@@ -11,16 +11,13 @@ import tempfile
 
 sys.path.insert(0, str(pathlib.Path(__file__).resolve().parents[1]))
 
-from audit import support as audits
+from agent.support import auditing, engine, overlays
+from agent.support.engine import NAME, NAMESPACE, put
 from cluster import support as cluster
-from drive import support as drives
-from drive.support import NAME, NAMESPACE, put
 from formats import contents
-from mount import overlays
 
-from sandgate_agent.drive import catalog
-from sandgate_agent.drive.history import snapshots
-from sandgate_agent.node.audit import spool
+from sandgate_agent.audit import spool
+from sandgate_agent.drive.history import catalog, snapshots
 
 
 def pack(target, folder, *names):
@@ -34,13 +31,13 @@ def pack(target, folder, *names):
 
 
 def drive(target, scratch):
-    world = drives.World(scratch)
-    catalog.set_record(world.url, NAMESPACE, NAME, contents.RECORD)
+    world = engine.World(scratch)
+    catalog.set_metadata(world.url, NAMESPACE, NAME, contents.RECORD)
     writer = world.open()
     put(writer, b"old", b"only in the snapshot")
     writer.flush()
     snapshots.take(world.url, NAMESPACE, "before", drive=NAME, uid=None)
-    writer.unlink(drives.ROOT, b"old")
+    writer.unlink(engine.ROOT, b"old")
     contents.fill(writer)
     writer.close()
     catalog.create(world.url, NAMESPACE, "deleted", contents.RECORD)
@@ -49,11 +46,11 @@ def drive(target, scratch):
 
 
 def journal(target, scratch):
-    world = drives.World(scratch)
+    world = engine.World(scratch)
     writer = world.open(store_url="file:///srv/drives")
     put(writer, b"old", b"published")
     writer.flush()
-    writer.unlink(drives.ROOT, b"old")
+    writer.unlink(engine.ROOT, b"old")
     contents.fill(writer)
     writer.fsync()
     writer.abandon()
@@ -70,15 +67,15 @@ def checkpoint(target, _scratch):
 
 def audit(target, scratch):
     """One record at each stage: in the store, in a batch, and in the file that workers append to."""
-    root, store = scratch / "audit", audits.Store(scratch / "store")
+    root, store = scratch / "audit", auditing.Store(scratch / "store")
     root.mkdir()
-    held = spool.Spool(root, audits.BOX, limit=1 << 20)
-    audits.write(root, ["/shipped"])
+    held = spool.Spool(root, auditing.BOX, limit=1 << 20)
+    auditing.write(root, ["/shipped"])
     held.seal(lambda _: None)
     held.ship(store.send)
-    audits.write(root, ["/sealed"])
+    auditing.write(root, ["/sealed"])
     held.seal(lambda _: None)
-    audits.write(root, ["/appended"], allowed=True)
+    auditing.write(root, ["/appended"], allowed=True)
     pack(target, scratch, "store", "audit")
 
 

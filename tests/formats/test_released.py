@@ -7,17 +7,14 @@ import stat
 import tarfile
 
 import pytest
-from audit import support as audits
-from drive import support as drives
-from drive.support import NAME, NAMESPACE, ROOT
+from agent.support import auditing, engine, overlays
+from agent.support.engine import NAME, NAMESPACE, ROOT
 from formats import contents
-from mount import overlays
 
 from sandgate import claims, stamps
 from sandgate.validation import envelope, shape
-from sandgate_agent.drive import catalog
-from sandgate_agent.drive.history import snapshots
-from sandgate_agent.node.audit import spool
+from sandgate_agent.audit import spool
+from sandgate_agent.drive.history import catalog, snapshots
 
 
 @pytest.fixture(params=["v1"])
@@ -37,7 +34,7 @@ def unpack(version, tmp_path):
 
 @pytest.fixture
 def world(tmp_path):
-    made = drives.World(tmp_path, create=False)
+    made = engine.World(tmp_path, create=False)
     yield made
     made.stop()
 
@@ -57,7 +54,7 @@ def assert_is_whole(world):
     assert (twin.mode, twin.uid, twin.gid, twin.nlink) == (stat.S_IFREG | 0o640, 1000, 100, 2)
     assert (twin.mtime_ns, drive.getxattr(twin.ino, b"user.note")) == (contents.MTIME, b"\0kept")
     assert drive.readlink(drive.lookup(ROOT, b"link").ino) == b"src"
-    drives.put(drive, b"new", b"written today")
+    engine.put(drive, b"new", b"written today")
     drive.close()
     assert world.published()[b"new"] == b"written today"
 
@@ -66,10 +63,12 @@ def test_a_drive_with_its_snapshot_and_trash(unpack, world):
     unpack("drive")
 
     assert_is_whole(world)
-    assert catalog.read_record(world.url, NAMESPACE, NAME) == contents.RECORD
+    assert catalog.read_metadata(world.url, NAMESPACE, NAME) == contents.RECORD
     snapshot = snapshots.describe(world.url, NAMESPACE, "before")
-    assert drives.files_in(world.place, snapshot.commit) == {b"old": b"only in the snapshot"}
-    assert [each.record for each in catalog.list_trash(world.url, NAMESPACE, "deleted")] == [contents.RECORD]
+    assert engine.files_in(world.place, snapshot.commit) == {b"old": b"only in the snapshot"}
+    assert [each.metadata for each in catalog.list_trash(world.url, NAMESPACE, "deleted")] == [
+        contents.RECORD
+    ]
 
 
 def test_a_journal_that_was_never_published(unpack, world):
@@ -98,11 +97,11 @@ def test_a_checkpoint(unpack):
 
 
 def test_an_audit_log_in_the_store_and_on_a_node(unpack, tmp_path):
-    store = audits.Store(tmp_path / "store")
+    store = auditing.Store(tmp_path / "store")
     unpack("audit")
     assert [each["path"] for each in store.records()] == ["/shipped"]
 
-    held = spool.Spool(tmp_path / "audit", audits.BOX, limit=1 << 20)
+    held = spool.Spool(tmp_path / "audit", auditing.BOX, limit=1 << 20)
     held.seal(lambda _: None)
     while held.waiting_bytes:
         held.ship(store.send)

@@ -15,7 +15,11 @@ from time import time_ns
 
 from msgspec.structs import replace
 
-from sandgate_agent.drive import contents, drafts, errors, follower, names, options, reports, rows, writer
+from sandgate_agent.drive import reader
+from sandgate_agent.drive.base import errors, options
+from sandgate_agent.drive.format import rows
+from sandgate_agent.drive.ops import directory_ops, file_ops, reports, temporary_files
+from sandgate_agent.drive.writing import writer
 
 MAX_READ = 2 << 20
 NOMINAL_BYTES = 1 << 50
@@ -27,7 +31,7 @@ MIN_INODES = 1024
 class Drive:
     """Made by `opening.open_drive`."""
 
-    def __init__(self, session: writer.Writer | follower.Follower, settings: options.Options) -> None:
+    def __init__(self, session: writer.Writer | reader.Follower, settings: options.Options) -> None:
         self.writable = settings.writable
         self.clock: Callable[[], int] = time_ns  # stamps changes; a mount puts the kernel's here
         self._session = session
@@ -45,13 +49,13 @@ class Drive:
     def lookup(self, parent: int, name: bytes) -> rows.Inode | None:
         """The inode of that name, or None. "." and ".." are not entries: use `Inode.parent`."""
         with self._lock:
-            return names.lookup(self._view, parent, name)
+            return directory_ops.lookup(self._view, parent, name)
 
     def links(self, ino: int) -> list[tuple[int, bytes]]:
         """Every (parent, name) of an inode. The root and an unlinked file have none."""
         with self._lock:
             view = self._session.view_of(ino)
-            return names.links(view, view.inode(ino)) if view is self._view else []
+            return directory_ops.links(view, view.inode(ino)) if view is self._view else []
 
     def listdir(
         self, ino: int, offset: int = 0, *, limit: int = 256, end: int | None = None
@@ -62,12 +66,12 @@ class Drive:
         made since a listing began, give the `next_offset` that the directory had then as `end`.
         """
         with self._lock:
-            return names.listing(self._view, ino, offset, limit, end)
+            return directory_ops.listing(self._view, ino, offset, limit, end)
 
     def sorted_names(self, ino: int, after: bytes = b"", *, limit: int = 256) -> list[reports.DirEntry]:
         """As `listdir`, but in the order of the names' bytes. `after` need not exist."""
         with self._lock:
-            return names.sorted_listing(self._view, ino, after, limit)
+            return directory_ops.sorted_listing(self._view, ino, after, limit)
 
     def readlink(self, ino: int) -> bytes:
         inode = self.getattr(ino)
@@ -78,19 +82,19 @@ class Drive:
     def read(self, ino: int, offset: int, size: int) -> bytes:
         """Fewer than `size` bytes come back only at the end of the file, or past MAX_READ."""
         with self._lock:
-            return contents.read(self._session.view_of(ino), ino, offset, min(size, MAX_READ))
+            return file_ops.read(self._session.view_of(ino), ino, offset, min(size, MAX_READ))
 
     def getxattr(self, ino: int, name: bytes) -> bytes:
         """ENODATA if it is not set, as no name outside `user.` ever is."""
         with self._lock:
-            value = contents.xattrs(self._session.view_of(ino), ino).get(name)
+            value = file_ops.xattrs(self._session.view_of(ino), ino).get(name)
         if value is None:
             raise errors.Refused(errno.ENODATA, "no such attribute")
         return value
 
     def listxattr(self, ino: int) -> list[bytes]:
         with self._lock:
-            return sorted(contents.xattrs(self._session.view_of(ino), ino))
+            return sorted(file_ops.xattrs(self._session.view_of(ino), ino))
 
     def make(
         self,
@@ -107,37 +111,37 @@ class Drive:
         with self._lock:
             self._session.check_writable()
             view = self._view
-            change, inode = names.make(view, parent, name, mode, uid, gid, rdev, target, self.clock())
+            change, inode = directory_ops.make(view, parent, name, mode, uid, gid, rdev, target, self.clock())
             self._check_inode_quota()
             self._session.apply(change)
             return inode
 
-    def draft(self, *, key: bytes = b"", target: bytes | None = None) -> rows.Inode:
+    def make_temporary(self, *, key: bytes = b"", target: bytes | None = None) -> rows.Inode:
         """Make a file, or a symlink to `target`, that has no name until `install` gives it one.
 
         Without a `key` the caller holds it, and must `release` it. With one it outlasts this writer.
         """
         with self._lock:
             self._session.check_writable()
-            change, inode = drafts.make(self._view, key, target, self.clock())
+            change, inode = temporary_files.make(self._view, key, target, self.clock())
             self._check_inode_quota()
             self._session.apply(change)
             if not key:
                 self._holds[inode.ino] = 1
             return inode
 
-    def find_draft(self, key: bytes) -> rows.Inode | None:
+    def find_temporary(self, key: bytes) -> rows.Inode | None:
         """The draft with that key, unless it has expired."""
         with self._lock:
-            found = (each for each in drafts.kept(self._view) if each.name == key)
-            return next((each for each in found if drafts.is_kept(each, self.clock())), None)
+            found = (each for each in temporary_files.kept(self._view) if each.name == key)
+            return next((each for each in found if temporary_files.is_kept(each, self.clock())), None)
 
-    def discard_draft(self, key: bytes) -> None:
+    def discard_temporary(self, key: bytes) -> None:
         with self._lock:
             self._session.check_writable()
-            for inode in drafts.kept(self._view):
+            for inode in temporary_files.kept(self._view):
                 if inode.name == key:
-                    self._session.apply(names.reap(self._view, inode.ino))
+                    self._session.apply(directory_ops.reap(self._view, inode.ino))
 
     def install(
         self,
@@ -154,8 +158,8 @@ class Drive:
         with self._lock:
             self._session.check_writable()
             view, now = self._view, self.clock()
-            _, inode = contents.setattr(view, ino, mode, uid, gid, None, None, mtime_ns, now)
-            change, inode = names.install(view, inode, parent, name, self._holds, now)
+            _, inode = file_ops.setattr(view, ino, mode, uid, gid, None, None, mtime_ns, now)
+            change, inode = directory_ops.install(view, inode, parent, name, self._holds, now)
             self._session.apply(change)
             self._session.named(ino)
             return inode
@@ -163,7 +167,7 @@ class Drive:
     def link(self, ino: int, parent: int, name: bytes) -> rows.Inode:
         with self._lock:
             self._session.check_writable()
-            change, inode = names.link(self._view, ino, parent, name, self.clock())
+            change, inode = directory_ops.link(self._view, ino, parent, name, self.clock())
             self._session.apply(change)
             return inode
 
@@ -171,18 +175,22 @@ class Drive:
         """Remove a name. With its last name the inode goes too, unless it is held: see `hold`."""
         with self._lock:
             self._session.check_writable()
-            self._session.apply(names.remove(self._view, parent, name, False, self._holds, self.clock()))
+            self._session.apply(
+                directory_ops.remove(self._view, parent, name, False, self._holds, self.clock())
+            )
 
     def rmdir(self, parent: int, name: bytes) -> None:
         with self._lock:
             self._session.check_writable()
-            self._session.apply(names.remove(self._view, parent, name, True, self._holds, self.clock()))
+            self._session.apply(
+                directory_ops.remove(self._view, parent, name, True, self._holds, self.clock())
+            )
 
     def rename(self, parent: int, name: bytes, new_parent: int, new_name: bytes, flags: int = 0) -> None:
         """`flags` is as for renameat2: 0, RENAME_NOREPLACE (1) or RENAME_EXCHANGE (2)."""
         with self._lock:
             self._session.check_writable()
-            change = names.rename(
+            change = directory_ops.rename(
                 self._view, parent, name, new_parent, new_name, flags, self._holds, self.clock()
             )
             if change is not None:
@@ -202,7 +210,7 @@ class Drive:
         """Change what is given, at once. Type bits in `mode` are ignored; `size` truncates or extends."""
         with self._lock:
             self._session.check_writable()
-            change, inode = contents.setattr(
+            change, inode = file_ops.setattr(
                 self._view, ino, mode, uid, gid, size, atime_ns, mtime_ns, self.clock()
             )
             self._session.apply(change)
@@ -215,7 +223,7 @@ class Drive:
         """Write all of `data` or none of it, and return its length."""
         with self._lock:
             self._session.check_writable()
-            change = contents.write(self._view, ino, offset, len(data), self.clock())
+            change = file_ops.write(self._view, ino, offset, len(data), self.clock())
             if data:
                 self._check_quota(change)
                 self._session.apply(change, data)
@@ -225,14 +233,14 @@ class Drive:
         """`flags` is 0, XATTR_CREATE (1) or XATTR_REPLACE (2). A name outside `user.` is ENOTSUP."""
         with self._lock:
             self._session.check_writable()
-            change = contents.set_xattr(self._view, ino, name, value, flags, self.clock())
+            change = file_ops.set_xattr(self._view, ino, name, value, flags, self.clock())
             self._check_quota(change)
             self._session.apply(change)
 
     def removexattr(self, ino: int, name: bytes) -> None:
         with self._lock:
             self._session.check_writable()
-            self._session.apply(contents.set_xattr(self._view, ino, name, None, 0, self.clock()))
+            self._session.apply(file_ops.set_xattr(self._view, ino, name, None, 0, self.clock()))
 
     def hold(self, ino: int) -> None:
         """Keep an inode usable, even with no name left, until as many calls of `release`. Never raises.

@@ -4,7 +4,9 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
-from sandgate_agent.drive import api, errors, reports
+from sandgate_agent.drive import api
+from sandgate_agent.drive.base import errors
+from sandgate_agent.drive.ops import reports
 
 P = ParamSpec("P")
 T = TypeVar("T")

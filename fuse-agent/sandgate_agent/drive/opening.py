@@ -4,9 +4,13 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from sandgate_agent.drive import api, attaching, errors, follower, head, options, reports, writer
-from sandgate_agent.drive.backends import store as stores
-from sandgate_agent.drive.local import state
+from sandgate_agent.drive import api, reader
+from sandgate_agent.drive.base import errors, options
+from sandgate_agent.drive.format import head
+from sandgate_agent.drive.journal import state_directory
+from sandgate_agent.drive.ops import reports
+from sandgate_agent.drive.writing import attaching, writer
+from sandgate_agent.store import stores
 
 LOCK_PATIENCE = 3.0  # seconds for a dying process to let go of its state directory
 
@@ -16,7 +20,7 @@ def open_drive(
     *,
     on_commit: Callable[[], None] | None = None,
     store: stores.Store | None = None,
-    admit: Callable[[head.Record], None] = lambda record: None,
+    admit: Callable[[head.Metadata], None] = lambda metadata: None,
 ) -> api.Drive:
     """Attach to a Drive that `catalog.create` has made. A writer resumes from its state directory.
 
@@ -32,9 +36,9 @@ def open_drive(
     """
     place = head.locate(store or settings.store_url, settings.namespace, settings.name, settings.timeout)
     if not settings.writable:
-        admit(place.present().record)
-        return api.Drive(follower.Follower(place, settings, on_commit), settings)
-    directory = state.Directory(settings.state_dir)
+        admit(place.read_live_drive().metadata)
+        return api.Drive(reader.Follower(place, settings, on_commit), settings)
+    directory = state_directory.StateDirectory(settings.state_dir)
     try:
         session = attaching.resume(place, settings, directory)
         if not isinstance(session, writer.Writer):
@@ -59,10 +63,10 @@ def inherit(
     """
     place = head.locate(store or settings.store_url, settings.namespace, settings.name, settings.timeout)
     if not settings.writable:
-        return api.Drive(follower.Follower(place, settings, on_commit, position), settings)
-    if not state.exists(settings.state_dir):
+        return api.Drive(reader.Follower(place, settings, on_commit, position), settings)
+    if not state_directory.exists(settings.state_dir):
         return None
-    directory, session = state.Directory(settings.state_dir, patience=LOCK_PATIENCE), None
+    directory, session = state_directory.StateDirectory(settings.state_dir, patience=LOCK_PATIENCE), None
     try:
         session = attaching.inherit(place, replace(settings, keep_orphans=True), directory)
     finally:
@@ -87,9 +91,9 @@ def recover(
     the writer is alive, `Fenced` that the store no longer has the commit that the journal continues, and
     `StoreUnavailable` that this should be called again.
     """
-    if not state.exists(state_dir):
+    if not state_directory.exists(state_dir):
         return None
-    directory = state.Directory(state_dir)
+    directory = state_directory.StateDirectory(state_dir)
     try:
         identity = directory.identity()
         if identity is None:
@@ -110,13 +114,15 @@ def recover(
         except errors.Fenced:
             # The take-over may have come just now, and then there is a rescue to make.
             directory.unlock()
-            directory = state.Directory(state_dir)
+            directory = state_directory.StateDirectory(state_dir)
             return _finish(place, settings, directory)
     finally:
         directory.unlock()
 
 
-def _finish(place: head.Place, settings: options.Options, directory: state.Directory) -> str | None:
+def _finish(
+    place: head.DriveLocation, settings: options.Options, directory: state_directory.StateDirectory
+) -> str | None:
     session = attaching.resume(place, settings, directory)
     if not isinstance(session, writer.Writer):
         return session

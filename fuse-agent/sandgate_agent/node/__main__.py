@@ -14,18 +14,14 @@ import msgspec
 import uvloop
 
 from sandgate import assignment
-from sandgate_agent.node import (
-    auditing,
-    csi,
-    files,
-    keeper,
-    launcher,
-    layout,
-    metrics,
-    roster,
-    service,
-    worker,
-)
+from sandgate_agent.node import keeper
+from sandgate_agent.node.api import audit_service, metrics, server
+from sandgate_agent.node.api.files import service
+from sandgate_agent.node.containers import launcher
+from sandgate_agent.node.csi import plugin
+from sandgate_agent.node.host import layout
+from sandgate_agent.node.pods import registry
+from sandgate_agent.node.workers import worker_process
 
 logger = logging.getLogger(__name__)
 
@@ -50,19 +46,19 @@ async def main() -> None:
     loop.set_default_executor(concurrent.futures.ThreadPoolExecutor(_THREADS))
     keeper.allow_many_descriptors()
     paths = layout.Layout(pathlib.Path(settings.state_dir))
-    spawner = worker.Spawner(inherited=[_lock(paths.lock)])
+    spawner = worker_process.Spawner(inherited=[_lock(paths.lock)])
     await spawner.prepare()
     paths.prepare()
     launcher.install(paths.programs)
-    pods = roster.Roster(settings, paths, spawner)
+    pods = registry.Roster(settings, paths, spawner)
     await pods.take_over()
     stopping = asyncio.Event()
     loop.add_signal_handler(signal.SIGTERM, stopping.set)
-    file_api, audit = files.FileService(pods), auditing.AuditService(pods)
+    file_api, audit = service.FileService(pods), audit_service.AuditService(pods)
     custody = asyncio.create_task(pods.node.custody.run())
     serving = asyncio.gather(
-        csi.Plugin(pods, node_name=os.environ["NODE_NAME"]).run(),
-        service.Service(pods, [*file_api.routes(), *audit.routes()]).run(),
+        plugin.Plugin(pods, node_name=os.environ["NODE_NAME"]).run(),
+        server.Service(pods, [*file_api.routes(), *audit.routes()]).run(),
         file_api.run(),
         audit.run(),
         metrics.Figures(pods, audit).run(),

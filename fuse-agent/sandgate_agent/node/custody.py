@@ -9,7 +9,8 @@ import pathlib
 import socket
 from collections.abc import Callable, Sequence
 
-from sandgate_agent.node import keeper, packets
+from sandgate_agent.node import keeper
+from sandgate_agent.system import descriptors as packets
 
 logger = logging.getLogger(__name__)
 

@@ -6,8 +6,10 @@ import stat
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from sandgate_agent.drive import blobs, head, names, rows, tree
-from sandgate_agent.drive.view import View
+from sandgate_agent.drive.format import btree, head, rows
+from sandgate_agent.drive.ops import directory_ops
+from sandgate_agent.drive.transfer import blobs
+from sandgate_agent.drive.tree.view import View
 
 Path = tuple[bytes, ...]
 
@@ -19,12 +21,12 @@ class Change(NamedTuple):
     deleted: bool
 
 
-def differ_by_more(source: blobs.Blobs, old: head.Commit, new: head.Commit, limit: int) -> bool:
+def differ_by_more(source: blobs.BlobSource, old: head.Commit, new: head.Commit, limit: int) -> bool:
     """In rows. Raises `Damaged` if what `between` needs of the old commit has been collected."""
-    return any(itertools.islice(tree.differences(source.page, old.root, new.root), limit, None))
+    return any(itertools.islice(btree.differences(source.page, old.root, new.root), limit, None))
 
 
-def between(source: blobs.Blobs, old: head.Commit, new: head.Commit, top: Path) -> Iterator[Change]:
+def between(source: blobs.BlobSource, old: head.Commit, new: head.Commit, top: Path) -> Iterator[Change]:
     """Deletions come first, and one of a directory covers all beneath it. What was moved here is listed."""
     before, after = _Side(source, old, top), _Side(source, new, top)
     if before.top != after.top:
@@ -38,7 +40,7 @@ def between(source: blobs.Blobs, old: head.Commit, new: head.Commit, top: Path) 
         return
 
     def keys(*kinds: int) -> Iterator[tuple[int, int, bytes]]:
-        for key, _ in tree.differences(source.page, old.root, new.root):
+        for key, _ in btree.differences(source.page, old.root, new.root):
             if key[6] in kinds:
                 yield rows.ino_of(key), key[6], key[rows.PREFIX_BYTES :]
 
@@ -59,14 +61,14 @@ def between(source: blobs.Blobs, old: head.Commit, new: head.Commit, top: Path) 
         elif (was := before.inode(ino)) and (now := after.inode(ino)) and _altered(was, now):
             if ino == after.top:
                 yield Change((), deleted=False)
-            for parent, link in names.links(after.view, now):
+            for parent, link in directory_ops.links(after.view, now):
                 same = before.entry(parent, link)
                 if same and same.ino == ino and (path := after.path(parent)) is not None:
                     yield Change((*path, link), deleted=False)
 
 
 class _Side:
-    def __init__(self, source: blobs.Blobs, commit: head.Commit, top: Path) -> None:
+    def __init__(self, source: blobs.BlobSource, commit: head.Commit, top: Path) -> None:
         self.view = View(source, commit, wait=True)
         self.top: int | None = rows.ROOT
         for name in top:

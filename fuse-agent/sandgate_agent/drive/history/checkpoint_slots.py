@@ -12,8 +12,10 @@ from typing import Literal
 import msgspec
 from msgspec.structs import replace
 
-from sandgate_agent.drive import cell, errors, head
-from sandgate_agent.drive.history import ledger
+from sandgate_agent.drive.base import errors
+from sandgate_agent.drive.format import head
+from sandgate_agent.drive.history import gc_barrier
+from sandgate_agent.store import cas_object
 
 DRAFT_LIFETIME = 24 * 3600.0  # seconds, on the store's clock
 
@@ -27,7 +29,7 @@ class Part(msgspec.Struct, frozen=True, kw_only=True):
     commit: head.Commit
 
 
-class Slot(cell.Revised, frozen=True, kw_only=True):
+class Slot(cas_object.Revised, frozen=True, kw_only=True):
     ticket: bytes = b""  # empty once a collector has cancelled it
     kept: list[bytes] | None = None  # while it is an open draft, the root pages of its base
     parts: dict[str, Part] | None = None  # once it is a checkpoint
@@ -37,11 +39,11 @@ class _Gone(Exception):
     pass
 
 
-def prefix(area: head.Area) -> str:
+def prefix(area: head.NamespaceLocation) -> str:
     return f"{area.prefix}checkpoints/"
 
 
-def key(area: head.Area, checkpoint_id: str) -> str:
+def key(area: head.NamespaceLocation, checkpoint_id: str) -> str:
     if not _ID.fullmatch(checkpoint_id):
         raise errors.Misconfigured(
             f"{checkpoint_id!r} cannot name a checkpoint: use up to 80 lower-case letters, digits and '-'"
@@ -53,14 +55,14 @@ def roots_of(parts: Mapping[str, Part]) -> list[bytes]:
     return [part.commit.root for part in parts.values()]
 
 
-def require(area: head.Area, checkpoint_id: str) -> dict[str, Part]:
+def require(area: head.NamespaceLocation, checkpoint_id: str) -> dict[str, Part]:
     slot = _cell(area, checkpoint_id).read()
     if slot is None or slot.parts is None:
         raise errors.CheckpointNotFound(f"{area.namespace}/{checkpoint_id}")
     return slot.parts
 
 
-def reserve(area: head.Area, checkpoint_id: str) -> bytes:
+def reserve(area: head.NamespaceLocation, checkpoint_id: str) -> bytes:
     """Returns the ticket. A draft that a dead process left is replaced."""
     ticket = os.urandom(8)
 
@@ -73,18 +75,18 @@ def reserve(area: head.Area, checkpoint_id: str) -> bytes:
     return ticket
 
 
-def open_draft(area: head.Area, checkpoint_id: str, ticket: bytes, kept: list[bytes]) -> None:
+def open_draft(area: head.NamespaceLocation, checkpoint_id: str, ticket: bytes, kept: list[bytes]) -> None:
     """`kept` must have been carried since the reservation. Raises `Overtaken`."""
 
     def decide(old: Slot | None) -> Slot:
         if old is None or old.ticket != ticket:
-            raise ledger.Overtaken
+            raise gc_barrier.Overtaken
         return replace(old, kept=kept)
 
     _cell(area, checkpoint_id).update(decide)
 
 
-def fill(area: head.Area, checkpoint_id: str, ticket: bytes, parts: dict[str, Part]) -> None:
+def fill(area: head.NamespaceLocation, checkpoint_id: str, ticket: bytes, parts: dict[str, Part]) -> None:
     def decide(old: Slot | None) -> Slot:
         if old is None or old.ticket != ticket:
             raise errors.StoreUnavailable(
@@ -96,13 +98,13 @@ def fill(area: head.Area, checkpoint_id: str, ticket: bytes, parts: dict[str, Pa
     _cell(area, checkpoint_id).update(decide)
 
 
-def abandon(area: head.Area, checkpoint_id: str, ticket: bytes) -> None:
+def abandon(area: head.NamespaceLocation, checkpoint_id: str, ticket: bytes) -> None:
     slot = _cell(area, checkpoint_id).read()
     if slot is not None and slot.ticket in (ticket, b""):
         area.store.delete(key(area, checkpoint_id))
 
 
-def settle(area: head.Area, checkpoint_id: str, *, lapsed: bool) -> Slot:
+def settle(area: head.NamespaceLocation, checkpoint_id: str, *, lapsed: bool) -> Slot:
     """For a collector: cancel a reservation, or a draft that has `lapsed`, and return what remains."""
 
     def decide(old: Slot | None) -> Slot:
@@ -117,5 +119,5 @@ def settle(area: head.Area, checkpoint_id: str, *, lapsed: bool) -> Slot:
         return Slot()
 
 
-def _cell(area: head.Area, checkpoint_id: str) -> cell.Cell[Slot]:
-    return cell.Cell(area.store, key(area, checkpoint_id), b"SGCP", Slot, area.timeout)
+def _cell(area: head.NamespaceLocation, checkpoint_id: str) -> cas_object.Cell[Slot]:
+    return cas_object.Cell(area.store, key(area, checkpoint_id), b"SGCP", Slot, area.timeout)

@@ -8,31 +8,32 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from sandgate_agent.drive import catalog, errors, head
-from sandgate_agent.drive.backends import store as stores
-from sandgate_agent.drive.history import ledger, snapshots
+from sandgate_agent.drive.base import errors
+from sandgate_agent.drive.format import head
+from sandgate_agent.drive.history import catalog, gc_barrier, snapshots
+from sandgate_agent.store import stores
 
 
 def from_snapshot(
-    store: stores.Store | str, namespace: str, name: str, *, snapshot: str, record: head.Record
+    store: stores.Store | str, namespace: str, name: str, *, snapshot: str, metadata: head.Metadata
 ) -> None:
     place = head.locate(store, namespace, name)
-    _fork(place, record, lambda: snapshots.require(place, snapshot))
+    _fork(place, metadata, lambda: snapshots.require(place, snapshot))
 
 
 def from_drive(
-    store: stores.Store | str, namespace: str, name: str, *, drive: str, record: head.Record
+    store: stores.Store | str, namespace: str, name: str, *, drive: str, metadata: head.Metadata
 ) -> None:
     place = head.locate(store, namespace, name)
-    _fork(place, record, place.drive(drive).present)
+    _fork(place, metadata, place.drive(drive).read_live_drive)
 
 
 def from_trash(
-    store: stores.Store | str, namespace: str, name: str, *, drive: str, born: int, record: head.Record
+    store: stores.Store | str, namespace: str, name: str, *, drive: str, born: int, metadata: head.Metadata
 ) -> None:
     """Undelete, under any name. The result has a new `born`, and the entry stays until it expires."""
     place = head.locate(store, namespace, name)
-    _fork(place, record, lambda: catalog.find_trashed(place.drive(drive), born))
+    _fork(place, metadata, lambda: catalog.find_trashed(place.drive(drive), born))
 
 
 def restore(store: stores.Store | str, namespace: str, name: str, *, snapshot: str, token: str) -> str | None:
@@ -43,36 +44,36 @@ def restore(store: stores.Store | str, namespace: str, name: str, *, snapshot: s
     place = head.locate(store, namespace, name)
 
     def attempt() -> str | None:
-        seen = place.read()
-        present = place.living(seen)
+        seen = place.read_head()
+        present = place.live_drive(seen)
         assert seen is not None
         if present.restored == token:
             return None
         if seen.writer is not None:
             raise errors.DriveInUse(str(place), seen.writer.holder)
-        wanted = ledger.carry(place, lambda: snapshots.require(place, snapshot))
+        wanted = gc_barrier.carry(place, lambda: snapshots.require(place, snapshot))
         if (wanted.drive, wanted.born) != (name, present.born):
             whose = "an earlier Drive of that name" if wanted.drive == name else f"Drive {wanted.drive}"
             raise errors.ForeignSnapshot(
                 f"Drive {place} cannot be restored to snapshot {snapshot}, which is of {whose}; fork it"
             )
         kept = _keep_present(place, present, token)
-        place.update(lambda old: _rolled_back(old, seen, wanted.commit, token, time.time_ns()))
+        place.update_head(lambda old: _rolled_back(old, seen, wanted.commit, token, time.time_ns()))
         return kept
 
-    return ledger.persist(f"the restore of Drive {place}", attempt)
+    return gc_barrier.persist(f"the restore of Drive {place}", attempt)
 
 
 def _fork(
-    place: head.Place,
-    record: head.Record,
+    place: head.DriveLocation,
+    metadata: head.Metadata,
     source: Callable[[], head.Living | head.Trashed | snapshots.Snapshot],
 ) -> None:
     def attempt() -> None:
         reserved = place.establish()
         if reserved.drive is not None:
             return
-        found = ledger.carry(place, source)
+        found = gc_barrier.carry(place, source)
         # The manifest of an undeleted Drive may still ask for the restore that it has had.
         restored = found.restored if isinstance(found, head.Trashed) else None
 
@@ -80,18 +81,18 @@ def _fork(
             if old is not None and old.drive is not None:
                 return old
             if old is None or old.sweep != reserved.sweep:
-                raise ledger.Overtaken
-            return catalog.born(place, old, record, found.commit, restored=restored)
+                raise gc_barrier.Overtaken
+            return catalog.born(place, old, metadata, found.commit, restored=restored)
 
-        place.update(decide)
+        place.update_head(decide)
 
-    seen = place.read()
+    seen = place.read_head()
     if seen is None or seen.drive is None:
         source()  # a plain refusal leaves nothing in the store
-        ledger.persist(f"the fork into Drive {place}", attempt)
+        gc_barrier.persist(f"the fork into Drive {place}", attempt)
 
 
-def _keep_present(place: head.Place, present: head.Living, token: str) -> str:
+def _keep_present(place: head.DriveLocation, present: head.Living, token: str) -> str:
     # The name follows the content: after an interrupted restore and more writing, the old one will not do.
     name = snapshots.generated_name("before-restore", place.name, present.born, token, present.commit.root)
     snapshots.try_to_save(
@@ -100,20 +101,20 @@ def _keep_present(place: head.Place, present: head.Living, token: str) -> str:
     return name
 
 
-def _unchanged(place: head.Place, present: head.Living) -> head.Living:
-    found = ledger.carry(place, place.present)
+def _unchanged(place: head.DriveLocation, present: head.Living) -> head.Living:
+    found = gc_barrier.carry(place, place.read_live_drive)
     if (found.born, found.commit) != (present.born, present.commit):
-        raise ledger.Overtaken
+        raise gc_barrier.Overtaken
     return found
 
 
 def _rolled_back(old: head.Head | None, seen: head.Head, to: head.Commit, token: str, now: int) -> head.Head:
     if old is None or old.drive is None:
-        raise ledger.Overtaken
+        raise gc_barrier.Overtaken
     if old.drive.restored == token:
         return old
     if (old.drive, old.writer, old.sweep) != (seen.drive, None, seen.sweep):
-        raise ledger.Overtaken
+        raise gc_barrier.Overtaken
     # Inode numbers are never used twice, or a reader would take a new file for one that it has open.
     next_inode = max(to.next_inode, old.drive.commit.next_inode)
     commit = replace(to, next_inode=next_inode, time_ns=now, epoch=old.epoch, segment=0)

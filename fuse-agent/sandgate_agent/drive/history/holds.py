@@ -9,8 +9,10 @@ from collections.abc import Callable, Iterable
 
 import msgspec
 
-from sandgate_agent.drive import envelope, errors, head
-from sandgate_agent.drive.history import ledger
+from sandgate_agent.drive.base import errors
+from sandgate_agent.drive.format import head
+from sandgate_agent.drive.history import gc_barrier
+from sandgate_agent.store import envelope
 
 logger = logging.getLogger(__name__)
 
@@ -22,11 +24,11 @@ class _Stored(msgspec.Struct, frozen=True, kw_only=True):
     roots: list[bytes]
 
 
-def prefix(area: head.Area) -> str:
+def prefix(area: head.NamespaceLocation) -> str:
     return f"{area.prefix}holds/"
 
 
-def read(area: head.Area, key: str) -> list[bytes]:
+def read(area: head.NamespaceLocation, key: str) -> list[bytes]:
     """The root pages that a hold keeps."""
     stored = area.store.get(key)
     return envelope.unseal(b"SGHO", stored.data, _Stored, key).roots if stored else []
@@ -35,25 +37,25 @@ def read(area: head.Area, key: str) -> list[bytes]:
 class Hold:
     """Every method blocks. A reader that cannot write its hold goes on without, and tries again later."""
 
-    def __init__(self, area: head.Area) -> None:
+    def __init__(self, area: head.NamespaceLocation) -> None:
         self._area, self._key = area, prefix(area) + os.urandom(16).hex()
         self._lock = threading.Lock()
         self._roots: frozenset[bytes] = frozenset()
         self._due = 0.0
         self._failing = self._dropped = False
 
-    def take(self, read: Callable[[], ledger.Source], keeping: Iterable[bytes] = ()) -> ledger.Source:
+    def take(self, read: Callable[[], gc_barrier.Source], keeping: Iterable[bytes] = ()) -> gc_barrier.Source:
         """Hold the commit that `read` finds in a root, and the root pages in `keeping`, and nothing else."""
         kept = frozenset(keeping)
-        found: list[ledger.Source] = []
+        found: list[gc_barrier.Source] = []
 
-        def read_and_hold() -> ledger.Source:
+        def read_and_hold() -> gc_barrier.Source:
             found.append(read())
             self.keep(kept | {found[-1].commit.root})
             return found[-1]
 
         try:
-            return ledger.persist("a reader's hold", lambda: ledger.carry(self._area, read_and_hold))
+            return gc_barrier.persist("a reader's hold", lambda: gc_barrier.carry(self._area, read_and_hold))
         except errors.StoreUnavailable:
             if not found:
                 raise

@@ -4,7 +4,7 @@ import stat
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from sandgate_agent.drive import head, rows
+from sandgate_agent.drive.format import head, rows
 
 Get = Callable[[bytes], Any]
 

@@ -8,9 +8,10 @@ import blake3
 import msgspec
 from msgspec.structs import replace
 
-from sandgate_agent.drive import cell, errors, head
-from sandgate_agent.drive.backends import store as stores
-from sandgate_agent.drive.history import ledger
+from sandgate_agent.drive.base import errors
+from sandgate_agent.drive.format import head
+from sandgate_agent.drive.history import gc_barrier
+from sandgate_agent.store import cas_object, stores
 
 
 class Snapshot(msgspec.Struct, frozen=True, kw_only=True):
@@ -18,12 +19,12 @@ class Snapshot(msgspec.Struct, frozen=True, kw_only=True):
     drive: str
     born: int  # of that Drive
     uid: str | None  # of the Kubernetes object; None until one adopts a snapshot that the engine took
-    record: head.Record
+    metadata: head.Metadata = msgspec.field(name="record")
     commit: head.Commit
     taken_ns: int
 
 
-class Slot(cell.Revised, frozen=True, kw_only=True):
+class Slot(cas_object.Revised, frozen=True, kw_only=True):
     """What is stored under a snapshot's name. It outlives the snapshot: no store deletes conditionally."""
 
     snapshot: Snapshot | None = None
@@ -35,34 +36,34 @@ def take(store: stores.Store | str, namespace: str, name: str, *, drive: str, ui
     place = head.locate(store, namespace, drive)
 
     def make() -> Snapshot:
-        return of(place, name, ledger.carry(place, place.present), uid=uid)
+        return of(place, name, gc_barrier.carry(place, place.read_live_drive), uid=uid)
 
     if existing := read(place, name):
         return existing
-    place.present()  # a plain refusal leaves nothing in the store
+    place.read_live_drive()  # a plain refusal leaves nothing in the store
     return save(place, name, make)
 
 
 def describe(store: stores.Store | str, namespace: str, name: str) -> Snapshot | None:
-    return read(head.area(store, namespace), name)
+    return read(head.locate_namespace(store, namespace), name)
 
 
 def list_all(store: stores.Store | str, namespace: str) -> list[Snapshot]:
     """By name."""
-    area = head.area(store, namespace)
+    area = head.locate_namespace(store, namespace)
     return [snapshot for name in names(area) if (snapshot := read(area, name))]
 
 
 def amend(
-    store: stores.Store | str, namespace: str, name: str, *, uid: str | None, record: head.Record
+    store: stores.Store | str, namespace: str, name: str, *, uid: str | None, metadata: head.Metadata
 ) -> Snapshot:
     """Say which object a snapshot belongs to, and who may use it. Raises `SnapshotNotFound`."""
-    area = head.area(store, namespace)
+    area = head.locate_namespace(store, namespace)
 
     def decide(old: Slot | None) -> Slot:
         if old is None or old.snapshot is None:
             raise errors.SnapshotNotFound(f"{namespace}/{name}")
-        return replace(old, snapshot=replace(old.snapshot, uid=uid, record=record))
+        return replace(old, snapshot=replace(old.snapshot, uid=uid, metadata=metadata))
 
     amended = _cell(area, name).update(decide).snapshot
     assert amended is not None
@@ -71,7 +72,7 @@ def amend(
 
 def delete(store: stores.Store | str, namespace: str, name: str, *, uid: str | None) -> None:
     """Delete the snapshot, unless it belongs to an object other than `uid`."""
-    area = head.area(store, namespace)
+    area = head.locate_namespace(store, namespace)
     seen = read(area, name)
     if seen is None:
         return
@@ -93,42 +94,42 @@ def generated_name(purpose: str, drive: str, *identity: object) -> str:
     return f"{purpose}-{label}"[: 252 - len(digest)] + f"-{digest}"
 
 
-def of(place: head.Place, name: str, source: head.Living, *, uid: str | None) -> Snapshot:
+def of(place: head.DriveLocation, name: str, source: head.Living, *, uid: str | None) -> Snapshot:
     return Snapshot(
         name=name,
         drive=place.name,
         born=source.born,
         uid=uid,
-        record=source.record,
+        metadata=source.metadata,
         commit=source.commit,
         taken_ns=time.time_ns(),
     )
 
 
-def names(area: head.Area) -> list[str]:
+def names(area: head.NamespaceLocation) -> list[str]:
     """Of every slot, filled or not."""
     prefix = f"{area.prefix}snapshots/"
     return [listed.key.removeprefix(prefix) for listed in area.store.list(prefix)]
 
 
-def read(area: head.Area, name: str) -> Snapshot | None:
+def read(area: head.NamespaceLocation, name: str) -> Snapshot | None:
     slot = _cell(area, name).read()
     return slot.snapshot if slot else None
 
 
-def require(area: head.Area, name: str) -> Snapshot:
+def require(area: head.NamespaceLocation, name: str) -> Snapshot:
     snapshot = read(area, name)
     if snapshot is None:
         raise errors.SnapshotNotFound(f"{area.namespace}/{name}")
     return snapshot
 
 
-def save(area: head.Area, name: str, make: Callable[[], Snapshot]) -> Snapshot:
+def save(area: head.NamespaceLocation, name: str, make: Callable[[], Snapshot]) -> Snapshot:
     """Fill the slot unless it is filled. `make` must get its commit through `ledger.carry`."""
-    return ledger.persist(f"snapshot {area.namespace}/{name}", lambda: try_to_save(area, name, make))
+    return gc_barrier.persist(f"snapshot {area.namespace}/{name}", lambda: try_to_save(area, name, make))
 
 
-def try_to_save(area: head.Area, name: str, make: Callable[[], Snapshot]) -> Snapshot:
+def try_to_save(area: head.NamespaceLocation, name: str, make: Callable[[], Snapshot]) -> Snapshot:
     """One attempt at `save`. Raises `Overtaken`."""
     slot = _cell(area, name)
     reserved = slot.update(_reserved)
@@ -138,7 +139,7 @@ def try_to_save(area: head.Area, name: str, make: Callable[[], Snapshot]) -> Sna
     return slot.update(lambda old: _filled(old, reserved.ticket, made)).snapshot or made
 
 
-def settle(area: head.Area, name: str) -> Snapshot | None:
+def settle(area: head.NamespaceLocation, name: str) -> Snapshot | None:
     """For a collector: cancel any reservation, and return what the slot holds."""
     return _cell(area, name).update(lambda old: replace(old or Slot(), ticket=None)).snapshot
 
@@ -154,10 +155,10 @@ def _filled(old: Slot | None, ticket: int | None, snapshot: Snapshot) -> Slot:
     if old is not None and old.snapshot is not None:
         return old
     if old is None or old.ticket != ticket:
-        raise ledger.Overtaken
+        raise gc_barrier.Overtaken
     return replace(old, snapshot=snapshot, ticket=None)
 
 
-def _cell(area: head.Area, name: str) -> cell.Cell[Slot]:
+def _cell(area: head.NamespaceLocation, name: str) -> cas_object.Cell[Slot]:
     head.check_name(name)
-    return cell.Cell(area.store, f"{area.prefix}snapshots/{name}", b"SGSN", Slot, area.timeout)
+    return cas_object.Cell(area.store, f"{area.prefix}snapshots/{name}", b"SGSN", Slot, area.timeout)

@@ -11,9 +11,11 @@ from typing import Any
 
 import msgspec
 
-from sandgate_agent.drive import errors, head, rows, tree
-from sandgate_agent.drive.backends import store as stores
-from sandgate_agent.drive.history import holds, invariants, ledger, reading, snapshots
+from sandgate_agent.drive.base import errors
+from sandgate_agent.drive.format import btree, head, rows
+from sandgate_agent.drive.history import gc_barrier, holds, invariants, snapshots
+from sandgate_agent.drive.transfer import uncached
+from sandgate_agent.store import stores
 
 MAX_FAULTS = 100
 MAX_PATH = 1000  # characters of a path in a fault
@@ -30,16 +32,16 @@ class Verdict(msgspec.Struct, frozen=True, kw_only=True):
 def drive(store: stores.Store | str, namespace: str, name: str) -> Verdict:
     """Check the published commit. Raises `DriveNotFound`."""
     place = head.locate(store, namespace, name)
-    return _verify(place, place.present)
+    return _verify(place, place.read_live_drive)
 
 
 def snapshot(store: stores.Store | str, namespace: str, name: str) -> Verdict:
     """Raises `SnapshotNotFound`."""
-    area = head.area(store, namespace)
+    area = head.locate_namespace(store, namespace)
     return _verify(area, lambda: snapshots.require(area, name))
 
 
-def _verify(area: head.Area, source: Callable[[], ledger.Source]) -> Verdict:
+def _verify(area: head.NamespaceLocation, source: Callable[[], gc_barrier.Source]) -> Verdict:
     hold = holds.Hold(area)
     try:
         commit = hold.take(source).commit
@@ -49,10 +51,10 @@ def _verify(area: head.Area, source: Callable[[], ledger.Source]) -> Verdict:
 
 
 class _Walk:
-    def __init__(self, area: head.Area, commit: head.Commit, renew: Callable[[], None]) -> None:
+    def __init__(self, area: head.NamespaceLocation, commit: head.Commit, renew: Callable[[], None]) -> None:
         self._commit, self._renew = commit, renew
-        self._reader = reading.Reader(area)
-        self._tree = tree.Tree(self._reader.page, commit.root, wait=True)
+        self._reader = uncached.Reader(area)
+        self._tree = btree.Tree(self._reader.page, commit.root, wait=True)
         self._faults: list[str] = []
         self._untold = self._files = self._bytes = self._inodes = self._used = 0
         self._tally: invariants.Tally | None = None
@@ -66,7 +68,7 @@ class _Walk:
                 self._finish_inode()
                 self._ino = rows.ino_of(key)
             with self._blaming(self._ino):
-                self._check(key, reading.row(key, value))
+                self._check(key, uncached.row(key, value))
         self._finish_inode()
         with self._blaming(rows.ROOT):
             if self._whole and self._get(rows.key(rows.ROOT, rows.INODE)) is None:
@@ -122,7 +124,7 @@ class _Walk:
 
     def _get(self, key: bytes) -> Any:
         value = self._tree.get(key)
-        return None if value is None else reading.row(key, value)
+        return None if value is None else uncached.row(key, value)
 
     @contextlib.contextmanager
     def _blaming(self, ino: int) -> Iterator[None]:

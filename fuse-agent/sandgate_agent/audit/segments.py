@@ -1,0 +1,144 @@
+"""Audit records in the store: immutable segments, and a marker for each hour in which a Sandbox has any.
+
+    audit/records/NAMESPACE/SANDBOX/UID_OWNER/DAY/HOUR/MINUTE/FIRST-LAST-DENIALS-ID
+    audit/hours/NAMESPACE/DAY/HOUR/SANDBOX/UID_OWNER
+
+A marker is written before its segments and deleted after them, so the markers lead to everything.
+Keys say enough that a reader fetches only what it may see and could want.
+"""
+
+import datetime
+import re
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import zstandard
+
+from sandgate import audit
+from sandgate_agent.audit import records
+from sandgate_agent.drive.base import errors
+from sandgate_agent.store import envelope, stores
+
+MINUTE = 60 * audit.SECOND
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+ROOT = "audit"
+MARKER = envelope.stamp(b"SGAH")
+SEGMENT_BYTES = 512 << 10
+
+_MAGIC = b"SGAU"
+_HOURS = f"{ROOT}/hours/"
+_FORMS = {DAY: "%Y-%m-%d/", HOUR: "%Y-%m-%d/%H/", MINUTE: "%Y-%m-%d/%H/%M/"}
+_MARKER_KEY = re.compile(rf"{_HOURS}([^/]+)/(\d{{4}}-\d\d-\d\d)/(\d\d)/([^/]+)/([^/_]+)_([^/_]+)")
+_SEGMENT_NAME = re.compile(r".*/(\d+)-(\d+)-(\d+)-[^/]+")
+# Past this many listings, one of the level above is cheaper.
+_MAX_LISTINGS = 3
+
+
+class Hour(NamedTuple):
+    start: int
+    source: audit.Source
+
+    @property
+    def key(self) -> str:
+        source = self.source
+        when = f"{_HOURS}{source.namespace}/{_folder(self.start, HOUR)}"
+        return f"{when}{source.sandbox}/{source.uid}_{source.owner_digest}"
+
+
+class Segment(NamedTuple):
+    first: int
+    last: int
+    denials: int
+    key: str
+    source: audit.Source
+
+
+class Packed(NamedTuple):
+    first: int
+    last: int
+    key: str
+    data: bytes
+
+
+def pack(source: audit.Source, name: str, found: Iterable[records.Record]) -> Iterator[Packed]:
+    """The same records under the same name give the same keys, so shipping twice stores them once."""
+    compressor = zstandard.ZstdCompressor(write_checksum=True)
+    for number, batch in enumerate(_batches(found)):
+        first, last = min(each.time for each in batch), max(each.time for each in batch)
+        denials = sum(each.fields.count for each in batch if each.fields.verdict == "denied")
+        key = f"{_records_of(source)}{_folder(first, MINUTE)}{first}-{last}-{denials}-{name}-{number}"
+        text = b"".join(each.line + b"\n" for each in batch)
+        yield Packed(first, last, key, envelope.stamp(_MAGIC) + compressor.compress(text))
+
+
+def unpack(key: str, data: bytes) -> Iterator[records.Record]:
+    envelope.check_stamp(_MAGIC, data, key)
+    try:
+        text = zstandard.ZstdDecompressor().decompress(data[envelope.STAMP_BYTES :])
+    except (zstandard.ZstdError, MemoryError) as error:
+        raise errors.Damaged(f"{key} is damaged: {error}") from error
+    return records.parse(text.splitlines())
+
+
+def all_hours(store: stores.Store) -> list[Hour]:
+    return list(_hours_under(store, _HOURS))
+
+
+def hours(store: stores.Store, scope: audit.Scope, start: int, end: int) -> list[Hour]:
+    folders = _folders(start, end, HOUR) or _folders(start, end, DAY) or [""]
+    return [
+        hour
+        for folder in folders
+        for hour in _hours_under(store, f"{_HOURS}{scope.namespace}/{folder}")
+        if scope.covers(hour.source) and start < hour.start + HOUR and hour.start < end
+    ]
+
+
+def within(store: stores.Store, hour: Hour, start: int, end: int) -> list[Segment]:
+    """That hour's segments that reach into the span."""
+    minutes = _folders(max(start, hour.start), min(end, hour.start + HOUR), MINUTE)
+    listed = (
+        _SEGMENT_NAME.fullmatch(each.key)
+        for folder in minutes or [_folder(hour.start, HOUR)]
+        for each in store.list(_records_of(hour.source) + folder)
+    )
+    found = (
+        Segment(int(name[1]), int(name[2]), int(name[3]), name[0], hour.source) for name in listed if name
+    )
+    return [each for each in found if start <= each.last and each.first < end]
+
+
+def _batches(found: Iterable[records.Record]) -> Iterator[list[records.Record]]:
+    batch: list[records.Record] = []
+    size = 0
+    for record in found:
+        if batch and (size >= SEGMENT_BYTES or record.time // MINUTE != batch[0].time // MINUTE):
+            yield batch
+            batch, size = [], 0
+        batch.append(record)
+        size += len(record.line)
+    if batch:
+        yield batch
+
+
+def _hours_under(store: stores.Store, prefix: str) -> Iterator[Hour]:
+    for each in store.list(prefix):
+        if match := _MARKER_KEY.fullmatch(each.key):
+            namespace, day, hour, sandbox, uid, owner = match.groups()
+            start = audit.microseconds(datetime.datetime.fromisoformat(f"{day}T{hour}:00Z"))
+            yield Hour(start, audit.Source(namespace, sandbox, uid, owner))
+
+
+def _records_of(source: audit.Source) -> str:
+    return f"{ROOT}/records/{source.namespace}/{source.sandbox}/{source.uid}_{source.owner_digest}/"
+
+
+def _folder(time: int, unit: int) -> str:
+    return audit.moment(time).strftime(_FORMS[unit])
+
+
+def _folders(start: int, end: int, unit: int) -> list[str]:
+    """Those that cover the span, or none if they would be too many."""
+    times = range(start - start % unit, end, unit)
+    return [_folder(time, unit) for time in times] if len(times) <= _MAX_LISTINGS else []

@@ -1,0 +1,43 @@
+"""Where a namespace's checkpoints are kept."""
+
+from sandgate_agent.drive.format import head
+from sandgate_agent.drive.gc import collect
+from sandgate_agent.drive.history import checkpoint_slots
+from sandgate_agent.store import stores
+
+
+class CheckpointStore:
+    """Sends nothing until it is used.
+
+    What a draft reads from a frozen pod waits in an unnamed file in `cache_dir`, up to `cache_limit` bytes.
+    """
+
+    def __init__(
+        self,
+        store: stores.Store | str,
+        namespace: str,
+        *,
+        cache_dir: str,
+        cache_limit: int,
+        timeout: float = 30.0,
+    ) -> None:
+        self.area = head.locate_namespace(store, namespace, timeout)
+        self.cache_dir, self.cache_limit = cache_dir, cache_limit
+
+
+def list_all(store: stores.Store | str) -> dict[str, list[str]]:
+    """Ids by namespace. Drafts are among them, both those in progress and those of a process that died."""
+    opened = stores.open_store(store) if isinstance(store, str) else store
+    found = {}
+    for namespace in collect.namespaces(opened):
+        area = head.locate_namespace(opened, namespace)
+        prefix = checkpoint_slots.prefix(area)
+        if listing := area.store.list(prefix):
+            found[namespace] = [listed.key.removeprefix(prefix) for listed in listing]
+    return found
+
+
+def delete(store: stores.Store | str, namespace: str, checkpoint_id: str) -> None:
+    """Its packs go at the next collection. Deleting a draft makes its `finish` fail."""
+    area = head.locate_namespace(store, namespace)
+    area.store.delete(checkpoint_slots.key(area, checkpoint_id))

@@ -1,0 +1,196 @@
+"""Taking a checkpoint: most of it while the pod runs, the rest while it is frozen, and then one swap."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Collection
+from typing import NamedTuple
+
+from sandgate_agent.checkpoints.checkpoint_store import CheckpointStore
+from sandgate_agent.checkpoints.host import capture
+from sandgate_agent.checkpoints.host.stat_cache import Files
+from sandgate_agent.checkpoints.host.stat_cache import StatCache as StatCache
+from sandgate_agent.checkpoints.model import decoding, encoding, nodes, sources
+from sandgate_agent.checkpoints.transfer import btree_build, commit_scan, copying, sink
+from sandgate_agent.drive.base import errors
+from sandgate_agent.drive.format import head, rows
+from sandgate_agent.drive.history import checkpoint_slots, gc_barrier, holds
+
+logger = logging.getLogger(__name__)
+
+
+class Taken(NamedTuple):
+    bytes: int  # of content and attributes, in all its parts
+    uploaded_bytes: int
+
+
+class _Captured(NamedTuple):
+    top: nodes.Node
+    files: Files
+
+
+class _Held(NamedTuple):
+    """A private Drive's commit. It cannot change, so copying it can wait for the thaw."""
+
+    place: head.DriveLocation
+    commit: head.Commit
+    hold: holds.Hold
+
+    def renew(self) -> None:
+        self.hold.keep([self.commit.root])
+
+
+class CheckpointBuilder:
+    """For one thread at a time. It keeps `base` from the collector, so that may be deleted meanwhile.
+
+    Raises `CheckpointExists` if the id has been used for a finished checkpoint.
+    """
+
+    def __init__(
+        self, shelf: CheckpointStore, checkpoint_id: str, *, base: str | None, stat_cache: StatCache
+    ) -> None:
+        self._area, self._id, self._base_id, self._stat_cache = shelf.area, checkpoint_id, base, stat_cache
+        for each in filter(None, (checkpoint_id, base)):
+            checkpoint_slots.key(self._area, each)
+        self._base: dict[str, checkpoint_slots.Part] = {}
+        self._base_fault: errors.DriveError | None = None
+        self._before: dict[str, nodes.Node | None] = {}  # the parts of the base that have been surveyed
+        self._added: dict[str, _Captured | _Held | None] = {}  # None after a failure
+        self._holds = contextlib.ExitStack()
+        self._ticket, self._open, self._taken = b"", True, False
+        self._spool = sink.Spool(shelf.cache_dir, shelf.cache_limit)
+        self._area.enter_in_index()
+        gc_barrier.persist(f"checkpoint {self._area}/{checkpoint_id}", self._begin)
+        self._sink = sink.Sink(self._area, suffix=self._ticket, spool=self._spool)
+
+    def add(self, part: str, source: sources.Overlay | sources.PrivateDrive, *, live: bool) -> None:
+        """Take a part, in place of any earlier take of it.
+
+        With `live` the source may be changing: the take is rough, and serves to upload the bulk. Without, it
+        is exact and leaves the uploads to `finish`. A `Private` source must last until then.
+        """
+        self._check_open()
+        earlier, self._added[part] = self._added.get(part), None
+        added: _Captured | _Held
+        if isinstance(source, sources.PrivateDrive):
+            added = self._hold(source)
+            if live:
+                self._survey_base(part)
+                copying.chunks(added.place, added.commit.root, self._sink, renew=added.renew)
+        else:
+            self._survey_base(part)
+            known = earlier.files if isinstance(earlier, _Captured) else self._stat_cache.files.get(part, {})
+            del earlier  # a large tree
+            with contextlib.nullcontext() if live else self._sink.deferring():
+                added = _Captured(*capture.capture(source, self._sink, known, live=live))
+        if live:
+            self._sink.flush()
+        self._added[part] = added
+
+    def finish(self, *, expected: Collection[str] | None = None) -> Taken:
+        """Make the checkpoint, with the base's parts for those that were not added.
+
+        A base that is lost cannot say what parts it had. It is then an error if one of `expected` was not
+        added; by default, one of those that the memo saw in the base.
+        """
+        self._check_open()
+        parts = self._carried(expected) | {part: self._store(part) for part in self._added}
+        self._sink.flush()
+        # The slot changes last: dying earlier leaves garbage, never a reference to something missing.
+        checkpoint_slots.fill(self._area, self._id, self._ticket, parts)
+        self._taken = True
+        self._stat_cache.parts = {self._id: frozenset(parts)}
+        self.close()
+        return Taken(sum(part.commit.used_bytes for part in parts.values()), self._sink.sent_bytes)
+
+    def close(self) -> None:
+        """Abandon it, unless `finish` has returned. Never fails: a draft that stays in the store lapses."""
+        if not self._open:
+            return
+        self._open = False
+        for part, added in self._added.items():
+            if isinstance(added, _Captured):
+                self._stat_cache.remember(part, added.files)
+        self._added, self._before = {}, {}
+        self._spool.close()
+        self._holds.close()
+        if not self._taken:
+            with contextlib.suppress(errors.DriveError):
+                checkpoint_slots.abandon(self._area, self._id, self._ticket)
+
+    def _check_open(self) -> None:
+        if not self._open:
+            raise errors.Misconfigured(f"the draft of checkpoint {self._area}/{self._id} is closed")
+
+    def _begin(self) -> None:
+        self._ticket = checkpoint_slots.reserve(self._area, self._id)
+        if self._base_id is not None:
+            self._base = gc_barrier.carry_all(self._area, self._read_base, checkpoint_slots.roots_of)
+        checkpoint_slots.open_draft(self._area, self._id, self._ticket, checkpoint_slots.roots_of(self._base))
+
+    def _read_base(self) -> dict[str, checkpoint_slots.Part]:
+        assert self._base_id is not None
+        self._base_fault = None
+        try:
+            return checkpoint_slots.require(self._area, self._base_id)
+        except (errors.CheckpointNotFound, errors.Damaged) as error:
+            self._base_fault = error
+            return {}
+
+    def _hold(self, source: sources.PrivateDrive) -> _Held:
+        place = head.locate(source.store_url, source.namespace, source.name, self._area.timeout)
+        hold = holds.Hold(place)
+        self._holds.callback(hold.drop)
+        return _Held(place, hold.take(place.read_live_drive).commit, hold)
+
+    def _survey_base(self, part: str) -> None:
+        if part in self._before or part not in self._base:
+            return
+        found, top = commit_scan.Survey(self._area, self._base[part].commit.root), None
+        try:
+            if self._base[part].kind == "overlay":
+                top = decoding.decode(found.read())
+            else:
+                found.read_all()
+        except errors.Damaged as error:
+            logger.warning("Saving %s of %s/%s in full: %s", part, self._area, self._id, error)
+        else:
+            self._sink.reuse(chunk_refs=found.chunks()[0], page_refs=found.pages)
+        self._before[part] = top
+
+    def _store(self, part: str) -> checkpoint_slots.Part:
+        added = self._added[part]
+        if added is None:
+            raise errors.DriveError(f"{part} could not be read, so the checkpoint would lack it")
+        self._survey_base(part)
+        if isinstance(added, _Held):
+            commit = copying.commit(added.place, added.commit, self._sink, renew=added.renew)
+            return checkpoint_slots.Part(kind="drive", commit=commit)
+        before = self._before.get(part)
+        encoded = encoding.Encoding(
+            added.top, before, self._base[part].commit.next_inode if before else rows.ROOT + 1
+        )
+        root = btree_build.build(encoded.items(), self._sink.add_page)
+        return checkpoint_slots.Part(kind="overlay", commit=encoded.commit(root, now=time.time_ns()))
+
+    def _carried(self, expected: Collection[str] | None) -> dict[str, checkpoint_slots.Part]:
+        if self._base_fault is not None:
+            if expected is None:
+                expected = self._stat_cache.parts.get(self._base_id or "", ())
+            lacking = sorted(set(expected) - self._added.keys())
+            if lacking or not self._added:
+                raise _cannot_carry(", ".join(lacking) or "everything", self._base_fault)
+        carried = {name: part for name, part in self._base.items() if name not in self._added}
+        for name, part in carried.items():
+            found = commit_scan.Survey(self._area, part.commit.root)
+            try:
+                found.read_all()
+            except errors.Damaged as error:
+                raise _cannot_carry(name, error) from error
+            if missing := found.chunks()[1]:
+                raise _cannot_carry(name, f"{missing[0]} is missing from the store, or cut short")
+        return carried
+
+
+def _cannot_carry(what: str, reason: object) -> errors.Damaged:
+    return errors.Damaged(f"{what} would have to come from the previous checkpoint, but {reason}")

@@ -1,0 +1,1 @@
+"""Moving a checkpoint to and from the store."""

@@ -1,0 +1,101 @@
+"""Storing chunks and pages that the destination does not have yet."""
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Iterable, Iterator
+from typing import IO
+
+from sandgate_agent.drive.format import head, packs, pages
+from sandgate_agent.drive.transfer import uploads
+from sandgate_agent.system import disk, disk_space
+
+
+class Spool:
+    """Packs that wait on the node's disk, in a file that goes with the process."""
+
+    def __init__(self, directory: str, limit: int) -> None:
+        self._directory, self._limit = directory, limit
+        self._file: IO[bytes] | None = None
+        self._packs: list[tuple[bytes, int, int]] = []
+        self._size = 0
+
+    def keep(self, pack: bytes, data: bytes) -> bool:
+        """False if there is no room."""
+        if self._size + len(data) > self._limit:
+            return False
+        try:
+            if self._file is None:
+                os.makedirs(self._directory, 0o700, exist_ok=True)
+                self._file = tempfile.TemporaryFile(dir=self._directory, buffering=0)  # noqa: SIM115
+            if self._size + len(data) > disk_space.cache_limit(
+                disk_space.measure(self._directory), taken=self._size
+            ):
+                return False
+            disk.write_at(self._file.fileno(), data, self._size)
+        except OSError:
+            return False
+        self._packs.append((pack, self._size, len(data)))
+        self._size += len(data)
+        return True
+
+    def drain(self) -> Iterator[tuple[bytes, bytes]]:
+        while self._file is not None and self._packs:
+            pack, position, length = self._packs[-1]
+            yield pack, os.pread(self._file.fileno(), length, position)
+            self._packs.pop()
+        self.close()
+
+    def close(self) -> None:
+        if self._file is not None:
+            self._file.close()
+        self._file, self._packs, self._size = None, [], 0
+
+
+class Sink:
+    """A ref is good only after `flush`. Once an upload has failed, so does every `flush`."""
+
+    def __init__(
+        self, area: head.NamespaceLocation, *, suffix: bytes = b"", spool: Spool | None = None
+    ) -> None:
+        self._batch = uploads.Batch(
+            uploads.Lanes(), lambda pack, data: area.store.put(area.pack_key(pack), data)
+        )
+        self._spool, self._deferring = spool, False
+        self.chunks: dict[bytes, bytes] = {}  # refs by hash
+        self._pages: dict[bytes, bytes] = {}
+        self._chunk_packer = packs.Packer(self._send, bool, known=self.chunks, suffix=suffix)
+        self._page_packer = packs.Packer(self._send, bool, known=self._pages, suffix=suffix)
+        self.sent_bytes = 0
+
+    def reuse(self, *, chunk_refs: Iterable[bytes], page_refs: Iterable[bytes]) -> None:
+        """A root must reach these until the new commit is one."""
+        self.chunks.update((ref[: packs.DIGEST_BYTES], ref) for ref in chunk_refs)
+        self._pages.update((ref[: packs.DIGEST_BYTES], ref) for ref in page_refs)
+
+    def add_chunk(self, data: bytes) -> bytes:
+        return self._chunk_packer.add(data)
+
+    def add_page(self, page: pages.Page) -> bytes:
+        return self._page_packer.add(pages.encode(page))
+
+    @contextlib.contextmanager
+    def deferring(self) -> Iterator[None]:
+        """Leave the store alone for as long as the spool has room."""
+        self._deferring = True
+        try:
+            yield
+        finally:
+            self._deferring = False
+
+    def flush(self) -> None:
+        self._chunk_packer.finish()
+        self._page_packer.finish()
+        for pack, data in self._spool.drain() if self._spool else ():
+            self._batch.send(pack, data)
+        self._batch.wait()
+
+    def _send(self, pack: bytes, data: bytes) -> None:
+        if not (self._deferring and self._spool and self._spool.keep(pack, data)):
+            self._batch.send(pack, data)
+        self.sent_bytes += len(data)

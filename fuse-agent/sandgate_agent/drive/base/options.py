@@ -1,0 +1,33 @@
+"""Which Drive to open, and how."""
+
+from typing import Literal
+
+import msgspec
+
+from sandgate_agent.system import disk_space
+
+Durability = Literal["Node", "Store"]
+
+
+class Options(msgspec.Struct, frozen=True, kw_only=True):
+    store_url: str
+    namespace: str
+    name: str
+    state_dir: str  # one for each writer, made if missing; a reader does not touch it
+    cache_dir: str  # any number of Drives and processes may share one
+    cache_limit: int = 1 << 30
+    journal_limit: int = 1 << 30
+    disk_reserve: float = disk_space.RESERVE  # the part of the journal's disk that a large writer leaves free
+    private: bool = False  # a `file://` store that only its writers collect, and that keeps no trash
+    low_memory: bool = False  # keep less in memory, for a process that has many Drives open
+    writable: bool = True
+    holder: str = "an unnamed writer"  # how a second writer is told who has the Drive
+    born: int | None = None  # if given, a later Drive of the same name is not found
+    take_over: bool = False
+    quota: int | None = None
+    durability: Durability = "Node"
+    # Unlinked files that were open when the last process died are deleted, unless the mount outlived it.
+    keep_orphans: bool = False
+    timeout: float = 30.0  # seconds that one wait for the store or for journal room may take
+    publish_delay: float = 0.5  # seconds for which changes gather before they are published
+    poll_interval: float = 0.5  # seconds between a reader's looks at `head`

@@ -1,0 +1,125 @@
+"""Packs: immutable objects that hold many blobs, each a chunk of a file or a page of the tree.
+
+A blob is named by a *ref*: the hash of its content together with where it lies. So reading needs no index,
+and whoever holds a ref can tell the right bytes from any others.
+"""
+
+import os
+import struct
+from collections.abc import Callable
+from typing import NamedTuple
+
+import blake3
+import zstandard
+
+from sandgate_agent.drive.base import errors
+from sandgate_agent.store import envelope
+
+MAGIC = b"SGPK"
+PACK_BYTES = 8 << 20
+MAX_BLOB = 1 << 20
+DIGEST_BYTES = 32  # a ref starts with its hash
+
+_RAW, _ZSTD = 0, 1
+_REF = struct.Struct(">32s16sII")
+_INDEX_ENTRY = struct.Struct(">32sII")
+_COUNT = struct.Struct(">I")
+_CHECKSUM_BYTES = 16
+
+
+class Location(NamedTuple):
+    digest: bytes
+    pack: bytes
+    offset: int
+    length: int
+
+
+def locate(ref: bytes) -> Location:
+    return Location._make(_REF.unpack(ref))
+
+
+def unpack(stored: bytes, digest: bytes) -> bytes | None:
+    """A blob's content, or None unless it has that hash."""
+    if not stored or stored[0] not in (_RAW, _ZSTD):
+        return None
+    content = stored[1:]
+    if stored[0] == _ZSTD:
+        try:
+            # The frame's own idea of its size is not to be trusted before the hash is.
+            if not 0 <= zstandard.frame_content_size(content) <= MAX_BLOB:
+                return None
+            content = zstandard.decompress(content)
+        except zstandard.ZstdError:
+            return None
+    return content if blake3.blake3(content).digest() == digest else None
+
+
+def index(pack: bytes, data: bytes) -> list[bytes]:
+    """The ref of every blob in a whole pack."""
+    what = f"pack {pack.hex()}"
+    envelope.check_stamp(MAGIC, data, what)
+    end = len(data) - _CHECKSUM_BYTES - _COUNT.size
+    start = end - _COUNT.unpack_from(data, end)[0] * _INDEX_ENTRY.size if end >= 0 else -1
+    if start < 0 or blake3.blake3(data[start:-_CHECKSUM_BYTES]).digest(16) != data[-_CHECKSUM_BYTES:]:
+        raise errors.Damaged(f"{what} is damaged: its index fails its checksum")
+    return [_REF.pack(digest, pack, *span) for digest, *span in _INDEX_ENTRY.iter_unpack(data[start:end])]
+
+
+class Packer:
+    """Gathers blobs into packs, and hands over each pack as it fills. A ref is good only after `finish`."""
+
+    def __init__(
+        self,
+        upload: Callable[[bytes, bytes], None],
+        reusable: Callable[[bytes], bool],
+        wait: Callable[[], None] = lambda: None,
+        *,
+        known: dict[bytes, bytes] | None = None,
+        suffix: bytes = b"",
+    ) -> None:
+        """`wait` is for an `upload` that returns before its pack is stored.
+
+        `known` has refs to use again, by hash, and gains the new ones. Each pack's ID ends in `suffix`.
+        """
+        self._upload, self._reusable, self._wait = upload, reusable, wait
+        self._compress = zstandard.ZstdCompressor(level=1).compress
+        self._known, self._suffix = {} if known is None else known, suffix
+        self._begin()
+
+    def add(self, content: bytes, *, previous: bytes | None = None) -> bytes:
+        """`previous` is a ref that the base commit reaches, to use again if it has this content."""
+        if len(content) > MAX_BLOB:
+            raise ValueError(f"a blob of {len(content)} bytes could not be read back")
+        digest = blake3.blake3(content).digest()
+        if previous is not None and previous.startswith(digest) and self._reusable(previous):
+            return previous
+        if ref := self._known.get(digest):
+            return ref
+        squeezed = self._compress(content)
+        codec, payload = (_ZSTD, squeezed) if len(squeezed) < len(content) else (_RAW, content)
+        length = 1 + len(payload)
+        ref = self._known[digest] = _REF.pack(digest, self._pack, self._size, length)
+        self._index.append(_INDEX_ENTRY.pack(digest, self._size, length))
+        self._parts += bytes([codec]), payload
+        self._size += length
+        if self._size >= PACK_BYTES:
+            self._close()
+        return ref
+
+    def finish(self) -> None:
+        self._close()
+        self._wait()
+
+    def _close(self) -> None:
+        if self._index:
+            trailer = b"".join(self._index) + _COUNT.pack(len(self._index))
+            checksum = blake3.blake3(trailer).digest(_CHECKSUM_BYTES)
+            pack, data = self._pack, b"".join([*self._parts, trailer, checksum])
+            self._begin()  # first, so that the parts are not kept while the pack waits for its turn
+            self._upload(pack, data)
+
+    def _begin(self) -> None:
+        self._pack = os.urandom(16 - len(self._suffix)) + self._suffix
+        self._parts = [envelope.stamp(MAGIC)]
+        self._size = envelope.STAMP_BYTES
+        self._index: list[bytes] = []

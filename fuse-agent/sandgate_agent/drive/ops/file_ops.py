@@ -1,0 +1,144 @@
+"""Operations on one inode's data and attributes. Each reads a view and returns the `Change` to make."""
+
+import errno
+import stat
+from typing import Any
+
+from msgspec.structs import replace
+
+from sandgate_agent.drive.base import errors
+from sandgate_agent.drive.format import rows
+from sandgate_agent.drive.tree.view import View
+
+XATTR_CREATE, XATTR_REPLACE = 1, 2
+MAX_WRITE = 1 << 30
+
+_TIME_LIMIT = (1 << 63) - 1
+
+
+def read(view: View, ino: int, offset: int, size: int) -> bytes:
+    length = _regular(view.inode(ino), offset).size
+    end = min(length, offset + size)
+    if offset >= end:
+        return b""
+    if ino < view.commit.next_inode:
+        view.source.ahead.note(view.commit.root, ino, offset, end, length)
+    return view.read(ino, offset, end)
+
+
+def write(view: View, ino: int, offset: int, length: int, now: int) -> rows.Change:
+    inode = _regular(view.inode(ino), offset)
+    end = offset + length
+    if end > rows.MAX_SIZE or length > MAX_WRITE:
+        raise errors.Refused(errno.EFBIG, "the file or the write would be too large")
+    size = max(inode.size, end)
+    if offset <= inode.size == inode.allocated:
+        growth = size - inode.size
+    else:
+        growth = sum(
+            max(0, min(rows.CHUNK, end - index * rows.CHUNK) - view.chunk_length(ino, index))
+            for index in range(offset // rows.CHUNK, (end - 1) // rows.CHUNK + 1)
+        )
+    inode = replace(inode, size=size, allocated=inode.allocated + growth, mtime_ns=now, ctime_ns=now)
+    return rows.Change({rows.key(ino, rows.INODE): inode}, growth, 0, (ino, offset))
+
+
+def setattr(
+    view: View,
+    ino: int,
+    mode: int | None,
+    uid: int | None,
+    gid: int | None,
+    size: int | None,
+    atime_ns: int | None,
+    mtime_ns: int | None,
+    now: int,
+) -> tuple[rows.Change, rows.Inode]:
+    inode = view.inode(ino)
+    change = rows.Change({})
+    fields: dict[str, Any] = {"ctime_ns": now}
+    if size is not None:
+        _regular(inode, size)
+        if size > rows.MAX_SIZE:
+            raise errors.Refused(errno.EFBIG, "the file would be too large")
+        if size < inode.size:
+            change.cut = ino, size
+            change.used = -_allocated_from(view, inode, size)
+        fields.update(size=size, allocated=inode.allocated + change.used, mtime_ns=now)
+    if mode is not None:
+        fields["mode"] = stat.S_IFMT(inode.mode) | mode & 0o7777
+    if uid is not None:
+        fields["uid"] = uid
+    if gid is not None:
+        fields["gid"] = gid
+    if atime_ns is not None:
+        fields["atime_ns"] = _clamp(atime_ns)
+    if mtime_ns is not None:
+        fields["mtime_ns"] = _clamp(mtime_ns)
+    inode = change.rows[rows.key(ino, rows.INODE)] = replace(inode, **fields)
+    return change, inode
+
+
+def xattrs(view: View, ino: int) -> dict[bytes, bytes]:
+    if not view.inode(ino).xattr_bytes:
+        return {}
+    row: rows.Xattrs = view.get(rows.key(ino, rows.XATTRS))
+    return row.values
+
+
+def set_xattr(view: View, ino: int, name: bytes, value: bytes | None, flags: int, now: int) -> rows.Change:
+    """A `value` of None removes the attribute."""
+    inode = view.inode(ino)
+    if len(name) > rows.MAX_NAME:
+        raise errors.Refused(errno.ERANGE, f"an attribute's name can have at most {rows.MAX_NAME} bytes")
+    if not name.startswith(b"user."):
+        raise errors.Refused(errno.ENOTSUP, "a Drive keeps only user.* attributes")
+    if name == b"user." or 0 in name:
+        raise errors.Refused(errno.EINVAL, f"{name!r} cannot name an attribute")
+    if not stat.S_ISREG(inode.mode) and not stat.S_ISDIR(inode.mode):
+        raise errors.Refused(errno.EPERM, "only files and directories have user.* attributes")
+    values = dict(xattrs(view, ino))
+    if name in values and flags & XATTR_CREATE:
+        raise errors.Refused(errno.EEXIST, "the attribute exists")
+    if name not in values and (value is None or flags & XATTR_REPLACE):
+        raise errors.Refused(errno.ENODATA, "no such attribute")
+    if value is None:
+        del values[name]
+    elif len(value) > rows.MAX_XATTR_VALUE:
+        raise errors.Refused(errno.E2BIG, f"an attribute can hold at most {rows.MAX_XATTR_VALUE} bytes")
+    else:
+        values[name] = bytes(value)
+    total = sum(map(len, values)) + sum(map(len, values.values()))
+    if total > rows.MAX_XATTR_BYTES:
+        raise errors.Refused(
+            errno.ENOSPC, f"a file's attributes can hold at most {rows.MAX_XATTR_BYTES} bytes"
+        )
+    changed: dict[bytes, rows.Row | None] = {
+        rows.key(ino, rows.INODE): replace(inode, xattr_bytes=total, ctime_ns=now),
+        rows.key(ino, rows.XATTRS): rows.Xattrs(values) if values else None,
+    }
+    return rows.Change(changed, total - inode.xattr_bytes)
+
+
+def _allocated_from(view: View, inode: rows.Inode, offset: int) -> int:
+    if not offset or not inode.allocated:
+        return inode.allocated
+    if inode.allocated == inode.size:
+        return inode.size - offset
+    return sum(
+        max(0, view.chunk_length(inode.ino, index) - max(0, offset - index * rows.CHUNK))
+        for index in view.chunk_indexes(inode.ino, offset // rows.CHUNK)
+    )
+
+
+def _regular(inode: rows.Inode, offset: int) -> rows.Inode:
+    if not stat.S_ISREG(inode.mode):
+        code = errno.EISDIR if stat.S_ISDIR(inode.mode) else errno.EINVAL
+        raise errors.Refused(code, f"inode {inode.ino} is not a regular file")
+    if offset < 0:
+        raise errors.Refused(errno.EINVAL, "an offset or a size cannot be negative")
+    return inode
+
+
+def _clamp(time_ns: int) -> int:
+    return max(-_TIME_LIMIT, min(_TIME_LIMIT, time_ns))

@@ -1,0 +1,1 @@
+"""Moving blobs to and from the store."""

@@ -1,0 +1,128 @@
+"""Two bounded caches: a directory that processes share, and one in memory. Neither is ever the only copy."""
+
+import collections
+import contextlib
+import os
+import threading
+import time
+from typing import Generic, TypeVar
+
+from sandgate_agent.system import disk, disk_space
+
+V = TypeVar("V")
+
+_BLOCK = 4096
+_LOCK_PATIENCE = 1.0
+
+
+class DiskCache:
+    """Files by name, the least recently read leaving first.
+
+    Nothing is flushed, and every failure is a miss: readers check what they get against its hash.
+    """
+
+    def __init__(self, path: str, limit: int) -> None:
+        self._path, self.limit = os.path.join(path, "v1"), limit
+        self._writing = threading.Lock()  # so that this process's threads queue, and do not poll the flock
+
+    def read(self, name: str, offset: int, length: int) -> bytes | None:
+        try:
+            fd = os.open(f"{self._path}/{name}", os.O_RDONLY)
+        except OSError:
+            return None
+        try:
+            data = os.pread(fd, length, offset)
+            os.utime(fd, ns=(0, time.time_ns()))
+        except OSError:
+            return None
+        finally:
+            os.close(fd)
+        return data
+
+    def write(self, name: str, data: bytes) -> None:
+        cost = _cost(len(data))
+        if cost > self.limit:
+            return
+        with self._writing, contextlib.suppress(OSError):
+            os.makedirs(self._path, 0o700, exist_ok=True)
+            with self._tally() as fd:
+                # The tally rises before the file appears, so a crash leaves it too high, until a recount.
+                tally = os.pread(fd, 8, 0)
+                used = int.from_bytes(tally) if len(tally) == 8 else self.limit
+                limit = min(self.limit, disk_space.cache_limit(disk_space.measure(self._path), taken=used))
+                if len(tally) < 8 or used + cost > limit:
+                    used = self._shrink(limit * 7 // 8 - cost)
+                if cost > limit:
+                    disk.write_at(fd, used.to_bytes(8), 0)
+                    return
+                disk.write_at(fd, (used + cost).to_bytes(8), 0)
+                disk.write_file(f"{self._path}/.draft", data, durable=False)
+                os.rename(f"{self._path}/.draft", f"{self._path}/{name}")
+
+    def give_way(self) -> None:
+        """Shrink to the least that keeps reads efficient, because a writer needs the disk."""
+        with self._writing, contextlib.suppress(OSError), self._tally() as fd:
+            used, found = int.from_bytes(os.pread(fd, 8, 0)), disk_space.measure(self._path)
+            goal = max(0, min(found.emergency_bytes, disk_space.cache_limit(found, taken=used)))
+            if used > goal:
+                disk.write_at(fd, self._shrink(goal).to_bytes(8), 0)
+
+    def _tally(self) -> contextlib.AbstractContextManager[int]:
+        return disk.locked(f"{self._path}/.usage", os.O_RDWR | os.O_CREAT, timeout=_LOCK_PATIENCE)
+
+    def _shrink(self, goal: int) -> int:
+        files = []
+        with os.scandir(self._path) as entries:
+            for entry in entries:
+                if not entry.name.startswith("."):
+                    facts = entry.stat()
+                    files.append((facts.st_mtime_ns, _cost(facts.st_size), entry.path))
+        used = sum(cost for _, cost, _ in files)
+        for _, cost, path in sorted(files):
+            if used <= goal:
+                break
+            disk.remove(path)
+            used -= cost
+        return used
+
+
+def disk_usage(path: str) -> int:
+    """By the tally of the Directory at this path."""
+    with contextlib.suppress(OSError), open(os.path.join(path, "v1", ".usage"), "rb") as tally:
+        return int.from_bytes(tally.read(8))
+    return 0
+
+
+def _cost(size: int) -> int:
+    return -(-size // _BLOCK) * _BLOCK
+
+
+class Memory(Generic[V]):
+    """Values by key, up to a total weight, the least recently used leaving first. Safe in any thread."""
+
+    def __init__(self, limit: int) -> None:
+        self._limit = limit
+        self.weight = 0
+        self._items: collections.OrderedDict[bytes, tuple[V, int]] = collections.OrderedDict()
+        self._lock = threading.Lock()
+
+    def get(self, key: bytes) -> V | None:
+        # Each of the two steps is atomic, and an eviction between them is only a miss.
+        try:
+            self._items.move_to_end(key)
+            return self._items[key][0]
+        except KeyError:
+            return None
+
+    def clear(self) -> None:
+        with self._lock:
+            self._items.clear()
+            self.weight = 0
+
+    def put(self, key: bytes, value: V, weight: int) -> None:
+        with self._lock:
+            if key not in self._items:
+                self._items[key] = value, weight
+                self.weight += weight
+            while self.weight > self._limit and len(self._items) > 1:
+                self.weight -= self._items.popitem(last=False)[1][1]

@@ -1,0 +1,79 @@
+"""Turning a layer of changes into a commit: chunks first, then the pages that point to them."""
+
+import stat
+
+from sandgate_agent.drive.format import btree_edit, head, pages, rows
+from sandgate_agent.drive.transfer import blobs
+from sandgate_agent.drive.tree import extents
+from sandgate_agent.drive.tree.view import View
+
+
+def first(place: head.DriveLocation, *, epoch: int, now: int) -> head.Commit:
+    """Upload the tree of a new Drive: one empty directory."""
+    root = rows.Inode(rows.ROOT, stat.S_IFDIR | 0o755, 0, 0, 2, now, now, now, 0, b"")
+    edits = {rows.key(rows.ROOT, rows.INODE): rows.encode(root)}
+    ref = _upload_pages(blobs.BlobSource(place, None), None, dict(edits), [])
+    return head.Commit(
+        root=ref, next_inode=rows.ROOT + 1, inodes=1, used_bytes=0, time_ns=now, epoch=epoch, segment=0
+    )
+
+
+def build(view: View, *, epoch: int, segment: int, now: int) -> head.Commit:
+    """Upload all that a view's one layer changes. Nothing points to the result until `head` does."""
+    (changes,) = view.layers
+    horizon = rows.key(view.commit.next_inode, 0)
+    edits = {
+        key: None if row is None else rows.encode(row)
+        for key, row in changes.rows.items()
+        if row is not None or key < horizon
+    }
+    _upload_chunks(view, edits)
+    drops = [
+        (rows.numbered(ino, rows.DATA, -(-size // rows.CHUNK)), rows.key(ino, rows.DATA + 1))
+        for ino, size in sorted(changes.cuts.items())
+        if ino < view.commit.next_inode
+    ]
+    return head.Commit(
+        root=_upload_pages(view.source, view.commit.root, edits, drops),
+        next_inode=view.next_inode,
+        inodes=view.inodes,
+        used_bytes=view.used,
+        time_ns=now,
+        epoch=epoch,
+        segment=segment,
+    )
+
+
+def _upload_chunks(view: View, edits: dict[bytes, bytes | None]) -> None:
+    (changes,) = view.layers
+    packer = view.source.packer(blobs.CHUNK_SLICE)
+    for ino in sorted(changes.extents.keys() | changes.cuts.keys()):
+        indexes = set(extents.chunk_indexes(changes.extents.get(ino, [])))
+        last, kept = divmod(changes.cuts.get(ino, 0), rows.CHUNK)
+        if kept and (shortened := view.stored_chunk(ino, last)) and shortened.length > kept:
+            indexes.add(last)
+        for index in sorted(indexes):
+            start, length = index * rows.CHUNK, view.chunk_length(ino, index)
+            old = view.stored_chunk(ino, index)
+            ref = packer.add(view.read(ino, start, start + length), previous=old.ref if old else None)
+            edits[rows.numbered(ino, rows.DATA, index)] = rows.encode(rows.Chunk(ref, length))
+    packer.finish()
+
+
+def _upload_pages(
+    source: blobs.BlobSource,
+    root: bytes | None,
+    edits: dict[bytes, bytes | None],
+    drops: list[tuple[bytes, bytes]],
+) -> bytes:
+    packer = source.packer(blobs.PAGE_SLICE)
+
+    def save(page: pages.Page) -> bytes:
+        content = pages.encode(page)
+        ref = packer.add(content)
+        source.keep_page(ref, page, len(content))
+        return ref
+
+    ref = btree_edit.rewrite(source.page, save, root, edits, drops)
+    packer.finish()
+    return ref

@@ -1,0 +1,62 @@
+"""The changes of a stretch of the journal, kept in memory until they are published."""
+
+import time
+from bisect import insort
+
+from sandgate_agent.drive.format import rows
+from sandgate_agent.drive.tree import extents
+from sandgate_agent.system import disk
+
+
+class Layer:
+    def __init__(self) -> None:
+        self.rows: dict[bytes, rows.Row | None] = {}  # None hides a row below
+        self.sorted_keys: dict[bytes, list[bytes]] = {}  # by prefix, for the kinds that are scanned
+        self.extents: dict[int, list[extents.Extent]] = {}
+        self.cuts: dict[int, int] = {}  # by inode: content below this layer is hidden from here on
+        self.records = 0
+        self.bytes = 0  # in the journal
+        self.begun = time.monotonic()  # a writer moves this to the first change
+        self._extra = 0
+
+    @property
+    def weight(self) -> int:
+        """The memory that it takes, in ordinary rows."""
+        return len(self.rows) + self._extra
+
+    def apply(
+        self, change: rows.Change, file: disk.AppendOnlyFile, position: int, length: int, cost: int
+    ) -> None:
+        """`file`, `position` and `length` locate the record's data; `cost` is its size in the journal."""
+        self._put(change.rows)
+        if change.cut is not None:
+            self._cut(*change.cut)
+        if change.write is not None:
+            ino, offset = change.write
+            extents.insert(self.extents.setdefault(ino, []), (offset, offset + length, file, position))
+            self._extra += 1
+        self._extra += (cost - length) >> 9  # long names, symlink targets and attributes
+        self.records += 1
+        self.bytes += cost
+
+    def absorb(self, newer: "Layer") -> None:
+        self._put(newer.rows)
+        for ino, size in newer.cuts.items():
+            self._cut(ino, size)
+        for ino, written in newer.extents.items():
+            for extent in written:
+                extents.insert(self.extents.setdefault(ino, []), extent)
+        self.records += newer.records
+        self.bytes += newer.bytes
+        self._extra += newer._extra
+
+    def _put(self, changed: dict[bytes, rows.Row | None]) -> None:
+        for key in changed:
+            if key[6] in rows.SCANNED_KINDS and key not in self.rows:
+                insort(self.sorted_keys.setdefault(key[: rows.PREFIX_BYTES], []), key)
+        self.rows.update(changed)
+
+    def _cut(self, ino: int, size: int) -> None:
+        self.cuts[ino] = min(size, self.cuts.get(ino, size))
+        if written := self.extents.get(ino):
+            extents.cut(written, size)

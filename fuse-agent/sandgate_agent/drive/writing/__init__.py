@@ -1,0 +1,1 @@
+"""A Drive's writer."""

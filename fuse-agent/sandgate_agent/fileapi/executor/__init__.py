@@ -1,0 +1,1 @@
+"""Runs the steps of a file API request on an open Drive."""

@@ -1,0 +1,1 @@
+"""What the kernel has cached and open."""

@@ -1,0 +1,1 @@
+"""Reading and answering requests on /dev/fuse."""

@@ -1,0 +1,127 @@
+"""Writing to /dev/fuse: replies, and notifications that make the kernel forget."""
+
+import ctypes
+import errno
+import gc
+import math
+import os
+import select
+import threading
+from collections.abc import Iterable
+
+from sandgate_agent.fuse.cache import inode_table
+from sandgate_agent.fuse.transport import runtime as runtimes
+from sandgate_agent.fuse.transport import wire
+
+# The kernel has forgotten it already, or the connection has ended.
+_TOO_LATE = frozenset({errno.ENOENT, errno.ENOTDIR, errno.ENODEV, errno.ENOTCONN, errno.ECONNABORTED})
+_CLOSE_RANGE, _UNSHARE = 436, 2
+_HEADER_BYTES = wire.OUT_HEADER.size
+_libc = ctypes.CDLL(None)
+
+
+class Device:
+    def __init__(self, runtime: runtimes.Runtime) -> None:
+        self.fd = -1
+        self.serving = False  # until then, an invalidation could wait for ever
+        self._runtime = runtime
+        self._invalidating = 0
+        self._counting = threading.Lock()
+        self._leaving = False
+
+    def reply(self, unique: int, body: bytes, code: int = 0) -> None:
+        try:
+            os.writev(self.fd, (wire.OUT_HEADER.pack(_HEADER_BYTES + len(body), -code, unique), body))
+        except OSError as error:
+            self._check(error)
+
+    def resend(self) -> bool:
+        """Have every request that was read and not answered queued again. False if the kernel cannot."""
+        try:
+            os.write(self.fd, wire.OUT_HEADER.pack(_HEADER_BYTES, wire.NOTIFY_RESEND, 0))
+        except OSError:
+            return self._has(select.POLLERR)
+        return True
+
+    def is_readable(self) -> bool:
+        return self._has(select.POLLIN | select.POLLERR)
+
+    def expire(self, ino: int) -> None:
+        """Drop an inode's attributes only, which never waits."""
+        self._notify(_inode_message(ino, -1))
+
+    async def invalidate(self, names: Iterable[inode_table.Name] = (), inodes: Iterable[int] = ()) -> None:
+        """Drop the names, then the inodes' attributes and pages. Dirty pages are written out first.
+
+        This waits for requests that are under way, so it runs in a thread while they are being answered.
+        Names go first because that also waits for a lookup whose inode is not in place yet.
+        """
+        messages = [*(_name_message(*name) for name in names), *(_inode_message(ino, 0) for ino in inodes)]
+        if messages:
+            await self._runtime.wait(lambda: self._send_apart(messages), on_store=False)
+        if self._leaving:
+            await self._runtime.sleep(math.inf)  # it was cut short, and stays the next worker's to do
+
+    async def fall_silent(self) -> None:
+        """Start no more invalidations, and wait for those that the kernel has in hand."""
+        self._leaving = True
+        while self._invalidating:
+            await self._runtime.sleep(0.002)
+
+    def _send_apart(self, messages: list[bytes]) -> None:
+        """Send from a thread that has no descriptor but this one.
+
+        Not even SIGKILL ends a thread that waits for a directory's lock. If it shared the others, the
+        journal would stay locked against the only worker that can answer the request which it waits for.
+        """
+        failures: list[OSError] = []
+
+        def send() -> None:
+            if _libc.syscall(_CLOSE_RANGE, self.fd + 1, ctypes.c_uint(-1), _UNSHARE) == 0 and self.fd:
+                _libc.syscall(_CLOSE_RANGE, 0, self.fd - 1, 0)
+            try:
+                for message in messages:
+                    if not self._leaving:
+                        self._notify(message)
+            except OSError as error:
+                failures.append(error)
+
+        self._count(1)
+        try:
+            thread = threading.Thread(target=send, name="invalidate", daemon=True)
+            thread.start()
+            thread.join()
+        finally:
+            self._count(-1)
+        if failures:
+            raise failures[0]
+
+    def _count(self, step: int) -> None:
+        with self._counting:
+            self._invalidating += step
+            # A finalizer that ran in such a thread could not close its file.
+            (gc.disable if self._invalidating else gc.enable)()
+
+    def _notify(self, message: bytes) -> None:
+        try:
+            os.write(self.fd, message)
+        except OSError as error:
+            self._check(error)
+
+    def _check(self, error: OSError) -> None:
+        if error.errno not in _TOO_LATE and not self._has(select.POLLERR):
+            raise error
+
+    def _has(self, events: int) -> bool:
+        poller = select.poll()
+        poller.register(self.fd, select.POLLIN)
+        return any(found & events for _, found in poller.poll(0))
+
+
+def _inode_message(ino: int, offset: int) -> bytes:
+    return wire.INVAL_INODE.pack(wire.INVAL_INODE.size, wire.NOTIFY_INVAL_INODE, 0, ino, offset, 0)
+
+
+def _name_message(parent: int, name: bytes) -> bytes:
+    length = wire.INVAL_ENTRY.size + len(name) + 1
+    return wire.INVAL_ENTRY.pack(length, wire.NOTIFY_INVAL_ENTRY, 0, parent, len(name)) + name + b"\0"

@@ -1,0 +1,1 @@
+"""What the agent serves to the operator."""

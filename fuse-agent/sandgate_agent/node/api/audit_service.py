@@ -1,0 +1,94 @@
+"""The agent's end of the audit log: it ships this node's records, and reads anyone's for the operator."""
+
+import asyncio
+import collections
+import concurrent.futures
+from collections.abc import Callable
+
+import msgspec
+from aiohttp import web
+
+from sandgate import audit
+from sandgate_agent.audit import expiry, reading, shipping, spool
+from sandgate_agent.node.pods.registry import Roster
+from sandgate_agent.store import stores
+
+_STORE_SECONDS = 10
+_EXPIRY_SECONDS = 30
+
+
+class AuditService:
+    def __init__(self, roster: Roster) -> None:
+        self._roster, self._node = roster, roster.node
+        # By namespace, since this agent started.
+        self.denials: collections.Counter[str] = collections.Counter()
+        settings = self._node.settings
+        self._keep = settings.audit_seconds * audit.SECOND
+        self._shipper = shipping.Shipper(
+            self._node.layout.audit,
+            self._store,
+            limit=settings.audit_limit,
+            keep=self._keep,
+            on_denials=self._count,
+        )
+        self._opened: stores.Store | None = None
+        # Few, since each holds a page in memory.
+        self._readers = concurrent.futures.ThreadPoolExecutor(4, "audit-read")
+
+    @property
+    def backlog_bytes(self) -> int:
+        """What waits on this node for the store."""
+        return self._shipper.backlog_bytes
+
+    def routes(self) -> list[web.RouteDef]:
+        return [
+            web.post("/v1/audit/settle", self._settle),
+            web.post("/v1/audit/read", self._read),
+            web.post("/v1/audit/owners", self._owners),
+            web.post("/v1/audit/expire", self._expire),
+        ]
+
+    async def run(self) -> None:
+        await self._shipper.run()
+
+    async def _settle(self, request: web.Request) -> web.Response:
+        scope = msgspec.msgpack.decode(await request.read(), type=audit.Scope)
+        return web.Response(body=msgspec.msgpack.encode(await self._shipper.settle(scope)))
+
+    async def _read(self, request: web.Request) -> web.Response:
+        read = msgspec.msgpack.decode(await request.read(), type=audit.Read)
+        return await self._answer(request, lambda: reading.page(self._store(), read, oldest=self._oldest()))
+
+    async def _owners(self, request: web.Request) -> web.Response:
+        scope = msgspec.msgpack.decode(await request.read(), type=audit.Scope)
+        return await self._answer(
+            request, lambda: reading.owners(self._store(), scope, oldest=self._oldest(), now=spool.now())
+        )
+
+    async def _expire(self, request: web.Request) -> web.Response:
+        def work() -> bool:
+            finished = expiry.run(self._store(), oldest=self._oldest(), seconds=_EXPIRY_SECONDS)
+            expiry.prune(self._node.layout.store)
+            return finished
+
+        return await self._answer(request, work)
+
+    async def _answer(self, request: web.Request, work: Callable[[], object]) -> web.Response:
+        def unless_abandoned() -> object:
+            # Requests pile up while the store is down.
+            return work() if request.transport is not None else None
+
+        answer = await asyncio.get_running_loop().run_in_executor(self._readers, unless_abandoned)
+        return web.Response(body=msgspec.msgpack.encode(answer))
+
+    def _oldest(self) -> int:
+        return max(0, spool.now() - self._keep)
+
+    def _store(self) -> stores.Store:
+        if self._opened is None:
+            self._opened = stores.DeadlineStore(self._node.drives.store, _STORE_SECONDS)
+        return self._opened
+
+    def _count(self, source: audit.Source, denials: int) -> None:
+        self.denials[source.namespace] += denials
+        self._roster.count_denials(source.uid, denials)

@@ -1,0 +1,1 @@
+"""The file API on a node."""

@@ -1,0 +1,136 @@
+"""The agent's port, which only the operator's certificate opens."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Sequence
+
+import msgspec
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from sandgate import assignment, files, names, storage
+from sandgate_agent.audit.record import recorder
+from sandgate_agent.drive.base import errors
+from sandgate_agent.node.api.credentials import Credentials
+from sandgate_agent.node.host import layout, tokens
+from sandgate_agent.node.pods import worker_config
+from sandgate_agent.node.pods.pod import Pod
+from sandgate_agent.node.pods.registry import Roster, Stale
+from sandgate_agent.node.workers.worker_process import WorkerGone
+
+logger = logging.getLogger(__name__)
+
+_POD = "/v1/pods/{uid:[0-9a-f-]+}"
+_MAX_REQUEST = 256 << 20
+
+_RELOAD_SECONDS = 5
+
+
+class Service:
+    def __init__(self, roster: Roster, more: Sequence[web.RouteDef]) -> None:
+        self._more = more
+        self._roster, self._drives = roster, roster.node.drives
+
+    async def run(self) -> None:
+        app = web.Application(middlewares=[_explaining], client_max_size=_MAX_REQUEST)
+        app.add_routes(
+            [
+                web.get("/v1/news", self._news),
+                web.put(_POD, self._assign),
+                web.delete(_POD, self._release),
+                web.put(f"{_POD}/confirmation", self._confirm),
+                web.put(f"{_POD}/ending", self._end),
+                web.post(f"{_POD}/entries", self._knock),
+                web.post(f"{_POD}/flush", self._flush),
+                web.post(f"{_POD}/checkpoints", self._checkpoint),
+                web.post("/v1/store", self._ask_store),
+                *self._more,
+            ]
+        )
+        keys = Credentials(layout.KEYS)
+        runner = web.AppRunner(
+            app, access_log=None, shutdown_timeout=0.1, max_line_size=files.MAX_REQUEST_LINE
+        )
+        await runner.setup()
+        try:
+            await web.TCPSite(runner, port=names.AGENT_PORT, ssl_context=keys.context).start()
+            while True:
+                # The kubelet brings renewed certificates into the volume.
+                await asyncio.sleep(_RELOAD_SECONDS)
+                keys.reload()
+        finally:
+            await runner.cleanup()
+
+    async def _news(self, request: web.Request) -> web.StreamResponse:
+        response = web.StreamResponse()
+        await response.prepare(request)
+        with contextlib.suppress(ConnectionError):
+            async with contextlib.aclosing(self._roster.news()) as stream:
+                async for news in stream:
+                    await response.write(msgspec.json.encode(news) + b"\n")
+        return response
+
+    async def _assign(self, request: web.Request) -> web.Response:
+        await self._roster.assign(request.match_info["uid"], await request.read())
+        return web.Response()
+
+    async def _release(self, request: web.Request) -> web.Response:
+        if pod := self._roster.pods.get(request.match_info["uid"]):
+            pod.release()
+        return web.Response()
+
+    async def _confirm(self, request: web.Request) -> web.Response:
+        pod = self._pod(request)
+        if msgspec.json.decode(await request.read(), type=int) != pod.given.revision:
+            raise Stale(f"revision {pod.given.revision} is here")
+        pod.confirm()
+        return web.Response()
+
+    async def _end(self, request: web.Request) -> web.Response:
+        self._pod(request).end(msgspec.json.decode(await request.read(), type=assignment.Ending))
+        return web.Response()
+
+    async def _knock(self, request: web.Request) -> web.Response:
+        entry = msgspec.json.decode(await request.read(), type=assignment.Entry)
+        pod, attempt = self._pod(request), entry.attempt
+        refusal = entry.refusal or await pod.door.knock(attempt)
+        spec = worker_config.audit_spec(pod.given.terms, self._roster.node.layout)
+        recorder.append(
+            spec, operation=attempt.operation, allowed=not refusal, user=attempt.person.name, rule=refusal
+        )
+        return web.Response(body=msgspec.json.encode(refusal))
+
+    async def _flush(self, request: web.Request) -> web.Response:
+        if pod := self._roster.pods.get(request.match_info["uid"]):
+            await pod.flush(msgspec.json.decode(await request.read(), type=str))
+        return web.Response()
+
+    async def _checkpoint(self, request: web.Request) -> web.Response:
+        return web.Response(body=msgspec.json.encode(await self._pod(request).checkpoint()))
+
+    async def _ask_store(self, request: web.Request) -> web.Response:
+        asked = msgspec.json.decode(await request.read(), type=storage.AnyRequest)
+        return web.Response(body=msgspec.json.encode(await asyncio.to_thread(self._drives.answer, asked)))
+
+    def _pod(self, request: web.Request) -> Pod:
+        if pod := self._roster.pods.get(request.match_info["uid"]):
+            return pod
+        raise web.HTTPNotFound(text="there is no Assignment for that pod")
+
+
+@web.middleware
+async def _explaining(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except tokens.Untrusted as error:
+        logger.warning("Refused an Assignment: %s", error)
+        raise web.HTTPForbidden(text=str(error)) from error
+    except Stale as error:
+        raise web.HTTPConflict(text=str(error)) from error
+    except (ValueError, msgspec.DecodeError) as error:
+        raise web.HTTPBadRequest(text=str(error)) from error
+    except (errors.DriveInUse, errors.ForeignSnapshot) as error:
+        raise web.HTTPUnprocessableEntity(text=str(error)) from error
+    except (errors.DriveError, OSError, WorkerGone) as error:
+        raise web.HTTPServiceUnavailable(text=str(error) or repr(error)) from error

@@ -1,0 +1,1 @@
+"""What all of a node's pods share."""

@@ -1,0 +1,187 @@
+"""What the agent does in the store, outside any mount. Every method blocks."""
+
+import collections
+import logging
+import pathlib
+from typing import assert_never
+
+import msgspec
+
+from sandgate import assignment, permissions, storage
+from sandgate_agent.checkpoints import checkpoint_store
+from sandgate_agent.drive import opening
+from sandgate_agent.drive.base import errors, options
+from sandgate_agent.drive.gc import collect
+from sandgate_agent.drive.history import catalog, forks, snapshots, verify
+from sandgate_agent.node.host.layout import Layout
+from sandgate_agent.store import probe, stores
+from sandgate_agent.vfs import grants
+
+logger = logging.getLogger(__name__)
+
+
+class Drives:
+    def __init__(self, layout: Layout, settings: assignment.AgentSettings) -> None:
+        self.store_url = settings.store_url or layout.store.as_uri()
+        self.fault: str | None = "the agent has not finished checking the store"
+        # By namespace, since this agent started. A change tells the operator to look for snapshots.
+        self.rescues: collections.Counter[str] = collections.Counter()
+        self._layout, self._settings = layout, settings
+        self._checked: stores.Store | None = None
+
+    def check(self) -> bool:
+        """Nothing touches the store until its conditional writes have been seen to work."""
+        try:
+            store = stores.open_store(self.store_url)
+            probe.check(store)
+        except errors.DriveError as error:
+            if str(error) != self.fault:
+                logger.error("The store cannot be used: %s", error)
+            self.fault = str(error)
+            return False
+        self._checked, self.fault = store, None
+        return True
+
+    @property
+    def store(self) -> stores.Store:
+        if self._checked is None:
+            raise errors.StoreUnavailable(self.fault)
+        return self._checked
+
+    def has_local_store(self) -> bool:
+        return (self._layout.store / "namespaces").exists()
+
+    def options(self, namespace: str, name: str) -> options.Options:
+        """For opening a Drive in the agent itself. A writer needs a `state_dir` too."""
+        return options.Options(
+            store_url=self.store_url,
+            namespace=namespace,
+            name=name,
+            state_dir="",
+            cache_dir=str(self._layout.cache),
+            cache_limit=self._settings.cache_limit,
+            journal_limit=self._settings.journal_limit,
+            low_memory=True,
+        )
+
+    def shelf(self, namespace: str) -> checkpoint_store.CheckpointStore:
+        cache_dir, cache_limit = str(self._layout.cache), self._settings.cache_limit
+        return checkpoint_store.CheckpointStore(
+            self.store, namespace, cache_dir=cache_dir, cache_limit=cache_limit
+        )
+
+    def answer(self, request: storage.AnyRequest) -> object:
+        store = self.store
+        match request:
+            case storage.FindDrive(namespace, name):
+                return self._find_drive(namespace, name)
+            case storage.FindDeleted(namespace, name):
+                return [
+                    storage.StoredDrive(
+                        record=grants.stored_permissions(each.metadata),
+                        lineage=each.born,
+                        used_bytes=each.commit.used_bytes,
+                    )
+                    for each in reversed(catalog.list_trash(store, namespace, name))
+                ]
+            case storage.KeepDrive(namespace, name, record):
+                if catalog.create(store, namespace, name, _for_store(record)) != _for_store(record):
+                    catalog.set_metadata(store, namespace, name, _for_store(record))
+            case storage.Fork():
+                self._fork(request)
+            case storage.Restore(namespace, name, snapshot, token):
+                return forks.restore(store, namespace, name, snapshot=snapshot, token=token)
+            case storage.Oust(namespace, name, holder):
+                return catalog.fence(store, namespace, name, holder=holder)
+            case storage.TrashDrive(namespace, name, uid):
+                # An object that was deleted before it adopted the data has no say over it.
+                if (found := self._find_drive(namespace, name)) and found.record.uid == uid:
+                    catalog.trash(store, namespace, name, uid=uid)
+            case storage.Verify(namespace, name):
+                verdict = verify.drive(store, namespace, name)
+                return storage.Verdict(files=verdict.files, bytes=verdict.bytes, faults=list(verdict.faults))
+            case storage.FindSnapshot(namespace, name):
+                return self._find_snapshot(namespace, name)
+            case storage.TakeSnapshot(namespace, name, drive, uid):
+                snapshots.take(store, namespace, name, drive=drive, uid=uid)
+            case storage.KeepSnapshot(namespace, name, uid):
+                if kept := self._find_snapshot(namespace, name):
+                    snapshots.amend(store, namespace, name, uid=uid, metadata=_for_store(kept.record))
+            case storage.DeleteSnapshot(namespace, name, uid):
+                if (kept := self._find_snapshot(namespace, name)) and kept.uid == uid:
+                    snapshots.delete(store, namespace, name, uid=uid)
+            case storage.ListSnapshots(namespace):
+                return {each.name: each.drive for each in snapshots.list_all(store, namespace)}
+            case storage.Collect(keep_trash):
+                return self._collect(keep_trash)
+            case storage.ListCheckpoints():
+                return checkpoint_store.list_all(store)
+            case storage.DeleteCheckpoint(namespace, name):
+                checkpoint_store.delete(store, namespace, name)
+            case _:
+                assert_never(request)
+        return None
+
+    def recover(self, journals: pathlib.Path, namespace: str | None) -> None:
+        """Publish what a worker left behind, or rescue it if the Drive has moved on."""
+        for journal in sorted(journals.glob("*")):
+            cache_dir, cache_limit = str(self._layout.cache), self._settings.cache_limit
+            if rescued := opening.recover(str(journal), cache_dir=cache_dir, cache_limit=cache_limit):
+                logger.warning(
+                    "Drive %s moved on without its last writes, which are now snapshot %s",
+                    journal.name,
+                    rescued,
+                )
+                self.rescues.update([namespace] if namespace else [])
+
+    def _find_drive(self, namespace: str, name: str) -> storage.StoredDrive | None:
+        found = catalog.describe(self.store, namespace, name)
+        if found is None:
+            return None
+        return storage.StoredDrive(
+            record=grants.stored_permissions(found.metadata),
+            lineage=found.born,
+            used_bytes=found.used_bytes,
+            holder=found.holder,
+            restored=found.restored,
+        )
+
+    def _find_snapshot(self, namespace: str, name: str) -> storage.StoredSnapshot | None:
+        found = snapshots.describe(self.store, namespace, name)
+        if found is None:
+            return None
+        drive = catalog.describe(self.store, namespace, found.drive)
+        return storage.StoredSnapshot(
+            name=name,
+            drive=found.drive,
+            uid=found.uid,
+            record=grants.stored_permissions(
+                drive.metadata if drive and drive.born == found.born else found.metadata
+            ),
+            used_bytes=found.commit.used_bytes,
+            taken=found.taken_ns / 1e9,
+        )
+
+    def _fork(self, request: storage.Fork) -> None:
+        where, record = (self.store, request.namespace, request.name), _for_store(request.record)
+        if request.drive is None:
+            forks.from_snapshot(*where, snapshot=request.snapshot or "", metadata=record)
+        elif request.lineage is None:
+            forks.from_drive(*where, drive=request.drive, metadata=record)
+        else:
+            forks.from_trash(*where, drive=request.drive, born=request.lineage, metadata=record)
+
+    def _collect(self, keep_trash: float) -> storage.Collected:
+        packs, size, faults = 0, 0, []
+        for namespace in collect.namespaces(self.store):
+            try:
+                done = collect.run(self.store, namespace, keep_trash=keep_trash)
+            except errors.DriveError as error:
+                faults.append(f"{namespace}: {error}")
+            else:
+                packs, size = packs + done.packs, size + done.bytes
+        return storage.Collected(packs=packs, bytes=size, faults=faults)
+
+
+def _for_store(record: permissions.Record) -> catalog.Metadata:
+    return msgspec.convert(msgspec.to_builtins(record), catalog.Metadata)

@@ -1,0 +1,212 @@
+"""A pod's checkpoints: putting one in place, and taking the next."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import time
+from collections.abc import Mapping
+
+import msgspec
+
+from sandgate import assignment, checkpoints
+from sandgate_agent.checkpoints import restoring, taking
+from sandgate_agent.checkpoints.model import sources
+from sandgate_agent.drive.base import errors
+from sandgate_agent.node.containers import containers
+from sandgate_agent.node.host.context import Node
+from sandgate_agent.node.pods import pod_state, worker_config
+from sandgate_agent.node.pods.entry_gate import Door
+from sandgate_agent.node.pods.mounts import Mounts
+from sandgate_agent.node.pods.workspace import Workspace
+from sandgate_agent.system import disk
+
+logger = logging.getLogger(__name__)
+
+
+class Unrestored(OSError):
+    pass
+
+
+class Saver:
+    def __init__(
+        self,
+        node: Node,
+        pod_uid: str,
+        state: pod_state.Saver,
+        *,
+        mounts: Mounts,
+        door: Door,
+        workspaces: Mapping[str, Workspace],
+    ) -> None:
+        self.state = state
+        self._node, self._uid, self._paths = node, pod_uid, node.layout.pod(pod_uid)
+        self._mounts, self._door, self._workspaces = mounts, door, workspaces
+        self._memo = taking.StatCache()
+        self.busy = False
+        self._turn = asyncio.Lock()
+        self._next: asyncio.Task[checkpoints.Checkpoint | None] | None = None
+
+    @property
+    def taken(self) -> checkpoints.Checkpoint | None:
+        return self.state.last if self.state.last and self.state.last.is_of(self._uid) else None
+
+    def recall(self) -> None:
+        """Pick up the last agent's, which the operator may not have heard of."""
+        try:
+            kept = self._paths.checkpoint.read_bytes()
+            self.state.last = msgspec.json.decode(kept, type=checkpoints.Checkpoint)
+        except FileNotFoundError:
+            pass
+        except (OSError, msgspec.DecodeError) as error:
+            logger.error("Pod %s: the record of its last checkpoint cannot be read: %s", self._uid, error)
+
+    async def restore_paths(self, terms: assignment.Terms) -> None:
+        """Call before the worker opens them."""
+        if self.state.last and not self.state.paths_restored:
+            for directory, path in worker_config.unbound(terms).items():
+                if path in self.state.last.paths:
+                    await self._restore(
+                        self.state.last, terms, _path_part(path), self._private(terms, directory)
+                    )
+        self.state.paths_restored = True
+
+    async def restore_root(
+        self, terms: assignment.Terms, name: str, container: containers.Container
+    ) -> checkpoints.Checkpoint | None:
+        """The checkpoint that the workspace now has, if any has it."""
+        if self.taken and self.taken.final:
+            self.state.last = msgspec.structs.replace(self.taken, final=False)
+            await asyncio.to_thread(self._record, self.state.last)
+        last = self.state.last
+        if last is None or name not in last.workspaces:
+            return None
+        with containers.overlay(container) as overlay:
+            if overlay is not None:
+                await self._restore(last, terms, _root_part(name), overlay)
+        return last
+
+    async def take(self) -> checkpoints.Checkpoint | None:
+        """One that begins after this call, shared by all who wait. None if nothing has run yet."""
+        if self._next is None:
+            self._next = asyncio.create_task(self._take_in_turn())
+        return await asyncio.shield(self._next)
+
+    async def finish(self) -> None:
+        async with self._turn:
+            self.state.terms = None
+
+    async def _restore(
+        self,
+        checkpoint: checkpoints.Checkpoint,
+        terms: assignment.Terms,
+        part: str,
+        target: sources.Overlay | sources.PrivateDrive,
+    ) -> None:
+        try:
+            async with self._turn:
+                shelf = self._node.drives.shelf(terms.namespace)
+                found = await asyncio.to_thread(
+                    restoring.restore, shelf, checkpoint.id, part, target, stat_cache=self._memo
+                )
+        except (errors.DriveError, OSError) as error:
+            raise Unrestored(f"The checkpoint's {part} cannot be restored: {error}") from error
+        if not found:
+            raise Unrestored(f"Checkpoint {checkpoint.id} lacks {part}; restore another snapshot.")
+
+    async def _take_in_turn(self) -> checkpoints.Checkpoint | None:
+        async with self._turn:
+            self._next = None
+            if self.state.terms is None or not any(each.state.has_run for each in self._workspaces.values()):
+                return None
+            async with contextlib.AsyncExitStack() as stack:
+                stack.callback(self._set_busy, False)
+                self._set_busy(True)
+                self.state.last = await self._take(self.state.terms, stack)
+            with contextlib.suppress(OSError):  # the report has it too
+                await asyncio.to_thread(self._record, self.state.last)
+            return self.state.last
+
+    async def _take(
+        self, terms: assignment.Terms, stack: contextlib.AsyncExitStack
+    ) -> checkpoints.Checkpoint:
+        checkpoint_id, base = f"{self._uid}-{os.urandom(4).hex()}", self.state.last
+        shelf = self._node.drives.shelf(terms.namespace)
+        draft = await asyncio.to_thread(
+            taking.CheckpointBuilder,
+            shelf,
+            checkpoint_id,
+            base=base.id if base else None,
+            stat_cache=self._memo,
+        )
+        stack.push_async_callback(asyncio.to_thread, draft.close)
+
+        unbound, roots = worker_config.unbound(terms), {}
+        parts: dict[str, sources.Overlay | sources.PrivateDrive] = {
+            _path_part(path): self._private(terms, directory) for directory, path in unbound.items()
+        }
+        for name, workspace in self._workspaces.items():
+            container = workspace.state.prepared
+            if container and (overlay := stack.enter_context(containers.overlay(container))):
+                roots[name], parts[_root_part(name)] = container, overlay
+
+        def add(*, live: bool) -> None:
+            for part, source in parts.items():
+                draft.add(part, source, live=live)
+
+        # The bulk goes while the pod runs, so that it is frozen only for what changes meanwhile.
+        await self._mounts.publish(unbound)
+        await asyncio.to_thread(add, live=True)
+        async with self._mounts.frozen(publishing=unbound):
+            await asyncio.to_thread(add, live=False)
+            if gone := [name for name, container in roots.items() if not containers.is_alive(container)]:
+                # The runtime may have been deleting its files as they were read.
+                raise OSError(f"workspace {gone[0]} stopped during the checkpoint")
+            record = self._describe(checkpoint_id, self.state.terms or terms, set(roots))
+        expected = [*map(_root_part, record.workspaces), *map(_path_part, record.paths)]
+        done = await asyncio.to_thread(draft.finish, expected=expected)
+        return msgspec.structs.replace(record, bytes=done.bytes, uploaded_bytes=done.uploaded_bytes)
+
+    def _describe(
+        self, checkpoint_id: str, terms: assignment.Terms, read: set[str]
+    ) -> checkpoints.Checkpoint:
+        base, sharing = self.state.last, terms.required_claim.sharing
+        carried = {name: part for name, part in (base.workspaces if base else {}).items() if name not in read}
+        fresh = {
+            each.name: checkpoints.Part(
+                restricted=each.restricted,
+                set_up=self._workspaces[each.name].state.is_set_up,
+                paths=tuple(mount.path for mount in terms.mounts if each.name in mount.workspaces),
+            )
+            for each in terms.workspaces
+            if each.name in read
+        }
+        return checkpoints.Checkpoint(
+            id=checkpoint_id,
+            taken=time.time(),
+            bytes=0,
+            uploaded_bytes=0,
+            workspaces=carried | fresh,
+            paths=tuple(worker_config.unbound(terms).values()),
+            sharing=base.sharing if base and carried and not sharing.within(base.sharing) else sharing,
+            visitors=tuple(self._door.visitors),
+            final=all(each.stopped or not each.state.has_run for each in self._workspaces.values()),
+        )
+
+    def _set_busy(self, busy: bool) -> None:
+        self.busy = busy
+        self._node.on_change(self._uid)
+
+    def _record(self, checkpoint: checkpoints.Checkpoint) -> None:
+        disk.replace_file(str(self._paths.checkpoint), msgspec.json.encode(checkpoint))
+
+    def _private(self, terms: assignment.Terms, directory: str) -> sources.PrivateDrive:
+        return sources.PrivateDrive(self._paths.private_store.as_uri(), terms.namespace, directory)
+
+
+def _root_part(workspace: str) -> str:
+    return f"workspace:{workspace}"
+
+
+def _path_part(path: str) -> str:
+    return f"path:{path}"

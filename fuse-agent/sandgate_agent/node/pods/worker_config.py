@@ -1,0 +1,123 @@
+"""From a pod's terms to its worker's configuration."""
+
+from collections.abc import Collection, Mapping
+
+import msgspec
+
+from sandgate import assignment, audit, secrets, storage
+from sandgate_agent.audit import spool
+from sandgate_agent.node.containers.containers import Container
+from sandgate_agent.node.host.context import Node
+from sandgate_agent.node.host.layout import Layout
+from sandgate_agent.protocol import messages
+from sandgate_agent.system import disk_space
+
+
+def audit_spec(terms: assignment.Terms, layout: Layout) -> messages.AuditSpec:
+    claim = terms.required_claim
+    owner = audit.owner_digest(claim.sharing.owner)
+    file = spool.file_of(layout.audit, audit.Source(terms.namespace, claim.sandbox, claim.sandbox_uid, owner))
+    return messages.AuditSpec(
+        file=str(file), namespace=terms.namespace, sandbox=claim.sandbox, level=claim.audit
+    )
+
+
+def configuration(
+    given: assignment.Assignment,
+    containers: Mapping[str, Container],
+    node: Node,
+    *,
+    labels: Mapping[str, str],
+    withhold_private: bool,
+) -> messages.Configure:
+    """A mount stays empty until its workspace has started: only then is an image's user known."""
+    terms = given.terms
+    volumes: list[messages.DataVolume | messages.RunVolume] = []
+    for index, mount in enumerate(terms.mounts):
+        directory, owner = assignment.mount_volume(index), containers.get(mount.owner)
+        volumes.append(
+            messages.DataVolume(
+                directory=directory,
+                mount_path=mount.path,
+                uid=owner.uid if owner else 0,
+                gid=owner.gid if owner else 0,
+                drive=_drive(terms, mount.drive, directory, node, labels) if owner and terms.claim else None,
+                layers=mount.layers,
+            )
+        )
+    for index, workspace in enumerate(terms.workspaces):
+        files = secrets.run_files(
+            given.secrets,
+            given.token,
+            restricted=workspace.restricted,
+            lockdown=workspace.lockdown,
+            withhold_private=withhold_private,
+        )
+        volumes.append(
+            messages.RunVolume(directory=assignment.run_volume(index), files=files if terms.claim else {})
+        )
+    return messages.Configure(
+        volumes=tuple(volumes),
+        audit=audit_spec(terms, node.layout) if terms.claim else None,
+        expected_store=None if terms.claim else node.drives.store_url,
+        scratch_dir=None if terms.claim else str(node.layout.pod(terms.pod_uid).scratch),
+        resend=node.settings.resend_requests,
+    )
+
+
+def _drive(
+    terms: assignment.Terms,
+    bound: assignment.BoundDrive | None,
+    directory: str,
+    node: Node,
+    labels: Mapping[str, str],
+) -> messages.DriveSpec:
+    layout, settings = node.layout, node.settings
+    own = layout.pod(terms.pod_uid)
+    return messages.DriveSpec(
+        store_url=node.drives.store_url if bound else own.private_store.as_uri(),
+        namespace=terms.namespace,
+        name=bound.name if bound else directory,
+        state_dir=str(own.journals / bound.name if bound else own.unbound / directory),
+        cache_dir=str(layout.cache),
+        cache_limit=settings.cache_limit,
+        journal_limit=settings.journal_limit,
+        disk_reserve=disk_space.RESERVE,
+        private=not bound,
+        writable=bound.grant.writable if bound else True,
+        holder=storage.holder(terms.required_claim.sandbox, terms.pod_uid),
+        scope=bound.grant.path if bound else "/",
+        claimant=messages.Claimant(drive_uid=bound.uid, labels=dict(labels)) if bound else None,
+        quota=bound.quota if bound else None,
+        durability=bound.durability if bound else "Node",
+    )
+
+
+def data(configured: messages.Configure | None) -> list[messages.DataVolume]:
+    return [
+        each for each in (configured.volumes if configured else ()) if isinstance(each, messages.DataVolume)
+    ]
+
+
+def unbound(terms: assignment.Terms) -> dict[str, str]:
+    """The declared paths that have no Drive, by volume."""
+    return {
+        assignment.mount_volume(index): each.path for index, each in enumerate(terms.mounts) if not each.drive
+    }
+
+
+def rules_change(before: messages.Configure, after: messages.Configure) -> bool:
+    """Whether the rules change on a volume that has something behind it."""
+    return any(
+        old.drive and old.layers != new.layers for old, new in zip(data(before), data(after), strict=True)
+    )
+
+
+def in_force(
+    before: messages.Configure | None, asked: messages.Configure, *, failed: Collection[str]
+) -> messages.Configure:
+    """A volume that failed keeps the state that it had."""
+    pairs = zip((before or asked).volumes, asked.volumes, strict=True)
+    return msgspec.structs.replace(
+        asked, volumes=tuple(old if old.directory in failed else new for old, new in pairs)
+    )

@@ -1,0 +1,138 @@
+"""What the node agent and a pod's worker say to each other.
+
+The agent mounts a FUSE connection and starts the worker with two descriptors: that connection and
+one end of a stream socket. Each message on the socket is a frame: four bytes of big-endian length,
+then MessagePack. The agent sends a request and waits for its `Done` before it sends another.
+The worker may send `Status` at any time. When the socket closes, the worker exits without
+publishing; its journals and its unanswered requests stay for the next one.
+
+A third descriptor, a SOCK_SEQPACKET socket, is for the file API. Each packet is a `Call`, and passes a new
+stream socket. On that one, the agent sends batches of `files.steps`, and gets an `Outcome` for each.
+
+A fourth is the connection's ledger. A worker that finds it written answers no FUSE request until it has
+applied a `Configure` without errors. See docs/internals/resuming.md.
+"""
+
+from typing import Literal
+
+import msgspec
+
+from sandgate.rules.types import Layer
+from sandgate_agent.audit.record.spec import AuditSpec as AuditSpec
+from sandgate_agent.fileapi import steps
+
+
+class Claimant(msgspec.Struct, frozen=True, kw_only=True):
+    drive_uid: str
+    labels: dict[str, str]
+
+
+class DriveSpec(msgspec.Struct, frozen=True, kw_only=True):
+    """A Drive, and the part of it that a mount was granted."""
+
+    store_url: str
+    namespace: str
+    name: str
+    state_dir: str
+    cache_dir: str
+    cache_limit: int
+    journal_limit: int
+    writable: bool
+    holder: str  # how a second writer is told who has the Drive
+    scope: str = "/"
+    claimant: Claimant | None = None  # checked as it attaches, since a mount in place keeps its grant
+    take_over: bool = False
+    disk_reserve: float = 0.0  # the part of the disk that a kubelet wants free
+    private: bool = False  # the store is the pod's own, and its writers collect it
+    quota: int | None = None
+    durability: Literal["Node", "Store"] = "Node"
+
+
+class DataVolume(msgspec.Struct, frozen=True, kw_only=True, tag="data"):
+    """A declared path. Without a `drive` it is an empty directory that refuses every change."""
+
+    directory: str
+    mount_path: str
+    uid: int = 0
+    gid: int = 0
+    drive: DriveSpec | None = None
+    layers: tuple[Layer, ...] = ()
+
+
+class RunVolume(msgspec.Struct, frozen=True, kw_only=True, tag="run"):
+    """A workspace's read-only /run/sandbox, by relative path. It lives only in memory."""
+
+    directory: str
+    files: dict[str, bytes] = {}
+
+    def __repr__(self) -> str:
+        return f"RunVolume({self.directory}, {sorted(self.files)})"
+
+
+class Configure(msgspec.Struct, frozen=True, kw_only=True, tag="configure"):
+    """The whole state that the connection should have. Sending it again changes nothing.
+
+    Each volume is a directory of the connection's root. The list keeps its order and its
+    directories for the life of the pod; all else may change. `Done` means that the new state binds
+    whatever the kernel had cached. The agent freezes the pod around a change of rules.
+    """
+
+    volumes: tuple[DataVolume | RunVolume, ...]
+    audit: AuditSpec | None = None
+    # A store to get ready for, so that a Drive which comes later attaches sooner.
+    expected_store: str | None = None
+    # A directory to make, use and delete for the same end.
+    scratch_dir: str | None = None
+    resend: bool = True  # False treats the kernel as one that cannot resend requests
+
+
+class Release(msgspec.Struct, frozen=True, tag="release"):
+    """Stop serving data, publish every Drive and give it up. After an error it can be sent again."""
+
+
+class Flush(msgspec.Struct, frozen=True, kw_only=True, tag="flush"):
+    """`Done` means that every change acknowledged on this volume so far is published. The pod runs on."""
+
+    directory: str
+
+
+class Done(msgspec.Struct, frozen=True, kw_only=True, tag="done"):
+    """What could not be done, by volume directory. Such a volume keeps the state that it had."""
+
+    errors: dict[str, str] = {}
+    refused: tuple[str, ...] = ()  # those of them that the stored permissions rule out
+    lost: str | None = None  # why the connection can never be served again; it completes "Pod X ..."
+
+
+class VolumeStatus(msgspec.Struct, frozen=True, kw_only=True):
+    used_bytes: int = 0
+    unpublished_bytes: int = 0
+    fault: str | None = None  # damage, a store that does not answer, or the loss of the Drive
+    lag_seconds: float = 0.0  # the age of the oldest unpublished change, in whole seconds
+    journal_bytes: int = 0
+
+
+class Status(msgspec.Struct, frozen=True, kw_only=True, tag="status"):
+    """Sent when it has changed, at most once a second."""
+
+    volumes: dict[str, VolumeStatus]
+    requests: int = 0  # FUSE requests answered since the worker started
+
+
+class FileApiCall(msgspec.Struct, frozen=True):
+    """One request of the file API, to the Drive that this volume writes."""
+
+    directory: str
+    caller: steps.Caller
+
+
+Request = Configure | Release | Flush
+Reply = Done | Status
+
+HEADER_BYTES = 4
+CALL_BYTES = 64 << 10
+
+
+def frame(message: object) -> bytes:
+    body = msgspec.msgpack.encode(message)
+    return len(body).to_bytes(HEADER_BYTES, "big") + body

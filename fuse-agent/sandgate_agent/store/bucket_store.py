@@ -1,0 +1,123 @@
+"""The `s3://`, `gs://` and `az://` stores, through obstore's blocking calls."""
+
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
+
+import obstore.exceptions
+
+from sandgate_agent.store import bucket_clients, bucket_errors, errors, stores
+from sandgate_agent.store.bucket_errors import Fault
+
+if TYPE_CHECKING:
+    from obstore import PutMode
+
+T = TypeVar("T")
+
+_CREATE_ATTEMPTS = 4
+
+
+class BucketStore:
+    def __init__(self, scheme: str, bucket: str, prefix: str) -> None:
+        self._scheme = scheme
+        self._url = f"{scheme}://{bucket}/{prefix}".removesuffix("/")
+        self._prefix = f"{prefix}/" if prefix else ""
+        self._client = bucket_clients.connect(scheme, bucket)
+
+    def get(self, key: str) -> stores.Stored | None:
+        def fetch(path: str) -> tuple[str | None, bytes]:
+            result = self._client.get(path)
+            # Google compares generations. The others compare ETags, even where they also keep versions.
+            version = result.meta["version"] if self._scheme == "gs" else result.meta["e_tag"]
+            return version, bytes(result.bytes())
+
+        found = self._ask(key, fetch)
+        if isinstance(found, Fault):
+            if found.no_object:
+                return None
+            raise self._explain(found, key)
+        version, data = found
+        if not version:
+            raise stores.Unusable(
+                f"{self._url} gave no version for {key}; use a store with conditional writes,"
+                " and no proxy that drops its headers"
+            )
+        return stores.Stored(data, version)
+
+    def get_range(self, key: str, offset: int, length: int) -> bytes | None:
+        # HTTP has no empty range, and Azurite garbles its answer for the first byte of an empty object.
+        asked = max(length, 2)
+        found = self._ask(key, lambda path: self._client.get_range(path, start=offset, length=asked))
+        if not isinstance(found, Fault):
+            return bytes(found)[:length]
+        if found.no_object:
+            return None
+        if found.status == 416:
+            return b""
+        raise self._explain(found, key)
+
+    def put(self, key: str, data: bytes) -> None:
+        if fault := self._write(key, data, "overwrite"):
+            raise self._explain(fault, key)
+
+    def create(self, key: str, data: bytes) -> bool:
+        for attempt in range(_CREATE_ATTEMPTS):
+            time.sleep(0.05 * attempt)
+            fault = self._write(key, data, "create")
+            if fault is None:
+                return True
+            if not fault.lost:
+                break
+            # A 409 only says that another write was under way, and that one may have failed too.
+            if fault.status == 412 or self.get_range(key, 0, 0) is not None:
+                return False
+        assert fault is not None
+        raise self._explain(fault, key)
+
+    def swap(self, key: str, data: bytes, *, expected: str) -> bool:
+        fault = self._write(key, data, {"version": expected} if self._scheme == "gs" else {"e_tag": expected})
+        if fault and not fault.lost:
+            raise self._explain(fault, key)
+        return fault is None
+
+    def list(self, prefix: str) -> stores.Listing:
+        found = self._ask(prefix.removesuffix("/"), lambda path: self._client.list(path).collect())
+        if isinstance(found, Fault):
+            raise self._explain(found, prefix)
+        return sorted(
+            stores.Listed(
+                item["path"].removeprefix(self._prefix),
+                item["size"],
+                round(item["last_modified"].timestamp() * 1e6) * 1000,
+            )
+            for item in found
+        )
+
+    def delete(self, key: str) -> None:
+        fault = self._ask(key, self._client.delete)
+        # The clouds word the deletion of a missing object in different ways, but agree on reading one.
+        if fault and (fault.status not in (None, 404) or self.get_range(key, 0, 0) is not None):
+            raise self._explain(fault, key)
+
+    def _write(self, key: str, data: bytes, mode: "PutMode") -> Fault | None:
+        # One request: a multipart upload takes no condition, and leaves its parts behind after a crash.
+        result = self._ask(key, lambda path: self._client.put(path, data, mode=mode, use_multipart=False))
+        return result if isinstance(result, Fault) else None
+
+    def _ask(self, key: str, request: Callable[[str], T]) -> T | Fault:
+        """The fault is returned, so that no error raised for it has obstore's text as its context."""
+        stores.check_key(key)
+        try:
+            return request(self._prefix + key)
+        except NotImplementedError:
+            return Fault(501, None)
+        except (obstore.exceptions.BaseError, OSError, ValueError) as error:
+            return bucket_errors.read(str(error))
+        except BaseException as error:
+            # A panic in obstore is no Exception, so it would end a writer's thread. Its class has no import.
+            if type(error).__name__ != "PanicException":
+                raise
+            return Fault(None, None)
+
+    def _explain(self, fault: Fault, key: str) -> errors.StoreUnavailable:
+        return bucket_errors.explain(fault, self._url, key, bucket_clients.VARIABLES[self._scheme])

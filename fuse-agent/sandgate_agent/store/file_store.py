@@ -1,0 +1,115 @@
+"""The `file://` store: one file for each object, written aside, flushed and renamed into place."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+
+import blake3
+
+from sandgate_agent.store import errors, stores
+from sandgate_agent.system import disk, disk_space
+
+_LOCK_PATIENCE = 10.0
+_LARGE = 1 << 20
+
+
+class FileStore:
+    def __init__(self, root: str) -> None:
+        self._root = root.rstrip("/") or "/"
+        self._seen = False
+
+    def get(self, key: str) -> stores.Stored | None:
+        with self._reaching(key) as path:
+            data = _read(path, 0, -1)
+        return None if data is None else stores.Stored(data, _version(data))
+
+    def get_range(self, key: str, offset: int, length: int) -> bytes | None:
+        with self._reaching(key) as path:
+            return _read(path, offset, length)
+
+    def put(self, key: str, data: bytes) -> None:
+        self._write(key, data, None)
+
+    def create(self, key: str, data: bytes) -> bool:
+        return self._write(key, data, lambda old: old is None)
+
+    def swap(self, key: str, data: bytes, *, expected: str) -> bool:
+        return self._write(key, data, lambda old: old is not None and _version(old) == expected)
+
+    def list(self, prefix: str) -> stores.Listing:
+        found = []
+        with self._reaching(prefix.removesuffix("/")) as top:
+            for folder, _, files in os.walk(top, onerror=_unless_missing):
+                for path in (os.path.join(folder, name) for name in files if not name.startswith(".")):
+                    with contextlib.suppress(FileNotFoundError):
+                        facts = os.stat(path)
+                        key = os.path.relpath(path, self._root)
+                        found.append(stores.Listed(key, facts.st_size, facts.st_mtime_ns))
+        return sorted(found)
+
+    def delete(self, key: str) -> None:
+        with self._reaching(key) as path, contextlib.suppress(FileNotFoundError):
+            os.unlink(path)
+            disk.sync(os.path.dirname(path))
+
+    def _write(self, key: str, data: bytes, allows: Callable[[bytes | None], bool] | None) -> bool:
+        with self._reaching(key) as path:
+            folder = os.path.dirname(path)
+            disk.make_directories(folder)
+            if len(data) >= _LARGE:
+                # The last of the disk is for the small writes with which space is given back.
+                found = disk_space.measure(folder)
+                if found.free - len(data) < found.emergency_bytes // 2:
+                    raise self._full()
+            draft = os.path.join(folder, f".{os.urandom(8).hex()}")
+            try:
+                disk.write_file(draft, data, durable=True)
+                if allows is None:
+                    os.rename(draft, path)
+                else:
+                    # Nothing slow happens under the lock: a writer frozen here would hold up its successor.
+                    with disk.locked(folder, os.O_RDONLY, timeout=_LOCK_PATIENCE):
+                        if not allows(_read(path, 0, -1)):
+                            return False
+                        os.rename(draft, path)
+            finally:
+                disk.remove(draft)
+            disk.sync(folder)
+            return True
+
+    @contextlib.contextmanager
+    def _reaching(self, key: str) -> Iterator[str]:
+        stores.check_key(key)
+        try:
+            # A directory that has gone is an outage. Treating it as empty would look like lost data.
+            seen_before = self._seen
+            if os.path.isdir(self._root):
+                self._seen = True
+            elif seen_before:
+                raise errors.StoreUnavailable(f"the store's directory {self._root} has gone")
+            yield os.path.join(self._root, key)
+        except OSError as error:
+            if disk.is_full(error):
+                raise self._full() from error
+            raise errors.StoreUnavailable(f"the store failed on {key}: {error}") from error
+
+    def _full(self) -> errors.StoreFull:
+        return errors.StoreFull(f"the disk of the store in {self._root} is full; free some space on it")
+
+
+def _read(path: str, offset: int, length: int) -> bytes | None:
+    try:
+        with open(path, "rb") as file:
+            file.seek(offset)
+            return file.read(length)
+    except FileNotFoundError:
+        return None
+
+
+def _version(data: bytes) -> str:
+    return blake3.blake3(data).hexdigest()
+
+
+def _unless_missing(error: OSError) -> None:
+    if not isinstance(error, FileNotFoundError):
+        raise error

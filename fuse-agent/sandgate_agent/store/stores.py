@@ -1,0 +1,163 @@
+"""What the engine needs of an object store."""
+
+import queue
+import re
+import threading
+import urllib.parse
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeVar
+
+from sandgate_agent.store import errors
+
+T = TypeVar("T")
+
+_FORMS = "use s3://BUCKET/PREFIX, gs://BUCKET/PREFIX, az://CONTAINER/PREFIX or file:///absolute/directory"
+_BUCKET = re.compile(r"[A-Za-z0-9][\w.-]*(/[\w-][\w.-]*)*/?", re.ASCII)
+
+
+class Stored(NamedTuple):
+    data: bytes
+    version: str
+
+
+class Listed(NamedTuple):
+    key: str
+    size: int
+    modified_ns: int
+
+
+Listing = list[Listed]
+
+
+class Store(Protocol):
+    """Keys are names joined by "/". Methods block, are safe in any thread, and raise `StoreUnavailable`.
+
+    A write is atomic, and durable and visible to all once it returns. After an error, and even after
+    False, it may have been stored all the same.
+    """
+
+    def get(self, key: str) -> Stored | None: ...
+
+    def get_range(self, key: str, offset: int, length: int) -> bytes | None:
+        """Short where the object ends."""
+
+    def put(self, key: str, data: bytes) -> None: ...
+
+    def create(self, key: str, data: bytes) -> bool:
+        """Write only if there is no such object. After False there is one, or was."""
+
+    def swap(self, key: str, data: bytes, *, expected: str) -> bool:
+        """Write only if the object is still at the version that `get` gave."""
+
+    def list(self, prefix: str) -> Listing:
+        """Every object below a prefix that ends in "/", by key."""
+
+    def delete(self, key: str) -> None:
+        """A missing object is no error."""
+
+
+class Unusable(errors.StoreUnavailable):
+    """An outage that lasts until a person acts, such as refused credentials. Writers wait it out too."""
+
+
+def check_key(key: str) -> None:
+    if any(not part or part.startswith(".") for part in key.split("/")):
+        raise errors.Misconfigured(f"{key!r} is not an object key")
+
+
+def open_store(url: str) -> Store:
+    """Sends nothing, and loads only the backend that it needs. No error quotes the URL, in case of a key."""
+    try:
+        parts = urllib.parse.urlsplit(url)
+    except ValueError:
+        raise errors.Misconfigured(f"the store URL is malformed; {_FORMS}") from None
+    if parts.scheme == "file":
+        return _open_directory(parts)
+    if parts.scheme in ("s3", "gs", "az"):
+        return _open_bucket(parts)
+    given = f"{parts.scheme}:// stores are not supported" if parts.scheme else "the store URL has no scheme"
+    raise errors.Misconfigured(f"{given}; {_FORMS}")
+
+
+def directory_of(url: str) -> str | None:
+    """Where a `file://` store is."""
+    parts = urllib.parse.urlsplit(url)
+    return urllib.parse.unquote(parts.path) if parts.scheme == "file" else None
+
+
+def _open_directory(parts: urllib.parse.SplitResult) -> Store:
+    if parts.netloc not in ("", "localhost") or parts.path[:1] != "/" or parts.query or parts.fragment:
+        raise errors.Misconfigured("the store URL does not name a directory; use file:///absolute/directory")
+    from sandgate_agent.store import file_store
+
+    return file_store.FileStore(urllib.parse.unquote(parts.path))
+
+
+def _open_bucket(parts: urllib.parse.SplitResult) -> Store:
+    if not _BUCKET.fullmatch(parts.netloc + parts.path) or parts.query or parts.fragment:
+        raise errors.Misconfigured(
+            f"the store URL must be {parts.scheme}://BUCKET/PREFIX, in letters, digits, '.', '_' and '-';"
+            " give credentials, the endpoint and the region in environment variables"
+        )
+    from sandgate_agent.store import bucket_store
+
+    return bucket_store.BucketStore(parts.scheme, parts.netloc, parts.path.strip("/"))
+
+
+class DeadlineStore:
+    """Gives every call of a store a deadline, by making it in a thread that can be left behind."""
+
+    MAX_CALLS = 32
+
+    def __init__(self, inner: Store, timeout: float) -> None:
+        self._inner, self._timeout = inner, timeout
+        self._room = threading.Semaphore(self.MAX_CALLS)
+
+    def get(self, key: str) -> Stored | None:
+        return self._call(key, lambda: self._inner.get(key))
+
+    def get_range(self, key: str, offset: int, length: int) -> bytes | None:
+        return self._call(key, lambda: self._inner.get_range(key, offset, length))
+
+    def put(self, key: str, data: bytes) -> None:
+        self._call(key, lambda: self._inner.put(key, data))
+
+    def create(self, key: str, data: bytes) -> bool:
+        return self._call(key, lambda: self._inner.create(key, data))
+
+    def swap(self, key: str, data: bytes, *, expected: str) -> bool:
+        return self._call(key, lambda: self._inner.swap(key, data, expected=expected))
+
+    def list(self, prefix: str) -> Listing:
+        return self._call(prefix, lambda: self._inner.list(prefix))
+
+    def delete(self, key: str) -> None:
+        self._call(key, lambda: self._inner.delete(key))
+
+    def _call(self, key: str, work: Callable[[], T]) -> T:
+        outcomes: queue.SimpleQueue[tuple[T] | BaseException] = queue.SimpleQueue()
+
+        def run() -> None:
+            try:
+                outcomes.put((work(),))
+            except BaseException as error:
+                outcomes.put(error)
+            finally:
+                self._room.release()
+
+        if not self._room.acquire(timeout=self._timeout):
+            raise errors.StoreUnavailable(f"the store has left {self.MAX_CALLS} requests unanswered")
+        try:
+            threading.Thread(target=run, name="drive-store", daemon=True).start()
+        except RuntimeError as error:
+            self._room.release()
+            raise errors.StoreUnavailable(f"cannot ask the store for {key}: {error}") from error
+        try:
+            outcome = outcomes.get(timeout=self._timeout)
+        except queue.Empty:
+            raise errors.StoreUnavailable(
+                f"the store did not answer for {key} in {self._timeout:g} s"
+            ) from None
+        if isinstance(outcome, BaseException):
+            raise outcome
+        return outcome[0]

@@ -1,0 +1,1 @@
+"""Small pieces on top of Linux that know nothing of Sandgate."""

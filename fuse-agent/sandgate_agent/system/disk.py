@@ -1,0 +1,124 @@
+"""Careful use of the node's own disk."""
+
+import contextlib
+import ctypes
+import errno
+import fcntl
+import os
+import time
+from collections.abc import Iterator
+
+_libc = ctypes.CDLL(None)
+_libc.sync_file_range.argtypes = ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint
+_WAIT_BEFORE, _WRITE = 1, 2
+
+
+def is_full(error: OSError) -> bool:
+    return error.errno in (errno.ENOSPC, errno.EDQUOT)
+
+
+def write_at(fd: int, data: bytes, position: int) -> None:
+    done = os.pwrite(fd, data, position)
+    while done < len(data):
+        done += os.pwrite(fd, memoryview(data)[done:], position + done)
+
+
+def write_file(path: str, data: bytes, *, durable: bool) -> None:
+    fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
+    try:
+        write_at(fd, data, 0)
+        if durable:
+            os.fsync(fd)
+    finally:
+        os.close(fd)
+
+
+def replace_file(path: str, data: bytes) -> None:
+    """A power cut leaves the old content or the new."""
+    write_file(f"{path}.new", data, durable=True)
+    os.rename(f"{path}.new", path)
+    sync(os.path.dirname(path))
+
+
+def sync(path: str) -> None:
+    """Flush a file, or the names in a directory."""
+    fd = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(fd)
+    finally:
+        os.close(fd)
+
+
+def start_writing(fd: int, start: int = 0, length: int = 0, *, wait_first: bool) -> bool:
+    """Send dirty pages to the disk, by default all. Waiting takes a disk's error away from a later fsync."""
+    return bool(_libc.sync_file_range(fd, start, length, _WRITE | (_WAIT_BEFORE if wait_first else 0)) == 0)
+
+
+def make_directories(path: str) -> None:
+    """Make a directory and its parents so that they survive a power cut."""
+    if os.path.isdir(path):
+        return
+    parent = os.path.dirname(os.path.abspath(path))
+    make_directories(parent)
+    with contextlib.suppress(FileExistsError):
+        os.mkdir(path, 0o700)
+    sync(parent)
+
+
+def remove(path: str) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        os.unlink(path)
+
+
+@contextlib.contextmanager
+def locked(path: str, flags: int, *, timeout: float, shared: bool = False) -> Iterator[int]:
+    """Lock a file or directory. The holder may be a stopped process, so waiting ends in TimeoutError."""
+    fd = os.open(path, flags, 0o600)
+    try:
+        deadline = time.monotonic() + timeout
+        while True:
+            try:
+                fcntl.flock(fd, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+                break
+            except BlockingIOError:
+                if time.monotonic() >= deadline:
+                    raise TimeoutError(f"another process keeps {path} locked") from None
+                time.sleep(0.001)
+        yield fd
+    finally:
+        os.close(fd)
+
+
+class AppendOnlyFile:
+    """A file that only grows. It closes with its last reference, so a reader can never lose it midway."""
+
+    fd = -1
+
+    def __init__(self, path: str, flags: int = 0) -> None:
+        self.path = path
+        self.fd = os.open(path, os.O_RDWR | flags, 0o600)
+        self.length = 0
+        self.synced = 0  # while this is 0, the file's name may not be on the disk either
+
+    def __del__(self) -> None:
+        if self.fd >= 0:
+            os.close(self.fd)
+
+    @classmethod
+    def create(cls, path: str, header: bytes) -> "AppendOnlyFile":
+        created = cls(path, os.O_CREAT | os.O_TRUNC)
+        try:
+            created.append(header)
+        except OSError:
+            remove(path)
+            raise
+        return created
+
+    def append(self, data: bytes) -> None:
+        try:
+            write_at(self.fd, data, self.length)
+        except OSError:
+            with contextlib.suppress(OSError):
+                os.ftruncate(self.fd, self.length)
+            raise
+        self.length += len(data)

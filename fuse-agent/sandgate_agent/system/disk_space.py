@@ -1,0 +1,49 @@
+"""How a node's disk is shared. All but `measure` are pure, and docs/reference/drives.md has the reasons."""
+
+import os
+from typing import NamedTuple
+
+# By default the kubelet evicts pods below 10% free, and below 15% on a disk that also has the images.
+RESERVE = 0.15
+# Beyond the reserve, a writer leaves free a quarter of what it takes, up to this much of the disk.
+# So the largest stops first, and leaves room for smaller ones.
+MARGIN = 0.05
+TAKEN_PER_FREE = 4
+BLOCK = 4096
+
+
+class DiskSpace(NamedTuple):
+    total: int
+    free: int
+
+    @property
+    def emergency_bytes(self) -> int:
+        """What anyone may take even from the reserve, and what is kept for deleting and publishing."""
+        return min(64 << 20, self.total // 64)
+
+
+def measure(path: str) -> DiskSpace:
+    facts = os.statvfs(path)
+    if not facts.f_blocks:  # a file system that does not say
+        return DiskSpace(1 << 60, 1 << 60)
+    return DiskSpace(facts.f_blocks * facts.f_frsize, facts.f_bavail * facts.f_frsize)
+
+
+def headroom(disk: DiskSpace, *, taken: int, reserve: float) -> int:
+    """How much more a writer may take. Negative if it has too much."""
+    spare = disk.free - int(disk.total * reserve)
+    allowed = max(
+        spare - int(disk.total * MARGIN),
+        (spare * TAKEN_PER_FREE - taken) // (TAKEN_PER_FREE + 1),
+        disk.emergency_bytes - taken,
+    )
+    return min(allowed, disk.free - disk.emergency_bytes)
+
+
+def cache_limit(disk: DiskSpace, *, taken: int) -> int:
+    """The size that a cache may have: it stays out of the space in which a writer can be refused."""
+    available = disk.free + taken
+    return max(
+        available - int(disk.total * (RESERVE + MARGIN)),
+        min(disk.emergency_bytes, available - disk.emergency_bytes),
+    )

@@ -1,0 +1,141 @@
+"""What can be behind a volume. Trees know nothing of FUSE, and number their own inodes from `ROOT`.
+
+The base class is a directory that can be seen and nothing more, which is what a released volume is.
+"""
+
+import errno
+import stat
+from collections.abc import Iterator
+from typing import Protocol, TypedDict
+
+from sandgate_agent.drive.base import errors
+from sandgate_agent.drive.format import rows
+from sandgate_agent.drive.ops import reports
+from sandgate_agent.vfs import moves
+
+ROOT = rows.ROOT
+
+
+class Caller(Protocol):
+    @property
+    def uid(self) -> int: ...
+    @property
+    def pid(self) -> int: ...
+
+
+class Attributes(TypedDict, total=False):
+    size: int
+    uid: int
+    gid: int
+    mode: int
+    atime_ns: int
+    mtime_ns: int
+
+
+def bare_inode(number: int, mode: int, *, parent: int = ROOT, size: int = 0, time_ns: int = 0) -> rows.Inode:
+    links = 2 if stat.S_ISDIR(mode) else 1
+    return rows.Inode(number, mode, 0, 0, links, time_ns, time_ns, time_ns, parent, b"", size, size)
+
+
+def read_only() -> errors.Refused:
+    return errors.Refused(errno.EROFS, "the mount is read-only")
+
+
+def gone() -> errors.Refused:
+    return errors.Refused(errno.ESTALE, "it is no longer served")
+
+
+class Tree:
+    caches_misses = True
+    syncs_to_store = False
+
+    def shows(self, number: int) -> bool:
+        """Whether the kernel may keep what it knows of this inode. Not audited."""
+        return number == ROOT
+
+    def resolve(self, parent: int, name: bytes) -> int | None:
+        """The inode that a lookup would find. Not audited."""
+        return None
+
+    def forget(self, number: int) -> None:
+        """The kernel has dropped the inode. Never raises."""
+
+    def lookup(self, parent: int, name: bytes, caller: Caller) -> rows.Inode | None:
+        raise gone()
+
+    def getattr(self, number: int, caller: Caller | None) -> rows.Inode:
+        if number != ROOT:
+            raise gone()
+        return bare_inode(ROOT, stat.S_IFDIR | 0o755)
+
+    def opendir(self, number: int, caller: Caller) -> None:
+        self.getattr(number, caller)
+
+    def directory(self, number: int, caller: Caller | None) -> rows.Inode:
+        """A directory that is about to be listed."""
+        raise gone()
+
+    def entries(self, number: int, offset: int, end: int | None) -> Iterator[reports.DirEntry]:
+        raise gone()
+
+    def open(self, number: int, flags: int, caller: Caller) -> None:
+        raise gone()
+
+    def release(self, number: int) -> None:
+        """Undo one `open`. Never raises."""
+
+    def read(self, number: int, offset: int, size: int, caller: Caller | None) -> bytes:
+        raise gone()
+
+    def readlink(self, number: int, caller: Caller) -> bytes:
+        raise gone()
+
+    def getxattr(self, number: int, name: bytes, caller: Caller) -> bytes:
+        raise errors.Refused(errno.ENODATA, "no such attribute")
+
+    def listxattr(self, number: int, caller: Caller) -> list[bytes]:
+        return []
+
+    def fsync(self) -> errors.WouldBlock | None:
+        return None
+
+    def space(self) -> reports.Space | None:
+        return None
+
+    def make(
+        self,
+        parent: int,
+        name: bytes,
+        mode: int,
+        caller: Caller,
+        gid: int,
+        rdev: int = 0,
+        target: bytes = b"",
+    ) -> rows.Inode:
+        raise read_only()
+
+    def link(self, number: int, parent: int, name: bytes, caller: Caller) -> rows.Inode:
+        raise read_only()
+
+    def remove(self, parent: int, name: bytes, caller: Caller, *, directory: bool) -> int:
+        """Returns the inode that had the name."""
+        raise read_only()
+
+    def rename(self, move: moves.Move, caller: Caller) -> tuple[int, int | None]:
+        """Returns the inodes that had the old name and the new one."""
+        raise read_only()
+
+    def setattr(self, number: int, changes: Attributes, caller: Caller, *, unprivileged: bool) -> rows.Inode:
+        """With `unprivileged`, setuid and setgid go too."""
+        raise read_only()
+
+    def drop_privileges(self, number: int, caller: Caller | None) -> bool:
+        """Clear setuid and setgid ahead of a change of content. Whether there were any."""
+        return False
+
+    def write(self, number: int, offset: int, data: bytes, caller: Caller | None) -> int:
+        raise read_only()
+
+    def setxattr(self, number: int, name: bytes, value: bytes | None, flags: int, caller: Caller) -> None:
+        """No value removes the attribute."""
+        raise read_only()

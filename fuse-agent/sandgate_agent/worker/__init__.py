@@ -1,0 +1,1 @@
+"""One pod's process, and the standalone mount."""

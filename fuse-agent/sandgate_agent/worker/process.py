@@ -1,0 +1,81 @@
+"""A pod's worker: `python -m sandgate_agent.worker.process FUSE_FD CONTROL_FD FILES_FD [LEDGER_FD]`.
+
+See `protocol`. Importing this starts no thread and opens nothing, so a process that has can fork workers.
+"""
+
+import logging
+import math
+import sys
+
+import msgspec
+import trio
+
+from sandgate_agent.fuse.transport import event_loop
+from sandgate_agent.protocol import messages
+from sandgate_agent.system import heap
+from sandgate_agent.worker import channel, file_api_server, takeover
+
+LEAVING_SECONDS = 0.5
+
+_decoder: "msgspec.msgpack.Decoder[messages.Request]" = msgspec.msgpack.Decoder(messages.Request)
+
+
+def run(fuse_fd: int, control_fd: int, files_fd: int, ledger_fd: int | None = None) -> None:
+    """Until the control socket closes. The caller must then exit, which unlocks the journals."""
+    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s worker: %(message)s")
+    heap.share()
+    trio.run(_serve, fuse_fd, control_fd, files_fd, ledger_fd)
+
+
+async def _serve(fuse_fd: int, control_fd: int, files_fd: int, ledger_fd: int | None) -> None:
+    """The mount may end before the socket closes: its Drives can still be released."""
+    control = channel.Channel(control_fd)
+    async with event_loop.running() as loop:
+        term = takeover.Term(loop, fuse_fd, ledger_fd)
+        # Frames are read ahead, so that the socket's end is seen even while a request waits for the store.
+        arrived, frames = trio.open_memory_channel[bytes](math.inf)
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(_obey, term, frames, control)
+            nursery.start_soon(_report, term, control)
+            nursery.start_soon(_serve_files, term, files_fd)
+            async for frame in control.frames():
+                arrived.send_nowait(frame)
+            nursery.cancel_scope.cancel()
+        with trio.move_on_after(LEAVING_SECONDS):
+            await term.connection.server.device.fall_silent()
+        term.leave()
+
+
+async def _obey(
+    term: takeover.Term, frames: trio.MemoryReceiveChannel[bytes], control: channel.Channel
+) -> None:
+    async for frame in frames:
+        try:
+            request = _decoder.decode(frame)
+        except msgspec.DecodeError as error:
+            await control.send(messages.Done(errors={"": f"the worker cannot read the request: {error}"}))
+        else:
+            await control.send(await term.handle(request))
+
+
+async def _report(term: takeover.Term, control: channel.Channel) -> None:
+    await term.serving.wait()
+    async for status in term.watch.changes():
+        await control.send(status)
+        if not any(volume.unpublished_bytes for volume in status.volumes.values()):
+            heap.trim()
+
+
+async def _serve_files(term: takeover.Term, files_fd: int) -> None:
+    await term.serving.wait()
+    await file_api_server.FilePort(term.connection).listen(files_fd)
+
+
+def main() -> None:
+    if len(sys.argv) not in (4, 5) or not all(argument.isdigit() for argument in sys.argv[1:]):
+        sys.exit("usage: python -m sandgate_agent.worker.process FUSE_FD CONTROL_FD FILES_FD [LEDGER_FD]")
+    run(*map(int, sys.argv[1:]))
+
+
+if __name__ == "__main__":
+    main()

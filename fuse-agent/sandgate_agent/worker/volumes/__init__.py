@@ -1,0 +1,1 @@
+"""What is behind each of a pod's volumes."""

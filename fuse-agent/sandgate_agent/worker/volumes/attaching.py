@@ -1,0 +1,89 @@
+"""Opening the Drive that a spec names. Every function blocks."""
+
+import functools
+import os
+import pathlib
+import shutil
+from collections.abc import Callable
+
+from sandgate.rules import policy, types
+from sandgate_agent.drive import api, opening
+from sandgate_agent.drive.base import errors, options
+from sandgate_agent.drive.history import catalog
+from sandgate_agent.drive.ops import reports
+from sandgate_agent.protocol import messages
+from sandgate_agent.store import stores
+from sandgate_agent.vfs import clock, grants
+
+
+@functools.cache
+def reach(store_url: str) -> stores.Store:
+    """Making a client takes longer than attaching does, so a worker keeps its own."""
+    return stores.open_store(store_url)
+
+
+def attach(spec: messages.DriveSpec, *, on_commit: Callable[[], None]) -> api.Drive:
+    store = reach(spec.store_url)
+    require = functools.partial(grants.require, spec)
+    open_drive = functools.partial(
+        opening.open_drive, _settings(spec), on_commit=on_commit, store=store, admit=require
+    )
+    try:
+        drive = open_drive()
+    except errors.DriveNotFound:
+        require(None)
+        catalog.create(store, spec.namespace, spec.name)
+        drive = open_drive()
+    drive.clock = clock.now
+    return drive
+
+
+def rehearse(directory: str) -> None:
+    """Attach a Drive and throw it away. A forked worker copies each page that it first touches."""
+    shutil.rmtree(directory, ignore_errors=True)
+    os.makedirs(f"{directory}/store")
+    spec = messages.DriveSpec(
+        store_url=pathlib.Path(directory, "store").as_uri(),
+        namespace="rehearsal",
+        name="rehearsal",
+        state_dir=f"{directory}/state",
+        cache_dir=f"{directory}/cache",
+        cache_limit=1 << 20,
+        journal_limit=1 << 20,
+        writable=True,
+        holder="rehearsal",
+    )
+    try:
+        policy.Policy((types.Layer("rehearsal", (types.Rule("/a/**/b", "deny"),)),), mount_path="/a")
+        attach(spec, on_commit=lambda: None).abandon()
+    finally:
+        shutil.rmtree(directory, ignore_errors=True)
+
+
+def inherit(
+    spec: messages.DriveSpec, position: reports.Position | None, *, on_commit: Callable[[], None]
+) -> api.Drive | None:
+    """Go on where a dead worker was. A mount in place keeps its grant. None if a writer's claim has gone."""
+    drive = opening.inherit(_settings(spec), position, on_commit=on_commit, store=reach(spec.store_url))
+    if drive:
+        drive.clock = clock.now
+    return drive
+
+
+def _settings(spec: messages.DriveSpec) -> options.Options:
+    return options.Options(
+        store_url=spec.store_url,
+        namespace=spec.namespace,
+        name=spec.name,
+        state_dir=spec.state_dir,
+        cache_dir=spec.cache_dir,
+        cache_limit=spec.cache_limit,
+        journal_limit=spec.journal_limit,
+        writable=spec.writable,
+        holder=spec.holder,
+        take_over=spec.take_over,
+        disk_reserve=spec.disk_reserve,
+        private=spec.private,
+        quota=spec.quota,
+        durability=spec.durability,
+    )

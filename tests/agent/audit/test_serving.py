@@ -1,0 +1,212 @@
+"""The operator's route and two agents' audit services, joined over loopback."""
+
+import asyncio
+import contextlib
+import json
+import types
+
+import pytest
+from agent.support import auditing
+from agent.support.auditing import BOX, source, write
+from aiohttp import test_utils, web
+
+from sandgate import assignment
+from sandgate.files import Failure
+from sandgate_agent.audit import shipping
+from sandgate_agent.node.api import audit_service, server
+from sandgate_agent.node.host import layout, store_service
+from sandgate_agent.node.pods import registry
+from sandgate_operator.agents.link import AgentError
+from sandgate_operator.cluster.cache import Cache
+from sandgate_operator.data import audit as route
+from sandgate_operator.data.proxy import Caller
+from sandgate_operator.reconcilers import auditing as upkeep
+
+pytestmark = pytest.mark.timeout(60)
+
+
+class Installation:
+    """Stands in for the operator's Context, its fleet and the API server."""
+
+    def __init__(self, home, stack):
+        self.api = self.fleet = self
+        self.cache, self.links, self.events, self.reports = Cache(), [], [], []
+        self._home, self._stack = home, stack
+
+    async def start(self):
+        async def serve(request):
+            try:
+                return await route.read(self, request, Caller(request.headers["User"], (), {}))
+            except Failure as error:
+                return web.Response(status=error.code)
+            except AgentError:
+                return web.Response(status=503)
+
+        self.client = await self._serve([web.get("/{namespace}/{name}", serve)])
+
+    async def node(self, name, **settings):
+        paths = layout.Layout(self._home / name)
+        paths.root.mkdir(exist_ok=True)
+        paths.prepare()
+        pods = registry.Roster(
+            assignment.AgentSettings(
+                kubelet_dir="", state_dir="", cache_limit=1, journal_limit=1, **settings
+            ),
+            paths,
+        )
+        made = audit_service.AuditService(pods)
+        client, running = (
+            await self._serve(made.routes(), server._explaining),
+            asyncio.create_task(made.run()),
+        )
+        self._stack.callback(running.cancel)
+
+        def stream(method, target, *, body):
+            return client.request(method, target, data=body)
+
+        self.links.append(types.SimpleNamespace(node=name, stream=stream, root=paths.audit, service=made))
+        return self.links[-1]
+
+    async def _serve(self, routes, *middlewares):
+        app = web.Application(middlewares=middlewares)
+        app.add_routes(routes)
+        return await self._stack.enter_async_context(test_utils.TestClient(test_utils.TestServer(app)))
+
+    def place(self, name, owner, node, uid=None):
+        meta = {"namespace": "team", "name": name, "uid": uid or f"{name}-1", "resourceVersion": "1"}
+        spec, status = {"owner": owner, "template": "t"}, {"nodeName": node}
+        self.cache.sandboxes.put({"kind": "Sandbox", "metadata": meta, "spec": spec, "status": status})
+
+    async def get(self, name="box", user="alice", **query):
+        """The paths and the last cursor line, or the status of a failure."""
+        async with self.client.get(f"/team/{name}", params=query, headers={"User": user}) as response:
+            if not response.ok:
+                return response.status, None
+            lines = list(map(json.loads, (await response.read()).splitlines()))
+        return [each["path"] for each in lines if "kind" not in each], lines[-1]
+
+    def connected(self):
+        return list(self.links)
+
+    with_store = connected
+
+    def reports_of(self, _):
+        return [(None, each) for each in self.reports]
+
+    async def allows(self, subject, *_):
+        return subject["user"] == "ada"
+
+    async def find(self, _, *key):
+        return self.cache.sandboxes.items.get(key)
+
+    async def create(self, _, event):
+        self.events.append(event)
+
+
+def in_scenario(story):
+    """Makes a test of a coroutine, which gets an Installation, the store and `monkeypatch`."""
+
+    async def run(home, store, patch):
+        async with contextlib.AsyncExitStack() as stack:
+            made = Installation(home, stack)
+            await made.start()
+            await story(made, store, patch)
+
+    def test(tmp_path, store, monkeypatch):
+        monkeypatch.setattr(store_service.Drives, "store", property(lambda _: store))
+        monkeypatch.setattr(shipping, "PERIOD_SECONDS", 0.05)
+        monkeypatch.setattr(route, "POLL_SECONDS", 0.01)
+        asyncio.run(run(tmp_path, store, monkeypatch))
+
+    return test
+
+
+async def until(holds):
+    while not holds():
+        await asyncio.sleep(0.01)
+
+
+@in_scenario
+async def test_each_owner_of_a_name_reads_only_their_own(made, store, patch):
+    node = await made.node("one")
+    write(node.root, ["/alices"])
+    write(node.root, ["/bobs"], source(owner="bob", uid="box-2"))
+
+    for _ in ("gone", "living"):
+        seen = {user: (await made.get(user=user))[0] for user in ("alice", "bob", "ada", "carol")}
+        assert seen == {"alice": ["/alices"], "bob": ["/bobs"], "ada": ["/alices", "/bobs"], "carol": 403}
+        assert (await made.get(user="bob", uid="box-1"))[0] == (await made.get(uid="box-2"))[0] == 403
+        made.place("box", "bob", "one", uid="box-2")
+    assert [(await made.get("-", user))[0] for user in ("bob", "carol")] == [["/bobs"], []]
+    assert (await made.get("never"))[0] == 404
+
+
+@in_scenario
+async def test_records_wait_out_an_outage_and_then_the_node_is_idle(made, store, patch):
+    node, store.down = await made.node("one"), True
+    made.place("box", "alice", "one")
+    write(node.root, ["/a", "/a", "/b"])
+    await until(lambda: node.service.denials["team"] == 3 and node.service.backlog_bytes)
+    assert (await made.get())[0] == 503
+
+    store.down = False
+    await until(lambda: not auditing.leftovers(node.root))
+    assert (auditing.total(store.records()), node.service.backlog_bytes) == (3, 0)
+
+    patch.setattr(route, "REQUEST_SECONDS", 0)
+    _, mark = await made.get(follow="true")
+    store.requests.clear()
+    await made.get(follow="true", cursor=mark["cursor"])
+    at_start = store.requests.total()
+    patch.setattr(route, "REQUEST_SECONDS", 0.5)
+    await made.get(follow="true", cursor=mark["cursor"])
+    assert store.requests.total() <= 2 * at_start + 2
+    assert store.requests.keys() == {"list"}
+
+
+@in_scenario
+async def test_a_follower_waits_for_a_silent_node_and_so_misses_nothing(made, store, patch):
+    patch.setattr(route, "REQUEST_SECONDS", 0)
+    one, other = await made.node("one"), source("other")
+    write(one.root, ["/0", "/1"])
+    paths, mark = await made.get("-", follow="true", tail=1)
+
+    async def resume(mark):
+        more, mark = await made.get("-", follow="true", tail=1, cursor=mark["cursor"])
+        paths.extend(more)
+        return mark
+
+    mark = await resume(mark)
+    made.place("other", "alice", "two")
+    write(one.root.parent.parent / "two/audit", ["/2"], other)
+    write(one.root, ["/3"])
+    mark = await resume(mark)
+    assert (paths, mark["done"], "node two" in mark["warning"]) == (["/1"], False, True)
+    assert (await made.get("-"))[0] == ["/0", "/1", "/3"]
+
+    await made.node("two")
+    assert "warning" not in await resume(await resume(mark))
+    assert paths == ["/1", "/2", "/3"]
+
+
+@in_scenario
+async def test_what_expires_while_it_waits_is_never_stored(made, store, patch):
+    node = await made.node("one", audit_seconds=60)
+    old = {"time": "2020-01-01T00:00:00Z", "operation": "read", "verdict": "allowed"}
+    auditing.spool.file_of(node.root, BOX).write_text(json.dumps(old) + "\n")
+    await until(lambda: not auditing.leftovers(node.root))
+    assert not store.requests
+
+
+@in_scenario
+async def test_events_are_spaced_and_count_what_came_between(made, store, patch):
+    made.place("box", "alice", "one")
+    announcer, clock = upkeep.Announcer(made), types.SimpleNamespace(monotonic=lambda: now)
+    patch.setattr(upkeep, "time", clock)
+    for now, denials in ((0, 1), (1, 5), (upkeep.EVENT_SECONDS, 9), (9 * upkeep.EVENT_SECONDS, 9)):
+        made.reports = [types.SimpleNamespace(sandbox_uid="box-1", pod_uid="pod", denials=denials)]
+        assert await announcer.reconcile(("team", "box")) == (upkeep.EVENT_SECONDS - 1 if now == 1 else None)
+    assert [(each["type"], each["message"][:12]) for each in made.events] == [
+        ("Warning", "1 operation "),
+        ("Warning", "8 operations"),
+    ]

@@ -1,0 +1,114 @@
+import concurrent.futures
+import contextlib
+import os
+import pathlib
+import shutil
+import tempfile
+
+import pytest
+from agent.support import mounts, restartable
+
+
+@pytest.fixture
+def home():
+    """A directory that other users can reach, which pytest's own is not."""
+    needs = {
+        "root": os.geteuid() == 0,
+        "/dev/fuse": os.access("/dev/fuse", os.R_OK | os.W_OK),
+        "git": shutil.which("git"),
+    }
+    if missing := [name for name, there in needs.items() if not there]:
+        give_up = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+        give_up(f"real mounts need {', '.join(missing)}")
+    path = pathlib.Path(tempfile.mkdtemp(prefix="sandgate-mount-")).resolve()
+    path.chmod(0o755)
+    yield path
+    shutil.rmtree(path)
+
+
+@pytest.fixture
+def start_worker(home):
+    started = []
+    with contextlib.ExitStack() as stack:
+
+        def start(name, *, quiet=True, kind=mounts.Worker, **options):
+            worker = stack.enter_context(contextlib.closing(kind(home, name, **options)))
+            started.extend([worker] * quiet)
+            return worker
+
+        yield start
+    assert [worker.log.read_text() for worker in started] == [""] * len(started)
+
+
+@pytest.fixture
+def worker(start_worker):
+    return start_worker("pod")
+
+
+@pytest.fixture
+def ws(worker):
+    """A new Drive at /workspace, with no rules yet."""
+    return worker.configure(drive=worker.drive(), uid=mounts.USER, gid=mounts.USER)
+
+
+@pytest.fixture(scope="session")
+def forks():
+    with restartable.fork_server() as line:
+        yield line
+
+
+@pytest.fixture
+def quiet(request):
+    """Whether the `pod`'s workers must log nothing."""
+    return getattr(request, "param", True)
+
+
+@pytest.fixture
+def pod(start_worker, forks, quiet):
+    """A worker that can be killed, and succeeded."""
+    return start_worker("pod", kind=restartable.Pod, program=forks, quiet=quiet)
+
+
+@pytest.fixture
+def drive(start_worker):
+    return mounts.Travelling(start_worker)
+
+
+@pytest.fixture
+def local(home):
+    """A directory of the local disk, mounted as a Drive is. /tmp may be in memory, so it is not there."""
+    target = home / "local"
+    target.mkdir()
+    with tempfile.TemporaryDirectory(prefix="sandgate-local-", dir="/var/tmp") as source:
+        os.chmod(source, 0o755)
+        mounts.call(mounts.libc.mount, source, target, None, mounts.BIND, None)
+        try:
+            flags = mounts.REMOUNT | mounts.BIND | mounts.NOSUID_NODEV | mounts.NOATIME
+            mounts.call(mounts.libc.mount, None, target, None, flags, None)
+            yield target
+        finally:
+            mounts.unmount(target)
+
+
+@pytest.fixture
+def faulty(start_worker, home):
+    return start_worker(
+        "faulty", quiet=False, program=(pathlib.Path(__file__).parent / "support/faulty_worker.py", home)
+    )
+
+
+@pytest.fixture
+def background():
+    pool = concurrent.futures.ThreadPoolExecutor()
+    yield pool.submit
+    pool.shutdown(wait=False)
+
+
+@pytest.fixture
+def command(home):
+    with contextlib.ExitStack() as stack:
+
+        def start(*arguments, **options):
+            return stack.enter_context(contextlib.closing(mounts.Command(home, *arguments, **options)))
+
+        yield start

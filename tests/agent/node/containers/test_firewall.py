@@ -1,0 +1,41 @@
+"""Every form of egress makes a ruleset that the kernel takes. The cluster's tests show what they do."""
+
+import pathlib
+import subprocess
+
+import pytest
+
+from sandgate import assignment
+from sandgate.secrets import Egress
+from sandgate_agent.node.containers import firewall
+
+pytestmark = pytest.mark.mount
+
+ROOTS = pathlib.Path("/sys/fs/cgroup"), pathlib.Path("/sys/fs/cgroup/unified")
+
+
+@pytest.mark.usefixtures("home")
+@pytest.mark.parametrize(
+    ("egress", "accepts"),
+    [
+        (Egress(cidrs=()), 0),
+        (Egress(cidrs=("10.0.0.0/8",), ports=()), 0),
+        (Egress(ports=(443, 443, 53)), 1),
+        (Egress(cidrs=("10.0.0.0/8", "10.1.2.3", "fd00::/8")), 3),
+        (Egress(cidrs=("0.0.0.0/0", "::/0"), ports=(80,)), 2),
+    ],
+)
+def test_ruleset_loads_twice_and_allows_only_what_is_listed(egress, accepts):
+    cgroup = next(root for root in ROOTS if (root / "cgroup.controllers").exists())
+    ports = [assignment.Port(number=80, protocol=protocol) for protocol in ("TCP", "UDP", "SCTP")]
+    load = 'for time in 1 2; do echo "$0" | nft -f -; done; nft list chain inet sandgate workspace0'
+
+    chain = subprocess.run(
+        ["unshare", "--net", "sh", "-ec", load, firewall.ruleset(ports, {cgroup: egress}, cgroup)],
+        capture_output=True,
+        text=True,
+    )
+
+    assert chain.returncode == 0, chain.stderr
+    assert chain.stdout.count("accept") == accepts
+    assert chain.stdout.split()[-3].startswith("reject")

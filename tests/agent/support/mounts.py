@@ -1,0 +1,303 @@
+"""Real mounts for tests: a worker driven as the node agent drives it, and the `sandgate mount` command."""
+
+import contextlib
+import ctypes
+import errno
+import json
+import os
+import pathlib
+import queue
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+
+import msgspec
+import pytest
+
+from sandgate.rules.types import Layer, Rule
+from sandgate_agent.protocol import messages
+
+PATIENCE = 30
+# A server dies by itself after this long, which frees whatever is stuck on its mount.
+LIFETIME = 120
+NOSUID_NODEV, BIND, DETACH = 6, 4096, 2
+REMOUNT, NOATIME = 32, 1024
+NOREPLACE, EXCHANGE = 1, 2
+USER = 1000
+CLOCK_REALTIME_COARSE = 5
+
+libc = ctypes.CDLL(None, use_errno=True)
+
+
+def call(function, *arguments):
+    if function(*(os.fsencode(a) if isinstance(a, str | os.PathLike) else a for a in arguments)):
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+
+
+def rename2(source, target, flags):
+    call(libc.renameat2, -100, source, -100, target, flags)
+
+
+def unmount(path):
+    while libc.umount2(os.fsencode(path), DETACH) == 0:
+        pass
+
+
+def mounts_on(path):
+    table = pathlib.Path("/proc/self/mountinfo").read_text()
+    return [line.split()[4] for line in table.splitlines()].count(str(path).replace(" ", r"\040"))
+
+
+@contextlib.contextmanager
+def refused(code=errno.EACCES):
+    with pytest.raises(OSError, match=os.strerror(code)):
+        yield
+
+
+def eventually(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.02)
+    return result
+
+
+def seeds(quick):
+    """SANDGATE_SEEDS=100-200 runs those instead."""
+    first, _, end = os.environ.get("SANDGATE_SEEDS", f"0-{quick}").partition("-")
+    return range(int(first), int(end))
+
+
+def next_tick():
+    """Before Linux 6.13, files that change within one tick of the kernel's clock get the same time."""
+    now = time.time_ns()
+    while time.clock_gettime_ns(CLOCK_REALTIME_COARSE) <= now:
+        time.sleep(0.001)
+
+
+def errno_of(function, *arguments):
+    try:
+        function(*arguments)
+    except OSError as error:
+        return error.errno
+    return 0
+
+
+def run(*command, user=None, check=True, wait=PATIENCE, **options):
+    identity = {} if user is None else {"user": user, "group": user, "extra_groups": []}
+    done = subprocess.run(command, capture_output=True, text=True, timeout=wait, **identity, **options)
+    assert not check or done.returncode == 0, done.stderr
+    return done
+
+
+def put(root, files):
+    for name, content in files.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_text(content)
+
+
+def layer(*rules, name="sandbox"):
+    """From rules such as "deny **/.env", whose paths are relative to /workspace."""
+    pairs = (rule.split(" ", 1) for rule in rules)
+    return Layer(name, tuple(Rule(f"/workspace/{path}", access) for access, path in pairs))
+
+
+def read_records(file):
+    lines = file.read_bytes().splitlines() if file.exists() else []
+    return [json.loads(line) for line in lines]
+
+
+def _spawn(command, **options):
+    return subprocess.Popen(command, preexec_fn=lambda: signal.alarm(LIFETIME), **options)
+
+
+class Worker:
+    def __init__(self, home, name, program=("-m", "sandgate_agent.worker.process")):
+        self.home, self.name = home, name
+        self.root = home / f"{name}.connection"
+        self.log = home / f"{name}.log"
+        self.audit = messages.AuditSpec(file=str(home / f"{name}.audit"), namespace="team", sandbox=name)
+        self.statuses = []
+        self.volumes = {}
+        self._binds = []
+        self.root.mkdir()
+        device = os.open("/dev/fuse", os.O_RDWR)
+        options = f"fd={device},rootmode=40000,user_id=0,group_id=0,allow_other,default_permissions"
+        call(libc.mount, "sandgate", self.root, "fuse.sandgate", NOSUID_NODEV, options)
+        self.ledger = os.memfd_create("ledger")
+        self.launch(device, program)
+        os.close(device)
+
+    def launch(self, device, program):
+        self.control, theirs = socket.socketpair()
+        self.control.settimeout(PATIENCE)
+        self.port, their_port = socket.socketpair(type=socket.SOCK_SEQPACKET)
+        with theirs, their_port:
+            self.process = self.spawn(program, [device, theirs.fileno(), their_port.fileno(), self.ledger])
+
+    def spawn(self, program, fds):
+        with self.log.open("w") as log:
+            return _spawn([sys.executable, *program, *map(str, fds)], pass_fds=fds, stderr=log)
+
+    def drive(self, name="project", **changes):
+        settings = {
+            "store_url": (self.home / "store").as_uri(),
+            "namespace": "team",
+            "name": name,
+            "state_dir": str(self.home / f"{self.name}.{name}.state"),
+            "cache_dir": str(self.home / f"{self.name}.cache"),
+            "cache_limit": 64 << 20,
+            "journal_limit": 64 << 20,
+            "writable": True,
+            "holder": self.name,
+        }
+        return messages.DriveSpec(**settings | changes)
+
+    def ask(self, request):
+        return self.answer(request).errors
+
+    def answer(self, request):
+        self.control.sendall(messages.frame(request))
+        while not isinstance(reply := self.receive(), messages.Done):
+            pass
+        return reply
+
+    def receive(self):
+        reply = msgspec.msgpack.decode(self._read(int.from_bytes(self._read(4))), type=messages.Reply)
+        if isinstance(reply, messages.Status):
+            self.statuses.append(reply)
+        return reply
+
+    def attempt(self, directory="workspace", **changes):
+        """Change one volume, and return the errors. A volume with `files` is a RunVolume."""
+        if "files" in changes:
+            blank = messages.RunVolume(directory=directory)
+        else:
+            blank = messages.DataVolume(directory=directory, mount_path="/workspace")
+        changed = msgspec.structs.replace(self.volumes.get(directory, blank), **changes)
+        volumes = self.volumes | {directory: changed}
+        errors = self.ask(messages.Configure(volumes=tuple(volumes.values()), audit=self.audit))
+        if not errors:
+            self.volumes = volumes
+        return errors
+
+    def configure(self, directory="workspace", *, at=None, **changes):
+        """As `attempt`, but it must work. Returns where the volume is bind-mounted."""
+        assert self.attempt(directory, **changes) == {}
+        target = at or self.home / f"{self.name}.{directory}"
+        if target not in self._binds:
+            target.mkdir(exist_ok=True)
+            call(libc.mount, self.root / directory, target, None, BIND, None)
+            self._binds.append(target)
+        return target
+
+    def rules(self, *rules):
+        self.configure(layers=(layer(*rules),))
+
+    def no_rules(self):
+        self.configure(layers=())
+
+    def release(self):
+        assert self.ask(messages.Release()) == {}
+
+    def records(self, **wanted):
+        found = read_records(pathlib.Path(self.audit.file))
+        return [record for record in found if wanted.items() <= record.items()]
+
+    def unmount(self):
+        for path in (*self._binds, self.root):
+            unmount(path)
+        self._binds.clear()
+
+    def close(self):
+        self.control.close()
+        self.port.close()
+        self.process.kill()
+        self.unmount()
+        self.process.wait(PATIENCE)
+        if self.ledger is not None:
+            os.close(self.ledger)
+            self.ledger = None
+
+    def _read(self, size):
+        data = b""
+        while len(data) < size:
+            piece = self.control.recv(size - len(data))
+            assert piece, f"the worker has gone: {self.log.read_text()}"
+            data += piece
+        return data
+
+
+class Travelling:
+    """A Drive that can move to another node: a new worker, with its own state directory and cache."""
+
+    def __init__(self, start_worker):
+        self._start_worker, self._moves = start_worker, 0
+        self._attach()
+
+    def publish(self):
+        assert self.worker.ask(messages.Flush(directory="workspace")) == {}
+
+    def move(self):
+        """The path stays the same, as /workspace does."""
+        self.worker.release()
+        self.worker.close()
+        self._moves += 1
+        old = self.worker.volumes["workspace"]
+        self._attach(layers=old.layers, uid=old.uid, gid=old.gid)
+
+    def _attach(self, **settings):
+        self.worker = self._start_worker(f"node{self._moves}")
+        at = self.worker.home / "workspace"
+        self.path = self.worker.configure(drive=self.worker.drive(), at=at, **settings)
+
+
+class Command:
+    """A running `sandgate mount`."""
+
+    def __init__(self, home, directory, *options, drive="team/project"):
+        self.directory = home / directory
+        self._lines = queue.Queue()
+        self._log = home / f"command-{time.monotonic_ns()}.log"
+        program = pathlib.Path(sys.executable).with_name("sandgate")
+        with self._log.open("w") as log:
+            self.process = _spawn(
+                [program, "mount", (home / "store").as_uri(), drive, directory, *options],
+                cwd=home,
+                env=os.environ | {"XDG_STATE_HOME": str(home / "xdg")},
+                stdout=subprocess.PIPE,
+                stderr=log,
+                text=True,
+            )
+        threading.Thread(target=self._listen, daemon=True).start()
+
+    @property
+    def stderr(self):
+        return self._log.read_text()
+
+    def expect(self, word):
+        assert self._lines.get(timeout=PATIENCE) == word, self.stderr
+        return self
+
+    def exit_code(self):
+        """Waits for the end, and for nothing more to have been printed."""
+        self.expect(None)
+        return self.process.wait(PATIENCE)
+
+    def stop(self, number=signal.SIGTERM):
+        self.process.send_signal(number)
+        return self.exit_code()
+
+    def close(self):
+        self.process.kill()
+        unmount(self.directory)
+        self.process.wait(PATIENCE)
+
+    def _listen(self):
+        with self.process.stdout as lines:
+            for line in lines:
+                self._lines.put(line.rstrip("\n"))
+        self._lines.put(None)

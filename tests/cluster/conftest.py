@@ -11,6 +11,15 @@ ROLES = {
     "ada": "sandgate-admin",
 }
 
+# A test that uses one of these changes the cluster for everyone.
+EXCLUSIVE_FIXTURES = {"install", "reinstall", "only_on", "small_disks"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_itemcollected(item):
+    if EXCLUSIVE_FIXTURES & set(item.fixturenames):
+        item.add_marker("exclusive")
+
 
 @pytest.fixture(scope="session")
 def installation():

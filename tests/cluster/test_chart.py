@@ -57,6 +57,7 @@ def whole_cluster(*arguments, stdin):
     return support.run(*support.system.command[:3], *arguments, "-f", "-", stdin=stdin)
 
 
+@pytest.mark.exclusive
 def test_uninstalling_blocks_nothing_and_rendered_manifests_find_everything_again(kube, alice):
     alice.apply(drive(), sandbox("s", mount()))
     alice.ready("s")

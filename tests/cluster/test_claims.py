@@ -1,5 +1,6 @@
 """Templates, what a Sandbox waits for, and how it says so."""
 
+import pytest
 from cluster import support
 from cluster.support import drive, mount, rules, sandbox, template
 
@@ -88,6 +89,7 @@ def test_pod_has_no_token_and_no_privilege(alice):
     assert alice.sh("s", "touch ~/file; stat -c %u:%g /workspace") == "1000:1000"
 
 
+@pytest.mark.exclusive
 def test_untouched_objects_get_no_writes(kube, alice):
     alice.apply(drive(), sandbox("s", mount()), sandbox("waiter", mount()))
     alice.ready("s")

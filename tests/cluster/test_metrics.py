@@ -5,6 +5,7 @@ import json
 import re
 import urllib.request
 
+import pytest
 import yaml
 from cluster import support
 from cluster.support import drive, mount, sandbox, template
@@ -29,6 +30,7 @@ def scrape():
     return series, families
 
 
+@pytest.mark.exclusive
 def test_metrics_follow_a_claim_and_its_work_and_the_chart_uses_no_others(kube, ada, alice):
     ada.apply(template(pool={"minIdle": 1}))
     alice.apply(drive())

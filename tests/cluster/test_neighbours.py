@@ -2,6 +2,7 @@
 
 import os
 
+import pytest
 from cluster import support
 from cluster.support import STATE, drive, mount, sandbox
 
@@ -44,6 +45,7 @@ def belongings(node):
     return {what: support.on_node(node, script, check=False).stdout for what, script in listings.items()}
 
 
+@pytest.mark.exclusive
 def test_sandboxes_that_have_come_and_gone_leave_nothing(kube, alice):
     for label in SANDBOX_LABEL, POOL_LABEL:
         support.eventually(lambda label=label: not kube.get("pods", "-A", "-l", label)["items"])

@@ -7,6 +7,8 @@ import pytest
 from cluster import support
 from cluster.support import STATE, assert_same_pod, drive, mount, rules, sandbox, system
 
+pytestmark = pytest.mark.exclusive
+
 SECRET = "/run/sandbox/fs/secrets/shared/vault"
 
 

@@ -15,6 +15,7 @@ def pod(alice):
     support.eventually(support.installation_is_up)
 
 
+@pytest.mark.exclusive
 def test_rebooted_node_keeps_what_was_synced(alice, pod):
     node = pod["spec"]["nodeName"]
     alice.sh("s", "echo synced >/workspace/f; sync /workspace/f")
@@ -55,6 +56,7 @@ def test_wiped_status_comes_back_in_the_same_pod(kube, alice, pod):
     assert alice.sh("s", "ls /tmp") == "mark"
 
 
+@pytest.mark.exclusive
 def test_without_the_operator_mounts_go_on_and_only_sandgate_is_closed(kube, alice, pod):
     name = pod["metadata"]["name"]
     alice.sh("s", "(while sleep .2; do echo >>/workspace/ticks; done; touch /tmp/failed) >/dev/null 2>&1 &")
@@ -85,6 +87,7 @@ def test_deleting_a_namespace_finishes_and_leaves_nothing(kube, alice, pod):
     support.assert_no_trace(pod)
 
 
+@pytest.mark.exclusive
 def test_leader_that_is_stopped_hands_the_lease_back():
     lease = system.get("lease/sandgate-operator")
     system("delete", "pod", lease["spec"]["holderIdentity"])

@@ -103,6 +103,7 @@ def test_restricted_workspace_is_apart_from_the_others_and_always_never_ends(sta
     assert "STARTUP" in ada.sandgate("restriction", "disable", "s", check=False).stderr
 
 
+@pytest.mark.exclusive
 def test_nothing_brings_restriction_back(start, kube, ada, alice):
     pod = start(restricted(script(SETUP, "touch /tmp/setup-ran; sandgate restriction disable")))
     alice.ready("s")
@@ -136,6 +137,7 @@ def test_nothing_brings_restriction_back(start, kube, ada, alice):
 
 @pytest.mark.parametrize("step", ["asked", "recorded"])
 @pytest.mark.parametrize("victim", ["worker", "agent"])
+@pytest.mark.exclusive
 def test_crash_while_leaving_never_opens_the_door_on_a_secret(start, kube, ada, alice, step, victim):
     """The steps are: ask, record, remove the secrets, open. A stopped process holds the next one back."""
     pod = start(restricted(), mounts=[{"name": "a", "mountPath": "/a", "workspaces": ["dev"]}])
@@ -170,6 +172,7 @@ def test_crash_while_leaving_never_opens_the_door_on_a_secret(start, kube, ada, 
     assert alice.status()["podName"] == pod
 
 
+@pytest.mark.exclusive
 def test_exit_that_is_asked_for_while_the_operator_is_down_waits_for_it(start, ada, alice):
     pod = start(restricted())
     ada.ready("s")

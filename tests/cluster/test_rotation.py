@@ -11,6 +11,7 @@ import ssl
 import threading
 import uuid
 
+import pytest
 from cluster import support
 from cluster.support import drive, mount, sandbox, system
 from joserfc import jwk, jwt
@@ -78,6 +79,7 @@ def meanwhile(*jobs):
                 each.result()
 
 
+@pytest.mark.exclusive
 def test_every_key_is_replaced_and_nothing_fails_meanwhile(kube, ada, alice):
     ada.apply(support.template("pooled", pool={"minIdle": 1}))
     alice.apply(drive(), sandbox("s", mount()))

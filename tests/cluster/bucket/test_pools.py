@@ -4,6 +4,7 @@ import collections
 import json
 import subprocess
 
+import pytest
 from cluster import support
 from cluster.support import drive, mount, sandbox, system, template
 
@@ -144,6 +145,7 @@ def leader():
     return name, pid
 
 
+@pytest.mark.exclusive
 def test_fifty_claims_on_ten_pods_end_one_to_one_whatever_befalls_the_operators(kube, ada, alice):
     names = [f"s{number}" for number in range(50)]
     ada.apply(pooled(10, volumeMounts=[{"name": "data", "mountPath": "/data", "readOnly": True}]))

@@ -98,6 +98,7 @@ def copy_through_a_restart(kube, memory, source, target):
     memory.note()
 
 
+@pytest.mark.exclusive
 def test_a_big_file_goes_in_and_out_through_restarts_of_the_operator(alice, here, memory):
     with (here / "big").open("wb") as file:
         for _ in range(2048):
@@ -111,6 +112,7 @@ def test_a_big_file_goes_in_and_out_through_restarts_of_the_operator(alice, here
     assert max(memory.added.values()) < 100, memory.added
 
 
+@pytest.mark.exclusive
 def test_a_tree_of_20000_files_goes_in_and_out(alice, here, memory):
     for number in range(20_000):
         file = here / f"tree/{number % 20}/{number % 400}/{number}"

@@ -35,14 +35,14 @@ def restrictions(sandbox: Sandbox, template: TemplateSpec) -> dict[str, bool]:
 
 
 def lockdown(sandbox: Sandbox, workspace: Workspace) -> secrets.Lockdown | None:
-    """None while it is suspended."""
+    """The Lockdown in force. It is None while the workspace is still in Restriction Mode."""
     stated = workspace.lockdown
     if stated is None or (workspace.restriction and not has_left(sandbox, workspace)):
         return None
     egress = None
     if stated.egress is not None:
         cidrs, ports = stated.egress.cidrs, stated.egress.ports
-        # With one list, the other is open. With neither, nothing is allowed.
+        # If only one list is given, the other allows anything. If neither is, nothing is allowed.
         egress = secrets.Egress(
             cidrs=None if cidrs is None and ports is not None else tuple(cidrs or ()),
             ports=None if ports is None else tuple(ports),

@@ -18,7 +18,7 @@ from sandgate.secrets import Lockdown, Secret
 VERSION = 1
 
 Phase = Literal["Waiting", "SettingUp", "Running", "Failed"]
-# Only a deletion runs teardown, and only a replacement is checkpointed.
+# Why a pod stops. The teardown script runs only for Deleted, and a checkpoint is taken only for Replaced.
 Ending = Literal["Deleted", "Replaced", "Discarded"]
 
 
@@ -61,9 +61,9 @@ class Workspace(Message, frozen=True):
     restricted: bool = False
     # The template's, even after the workspace has left Restriction Mode.
     lifetime: Literal["STARTUP", "ALWAYS"] | None = None
-    # None while it is suspended.
+    # None while the workspace is in Restriction Mode, which suspends Lockdown.
     lockdown: Lockdown | None = None
-    # Reading a pod's log passes no admission, so only what every member may see goes there.
+    # Whether output goes to the pod's log. Admission never sees `kubectl logs`, so any member can read it.
     logged: bool = True
 
 
@@ -92,7 +92,7 @@ class Terms(Message, frozen=True):
     pod_uid: str
     mounts: tuple[Mount, ...]
     workspaces: tuple[Workspace, ...]
-    # An idle pod has none, and nothing else here but the names of its mounts and workspaces.
+    # None for an idle pool pod, whose terms hold only the names of its mounts and workspaces.
     claim: Claim | None = None
     pooled: Pooled | None = None
     ports: tuple[Port, ...] = ()
@@ -114,7 +114,7 @@ class Assignment(Message, frozen=True):
     revision: int
     token: str = ""
     secrets: tuple[Secret, ...] = ()
-    # What the pod starts from. Only the first Assignment with a claim is asked.
+    # What the pod starts from. The agent reads it only from the first Assignment that has a claim.
     checkpoint: Checkpoint | None = None
     # Attach the Drives, but start nothing and let nobody in: the claim is not recorded yet.
     tentative: bool = False
@@ -126,7 +126,7 @@ class WorkspaceReport(Message, frozen=True):
     message: str = ""
     # It has asked to leave Restriction Mode.
     leaving: bool = False
-    # What its container came back with, after it stopped without warning.
+    # Set if its container crashed and restarted: says which files it was given back.
     restart: str | None = None
 
 
@@ -147,9 +147,9 @@ class Report(Message, frozen=True, kw_only=True):
     digest: str
     tentative: bool = False
     token_expires: int = 0
-    # The terms with this digest bind the pod, the kernel's caches included.
+    # The terms with this digest are enforced, also on what the kernel has cached.
     applied: bool = False
-    # Why they do not, or why the Drives are not released yet. The agent keeps trying.
+    # Why they are not, or why the Drives are not released yet. The agent keeps trying.
     error: str | None = None
     error_in: Literal["mounts", "network", "checkpoint"] = "mounts"
     # Who has been inside, and may not be now. Private secrets are withheld while there is anyone.
@@ -160,9 +160,9 @@ class Report(Message, frozen=True, kw_only=True):
     spent: str | None = None
     # Some workspace has been told to start, so its files may differ from the checkpoint's.
     has_run: bool = False
-    # The last one that was taken of this pod.
+    # The last checkpoint that was taken of this pod.
     checkpoint: Checkpoint | None = None
-    # Another is being taken.
+    # A newer checkpoint is being taken.
     saving: bool = False
     # Everything that the pod wrote is in the store, and it holds no Drive.
     released: bool = False
@@ -170,7 +170,7 @@ class Report(Message, frozen=True, kw_only=True):
     ending: Ending | None = None
     workspaces: dict[str, WorkspaceReport] = {}
     drives: dict[str, DriveReport] = {}
-    # How many this agent has seen in the pod's audit records.
+    # How many denials this agent has seen in the pod's audit records.
     denials: int = 0
 
 
@@ -180,7 +180,7 @@ class News(Message, frozen=True):
     reports: tuple[Report, ...] = ()
     forgotten: tuple[str, ...] = ()
     has_local_store: bool = False
-    # As in its settings, which lag behind the operator's while the DaemonSet is rolled.
+    # The URL in the agent's settings, which lag behind the operator's while the DaemonSet is rolled.
     store_url: str = ""
     # Why this agent cannot use the store.
     store_fault: str | None = None

@@ -1,7 +1,7 @@
 """What is known of a checkpoint, and who may get at what it holds.
 
-The store has only its files. This record says which of them count, so a part that it leaves out is
-never restored.
+The store holds a checkpoint's files, and the cluster holds this metadata. Only the parts that the metadata
+lists are restored, so removing a part from it is enough to withhold that part.
 """
 
 from collections.abc import Mapping
@@ -16,10 +16,10 @@ from sandgate import entry
 class Part(msgspec.Struct, frozen=True, kw_only=True, rename="camel"):
     """One workspace's root file system."""
 
-    # Only admins had been able to enter it.
+    # The workspace was in Restriction Mode, so only admins could enter it.
     restricted: bool
     set_up: bool
-    # The declared paths that it saw.
+    # The declared paths that were mounted in it.
     paths: tuple[str, ...] = ()
     # By digest, so that a tag which has moved changes nothing. The operator fills it in.
     image: str | None = None
@@ -41,7 +41,7 @@ class Checkpoint(msgspec.Struct, frozen=True, kw_only=True, rename="camel"):
     final: bool = False
     node: str | None = None
     architecture: str | None = None
-    # An agent keeps this record in a file of its own, outside any stamp.
+    # Versioned by itself, because an agent also keeps this metadata in a file on the node.
     version: Literal[1] = 1
 
     def is_of(self, pod_uid: str) -> bool:
@@ -53,11 +53,11 @@ class Checkpoint(msgspec.Struct, frozen=True, kw_only=True, rename="camel"):
 
 
 class Guard(msgspec.Struct, frozen=True, kw_only=True):
-    """What stands between a person and a root file system. A copy or a restore needs all of it."""
+    """The checks that a person must pass to copy or restore a root file system."""
 
     sharing: entry.Sharing
     restricted: dict[str, bool]
-    # In Shared mode, the protected ones among these need the verb `use`.
+    # In Shared mode, the person needs the verb `use` on each of these labels that is protected.
     labels: dict[str, str]
 
     def refusal(self, person: entry.Person, *, admin: bool) -> str | None:
@@ -66,12 +66,12 @@ class Guard(msgspec.Struct, frozen=True, kw_only=True):
 
 
 def is_outgrown(checkpoint: Checkpoint, sharing: entry.Sharing, restricted: Mapping[str, bool]) -> bool:
-    """Whether someone may enter now who could not then. It may hold what was removed to let them in."""
+    """Whether access has widened since the checkpoint, which may hold files that newcomers must not see."""
     return not sharing.within(checkpoint.sharing) or bool(_opened(checkpoint, restricted))
 
 
 def without_opened(checkpoint: Checkpoint, restricted: Mapping[str, bool]) -> Checkpoint:
-    """Less whatever a workspace had while it was restricted, if it has left since."""
+    """The checkpoint without the files of workspaces that have left Restriction Mode since it was taken."""
     opened = _opened(checkpoint, restricted)
     seen = {path for name in opened for path in checkpoint.workspaces[name].paths}
     return replace(
@@ -82,7 +82,7 @@ def without_opened(checkpoint: Checkpoint, restricted: Mapping[str, bool]) -> Ch
 
 
 def as_present(checkpoint: Checkpoint, sharing: entry.Sharing, restricted: Mapping[str, bool]) -> Checkpoint:
-    """For one that is the Sandbox's present state: opening the Sandbox opens that state."""
+    """Give a checkpoint the Sandbox's present access. Use it only if nothing has run since it was taken."""
     parts = {
         name: replace(part, restricted=part.restricted and restricted[name])
         for name, part in checkpoint.workspaces.items()

@@ -1,4 +1,4 @@
-"""What a Sandbox's claim comes to: its identity, its template, its grants and its pod's terms."""
+"""From a Sandbox object to its identity, its template, its grants and its pod's terms."""
 
 import dataclasses
 from collections.abc import Collection, Mapping
@@ -69,7 +69,7 @@ def permissions_of(spec: DriveSpec) -> tuple[permissions.Permission, ...]:
 
 
 def with_live_rules(kept: TemplateSpec, live: TemplateSpec) -> TemplateSpec:
-    """The kept template with the live one's `acls`. A path that has left it keeps its last rules."""
+    """The Sandbox's copy with the live template's `acls`. A path that was removed keeps its last rules."""
     mounts = [
         mount.model_copy(update={"acls": (live.declared(mount.mount_path) or mount).acls})
         for mount in kept.volume_mounts
@@ -168,7 +168,7 @@ def hold(
 
 
 def environment(sandbox: Sandbox, workspace: Workspace) -> dict[str, str]:
-    """A member's variables could take over a process that holds admin-only secrets."""
+    """A restricted workspace ignores the Sandbox's `env`, which could hijack a process that holds secrets."""
     trusted_only = workspace.restriction is not None and not access.has_left(sandbox, workspace)
     return {
         variable.name: variable.value

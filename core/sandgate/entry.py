@@ -1,4 +1,4 @@
-"""Who may enter a sandbox. The webhook asks by the spec, and the agent by what it has put in force."""
+"""Who may enter a sandbox. The webhook checks the spec, and the agent checks the terms that it enforces."""
 
 from collections.abc import Collection, Mapping
 from typing import Literal
@@ -14,6 +14,8 @@ class Person(msgspec.Struct, frozen=True):
 
 
 class Sharing(msgspec.Struct, frozen=True, kw_only=True):
+    """A Sandbox's sharing mode, with its owner and those invited."""
+
     owner: str
     mode: Mode = "Shared"
     users: tuple[str, ...] = ()
@@ -26,13 +28,15 @@ class Sharing(msgspec.Struct, frozen=True, kw_only=True):
         return self.mode == "Shared" or person.name == self.owner or (self.mode == "Collaborated" and invited)
 
     def within(self, other: "Sharing") -> bool:
-        """Whether the other admits everyone whom this one does."""
+        """Whether `other` admits everyone whom this admits."""
         users, groups = (self.users, self.groups) if self.mode == "Collaborated" else ((), ())
         people = [*map(Person, (self.owner, *users)), *(Person("", (group,)) for group in groups)]
         return other.mode == "Shared" or (self.mode != "Shared" and all(map(other.admits, people)))
 
 
 class Attempt(msgspec.Struct, frozen=True, kw_only=True):
+    """One person's attempt to enter a pod."""
+
     person: Person
     admin: bool
     # The pod's subresource.
@@ -42,7 +46,7 @@ class Attempt(msgspec.Struct, frozen=True, kw_only=True):
 
 
 def refusal(attempt: Attempt, sharing: Sharing, restricted: Mapping[str, bool]) -> str | None:
-    """Why not, and whom to ask. `restricted` has every workspace."""
+    """Why the attempt is refused and whom to ask, or None. `restricted` must list every workspace."""
     if not sharing.admits(attempt.person):
         who = "its owner" if sharing.mode == "Private" else "its owner and those invited"
         return f"it is {sharing.mode}, so only {who} may enter; ask {sharing.owner} to invite you"
@@ -51,7 +55,7 @@ def refusal(attempt: Attempt, sharing: Sharing, restricted: Mapping[str, bool]) 
         closed = [name for name in closed if name == attempt.workspace]
     elif attempt.operation in ("portforward", "proxy") and len(closed) < len(restricted):
         closed = []
-    # What is left is a debug container or a checkpoint, which reaches every workspace.
+    # Any other operation is a debug container or a copy, which reaches every workspace.
     if closed:
         return f"workspace {closed[0]} is in Restriction Mode, so only admins may enter; ask an admin"
     return None
@@ -63,7 +67,10 @@ def outsiders(visitors: Collection[Person], sharing: Sharing) -> frozenset[Perso
 
 
 def remembered(visitors: Collection[Person], *, before: Sharing, after: Sharing) -> frozenset[Person]:
-    """A confirmation covers those who were shut out by then, and not those whom the same change shuts out."""
+    """The visitors to keep after a change of sharing.
+
+    The owner's confirmation clears those who were already shut out, but not those whom this change shuts out.
+    """
     return frozenset(visitors) - (
         outsiders(visitors, before) if before.confirmed != after.confirmed else set()
     )

@@ -1,6 +1,6 @@
 """What a Sandbox may do at a path, and who says so, from the cluster's objects alone.
 
-The verdict comes from the policy that a mount itself uses. Only what lies around that is said again here.
+The verdict comes from the same `Policy` that a mount uses. Only grants and read-only paths are redone here.
 """
 
 import dataclasses
@@ -51,6 +51,8 @@ class View:
 
 @dataclasses.dataclass(frozen=True)
 class Opinion:
+    """What one author's rules say of a path."""
+
     layer: str
     verdict: Answer
     why: str

@@ -26,11 +26,13 @@ TICKET_SECONDS = 5
 # Room for two paths of the greatest length, with every byte percent-encoded.
 MAX_REQUEST_LINE = 1 << 16
 
-_VISITOR = "the file API on node "
+_API_WRITER = "the file API on node "
 _POD = re.compile(r"Sandbox .* \(pod ([0-9a-f-]+)\)")
 
 
 class Reach(msgspec.Struct, frozen=True, kw_only=True):
+    """Asks an agent to open a Drive for one request."""
+
     namespace: str
     name: str
     uid: str
@@ -44,7 +46,7 @@ class Reach(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Reached(msgspec.Struct, frozen=True, kw_only=True):
-    """With neither, a pod on this node is taking the Drive or giving it up: ask again."""
+    """The answer. If both fields are None, a pod on this node is attaching or releasing the Drive: retry."""
 
     ticket: str | None = None
     # The writer, as the store knows it, if it is not on this node.
@@ -63,13 +65,17 @@ class Failure(Exception):
         return fixed | {"code": self.code, "reason": self.reason, "message": str(self)}
 
 
-def visitor(node: str) -> str:
-    """How the store knows an agent that has taken a Drive for the moment."""
-    return _VISITOR + node
+def api_writer(node: str) -> str:
+    """The writer's name in `head` while that node's agent holds a Drive for the file API."""
+    return _API_WRITER + node
 
 
-def visiting_node(holder: str) -> str | None:
-    return holder.removeprefix(_VISITOR) if holder.startswith(_VISITOR) else None
+def api_writer_node(holder: str) -> str | None:
+    return holder.removeprefix(_API_WRITER) if holder.startswith(_API_WRITER) else None
+
+
+# Released names of the two functions above.
+visitor, visiting_node = api_writer, api_writer_node
 
 
 def holding_pod(holder: str) -> str | None:

@@ -16,7 +16,7 @@ def guard_of(claim: claims.Stamped) -> checkpoints.Guard:
 
 
 def copy_of(claim: claims.Stamped, checkpoint: checkpoints.Checkpoint) -> stamps.Copy:
-    """Guarded as the checkpoint was when it was taken: the Sandbox may have opened up since."""
+    """The copy keeps the access that the checkpoint was taken under: the Sandbox may be more open now."""
     then = {name: True for name, part in checkpoint.workspaces.items() if part.restricted}
     restricted = guard_of(claim).restricted | then
     meta, sharing = claim.sandbox.metadata, checkpoint.sharing
@@ -24,7 +24,7 @@ def copy_of(claim: claims.Stamped, checkpoint: checkpoints.Checkpoint) -> stamps
         sandbox=meta.name,
         sandbox_uid=meta.uid,
         template=claim.sandbox.spec.template,
-        # The owner has shaped it through `env`, even without going in.
+        # The owner counts as a visitor: `env` lets them run code without entering.
         checkpoint=replace(checkpoint, visitors=(*checkpoint.visitors, entry.Person(sharing.owner))),
         guard=checkpoints.Guard(sharing=sharing, restricted=restricted, labels=claim.origin.labels),
         withheld=meta.annotations.get(names.WITHHELD_ANNOTATION),

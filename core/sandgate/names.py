@@ -13,7 +13,7 @@ VERIFY_ANNOTATION = f"{PREFIX}verify"
 FOUND_LABEL = f"{PREFIX}found"
 # The owner gives it a new value to have withheld private secrets back.
 CONFIRMED_ANNOTATION = f"{PREFIX}confirmed"
-# Why private secrets wait for that.
+# Why private secrets are withheld until the owner confirms.
 WITHHELD_ANNOTATION = f"{PREFIX}withheld"
 # The workspaces that have left Restriction Mode, with commas between. It only grows.
 UNRESTRICTED_ANNOTATION = f"{PREFIX}unrestricted"

@@ -15,6 +15,8 @@ class Permission(msgspec.Struct, frozen=True):
 
 
 class Grant(msgspec.Struct, frozen=True):
+    """What a Sandbox may do with a Drive: read or write, and beneath which folder."""
+
     writable: bool
     path: str = "/"
 
@@ -23,7 +25,7 @@ class Grant(msgspec.Struct, frozen=True):
 
 
 class Record(msgspec.Struct, frozen=True, kw_only=True):
-    """What the store remembers of a Drive object, so that no later object can shed it."""
+    """A Drive's owner and permissions, stored with its data so that a new object cannot drop them."""
 
     uid: str | None = None
     owner: str | None = None
@@ -40,7 +42,7 @@ def grant(permissions: Sequence[Permission], identity: Mapping[str, str]) -> Gra
 
 
 def adopt(stored: Record | None, wanted: Record) -> Record:
-    """The record that a Drive object must have, given what is stored under its name."""
+    """The owner and permissions that a Drive object must have, given what is stored under its name."""
     if stored is None or stored.owner is None or stored.uid == wanted.uid:
         return wanted
     may_replace = not stored.permissions or (wanted.owner == stored.owner and bool(wanted.permissions))

@@ -9,6 +9,8 @@ from sandgate.models.base import Json
 
 @dataclasses.dataclass(frozen=True)
 class Idle:
+    """An unclaimed pod of a pool."""
+
     name: str
     node: str | None
     created: str
@@ -35,7 +37,7 @@ def _tolerates(toleration: Json, taint: Json) -> bool:
 
 
 def best_first(pods: Sequence[Idle], *, near: Collection[str]) -> list[Idle]:
-    """First the nodes that are `near` the Sandbox's data, then the fullest, to keep the spread."""
+    """Prefer nodes `near` the Sandbox's data, then those with the most idle pods, to keep the pool even."""
     ready = [pod for pod in pods if pod.ready]
     crowd = collections.Counter(pod.node for pod in ready)
     return sorted(ready, key=lambda pod: (pod.node not in near, -crowd[pod.node], pod.created, pod.name))

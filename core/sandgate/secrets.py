@@ -24,7 +24,7 @@ class Secret(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Egress(msgspec.Struct, frozen=True, kw_only=True):
-    """None stands for any."""
+    """Where a workspace may connect. None stands for any address, or any port."""
 
     cidrs: tuple[str, ...] | None = None
     ports: tuple[int, ...] | None = None
@@ -44,7 +44,7 @@ def run_files(
     lockdown: Lockdown | None,
     withhold_private: bool,
 ) -> dict[str, bytes]:
-    """A workspace's /run/sandbox. `lockdown` is None while it is suspended."""
+    """A workspace's /run/sandbox. `lockdown` is None during Restriction Mode."""
     files = {identity.TOKEN_PATH: token.encode()} if lockdown is None or lockdown.allow_identity_token else {}
     for secret in secrets:
         path = f"{'owner' if secret.scope == 'private' else 'shared'}/{secret.name}"

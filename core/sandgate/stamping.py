@@ -58,7 +58,7 @@ def carried_over(manifest: Json, old: Json, *, user: str) -> Json:
 
 
 def _withheld(manifest: Json, old: Json, user: str) -> str | None:
-    """Why private secrets wait for the owner, after this edit."""
+    """Why private secrets are withheld after this edit, if they are."""
     if user != old.get("spec", {}).get("owner"):
         if manifest["spec"].get("env", []) != old["spec"].get("env", []):
             return f"{user} changed env"

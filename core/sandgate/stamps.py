@@ -1,4 +1,4 @@
-"""Facts that must never change, or only by the operator's hand, kept in annotations.
+"""Stamps: annotations that users cannot change. They are fixed at creation, or only the operator edits them.
 
 Admission writes them or guards them, and puts them back when a `kubectl replace` leaves them out.
 Status only mirrors them, so wiping it changes nothing.
@@ -55,6 +55,8 @@ class Origin(Stamp, frozen=True):
 
 
 class TemplateCopy(Stamp, frozen=True):
+    """The template as it was when the Sandbox was created, compressed."""
+
     packed: str
 
     @classmethod
@@ -67,6 +69,8 @@ class TemplateCopy(Stamp, frozen=True):
 
 
 class HeldDrive(msgspec.Struct, frozen=True):
+    """A Drive that a pod mounts, with the grant that the pod was given."""
+
     name: str
     uid: str
     grant: Grant
@@ -81,25 +85,27 @@ class PlacedPod(msgspec.Struct, frozen=True, kw_only=True):
     # Recorded before the node hears of the pod, so the operator knows whom to wait for.
     node: str | None = None
     warm: bool = False
-    # What each workspace runs, by digest, once it does.
+    # Each workspace's image by digest, once its container has started.
     images: dict[str, str] = {}
-    # Why it is on its way out.
+    # Why the pod is being stopped.
     retiring: str | None = None
     fate: Literal["Replaced", "Paused", "Restored"] = "Replaced"
 
 
 class Placement(Stamp, frozen=True):
+    """The operator's state of a Sandbox: its present pod, and what the next one starts from."""
+
     pod: PlacedPod | None = None
     pods_made: int = 0
     last_made: int = 0
     last_replacement: str | None = None
-    # The last pod that it tried to take from the pool went elsewhere, so the next is its own.
+    # Its last claim on a pool pod failed, so the next pod is created for it.
     cold: bool = False
-    # Since when it has not been paused.
+    # When it was started or last resumed.
     awake_since: int | None = None
     # What the next pod starts from.
     checkpoint: Checkpoint | None = None
-    # That checkpoint waits for the owner, since more people may enter now than could see it.
+    # That checkpoint waits for the owner's confirmation, because access has widened since it was taken.
     held: bool = False
     # A fork has been given its source's checkpoint.
     forked: bool = False

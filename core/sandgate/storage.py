@@ -25,31 +25,39 @@ class StoredSnapshot(msgspec.Struct, frozen=True, kw_only=True):
     name: str
     drive: str
     uid: str | None
-    # Its Drive's present record while that Drive lives, so that tightening it covers old snapshots.
+    # The Drive's present owner and permissions while it exists, so that tightening them covers snapshots.
     record: Record
     used_bytes: int
     taken: float
 
 
 class Verdict(msgspec.Struct, frozen=True, kw_only=True):
+    """The result of verifying a Drive."""
+
     files: int
     bytes: int
     faults: list[str]
 
 
 class Collected(msgspec.Struct, frozen=True, kw_only=True):
+    """What a garbage collection deleted."""
+
     packs: int
     bytes: int
     faults: list[str]
 
 
 class Request(msgspec.Struct, Generic[T], frozen=True, tag=True):
+    """A subclass's name is sent as its tag, so renaming one would break a rolling upgrade."""
+
     answer: ClassVar[object] = None
     # Takes as long as the data is large, so it has no deadline.
     slow: ClassVar[bool] = False
 
 
 class About(Request[T], Generic[T], frozen=True):
+    """A request about one named Drive, snapshot or checkpoint."""
+
     namespace: str
     name: str
 
@@ -65,7 +73,7 @@ class FindDeleted(About[list[StoredDrive]], frozen=True):
 
 
 class KeepDrive(About[None], frozen=True):
-    """Create it if it is new, and give it this record."""
+    """Create the Drive if it is new, and store this owner and these permissions."""
 
     record: Record
 
@@ -112,7 +120,7 @@ class TakeSnapshot(About[None], frozen=True):
 
 
 class KeepSnapshot(About[None], frozen=True):
-    """Make it this object's, and store its present record with it."""
+    """Bind the snapshot to this object, and store its Drive's present owner and permissions with it."""
 
     uid: str
 
@@ -169,7 +177,7 @@ _SANDBOX = "Sandbox "
 
 
 def holder(sandbox: str, pod_uid: str) -> str:
-    """How the store knows a pod as a Drive's writer."""
+    """The writer's name in `head` while a pod holds the Drive."""
     return f"{_SANDBOX}{sandbox} (pod {pod_uid})"
 
 

@@ -31,7 +31,7 @@ def next_writer(
         return all(holder(each) in (None, contender.uid) for each in contender.wants)
 
     def rank(contender: Contender) -> tuple[bool, bool, str, str]:
-        # Whoever has some of its Drives goes first, or an older waiter could block it for good.
+        # One that already holds some of its Drives goes first, or it and an older waiter would deadlock.
         holds_some = any(holder(each) == contender.uid for each in contender.wants)
         return not contender.has_pod, not holds_some, contender.since, contender.uid
 

@@ -190,7 +190,7 @@ class TemplateSpec(Model):
     """Pods that wait for a Sandbox."""
 
     def workspaces_of(self, mount: VolumeMount) -> list[str]:
-        """One that starts restricted gets nothing by default: a member chooses what is mounted."""
+        """By default a restricted workspace gets no mount, because a member chooses the Drive behind it."""
         return mount.workspaces or [each.name for each in self.workspaces if each.restriction is None]
 
     def declared(self, mount_path: str) -> VolumeMount | None:

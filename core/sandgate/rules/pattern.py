@@ -15,6 +15,8 @@ class InvalidPattern(ValueError):
 
 
 class Wild(enum.Enum):
+    """A wildcard of any length."""
+
     STAR = "*"
     GLOBSTAR = "**"
 

@@ -42,6 +42,8 @@ class InvalidRules(ValueError):
 
 
 class Position:
+    """The state of the rules after reading a path."""
+
     __slots__ = ("_policy", "_settled", "_state", "_steps", "all_writable", "no_symlink", "verdict")
 
     verdict: Verdict
@@ -64,6 +66,8 @@ class Position:
 
 
 class Policy:
+    """All of a mount's rules, compiled."""
+
     def __init__(self, layers: Sequence[types.Layer], *, mount_path: str) -> None:
         for layer in layers:
             for fault in lint.faults(layer.rules, mount_path=mount_path):

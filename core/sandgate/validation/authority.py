@@ -12,7 +12,7 @@ def guardian(item: Json) -> str | None:
     spec, status = item.get("spec", {}), item.get("status", {})
     if item["kind"] == "DriveSnapshot":
         return status.get("owner", "") if status.get("protected") else None
-    # A fork that has yet to inherit must not be given permissions by a bystander.
+    # Until a fork has inherited its source's permissions, another member must not set them.
     inheriting = "source" in spec and not {"owner", "permissions"} <= spec.keys()
     if not spec.get("permissions") and not inheriting:
         return None
@@ -23,7 +23,7 @@ def guardian(item: Json) -> str | None:
 
 
 def guarded_field(old: Json, new: Json | None) -> str | None:
-    """The field of a change (None: a deletion) that is the guardian's to make."""
+    """The changed field that only the guardian may change. `new` is None for a deletion."""
     if new is None:
         return "metadata.name"
     before, after = old.get("spec", {}), new.get("spec", {})

@@ -29,6 +29,8 @@ class Problem:
 
 
 class Invalid(Exception):
+    """A manifest has errors."""
+
     def __init__(self, problems: Sequence[Problem]) -> None:
         lines = [str(problem) for problem in problems[:MOST_SHOWN]]
         if len(problems) > MOST_SHOWN:

@@ -1,1 +1,4 @@
-"""The control plane: admission, reconcilers and the link to the node agents."""
+"""The control plane: a kopf operator that admits and reconciles our kinds, and directs the node agents.
+
+Each folder imports only those below it in `.importlinter`. Start reading at `__main__.py` and `handlers/`.
+"""

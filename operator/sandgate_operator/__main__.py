@@ -8,12 +8,13 @@ from collections.abc import Coroutine
 
 import uvloop
 
-from sandgate_operator import serving
-from sandgate_operator.cluster import api, leader, watching
-from sandgate_operator.context import Context
-from sandgate_operator.data.proxy import FrontProxy
-from sandgate_operator.reconcilers.manager import Manager
-from sandgate_operator.settings import Settings
+from sandgate_operator.config.settings import Settings
+from sandgate_operator.data_api.front_proxy import FrontProxy
+from sandgate_operator.kube import api, watching
+from sandgate_operator.kube.lease import Lease
+from sandgate_operator.manager import Manager
+from sandgate_operator.runtime.context import Context
+from sandgate_operator.server import ports
 
 logger = logging.getLogger("sandgate_operator")
 
@@ -30,16 +31,16 @@ async def _race(*jobs: Coroutine[None, None, None]) -> None:
         await asyncio.gather(*tasks, return_exceptions=True)
 
 
-async def _lead(context: Context, manager: Manager, lease: leader.Lease, synced: asyncio.Event) -> None:
+async def _lead(context: Context, manager: Manager, lease: Lease, synced: asyncio.Event) -> None:
     await synced.wait()
     # Or every running Sandbox would be told, for a moment, that its agent does not answer.
-    await context.fleet.until_tried()
+    await context.agents.wait_for_first_attempts()
     while True:
         await lease.acquire()
         logger.info("This replica reconciles")
-        context.leading = True
+        context.is_leader = True
         await _race(lease.keep(), manager.run())
-        context.leading = False
+        context.is_leader = False
         logger.warning("The Lease could not be renewed, so this replica stops reconciling")
 
 
@@ -48,12 +49,12 @@ async def main() -> None:
     context = Context(Settings.model_validate_json(os.environ["SANDGATE_SETTINGS"]), client)
     manager, synced = Manager(context), asyncio.Event()
     proxy = FrontProxy(client, context.trust.data_context)
-    lease = leader.Lease(client, namespace=context.settings.namespace, identity=os.environ["POD_NAME"])
+    lease = Lease(client, namespace=context.settings.namespace, identity=os.environ["POD_NAME"])
     try:
         await context.trust.establish()
         if context.trust.issued:
             await context.trust.issued.establish()
-        async with serving.listening(context, proxy, synced=synced):
+        async with ports.listening(context, proxy, synced=synced):
             await _race(
                 watching.watch(client, context.cache, namespaces=context.settings.watched, synced=synced),
                 watching.sweep(client, context.cache, namespaces=context.settings.watched),
@@ -63,7 +64,7 @@ async def main() -> None:
             )
     finally:
         # Here, and not in a job: kopf cancels those as it stops, and so does `_race` after it.
-        if context.leading:
+        if context.is_leader:
             await lease.give_up()
         await client.close()
 

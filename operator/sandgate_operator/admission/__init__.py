@@ -1,1 +1,1 @@
-"""The webhooks: stamping and validation of our kinds, and entry to sandbox pods."""
+"""The webhooks: stamping and validating our kinds, and entry to sandbox pods."""

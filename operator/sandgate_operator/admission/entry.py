@@ -11,12 +11,13 @@ from sandgate.models.template import TemplateSpec
 from sandgate.reasons import Blocked
 from sandgate.validation import debugging, shape
 from sandgate.validation.problems import Invalid
-from sandgate_operator import pool, protection
 from sandgate_operator.admission import policy
 from sandgate_operator.admission.review import Admitted, Forbidden, Review
 from sandgate_operator.agents.link import AgentError
-from sandgate_operator.cluster import api
-from sandgate_operator.context import Context
+from sandgate_operator.authorization import protected_labels
+from sandgate_operator.kube import api
+from sandgate_operator.pods import pool
+from sandgate_operator.runtime.context import Context
 
 logger = logging.getLogger(__name__)
 
@@ -90,7 +91,7 @@ async def _other_refusal(review: Review, claim: claims.Stamped) -> str | None:
         try:
             for label in await policy.unusable(review, claim.origin.labels):
                 return f"it is Shared, and {entry.needs(label)}"
-        except protection.InvalidPolicy as error:
+        except protected_labels.InvalidPolicy as error:
             # As a refusal, it gets its audit record.
             return str(error)
     return None
@@ -99,8 +100,8 @@ async def _other_refusal(review: Review, claim: claims.Stamped) -> str | None:
 async def _ask_agent(context: Context, pod: Json, sandbox: str, request: assignment.Entry) -> str | None:
     """It records the attempt, and may refuse what the spec allows but is not in force yet."""
     try:
-        link = context.fleet.require(pod["spec"].get("nodeName"))
-        return await asyncio.wait_for(link.knock(pod["metadata"]["uid"], request), _PATIENCE)
+        link = context.agents.require(pod["spec"].get("nodeName"))
+        return await asyncio.wait_for(link.request_entry(pod["metadata"]["uid"], request), _PATIENCE)
     except (AgentError, Blocked, TimeoutError) as error:
         where = {"namespace": pod["metadata"]["namespace"], "sandbox": sandbox}
         what = {

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 from sandgate.models import policy
 from sandgate.models.base import Json
-from sandgate_operator import protection
 from sandgate_operator.admission.review import Review
+from sandgate_operator.authorization import protected_labels
 
-parse = protection.parse
+parse = protected_labels.parse
 
 
 async def read(review: Review) -> Json | None:
@@ -19,4 +19,6 @@ async def read(review: Review) -> Json | None:
 async def unusable(review: Review, labels: Mapping[str, str]) -> list[str]:
     """The protected ones among these labels that the user may not use, as `key=value`."""
     stated = await read(review) if labels else None
-    return await protection.unusable(review.client, review.namespace, review.subject, labels, stated=stated)
+    return await protected_labels.unusable(
+        review.client, review.namespace, review.subject, labels, stated=stated
+    )

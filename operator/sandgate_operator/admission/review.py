@@ -5,8 +5,8 @@ from typing import Any
 
 from sandgate import stamps
 from sandgate.models.base import Json
-from sandgate_operator.cluster import api
-from sandgate_operator.cluster.cache import Cache, Table
+from sandgate_operator.kube import api
+from sandgate_operator.kube.cache import Cache, Table
 
 
 class Forbidden(Exception):

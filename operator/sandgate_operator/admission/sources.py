@@ -10,9 +10,9 @@ from sandgate.models.snapshot import SandboxSnapshot
 from sandgate.reasons import Blocked
 from sandgate.validation import shape
 from sandgate.validation.problems import Invalid, Problem
-from sandgate_operator import guards
 from sandgate_operator.admission.review import Review
-from sandgate_operator.cluster import api
+from sandgate_operator.authorization import root_filesystems
+from sandgate_operator.kube import api
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +34,7 @@ async def find(review: Review, source: Source) -> Found | None:
     if copy is None:
         return None
     claim = _read(await review.client.find(api.SANDBOXES, review.namespace, copy.sandbox))
-    return Found(copy.template, list(guards.of_copy(copy, claim)))
+    return Found(copy.template, list(root_filesystems.of_copy(copy, claim)))
 
 
 async def of_snapshot(review: Review, snapshot: SandboxSnapshot) -> list[Problem]:
@@ -70,11 +70,11 @@ async def _of_restore(review: Review, name: str) -> list[Problem]:
         return [
             Problem(field, "that is a snapshot of another Sandbox; to copy it, create one with spec.source")
         ]
-    return await _refusals(review, "spec.restore", list(guards.of_copy(copy, claim)))
+    return await _refusals(review, "spec.restore", list(root_filesystems.of_copy(copy, claim)))
 
 
 async def _refusals(review: Review, field: str, required: list[checkpoints.Guard]) -> list[Problem]:
-    why = await guards.refusal(review.client, review.namespace, review.subject, required)
+    why = await root_filesystems.refusal(review.client, review.namespace, review.subject, required)
     return [Problem(field, f"this needs the right to enter the Sandbox, and {why}")] if why else []
 
 

@@ -7,8 +7,8 @@ from sandgate import stamping, stamps
 from sandgate.models.sandbox import Sandbox
 from sandgate_operator.admission import policy, sources, validate
 from sandgate_operator.admission.review import Admitted, Review
-from sandgate_operator.cluster import api
-from sandgate_operator.context import Context
+from sandgate_operator.kube import api
+from sandgate_operator.runtime.context import Context
 
 
 async def admit(_: Context, review: Review) -> Admitted:

@@ -15,11 +15,11 @@ from sandgate.models.template import DEFAULT_SPEC, SandboxTemplate, TemplateSpec
 from sandgate.reasons import Blocked
 from sandgate.validation import drives, policies, problems, sandboxes, shape, templates
 from sandgate.validation.problems import Invalid, Problem
-from sandgate_operator import pods
-from sandgate_operator.admission import authority, sources
+from sandgate_operator.admission import sources, user_rights
 from sandgate_operator.admission.review import Admitted, Review
-from sandgate_operator.cluster import api
-from sandgate_operator.context import Context
+from sandgate_operator.kube import api
+from sandgate_operator.pods import manifests
+from sandgate_operator.runtime.context import Context
 
 # RBAC alone guards these.
 UNOWNED = api.TEMPLATES.plural, api.POLICIES.plural
@@ -56,7 +56,7 @@ async def admit(context: Context, review: Review) -> Admitted:
     elif isinstance(parsed, SandboxPolicy):
         found += policies.check(parsed)
     if review.resource not in UNOWNED:
-        found += await authority.check(review)
+        found += await user_rights.check(review)
     return Admitted(warnings=tuple(map(str, problems.refuse_errors(found))))
 
 
@@ -121,7 +121,7 @@ async def _template_of(review: Review, sandbox: Sandbox) -> TemplateSpec | None:
 
 async def _pod_problems(context: Context, review: Review, template: TemplateSpec) -> list[Problem]:
     """Try the pod as a dry run, so that Kubernetes judges the fields that only pass through us."""
-    spec = pods.spec(template, default_image=context.settings.workspace_image)
+    spec = manifests.spec(template, default_image=context.settings.workspace_image)
     meta = {"namespace": review.namespace, "generateName": names.POD_PREFIX}
     pod = {"apiVersion": "v1", "kind": "Pod", "metadata": meta, "spec": spec}
     try:

@@ -11,8 +11,8 @@ from sandgate.models.base import Json
 from sandgate.validation.problems import Invalid
 from sandgate_operator.admission import entry, stamp, validate
 from sandgate_operator.admission.review import Admitted, Forbidden, Review
-from sandgate_operator.context import Context
-from sandgate_operator.protection import InvalidPolicy
+from sandgate_operator.authorization.protected_labels import InvalidPolicy
+from sandgate_operator.runtime.context import Context
 
 logger = logging.getLogger(__name__)
 

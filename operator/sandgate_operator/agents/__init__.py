@@ -1,1 +1,1 @@
-"""The node agents: their DaemonSet, and the link to each."""
+"""The node agents: their DaemonSets, the connection to each, and the requests that they are sent."""

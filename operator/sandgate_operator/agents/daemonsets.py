@@ -7,7 +7,7 @@ import msgspec
 
 from sandgate import assignment, names, quantities
 from sandgate.models.base import Json
-from sandgate_operator import settings
+from sandgate_operator.config import settings
 from sandgate_operator.trust import keyring
 
 _REVISION = f"{names.PREFIX}revision"

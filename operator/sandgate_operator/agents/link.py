@@ -37,26 +37,26 @@ class AgentError(Exception):
         self.refused = refused
 
 
-class Link:
+class AgentLink:
     def __init__(
         self,
         node: str,
         address: str,
         *,
         tls: ssl.SSLContext,
-        on_report: Callable[["Link", assignment.Report], None],
-        on_state: Callable[[], None],
+        on_report: Callable[["AgentLink", assignment.Report], None],
+        on_state_change: Callable[[], None],
     ) -> None:
         self.node, self.address = node, address
         self.connected = False
         # Until the first attempt has ended, `connected` says nothing of the agent.
-        self.tried = asyncio.Event()
+        self.attempted = asyncio.Event()
         # The agent's last word on itself.
         self.news = assignment.News()
         self.reports: dict[str, assignment.Report] = {}
-        self._sent: dict[str, int] = {}
-        self._arrival = asyncio.Condition()
-        self._on_report, self._on_state = on_report, on_state
+        self._sent_revisions: dict[str, int] = {}
+        self._news_arrived = asyncio.Condition()
+        self._on_report, self._on_state_change = on_report, on_state_change
         host = f"[{address}]" if ":" in address else address
         self._url, self._tls = f"https://{host}:{names.AGENT_PORT}", tls
         self._session = self._new_session()
@@ -73,10 +73,10 @@ class Link:
             self._url, connector=aiohttp.TCPConnector(ssl=self._tls), read_bufsize=2**24
         )
 
-    def settled_report(self, pod_uid: str) -> assignment.Report | None:
+    def current_report(self, pod_uid: str) -> assignment.Report | None:
         """The pod's report, unless a later Assignment may be on its way to the agent."""
         report = self.reports.get(pod_uid)
-        return report if report and report.revision >= self._sent.get(pod_uid, 0) else None
+        return report if report and report.revision >= self._sent_revisions.get(pod_uid, 0) else None
 
     async def assign(
         self,
@@ -89,26 +89,26 @@ class Link:
     ) -> None:
         uid = terms.pod_uid
         known = self.reports[uid].revision if uid in self.reports else 0
-        self._sent[uid] = max(known, self._sent.get(uid, 0)) + 1
+        self._sent_revisions[uid] = max(known, self._sent_revisions.get(uid, 0)) + 1
         body = assignment.Assignment(
             terms=terms,
-            revision=self._sent[uid],
+            revision=self._sent_revisions[uid],
             token=token,
             secrets=secrets,
             checkpoint=checkpoint,
             tentative=tentative,
         )
         await self._request("PUT", ("pods", uid), body)
-        if not await self.until(uid, lambda report: True, seconds=5):
+        if not await self.wait_for_report(uid, lambda report: True, seconds=5):
             raise AgentError(f"the agent on {self.node} did not report on the pod")
 
-    async def until(
+    async def wait_for_report(
         self, pod_uid: str, holds: Callable[[assignment.Report], bool], *, seconds: float
     ) -> bool:
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(seconds), self._arrival:
-                await self._arrival.wait_for(
-                    lambda: (report := self.settled_report(pod_uid)) and holds(report)
+            async with asyncio.timeout(seconds), self._news_arrived:
+                await self._news_arrived.wait_for(
+                    lambda: (report := self.current_report(pod_uid)) and holds(report)
                 )
                 return True
         return False
@@ -122,13 +122,13 @@ class Link:
         """Make firm the tentative Assignment that this answers."""
         await self._request("PUT", ("pods", report.pod_uid, "confirmation"), report.revision)
 
-    async def end(self, pod_uid: str, ending: assignment.Ending) -> None:
+    async def set_ending(self, pod_uid: str, ending: assignment.Ending) -> None:
         await self._request("PUT", ("pods", pod_uid, "ending"), ending)
 
     async def release(self, pod_uid: str) -> None:
         await self._request("DELETE", ("pods", pod_uid))
 
-    async def knock(self, pod_uid: str, entry: assignment.Entry) -> str | None:
+    async def request_entry(self, pod_uid: str, entry: assignment.Entry) -> str | None:
         answer = await self._request("POST", ("pods", pod_uid, "entries"), entry)
         refusal: str | None = msgspec.json.decode(answer, type=str | None)
         return refusal
@@ -136,7 +136,7 @@ class Link:
     async def flush(self, pod_uid: str, drive: str) -> None:
         await self._request("POST", ("pods", pod_uid, "flush"), drive)
 
-    async def reach(self, reach: files.Reach) -> files.Reached:
+    async def request_ticket(self, reach: files.Reach) -> files.Reached:
         async with self.stream("POST", "/v1/reach", body=msgspec.json.encode(reach)) as response:
             with self._failing_as_agent_error():
                 answer = await response.read()
@@ -147,7 +147,7 @@ class Link:
         status = msgspec.json.decode(answer)
         raise files.Failure(status["code"], status["reason"], status["message"])
 
-    async def end_visit(self, namespace: str, drive: str) -> None:
+    async def stop_api_writer(self, namespace: str, drive: str) -> None:
         await self._request("DELETE", ("visits", namespace, drive))
 
     @contextlib.asynccontextmanager
@@ -166,12 +166,12 @@ class Link:
         async with response:
             yield response
 
-    async def ask(self, request: storage.Request[T]) -> T:
+    async def ask_store(self, request: storage.Request[T]) -> T:
         answer = await self._request("POST", ("store",), request, slow=request.slow)
         result: T = msgspec.json.decode(answer, type=request.answer)
         return result
 
-    async def follow(self) -> None:
+    async def follow_reports(self) -> None:
         """Keep `reports` current until cancelled."""
         try:
             while True:
@@ -196,26 +196,26 @@ class Link:
             async for line in response.content:
                 news = msgspec.json.decode(line, type=assignment.News)
                 before, self.news = self.news, msgspec.structs.replace(news, reports=(), forgotten=())
-                self._take(news.reports, news.forgotten if self.connected else tuple(self.reports))
+                self._apply_reports(news.reports, news.forgotten if self.connected else tuple(self.reports))
                 if self.connected and before != self.news:
-                    self._on_state()
+                    self._on_state_change()
                 self._set_connected(True)
-                async with self._arrival:
-                    self._arrival.notify_all()
+                async with self._news_arrived:
+                    self._news_arrived.notify_all()
 
-    def _take(self, reports: tuple[assignment.Report, ...], forgotten: tuple[str, ...]) -> None:
+    def _apply_reports(self, reports: tuple[assignment.Report, ...], forgotten: tuple[str, ...]) -> None:
         gone = [self.reports.pop(uid) for uid in forgotten if uid in self.reports]
         self.reports |= {report.pod_uid: report for report in reports}
         for report in (*gone, *reports):
             if report.pod_uid not in self.reports:
-                self._sent.pop(report.pod_uid, None)
+                self._sent_revisions.pop(report.pod_uid, None)
             self._on_report(self, report)
 
     def _set_connected(self, connected: bool) -> None:
-        self.tried.set()
+        self.attempted.set()
         if connected != self.connected:
             self.connected = connected
-            self._on_state()
+            self._on_state_change()
 
     async def _request(
         self, method: str, parts: tuple[str, ...], body: object = None, *, slow: bool = False

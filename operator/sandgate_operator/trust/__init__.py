@@ -1,1 +1,1 @@
-"""Certificates and identity tokens, which the operator issues itself."""
+"""The certificates and identity tokens that the operator issues, and the rotation of their keys."""

@@ -12,9 +12,9 @@ import time
 
 from sandgate import names, quantities, tls
 from sandgate.models.base import Json
-from sandgate_operator import settings
-from sandgate_operator.cluster import api
-from sandgate_operator.trust import contexts, issued, keys, publishing, rollcall, rotation, tokens
+from sandgate_operator.config import settings
+from sandgate_operator.kube import api
+from sandgate_operator.trust import cert_manager, contexts, key_rollout, keys, publishing, rotation, tokens
 
 logger = logging.getLogger(__name__)
 
@@ -26,10 +26,10 @@ ROTATE_ANNOTATION = f"{names.PREFIX}rotate"
 _CHECK_SECONDS = rotation.SETTLING / 3
 
 
-class Trust:
+class Keyring:
     signer: tokens.Signer
     jwks: Json
-    _roll_call: rollcall.RollCall
+    _roll_call: key_rollout.KeyRollout
 
     def __init__(self, client: api.Api, values: settings.Settings) -> None:
         self._client, self._namespace = client, values.namespace
@@ -41,7 +41,9 @@ class Trust:
         self.data_context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         self.agent_context = tls.Replaceable(ssl.PROTOCOL_TLS_CLIENT)
         self._servers = self.server_context, self.data_context
-        self.issued = issued.Certificate(client, values, self._servers) if values.issued_secret else None
+        self.issued = (
+            cert_manager.Certificate(client, values, self._servers) if values.issued_secret else None
+        )
 
     async def establish(self) -> None:
         while True:
@@ -107,5 +109,5 @@ class Trust:
         if self._keys and self._keys.stage != new.stage:
             logger.info("The rotation of the keys is at the stage %s", new.stage)
         self.signer, self.jwks, self.agent_context.current = signer, jwks, towards_agents
-        self._roll_call = rollcall.RollCall(self._client, proving, namespace=self._namespace)
+        self._roll_call = key_rollout.KeyRollout(self._client, proving, namespace=self._namespace)
         self._keys, self._published = new, None

@@ -4,8 +4,8 @@ import base64
 from collections.abc import Mapping
 
 from sandgate.models.base import Json
-from sandgate_operator import settings
-from sandgate_operator.cluster import api
+from sandgate_operator.config import settings
+from sandgate_operator.kube import api
 from sandgate_operator.trust.keys import Keys
 
 AGENT_KEYS = "sandgate-agent-keys"

@@ -1,0 +1,108 @@
+"""Whether this user may make this change, beyond what RBAC can say."""
+
+from sandgate import access, entry, names, stamping, stamps
+from sandgate.validation import authority, problems
+from sandgate.validation.problems import Problem
+from sandgate_operator.admission import policy
+from sandgate_operator.admission.review import Review
+from sandgate_operator.kube import api
+
+# It deletes an object only for an owner reference, and adding one is guarded.
+_GARBAGE_COLLECTOR = "system:serviceaccount:kube-system:generic-garbage-collector"
+_OF_DRIVES = api.DRIVES.plural, api.SNAPSHOTS.plural
+
+
+async def check(review: Review) -> list[Problem]:
+    found = await _of_any(review)
+    if review.resource == api.SANDBOXES.plural:
+        found += [*await _of_labels(review), *await _of_restriction(review)]
+    return found
+
+
+async def _of_labels(review: Review) -> list[Problem]:
+    if review.operation == "CREATE":
+        field, labels = "metadata.labels", review.new["metadata"].get("labels", {})
+    elif field := authority.steering_field(review.old["spec"], review.new["spec"]):
+        origin = stamps.read(review.old["metadata"].get("annotations", {}), stamps.ORIGIN, stamps.Origin)
+        labels = origin.labels if origin else {}
+    else:
+        return []
+    return [Problem(field, entry.needs(label)) for label in await policy.unusable(review, labels)]
+
+
+async def _of_restriction(review: Review) -> list[Problem]:
+    annotations = [item.get("metadata", {}).get("annotations", {}) for item in (review.old, review.new)]
+    before, after = map(access.unrestricted, annotations)
+    field = f"metadata.annotations[{names.UNRESTRICTED_ANNOTATION}]"
+    if before - after:
+        return [Problem(field, "nothing brings Restriction Mode back; create a new Sandbox")]
+    if before == after:
+        return []
+    if not await review.may("administer", "sandboxes"):
+        return [Problem(field, "only an admin may end Restriction Mode from outside; ask one")]
+    kept = stamps.read(annotations[0], stamps.TEMPLATE, stamps.TemplateCopy)
+    workspaces = kept.spec().workspaces if kept else []
+    able = {each.name for each in workspaces if each.restriction and each.restriction.lifetime == "STARTUP"}
+    return [
+        Problem(field, f"{name!r} is not a workspace with a STARTUP restriction; no other ends")
+        for name in sorted(after - before - able)
+    ]
+
+
+async def _of_any(review: Review) -> list[Problem]:
+    if review.operation == "CREATE":
+        labels = review.new["metadata"].get("labels", {})
+        return [*problems.in_labels(labels), *await _of_owner(review), *await _of_source(review)]
+
+    found = list(stamping.tampering(review.new, review.old, user=review.user)) if review.new else []
+    guardian = authority.guardian(review.old) if review.resource in _OF_DRIVES else None
+    field = authority.guarded_field(review.old, review.new or None)
+    if (
+        guardian is not None
+        and field
+        and not await _may_manage(review, guardian)
+        and not await _is_tidying(review)
+    ):
+        found.append(_refusal(field, guardian, "change this" if review.new else "delete this"))
+    return found
+
+
+def _refusal(field: str, guardian: str, action: str) -> Problem:
+    return Problem(field, f"the Drive has permissions, so only {guardian} or an admin may {action}; ask them")
+
+
+async def _of_owner(review: Review) -> list[Problem]:
+    owner = review.new["spec"].get("owner", review.user)
+    if (
+        owner == review.user
+        or await review.may("delegate", "sandboxes")
+        or await review.may("delegate", review.resource)
+    ):
+        return []
+    return [Problem("spec.owner", f"naming {owner!r} needs the verb `delegate` on sandboxes; leave it out")]
+
+
+async def _of_source(review: Review) -> list[Problem]:
+    """A source that does not exist yet is checked by the reconciler when it does."""
+    spec = review.new["spec"]
+    sources = [
+        ("spec.drive", api.DRIVES, spec.get("drive")),
+        ("spec.source.drive", api.DRIVES, spec.get("source", {}).get("drive")),
+        ("spec.source.snapshot", api.SNAPSHOTS, spec.get("source", {}).get("snapshot")),
+    ]
+    for field, kind, name in sources if review.resource in _OF_DRIVES else ():
+        source = await review.client.find(kind, review.namespace, name) if name else None
+        guardian = authority.guardian(source) if source else None
+        if guardian is not None and not await _may_manage(review, guardian):
+            return [_refusal(field, guardian, "copy it")]
+    return []
+
+
+async def _may_manage(review: Review, guardian: str) -> bool:
+    return review.user == guardian or await review.may("administer", "sandboxes")
+
+
+async def _is_tidying(review: Review) -> bool:
+    if review.operation != "DELETE":
+        return False
+    return review.user == _GARBAGE_COLLECTOR or await review.client.is_terminating(review.namespace)

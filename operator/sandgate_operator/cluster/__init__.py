@@ -1,1 +1,0 @@
-"""Talking to Kubernetes: requests, the cache that kopf fills, and the Lease."""

@@ -1,0 +1,1 @@
+"""One reconcile for each kind. It reads the present state, asks `sandgate` for a decision, and applies it."""

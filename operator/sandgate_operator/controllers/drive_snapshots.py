@@ -1,0 +1,113 @@
+"""DriveSnapshots: taking them, deleting them, and making objects for those that only the store has."""
+
+from sandgate import conditions, moments, names, storage
+from sandgate.models.base import Json
+from sandgate.models.drive import Drive
+from sandgate.models.snapshot import DriveSnapshot, SnapshotStatus
+from sandgate.reasons import Blocked, Reason
+from sandgate_operator.agents.link import AgentError
+from sandgate_operator.authorization import creator_rights
+from sandgate_operator.controllers.drives import mounts
+from sandgate_operator.kube import api
+from sandgate_operator.kube.cache import Key
+from sandgate_operator.runtime import reporting
+from sandgate_operator.runtime.context import Context
+
+_POLLED = {Reason.STORE_UNAVAILABLE: 3, Reason.SOURCE_DENIED: 30, Reason.DATA_MISSING: 60}
+
+
+async def reconcile(context: Context, key: Key) -> float | None:
+    table = context.cache.snapshots
+    item, snapshot = table.items.get(key), table.get(key)
+    if item is None or snapshot is None:
+        return None
+    status, blocked = reporting.status_of(item, SnapshotStatus), None
+    try:
+        if "deletionTimestamp" in item["metadata"]:
+            await context.agents.ask_store(storage.DeleteSnapshot(*key, item["metadata"]["uid"]))
+            await reporting.let_go(context, table, item)
+            return None
+        if isinstance(snapshot, Blocked):
+            raise Blocked(snapshot.reason, snapshot.message)
+        stored = await _find_or_take(context, snapshot)
+        before, status = status, _described(stored)
+        if stored.uid != snapshot.metadata.uid and before.taken_at is None:
+            # Admission must see that it is protected before deleting the object can delete the data.
+            raise Blocked(Reason.ADOPTED, "The store has this snapshot already.")
+        await context.agents.ask_store(storage.KeepSnapshot(*key, snapshot.metadata.uid))
+    except Blocked as error:
+        blocked = error
+    except AgentError as error:
+        blocked = Blocked(Reason.STORE_UNAVAILABLE, f"Cannot reach the snapshot's data: {error}")
+    if blocked is None or not _only_unreachable(snapshot, blocked):
+        await reporting.set_status(context, table, item, status, conditions.summary(blocked))
+    if blocked is not None and blocked.reason == Reason.ADOPTED:
+        return 0
+    return _POLLED.get(blocked.reason) if blocked else None
+
+
+def _only_unreachable(snapshot: DriveSnapshot | Blocked, blocked: Blocked) -> bool:
+    """A snapshot that was taken stays Ready through an outage: nothing is wrong with it."""
+    outage = blocked.reason in (Reason.STORE_UNAVAILABLE, Reason.AGENT_UNAVAILABLE)
+    return outage and isinstance(snapshot, DriveSnapshot) and snapshot.is_("Ready")
+
+
+async def _find_or_take(context: Context, snapshot: DriveSnapshot) -> storage.StoredSnapshot:
+    meta, name, ask = snapshot.metadata, snapshot.spec.drive, context.agents.ask_store
+    stored = await ask(storage.FindSnapshot(meta.namespace, meta.name))
+    if stored is None and snapshot.status.taken_at is None and names.FOUND_LABEL not in meta.labels:
+        drive = context.cache.drives.get((meta.namespace, name))
+        found = (
+            await ask(storage.FindDrive(meta.namespace, name))
+            if isinstance(drive, Drive) and drive.is_("Stored")
+            else None
+        )
+        if found is None:
+            raise Blocked(Reason.DRIVE_NOT_FOUND, f"Drive {name} does not exist, or is not in the store yet.")
+        await creator_rights.require_may_copy(context, meta, f"Drive {name}", found.record)
+        await mounts.flush(context, (meta.namespace, name))
+        await ask(storage.TakeSnapshot(meta.namespace, meta.name, name, meta.uid))
+        stored = await ask(storage.FindSnapshot(meta.namespace, meta.name))
+    if stored is None:
+        raise Blocked(
+            Reason.DATA_MISSING,
+            f"{context.agents.store_name} does not have this snapshot; delete the object.",
+        )
+    if stored.drive != name:
+        message = f"The store has a snapshot of this name, of Drive {stored.drive}; choose another name."
+        raise Blocked(Reason.INVALID_SPEC, message)
+    return stored
+
+
+def _described(stored: storage.StoredSnapshot) -> SnapshotStatus:
+    return SnapshotStatus(
+        taken_at=moments.text(stored.taken),
+        used_bytes=stored.used_bytes,
+        owner=stored.record.owner,
+        protected=bool(stored.record.permissions),
+    )
+
+
+async def discover(context: Context, key: Key) -> float | None:
+    """Rescued snapshots, those made before a restore, and those of a lost cluster start in the store."""
+    namespace, table = key[0], context.cache.snapshots
+    known = {name for where, name in table.items if where == namespace}
+    try:
+        stored = await context.agents.ask_store(storage.ListSnapshots(namespace))
+    except Blocked:
+        return 5
+    for name in stored.keys() - known:
+        meta = {
+            "namespace": namespace,
+            "name": name,
+            "labels": {names.FOUND_LABEL: "true"},
+            "finalizers": [names.FINALIZER],
+        }
+        item: Json = {"apiVersion": names.API_VERSION, "kind": "DriveSnapshot", "metadata": meta}
+        try:
+            table.put(await context.api.create(api.SNAPSHOTS, item | {"spec": {"drive": stored[name]}}))
+        except api.ApiError as error:
+            # It exists by now, or its namespace is going or gone, or `sandgate mount` gave it an odd name.
+            if error.code not in (403, 404, 409, 422):
+                raise
+    return None

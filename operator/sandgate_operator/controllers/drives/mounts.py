@@ -1,0 +1,114 @@
+"""Who has a Drive mounted, and who writes it next."""
+
+import dataclasses
+import functools
+
+from sandgate import assignment, claims, stamps, storage, writers
+from sandgate.models.base import Json
+from sandgate.models.drive import Writer
+from sandgate.models.template import SandboxTemplate
+from sandgate.reasons import Blocked, Reason
+from sandgate_operator.kube.cache import Cache, Key
+from sandgate_operator.runtime.context import Context
+
+
+def next_writer(cache: Cache, key: Key) -> Writer | None:
+    namespace, name = key
+
+    def holder(drive: str) -> str | None:
+        status: Json = cache.drives.items.get((namespace, drive), {}).get("status", {})
+        return status["writer"]["uid"] if "writer" in status else None
+
+    lines = functools.cache(functools.partial(contenders, cache, namespace))
+    chosen = writers.next_writer(name, contenders=lines, holder=holder)
+    if chosen is None:
+        return None
+    pod = _pod_of(cache.sandboxes.items[namespace, chosen.name])
+    node, pod_uid = (pod.node, pod.uid) if pod else (None, None)
+    return Writer(sandbox=chosen.name, uid=chosen.uid, node=node, pod_uid=pod_uid)
+
+
+def is_due(cache: Cache, key: Key, sandbox_uid: str) -> bool:
+    """Whether the Drive has no writer, and this Sandbox is to be the next."""
+    chosen = None if "writer" in cache.drives.items[key]["status"] else next_writer(cache, key)
+    return chosen is not None and chosen.uid == sandbox_uid
+
+
+async def grant(context: Context, key: Key, writer: Writer) -> None:
+    """A compare-and-swap on a Drive that `is_due`. Hold its lock."""
+    table = context.cache.drives
+    item = table.items[key]
+    if "writer" in item["status"]:
+        raise Blocked(Reason.AWAITING_TURN, f"Drive {key[1]} has just gone to another Sandbox.")
+    status = (
+        item["status"] | {"writer": writer.to_json()} | ({"lastNode": writer.node} if writer.node else {})
+    )
+    table.put(await context.api.replace(table.kind, item | {"status": status}, "/status"))
+
+
+async def has_let_go(context: Context, key: Key, writer: Writer, *, node_is_lost: bool) -> bool:
+    """A Sandbox can vanish with its finalizer torn off, so its agent has the last word."""
+    if writer.node is None or writer.pod_uid is None:
+        return True
+    if link := context.agents.find(writer.node):
+        report = link.reports.get(writer.pod_uid)
+        if report and report.sandbox_uid == writer.uid and not report.released:
+            return False
+    elif not node_is_lost:
+        return False
+    await context.agents.ask_store(storage.Oust(*key, storage.holder(writer.sandbox, writer.pod_uid)))
+    return True
+
+
+async def flush(context: Context, key: Key) -> None:
+    """Have all that the writer has acknowledged published, so that a copy made next includes it."""
+    for pod in pods_with(context.cache, key).values():
+        if pod.node and any(each.name == key[1] and each.grant.writable for each in pod.drives.values()):
+            await context.agents.require(pod.node).flush(pod.uid, key[1])
+
+
+def contenders(cache: Cache, namespace: str, drive: str) -> list[writers.Contender]:
+    everyone = (_contender(cache, key) for key in cache.sandboxes_of_drive((namespace, drive)))
+    return [each for each in everyone if each is not None and drive in each.wants]
+
+
+def _contender(cache: Cache, key: Key) -> writers.Contender | None:
+    item, claim = cache.sandboxes.items[key], cache.sandboxes.get(key)
+    if pod := _pod_of(item):
+        held, since = pod.drives, ""
+    elif isinstance(claim, claims.Stamped) and claim.wants_pod:
+        live = cache.templates.get((key[0], claim.sandbox.spec.template))
+        if claim.template is None and isinstance(live, SandboxTemplate):
+            # It is in line from its creation, though its copy of the template is not stamped yet.
+            claim = dataclasses.replace(claim, template=live.spec)
+        try:
+            held, since = claims.grants(claim, cache.drives_named_by(item)), claim.origin.created
+        except Blocked:
+            return None
+    else:
+        return None
+    wants = frozenset(each.name for each in held.values() if each.grant.writable)
+    return writers.Contender(item["metadata"]["uid"], key[1], since, wants, has_pod=pod is not None)
+
+
+def _pod_of(sandbox: Json) -> stamps.PlacedPod | None:
+    try:
+        return claims.placement_of(sandbox["metadata"].get("annotations", {})).pod
+    except Blocked:
+        return None
+
+
+def pods_with(cache: Cache, key: Key) -> dict[str, stamps.PlacedPod]:
+    """The pods that have the Drive mounted, by the name of their Sandbox."""
+    pods = {each[1]: _pod_of(cache.sandboxes.items[each]) for each in cache.sandboxes_of_drive(key)}
+    uid = cache.drives.items.get(key, {}).get("metadata", {}).get("uid")
+    return {
+        name: pod
+        for name, pod in pods.items()
+        if pod and any(each.uid == uid for each in pod.drives.values())
+    }
+
+
+def report_of(context: Context, key: Key, pod: stamps.PlacedPod) -> assignment.DriveReport | None:
+    report = context.agents.report(pod.node, pod.uid)
+    return report.drives.get(key[1]) if report else None

@@ -1,0 +1,174 @@
+"""One pass over a Drive."""
+
+import contextlib
+from collections.abc import Iterator
+
+from sandgate import conditions, storage
+from sandgate.models.base import Json
+from sandgate.models.drive import Drive, DriveSpec, DriveStatus, Restore
+from sandgate.models.snapshot import DriveSnapshot
+from sandgate.reasons import Blocked, Reason
+from sandgate_operator.agents import api_writers
+from sandgate_operator.agents.link import AgentError
+from sandgate_operator.controllers.drives import mounts, provisioning
+from sandgate_operator.controllers.drives.verification import Verifier
+from sandgate_operator.kube.cache import Key
+from sandgate_operator.runtime import reporting
+from sandgate_operator.runtime.context import Context
+
+# No watch tells when these clear.
+_POLLED = {
+    Reason.STORE_UNAVAILABLE: 3,
+    Reason.SOURCE_DENIED: 30,
+    Reason.SOURCE_NOT_FOUND: 30,
+    Reason.DATA_MISSING: 30,
+}
+
+
+async def reconcile(context: Context, verifier: Verifier, key: Key) -> float | None:
+    async with context.lock_drives([key]):
+        if key not in context.cache.drives.items:
+            verifier.forget(key)
+            return None
+        return await _Pass(context, verifier, key).run()
+
+
+class _Pass:
+    """Each step runs even if an earlier one is blocked: a Drive that is in trouble must still be let go."""
+
+    def __init__(self, context: Context, verifier: Verifier, key: Key) -> None:
+        self._context, self._verifier, self._key = context, verifier, key
+        self._item: Json = context.cache.drives.items[key]
+        self._drive = context.cache.drives.get(key)
+        self._status = reporting.status_of(self._item, DriveStatus)
+        self._blocked = self._drive if isinstance(self._drive, Blocked) else None
+        self._again: float | None = None
+
+    async def run(self) -> float | None:
+        context, item, drive = self._context, self._item, self._drive
+        stored = self._status.holds("Stored", generation=item["metadata"]["generation"])
+        stored &= context.agents.store_name in (None, self._status.store)
+        with self._noting():
+            await self._hand_over()
+        with self._noting():
+            if "deletionTimestamp" in item["metadata"]:
+                self._blocked = None
+                await self._delete()
+                return None
+            if isinstance(drive, Drive) and not stored:
+                found = await provisioning.store(context, item, drive)
+                if found is None:
+                    return 1
+                stored = True
+                self._note(
+                    store=context.agents.store_name, restored=found.restored, used_bytes=found.used_bytes
+                )
+            if (
+                isinstance(drive, Drive)
+                and drive.spec.restore
+                and drive.spec.restore.token != self._status.restored
+            ):
+                await self._restore(drive.spec.restore)
+        with self._noting():
+            self._observe(stored=stored)
+
+        blocked = self._blocked
+        in_store = conditions.Finding(
+            "Stored", stored, blocked.reason if blocked and not stored else Reason.STORED
+        )
+        findings = [*conditions.summary(blocked), in_store]
+        await reporting.set_status(context, context.cache.drives, item, self._status, findings)
+        return _POLLED.get(blocked.reason, self._again) if blocked else self._again
+
+    @contextlib.contextmanager
+    def _noting(self) -> Iterator[None]:
+        try:
+            yield
+        except Blocked as error:
+            self._blocked = self._blocked or error
+        except AgentError as error:
+            self._blocked = self._blocked or Blocked(
+                Reason.STORE_UNAVAILABLE, f"Cannot reach the Drive's data: {error}"
+            )
+
+    def _note(self, **changes: object) -> None:
+        self._status = self._status.model_copy(update=changes)
+
+    async def _hand_over(self) -> None:
+        current, chosen = self._status.writer, mounts.next_writer(self._context.cache, self._key)
+        if current is not None and (chosen is None or chosen.uid != current.uid):
+            spec = self._drive.spec if isinstance(self._drive, Drive) else DriveSpec()
+            left = self._context.seconds_until_lost(current.node, [spec])
+            self._again = max(left, 1) if left is not None else None
+            lost = left is not None and left <= 0
+            if not await mounts.has_let_go(self._context, self._key, current, node_is_lost=lost):
+                return
+            # Other Drives and Sandboxes have moved on while the store was asked.
+            chosen = mounts.next_writer(self._context.cache, self._key)
+        self._note(writer=chosen)
+        report = self._context.agents.report(chosen.node, chosen.pod_uid or "") if chosen else None
+        if report is not None and report.error and report.error_in == "mounts":
+            await api_writers.stop(self._context.agents, self._key)
+            self._again = 1
+
+    async def _delete(self) -> None:
+        writer = self._status.writer
+        users = sorted(
+            {*mounts.pods_with(self._context.cache, self._key), *([writer.sandbox] if writer else [])}
+        )
+        if users:
+            raise Blocked(
+                Reason.DELETING, f"Held while it is mounted; delete Sandbox {', '.join(users[:5])}."
+            )
+        await api_writers.stop(self._context.agents, self._key)
+        await self._context.agents.ask_store(storage.TrashDrive(*self._key, self._item["metadata"]["uid"]))
+        await reporting.let_go(self._context, self._context.cache.drives, self._item)
+
+    async def _restore(self, wanted: Restore) -> None:
+        context, writer = self._context, self._status.writer
+        snapshot = context.cache.snapshots.get((self._key[0], wanted.snapshot))
+        if not isinstance(snapshot, DriveSnapshot) or not snapshot.is_("Ready"):
+            message = f"DriveSnapshot {wanted.snapshot} is missing or not ready; see spec.restore."
+            raise Blocked(Reason.SOURCE_NOT_FOUND, message)
+        if writer is not None and writer.pod_uid is not None:
+            message = f"The restore waits for the writer to leave; delete Sandbox {writer.sandbox}."
+            raise Blocked(Reason.DRIVE_IN_USE, message)
+        await api_writers.stop(context.agents, self._key)
+        try:
+            kept = await context.agents.ask_store(storage.Restore(*self._key, wanted.snapshot, wanted.token))
+        except AgentError as error:
+            if error.refused:
+                raise Blocked(Reason.RESTORE_REFUSED, f"Cannot restore: {error}") from error
+            raise
+        self._note(restored=wanted.token, before_restore=kept)
+        context.discover_snapshots(self._key[0])
+        if found := await context.agents.ask_store(storage.FindDrive(*self._key)):
+            self._note(used_bytes=found.used_bytes)
+
+    def _observe(self, *, stored: bool) -> None:
+        context, key, status = self._context, self._key, self._status
+        pods, writer = mounts.pods_with(context.cache, key), status.writer
+        reports = {name: mounts.report_of(context, key, pod) for name, pod in pods.items()}
+        usage = reports.get(writer.sandbox) if writer else None
+        self._note(
+            last_node=(writer and writer.node)
+            or min((pod.node for pod in pods.values() if pod.node), default=status.last_node),
+            readers=len(pods.keys() - {writer.sandbox if writer else None}),
+            waiters=sum(
+                writer is None or each.uid != writer.uid for each in mounts.contenders(context.cache, *key)
+            ),
+            used_bytes=usage.used_bytes if usage and usage.used_bytes is not None else status.used_bytes,
+            # While the writer's node is silent, its last word stands.
+            unpublished_bytes=usage.unpublished_bytes
+            if usage
+            else status.unpublished_bytes
+            if writer and writer.pod_uid
+            else 0,
+            verification=self._verifier.result(self._item, status.verification)
+            if stored
+            else status.verification,
+        )
+        checked = self._status.verification
+        faults = [report.fault for report in reports.values() if report and report.fault]
+        if faults := [*faults, *(checked.faults if checked else ())]:
+            raise Blocked(Reason.DRIVE_FAULT, faults[0])

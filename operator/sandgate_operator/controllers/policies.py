@@ -1,0 +1,15 @@
+"""A SandboxPolicy's status. Admission is what applies it."""
+
+from sandgate import conditions
+from sandgate.models.base import Status
+from sandgate.reasons import Blocked
+from sandgate_operator.kube.cache import Key
+from sandgate_operator.runtime import reporting
+from sandgate_operator.runtime.context import Context
+
+
+async def reconcile(context: Context, key: Key) -> None:
+    table = context.cache.policies
+    if (policy := table.get(key)) is not None:
+        findings = conditions.summary(policy if isinstance(policy, Blocked) else None)
+        await reporting.set_status(context, table, table.items[key], Status(), findings)

@@ -1,0 +1,44 @@
+"""A SandboxSnapshot's reconcile: it copies the Sandbox once, and keeps that copy in an annotation."""
+
+from sandgate import conditions, moments, stamps
+from sandgate.models.base import Json
+from sandgate.models.snapshot import SandboxSnapshotStatus
+from sandgate.reasons import Blocked, Reason
+from sandgate_operator.agents import checkpoint_jobs
+from sandgate_operator.controllers.sandboxes import copies
+from sandgate_operator.kube import api
+from sandgate_operator.kube.cache import Key
+from sandgate_operator.runtime import reporting
+from sandgate_operator.runtime.context import Context
+
+_POLLED = {Reason.CHECKPOINT_FAILED: checkpoint_jobs.RETRY_SECONDS, Reason.SOURCE_DENIED: 30}
+
+
+async def reconcile(context: Context, key: Key) -> float | None:
+    table = context.cache.sandbox_snapshots
+    item, snapshot = table.items.get(key), table.get(key)
+    if item is None or snapshot is None:
+        return None
+    status, blocked = SandboxSnapshotStatus(), None
+    try:
+        if isinstance(snapshot, Blocked):
+            raise Blocked(snapshot.reason, snapshot.message)
+        copy = stamps.read(snapshot.metadata.annotations, stamps.COPY, stamps.Copy)
+        if copy is None:
+            copy = await copies.of_sandbox(context, snapshot.metadata, snapshot.spec.sandbox)
+            path = api.pointer("annotations", stamps.COPY)
+            operations: list[Json] = [
+                {"op": "test", "path": path, "value": None},
+                {"op": "add", "path": path, "value": copy.encode()},
+            ]
+            table.put(item := await context.api.patch(table.kind, item, operations))
+        status = SandboxSnapshotStatus(
+            taken_at=moments.text(copy.checkpoint.taken),
+            bytes=copy.checkpoint.bytes,
+            template=copy.template,
+            access=copy.guard.sharing.mode,
+        )
+    except Blocked as error:
+        blocked = error
+    await reporting.set_status(context, table, item, status, conditions.summary(blocked))
+    return _POLLED.get(blocked.reason) if blocked else None

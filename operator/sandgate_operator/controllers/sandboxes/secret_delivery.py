@@ -1,0 +1,73 @@
+"""The secrets that a Sandbox is due, and recording what its agent has seen of people and restrictions."""
+
+import base64
+import hashlib
+from typing import NamedTuple
+
+from sandgate import access, assignment, entry, names, secrets
+from sandgate.models.base import Json
+from sandgate.models.template import TemplateSpec
+from sandgate.reasons import Reason
+from sandgate_operator.controllers.sandboxes.handle import SandboxHandle
+from sandgate_operator.kube import private_secrets
+from sandgate_operator.runtime import reporting
+
+_ORGANISATIONS: tuple[secrets.Scope, ...] = "shared", "admin-only"
+
+
+class Due(NamedTuple):
+    scope: secrets.Scope
+    name: str
+    item: Json
+
+
+def secrets_due(handle: SandboxHandle, template: TemplateSpec) -> list[Due]:
+    sandbox, table, namespace = handle.sandbox, handle.context.cache.secrets, handle.key[0]
+    found = [
+        Due(scope, key[1], table.items[key])
+        for scope in _ORGANISATIONS
+        for key in table.tagged(namespace, scope)
+    ]
+    for key in table.tagged(
+        handle.context.settings.namespace, private_secrets.holder(namespace, sandbox.spec.owner or "")
+    ):
+        if about := private_secrets.about(table.items[key]):
+            found.append(Due("private", about["name"], table.items[key]))
+    return sorted(
+        (each for each in found if access.is_due(sandbox, template, each.scope, each.name)),
+        key=lambda each: each[:2],
+    )
+
+
+def version(due: list[Due]) -> str:
+    """It changes when any of them does, and says nothing of their content."""
+    return hashlib.sha256(
+        " ".join(each.item["metadata"]["resourceVersion"] for each in due).encode()
+    ).hexdigest()
+
+
+def contents(due: list[Due]) -> tuple[secrets.Secret, ...]:
+    return tuple(
+        secrets.Secret(
+            scope=scope,
+            name=name,
+            data={key: base64.b64decode(value) for key, value in item.get("data", {}).items()},
+        )
+        for scope, name, item in due
+    )
+
+
+async def record(handle: SandboxHandle, report: assignment.Report) -> bool:
+    """Put in annotations what must outlast the pod. True if there was anything new."""
+    annotations = handle.sandbox.metadata.annotations
+    left = access.unrestricted(annotations)
+    if leaving := {name for name, each in report.workspaces.items() if each.leaving} - left:
+        await handle.annotate({names.UNRESTRICTED_ANNOTATION: ",".join(sorted(left | leaving))})
+        return True
+    if report.outsiders and names.WITHHELD_ANNOTATION not in annotations:
+        why = entry.why_withheld(report.outsiders)
+        # If the owner has confirmed meanwhile, this report is out of date.
+        await handle.annotate({names.WITHHELD_ANNOTATION: why}, unless_changed=names.CONFIRMED_ANNOTATION)
+        await reporting.announce(handle.context, handle.item, Reason.SECRETS_WITHHELD, f"{why}.")
+        return True
+    return False

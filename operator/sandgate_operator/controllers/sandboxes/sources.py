@@ -1,0 +1,66 @@
+"""Giving a Sandbox another checkpoint: its source's if it is a fork, or a snapshot's in a restore."""
+
+from msgspec.structs import replace
+
+from sandgate import access, forks, names, stamps
+from sandgate.models.template import TemplateSpec
+from sandgate.reasons import Blocked, Reason
+from sandgate_operator.controllers.sandboxes import copies
+from sandgate_operator.controllers.sandboxes.handle import SandboxHandle, Superseded
+from sandgate_operator.kube import api
+
+
+async def inherit_template(handle: SandboxHandle) -> None:
+    """For a fork that was made before its source, so that admission could not do this."""
+    context, spec = handle.context, handle.sandbox.spec
+    if spec.source is None or not spec.may_inherit_template or handle.claim.template is not None:
+        return
+    if spec.source.snapshot is not None:
+        name = copies.in_snapshot(context, handle.key[0], spec.source.snapshot).template
+    else:
+        source = copies.source_named(context, handle.key[0], spec.source.sandbox or "")
+        name = source.sandbox.spec.template
+        if source.template is None:
+            raise Blocked(Reason.SOURCE_NOT_READY, f"Sandbox {spec.source.sandbox} has no template yet.")
+    if name != spec.template:
+        change = {"op": "add", "path": "/spec/template", "value": name}
+        context.cache.sandboxes.put(await context.api.patch(api.SANDBOXES, handle.item, [change]))
+        raise Superseded
+
+
+async def fork(handle: SandboxHandle, template: TemplateSpec) -> None:
+    context, sandbox, source = handle.context, handle.sandbox, handle.sandbox.spec.source
+    if source is None or handle.placement.forked:
+        return
+    if source.snapshot is not None:
+        copy = await copies.of_snapshot(context, sandbox.metadata, source.snapshot)
+    else:
+        copy = await copies.of_sandbox(context, sandbox.metadata, source.sandbox or "")
+    annotations = _inherited(handle, copy)
+    if left := forks.unrestricted(copy, sandbox.spec.template, template):
+        left |= access.unrestricted(sandbox.metadata.annotations)
+        annotations[names.UNRESTRICTED_ANNOTATION] = ",".join(sorted(left))
+    await handle.place(annotations, checkpoint=copy.checkpoint, forked=True)
+
+
+async def restore(handle: SandboxHandle) -> None:
+    """One write takes the snapshot's checkpoint and retires the pod, so the snapshot may go at once."""
+    wanted, meta, placed = handle.claim.wanted_restore, handle.sandbox.metadata, handle.placement.pod
+    if wanted is None:
+        return
+    copy = copies.in_snapshot(handle.context, meta.namespace, wanted.snapshot)
+    if copy.sandbox_uid != meta.uid:
+        message = f"SandboxSnapshot {wanted.snapshot} is another Sandbox's; remove spec.restore, or fork it."
+        raise Blocked(Reason.RESTORE_REFUSED, message)
+    if placed is not None:
+        placed = replace(
+            placed, retiring=f"Pod {placed.name} was rolled back to {wanted.snapshot}.", fate="Restored"
+        )
+    await handle.place(
+        _inherited(handle, copy), pod=placed, checkpoint=copy.checkpoint, held=False, restored=wanted.token
+    )
+
+
+def _inherited(handle: SandboxHandle, copy: stamps.Copy) -> dict[str, str]:
+    own = handle.sandbox.metadata.annotations.get(names.WITHHELD_ANNOTATION)
+    return {names.WITHHELD_ANNOTATION: copy.withheld} if copy.withheld and not own else {}

@@ -1,0 +1,123 @@
+"""A Sandbox's status, from what one reconcile saw."""
+
+import dataclasses
+from collections.abc import Mapping
+
+from sandgate import access, assignment, claims, conditions, expiry, moments, names, stamps
+from sandgate.models.base import Json
+from sandgate.models.drive import Drive
+from sandgate.models.sandbox import CheckpointStatus, Identity, MountStatus, SandboxStatus, WorkspaceStatus
+from sandgate.reasons import Blocked, Reason
+from sandgate_operator.pods import pod_status
+
+_ERRORS = {"mounts": Reason.MOUNT_FAILED, "network": Reason.NOT_ENFORCED, "checkpoint": Reason.RESTORE_FAILED}
+
+
+@dataclasses.dataclass
+class Seen:
+    """Filled in as far as the reconcile got."""
+
+    claim: claims.Stamped | None = None
+    placement: stamps.Placement = dataclasses.field(default_factory=stamps.Placement)
+    drives: Mapping[str, Drive | Blocked] = dataclasses.field(default_factory=dict)
+    # Set only if it answers the terms that this generation of the Sandbox comes to.
+    report: assignment.Report | None = None
+    template_rules: str | None = None
+    blocked: Blocked | None = None
+
+
+def require_running(pod: Json, report: assignment.Report | None) -> None:
+    name = pod["metadata"]["name"]
+    if report is not None and report.error:
+        raise Blocked(_ERRORS[report.error_in], report.error)
+    if (why := pod_status.why_not_running(pod)) or report is None:
+        raise Blocked(Reason.POD_PENDING, f"Pod {name} {why or 'is not on a node yet'}".rstrip(". ") + ".")
+    for workspace, progress in report.workspaces.items():
+        if progress.phase == "Failed":
+            message = f"Workspace {workspace}: {progress.message}; see `kubectl logs {name} -c {workspace}`."
+            raise Blocked(Reason.SETUP_FAILED, message)
+    for workspace, progress in report.workspaces.items():
+        if progress.phase != "Running":
+            doing = "running its setup script" if progress.phase == "SettingUp" else "waiting for its files"
+            raise Blocked(Reason.STARTING, f"Workspace {workspace}: {progress.message or doing}.")
+
+
+def is_first_ready(seen: Seen, old: SandboxStatus) -> bool:
+    ready = old.condition("Ready")
+    starting = ready is None or ready.reason not in (
+        Reason.READY,
+        Reason.AGENT_UNAVAILABLE,
+        Reason.MOUNT_FAILED,
+    )
+    restarted = seen.report is None or any(each.restart for each in seen.report.workspaces.values())
+    return seen.blocked is None and seen.placement.pods_made == 1 and starting and not restarted
+
+
+def describe(seen: Seen, old: SandboxStatus) -> tuple[SandboxStatus, list[conditions.Finding]]:
+    placed, report = seen.placement.pod, seen.report
+    mounts = [
+        MountStatus(
+            mount_point=path,
+            drive=held.name,
+            mode="read-write" if held.grant.writable else "read",
+            path=held.grant.path,
+            out_of_date=_is_out_of_date(seen, path, held),
+        )
+        for path, held in (placed.drives if placed else {}).items()
+    ]
+    applied = report is not None and report.applied
+    claim = seen.claim
+    restricted = access.restrictions(claim.sandbox, claim.template) if claim and claim.template else {}
+    withheld = (
+        claim.sandbox.metadata.annotations.get(names.WITHHELD_ANNOTATION) if claim else old.secrets_withheld
+    )
+    if not applied:
+        # Neither is over until the agent says so.
+        restricted |= {each.name: True for each in old.workspaces if each.restricted}
+        withheld = withheld or old.secrets_withheld
+    status = SandboxStatus(
+        secrets_withheld=withheld,
+        pod_name=placed.name if placed else None,
+        node_name=placed.node if placed else None,
+        identity=Identity(labels=seen.claim.identity) if seen.claim else old.identity,
+        mounts=mounts,
+        workspaces=[
+            WorkspaceStatus(
+                name=name, phase=each.phase, restricted=restricted.get(name, False), last_restart=each.restart
+            )
+            for name, each in (report.workspaces if report else {}).items()
+        ],
+        template_rules=seen.template_rules if applied else old.template_rules if placed else None,
+        last_replacement=seen.placement.last_replacement,
+        warm=placed is not None and placed.warm,
+        checkpoint=CheckpointStatus(
+            taken_at=moments.text(last.taken), bytes=last.bytes, uploaded_bytes=last.uploaded_bytes
+        )
+        if (last := seen.placement.checkpoint)
+        else None,
+        restored=seen.placement.restored,
+        pauses_at=moments.text(when) if claim and (when := expiry.pause(claim)) else None,
+        deletes_at=moments.text(when) if claim and (when := expiry.deletion(claim)) else None,
+    )
+    rules = conditions.Finding("RulesApplied", True, Reason.APPLIED)
+    if not applied:
+        message = "The rules are on their way to the pod." if placed else "There is no pod to apply them to."
+        rules = conditions.Finding("RulesApplied", False, Reason.RULES_PENDING, message)
+    grants = conditions.Finding("GrantsCurrent", True, Reason.CURRENT)
+    if stale := [mount.drive for mount in mounts if mount.out_of_date]:
+        message = (
+            f"Drive {', '.join(stale)} has changed. The mount keeps its grant until the pod is replaced."
+        )
+        grants = conditions.Finding("GrantsCurrent", False, Reason.GRANT_OUT_OF_DATE, message)
+    return status, [*conditions.summary(seen.blocked, pending=rules), rules, grants]
+
+
+def _is_out_of_date(seen: Seen, path: str, held: stamps.HeldDrive) -> bool:
+    claim = seen.claim
+    declared = claim.template.declared(path) if claim and claim.template else None
+    if claim is None or declared is None:
+        return False
+    try:
+        return claims.hold(held.name, seen.drives.get(held.name), declared, claim.identity) != held
+    except Blocked:
+        return True

@@ -1,0 +1,83 @@
+"""Seeing a Sandbox's pod out, and tidying the pods that no Sandbox stands behind."""
+
+from sandgate import assignment, claims, stamps, storage
+from sandgate.models.base import Json
+from sandgate.reasons import Blocked, Reason
+from sandgate_operator.controllers.sandboxes import checkpointing, startup
+from sandgate_operator.controllers.sandboxes.handle import SandboxHandle
+from sandgate_operator.kube import api
+from sandgate_operator.kube.cache import Key
+from sandgate_operator.pods import manifests, pool
+from sandgate_operator.runtime.context import Context
+
+_REASONS = {"Replaced": Reason.POD_REPLACED, "Paused": Reason.PAUSING, "Restored": Reason.RESTORING}
+
+
+def until_lost(handle: SandboxHandle, placed: stamps.PlacedPod) -> float | None:
+    return handle.context.seconds_until_lost(placed.node, [each.spec for each in handle.written_by(placed)])
+
+
+async def retire(
+    handle: SandboxHandle, placed: stamps.PlacedPod, pod: Json | None, *, node_is_lost: bool
+) -> None:
+    """Raise Blocked until the pod is gone, and all that it wrote is in the store or fenced off."""
+    context = handle.context
+    reason = Reason.DELETING if handle.deleting else _REASONS[placed.fate]
+    why = "" if handle.deleting else f"{placed.retiring} "
+    if pod is not None and node_is_lost:
+        # No kubelet is there to confirm its end.
+        await context.api.delete(api.PODS, pod, gracePeriodSeconds=0)
+    elif pod is not None:
+        link = context.agents.find(placed.node)
+        report = link.reports.get(placed.uid) if link else None
+        if link and report and (ending := await _ending(handle, placed)) != report.ending:
+            await link.set_ending(placed.uid, ending)
+        if "deletionTimestamp" not in pod["metadata"]:
+            await context.api.delete(api.PODS, pod)
+        raise Blocked(reason, f"{why}Waiting for pod {placed.name} to stop.")
+    if placed.node is not None:
+        link = context.agents.find(placed.node) if node_is_lost else context.agents.require(placed.node)
+        if link and (report := link.reports.get(placed.uid)):
+            await link.release(placed.uid)
+            if not report.released:
+                raise Blocked(reason, f"{why}Publishing the last writes. {report.error or ''}".strip())
+        # If the agent released them, this does nothing. If the node or its disk is gone, it fences.
+        for drive in (each for each in placed.drives.values() if each.grant.writable):
+            await context.agents.ask_store(
+                storage.Oust(handle.key[0], drive.name, storage.holder(handle.key[1], placed.uid))
+            )
+    await checkpointing.see_out(handle, placed)
+
+
+async def _ending(handle: SandboxHandle, placed: stamps.PlacedPod) -> assignment.Ending:
+    # Deleting a namespace removes its pods before its Sandboxes.
+    deleted = handle.deleting or await handle.context.api.is_terminating(handle.key[0])
+    return "Deleted" if deleted else "Discarded" if placed.fate == "Restored" else "Replaced"
+
+
+async def release_orphans(context: Context, key: Key) -> None:
+    """Let go of the pods that a Sandbox of this name does not stand behind."""
+    item = context.cache.sandboxes.items.get(key)
+    placed = claims.placement_of(item["metadata"].get("annotations", {})).pod if item else None
+    for link, report in context.agents.reports_of(key):
+        orphaned = placed is None or placed.uid != report.pod_uid
+        if orphaned and link.connected and await startup.recorded_pod(context, key) != report.pod_uid:
+            await link.release(report.pod_uid)
+    table = context.cache.pods
+    for pod in [table.items[each] for each in table.tagged(key[0], f"sandbox/{key[1]}")]:
+        uid = pod["metadata"]["uid"]
+        stray = (placed is None or placed.uid != uid) and "deletionTimestamp" not in pod["metadata"]
+        if stray and _is_our_making(context, item, pod) and await startup.recorded_pod(context, key) != uid:
+            await context.api.delete(api.PODS, pod)
+
+
+def _is_our_making(context: Context, sandbox: Json | None, pod: Json) -> bool:
+    """An operator can die between making or taking a pod and recording it."""
+    sealed = pool.sealed_revision(context, pod) is not None
+    if sealed or sandbox is None:
+        return sealed
+    meta = sandbox["metadata"]
+    numbers = range(claims.placement_of(meta.get("annotations", {})).pods_made + 1)
+    return any(
+        pod["metadata"]["name"] == manifests.name_for(meta["name"], meta["uid"], each) for each in numbers
+    )

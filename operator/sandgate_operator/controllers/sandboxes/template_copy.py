@@ -1,0 +1,48 @@
+"""A Sandbox's own copy of its template: taken once, with only the `acls` kept live."""
+
+from sandgate import claims, names
+from sandgate.models.template import DEFAULT_SPEC, SandboxTemplate, TemplateSpec
+from sandgate.reasons import Blocked, Reason
+from sandgate_operator.controllers.sandboxes.handle import SandboxHandle
+from sandgate_operator.kube import api, cache
+
+
+async def pin(handle: SandboxHandle) -> tuple[TemplateSpec, str | None]:
+    """The copy, and which live template its rules come from."""
+    key = handle.key[0], handle.sandbox.spec.template
+    kept = handle.claim.template or await _at_creation(handle, key)
+    live = handle.context.cache.templates.get(key)
+    source = live if isinstance(live, SandboxTemplate) else None
+    wanted = claims.with_live_rules(kept, source.spec) if source else kept
+    if wanted != handle.claim.template:
+        handle.pin(wanted)
+    return wanted, source.rules_id if source else None
+
+
+async def _at_creation(handle: SandboxHandle, key: cache.Key) -> TemplateSpec:
+    context, version = handle.context, handle.claim.origin.template_version
+    table = context.cache.templates
+    if version is not None and table.items.get(key, {}).get("metadata", {}).get("resourceVersion") != version:
+        query = {"fieldSelector": f"metadata.name={key[1]}", "resourceVersion": version}
+        try:
+            past = await context.api.request(
+                "GET", api.TEMPLATES.path(key[0]), query=query | {"resourceVersionMatch": "Exact"}
+            )
+        except api.ApiError as error:
+            # History is kept for some minutes. After a longer outage, the present template must do.
+            if error.code != 410:
+                raise
+        else:
+            if past["items"]:
+                return cache.parse_template(past["items"][0]).spec
+
+    if key not in table.items and key[1] == names.DEFAULT_TEMPLATE:
+        meta = {"namespace": key[0], "name": key[1]}
+        default = {"apiVersion": names.API_VERSION, "kind": "SandboxTemplate", "metadata": meta}
+        table.put(await context.api.create(api.TEMPLATES, default | {"spec": DEFAULT_SPEC}))
+    live = table.get(key)
+    if live is None:
+        raise Blocked(Reason.TEMPLATE_NOT_FOUND, f"SandboxTemplate {key[1]} does not exist; create it.")
+    if isinstance(live, Blocked):
+        raise Blocked(Reason.INVALID_CLAIM, f"SandboxTemplate {key[1]} is not valid: {live.message}")
+    return live.spec

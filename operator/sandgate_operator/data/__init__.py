@@ -1,1 +1,0 @@
-"""The data API: an APIService, so that a kubeconfig and RBAC are all that a client needs."""

@@ -1,0 +1,124 @@
+"""The data API's audit records: who may read which, and sending them in batches that can be resumed."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import AsyncGenerator
+
+import msgspec
+from aiohttp import web
+
+from sandgate import audit, audit_query
+from sandgate.files import Failure
+from sandgate.reasons import Blocked
+from sandgate_operator.agents import audit_requests
+from sandgate_operator.agents.link import AgentError
+from sandgate_operator.data_api.front_proxy import Caller
+from sandgate_operator.kube import api
+from sandgate_operator.runtime.context import Context
+
+# The API server cuts a request at 60 s, and a batch that starts just before this can take 24.
+REQUEST_SECONDS = 30.0
+POLL_SECONDS = 1.0
+_HEARTBEAT_SECONDS = 10
+
+
+async def read(context: Context, request: web.Request, caller: Caller) -> web.StreamResponse:
+    deadline = time.monotonic() + REQUEST_SECONDS
+    query = audit_query.parse(request.query.items(), now=time.time_ns() // 1000)
+    namespace, name = request.match_info["namespace"], request.match_info["name"]
+    is_admin = await context.api.allows(caller.subject, "administer", "sandboxes", namespace)
+    scope = audit.Scope(
+        namespace=namespace,
+        sandbox=None if name == audit.EVERY_SANDBOX else name,
+        uid=query.uid,
+        owner_digest=None if is_admin else audit.owner_digest(caller.name),
+    )
+    horizon = await _check(context, scope, caller)
+    response = web.StreamResponse(
+        headers={"Content-Type": "application/x-ndjson", "X-Content-Type-Options": "nosniff"}
+    )
+    async with contextlib.aclosing(_batches(context, scope, query, horizon)) as batches:
+        # Until something has been sent, a failure can still be a Status.
+        lines, mark = await anext(batches)
+        with contextlib.suppress(ConnectionError):
+            await response.prepare(request)
+            said, quiet_until = mark.warning, 0.0
+            while request.transport is not None:
+                is_last = mark.done or time.monotonic() > deadline
+                if lines or is_last or mark.warning != said or time.monotonic() > quiet_until:
+                    await response.write(lines + msgspec.json.encode(mark) + b"\n")
+                    said, quiet_until = mark.warning, time.monotonic() + _HEARTBEAT_SECONDS
+                if is_last:
+                    break
+                try:
+                    lines, mark = await anext(batches)
+                except (AgentError, Blocked) as error:
+                    lines, mark, deadline = b"", audit.Mark(mark.cursor, done=False, warning=str(error)), 0
+    return response
+
+
+async def _check(context: Context, scope: audit.Scope, caller: Caller) -> audit_requests.Horizon:
+    """The Scope is what keeps others' records out. This only tells a refusal from an empty log."""
+    name = scope.sandbox
+    if name is None:
+        return await _settle(context, scope)
+    item = await context.api.find(api.SANDBOXES, scope.namespace, name)
+    owner = item["spec"].get("owner") if item and scope.uid in (None, item["metadata"]["uid"]) else None
+    if owner is not None and (scope.owner_digest is None or owner == caller.name):
+        return await _settle(context, scope)
+    if owner is None or scope.uid is None:
+        anyones = msgspec.structs.replace(scope, owner_digest=None)
+        horizon = await _settle(context, scope)
+        owners = await audit_requests.owners(context.agents, anyones, avoid=horizon.lagging)
+        if scope.owner_digest in owners or (owners and scope.owner_digest is None):
+            return horizon
+        if not owners and owner is None:
+            if horizon.warning:
+                raise Failure(503, "ServiceUnavailable", f"{horizon.warning}; try again")
+            where = f"Sandbox {name} in {scope.namespace}"
+            raise Failure(404, "NotFound", f"there is no {where}, and no record of one; see `sandgate audit`")
+    whom = f"{owner} or an admin" if owner else "an admin"
+    raise Failure(
+        403, "Forbidden", f"only its owner and admins may read the audit log of Sandbox {name}; ask {whom}"
+    )
+
+
+async def _settle(context: Context, scope: audit.Scope) -> audit_requests.Horizon:
+    table, hosts = context.cache.sandboxes, set()
+    for key in table.tagged(scope.namespace, "all"):
+        item = table.items[key]
+        owner = audit.owner_digest(item["spec"].get("owner", ""))
+        node = item.get("status", {}).get("nodeName")
+        if node and scope.covers(audit.Source(*key, item["metadata"]["uid"], owner)):
+            hosts.add(node)
+    return await audit_requests.settle(context.agents, scope, hosts=hosts)
+
+
+async def _batches(
+    context: Context, scope: audit.Scope, query: audit_query.Query, horizon: audit_requests.Horizon
+) -> AsyncGenerator[tuple[bytes, audit.Mark], None]:
+    """A follower never passes a time before which a record could still arrive, so it misses none."""
+    while query.follow and query.cursor is None and not horizon.through:
+        # Not even the start of a tail can be placed yet.
+        yield b"", audit.Mark("", done=False, warning=horizon.warning)
+        await asyncio.sleep(POLL_SECONDS)
+        horizon = await _settle(context, scope)
+    limit = horizon.through if query.follow else horizon.now
+    cursor = query.cursor or query.first_cursor(horizon=limit)
+    while True:
+        asked = query.next_read(scope, cursor, horizon=limit)
+        page = await audit_requests.read(context.agents, asked, avoid=horizon.lagging)
+        cursor = audit_query.advance(cursor, asked, page)
+        is_caught_up = asked.last is None and cursor.at >= asked.end
+        done = cursor.done or (is_caught_up and not query.follow)
+        yield page.lines, audit.Mark(str(cursor), done=done, warning=page.damage or horizon.warning)
+        while is_caught_up:
+            await asyncio.sleep(POLL_SECONDS)
+            horizon = await _settle(context, scope)
+            limit = horizon.through
+            # While nothing is shipped, the store is left alone and the cursor stays.
+            has_ended = cursor.end is not None and limit >= cursor.end
+            if limit > cursor.at and (horizon.latest >= cursor.at or has_ended):
+                break
+            yield b"", audit.Mark(str(cursor), done=False, warning=horizon.warning)

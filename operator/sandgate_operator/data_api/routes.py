@@ -1,0 +1,83 @@
+"""The data API's routes. The API server has authenticated each request, and RBAC has allowed it."""
+
+from collections.abc import Awaitable, Callable
+
+from aiohttp import web
+
+from sandgate import files, names, openapi
+from sandgate.files import Failure
+from sandgate.reasons import Blocked
+from sandgate_operator.agents import store_node
+from sandgate_operator.agents.link import AgentError
+from sandgate_operator.data_api import agents, audit, drives, secrets
+from sandgate_operator.data_api.front_proxy import Caller, FrontProxy
+from sandgate_operator.kube import api
+from sandgate_operator.runtime import metrics
+from sandgate_operator.runtime.context import Context
+
+Handler = Callable[[Context, web.Request, Caller], Awaitable[web.StreamResponse]]
+
+_ROOT = f"/apis/{names.DATA_API_VERSION}"
+_SECRETS = _ROOT + "/namespaces/{namespace}/privatesecrets"
+
+
+def routes(context: Context, proxy: FrontProxy) -> list[web.RouteDef]:
+    def route(method: str, path: str, handler: Handler) -> web.RouteDef:
+        async def serve(request: web.Request) -> web.StreamResponse:
+            try:
+                caller = proxy.caller(request)
+                namespace = request.match_info.get("namespace")
+                if namespace and (refusal := context.settings.refusal_of(namespace)):
+                    raise Failure(403, "Forbidden", refusal)
+                await store_node.load(context.api, context.settings, context.agents)
+                return await handler(context, request, caller)
+            except Failure as error:
+                failure = error
+            except (api.ApiError, AgentError, Blocked) as error:
+                failure = Failure(503, "ServiceUnavailable", f"{str(error).rstrip('.')}; try again")
+            return web.json_response(failure.status(), status=failure.code)
+
+        async def count(request: web.Request) -> web.StreamResponse:
+            response = await serve(request)
+            metrics.REQUESTS.labels(request.method, response.status).inc()
+            return response
+
+        return web.route(method, path, count)
+
+    return [
+        route("GET", _ROOT, _discover),
+        route("GET", _ROOT + "/openapi", _describe),
+        route("GET", _ROOT + "/agents", agents.list_all),
+        route("GET", _SECRETS, secrets.list_own),
+        route("PUT", _SECRETS + "/{name}", secrets.store),
+        route("DELETE", _SECRETS + "/{name}", secrets.delete),
+        route("GET", _ROOT + "/namespaces/{namespace}/sandboxes/{name}/audit", audit.read),
+        route("*", _ROOT + "/namespaces/{namespace}/drives/{name}/{operation}", drives.forward),
+        route("*", "/{anything:.*}", _unknown),
+    ]
+
+
+async def _discover(_context: Context, _request: web.Request, _caller: Caller) -> web.Response:
+    kinds = {"privatesecrets": "PrivateSecret", "sandboxes/audit": "AuditRecord"}
+    kinds |= {f"drives/{operation}": "File" for operation in files.OPERATIONS}
+    # With no verbs listed, the namespace controller and the garbage collector leave them alone.
+    resources = [
+        {"name": name, "singularName": "", "kind": kind, "namespaced": True, "verbs": []}
+        for name, kind in kinds.items()
+    ]
+    return web.json_response(
+        {
+            "kind": "APIResourceList",
+            "apiVersion": "v1",
+            "groupVersion": names.DATA_API_VERSION,
+            "resources": resources,
+        }
+    )
+
+
+async def _describe(_context: Context, _request: web.Request, _caller: Caller) -> web.Response:
+    return web.json_response(openapi.document())
+
+
+async def _unknown(_context: Context, _request: web.Request, _caller: Caller) -> web.Response:
+    raise Failure(404, "NotFound", f"there is no such route; see {_ROOT}/openapi")

@@ -1,0 +1,80 @@
+"""The data API's private secrets. Each caller has their own, and nobody can read one back."""
+
+import base64
+
+from aiohttp import web
+
+from sandgate import names, secrets
+from sandgate.files import Failure
+from sandgate.models.base import Json, check_object_name
+from sandgate_operator.data_api.front_proxy import Caller
+from sandgate_operator.kube import api, private_secrets
+from sandgate_operator.runtime.context import Context
+
+MAX_REQUEST = 2 * secrets.MAX_BYTES
+_MOST_SECRETS = 100
+_TOO_LARGE = "a secret may be at most 1 MiB; keep larger things in a Drive"
+
+
+async def list_own(context: Context, request: web.Request, caller: Caller) -> web.Response:
+    namespace, user = request.match_info["namespace"], caller.name
+    # Not from the cache: the other replica may have stored one a moment ago.
+    query = {"labelSelector": f"{private_secrets.HOLDER_LABEL}={private_secrets.holder(namespace, user)}"}
+    found = await context.api.request("GET", api.SECRETS.path(context.settings.namespace), query=query)
+    items = [_described(about, item) for item in found["items"] if (about := private_secrets.about(item))]
+    items.sort(key=lambda item: item["metadata"]["name"])
+    return web.json_response(
+        {"kind": "PrivateSecretList", "apiVersion": names.DATA_API_VERSION, "metadata": {}, "items": items}
+    )
+
+
+async def store(context: Context, request: web.Request, caller: Caller) -> web.Response:
+    namespace, name, user = request.match_info["namespace"], request.match_info["name"], caller.name
+    try:
+        check_object_name(name)
+    except ValueError as error:
+        raise Failure(400, "BadRequest", f"name: {error}") from error
+    try:
+        value = base64.b64decode((await request.json())["value"], validate=True)
+    except web.HTTPRequestEntityTooLarge as error:
+        raise Failure(413, "RequestEntityTooLarge", _TOO_LARGE) from error
+    except (ValueError, KeyError, TypeError) as error:
+        raise Failure(
+            400, "BadRequest", 'value: is missing or not base64; send {"value": "BASE64"}'
+        ) from error
+    if len(value) > secrets.MAX_BYTES:
+        raise Failure(413, "RequestEntityTooLarge", _TOO_LARGE)
+    home = context.settings.namespace
+    others = set(context.cache.secrets.tagged(home, private_secrets.holder(namespace, user)))
+    if len(others - {(home, private_secrets.stored_name(namespace, user, name))}) >= _MOST_SECRETS:
+        raise Failure(
+            403, "Forbidden", f"you may have {_MOST_SECRETS} private secrets in a namespace; delete one"
+        )
+    where = await context.api.find(api.NAMESPACES, None, namespace)
+    if where is None:
+        raise Failure(404, "NotFound", f"there is no namespace {namespace}")
+    stored = await context.api.apply(api.SECRETS, private_secrets.manifest(home, where, user, name, value))
+    return web.json_response(_described({"namespace": namespace, "name": name}, stored))
+
+
+async def delete(context: Context, request: web.Request, caller: Caller) -> web.Response:
+    namespace, name, user = request.match_info["namespace"], request.match_info["name"], caller.name
+    stored = await context.api.find(
+        api.SECRETS, context.settings.namespace, private_secrets.stored_name(namespace, user, name)
+    )
+    if stored is None:
+        raise Failure(
+            404, "NotFound", f"you have no private secret {name!r} here; see `sandgate secret list`"
+        )
+    await context.api.delete(api.SECRETS, stored)
+    return web.json_response(_described({"namespace": namespace, "name": name}, stored))
+
+
+def _described(about: Json, stored: Json) -> Json:
+    """Never the value."""
+    meta = {
+        "namespace": about["namespace"],
+        "name": about["name"],
+        "creationTimestamp": stored["metadata"]["creationTimestamp"],
+    }
+    return {"kind": "PrivateSecret", "apiVersion": names.DATA_API_VERSION, "metadata": meta}

@@ -1,0 +1,162 @@
+"""A sandbox's pod: its manifest, making and finding it, and what its status means."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+
+from sandgate import assignment, names
+from sandgate.models.base import Json
+from sandgate.models.template import TemplateSpec, Workspace
+
+# The user of the chart's workspace image.
+_DEFAULT_USER = 1000
+_SHM = "shm-"
+_REQUIRED = "requiredDuringSchedulingIgnoredDuringExecution"
+_PREFERRED = "preferredDuringSchedulingIgnoredDuringExecution"
+
+
+def name_for(sandbox: str, sandbox_uid: str, number: int) -> str:
+    """The same after a crash, so that a pod which was made but never recorded is found."""
+    suffix = hashlib.sha256(f"{sandbox_uid}/{number}".encode()).hexdigest()[:6]
+    return f"{names.POD_PREFIX}{sandbox[:50].replace('.', '-').rstrip('-')}-{suffix}"
+
+
+def spec(
+    template: TemplateSpec,
+    *,
+    default_image: str,
+    environments: Mapping[str, Mapping[str, str]] | None = None,
+    images: Mapping[str, str] | None = None,
+) -> Json:
+    """Nothing in here grants anything: the agent serves a pod only under an Assignment."""
+    containers = [
+        _container(
+            template,
+            index,
+            (images or {}).get(workspace.name) or workspace.image or default_image,
+            (environments or {}).get(workspace.name, {each.name: each.value for each in workspace.env}),
+        )
+        for index, workspace in enumerate(template.workspaces)
+    ]
+    volumes = dict.fromkeys(mount["name"] for container in containers for mount in container["volumeMounts"])
+    options = template.pod.to_json()
+    return options | {
+        "containers": containers,
+        "volumes": [_volume(name) for name in volumes],
+        "nodeSelector": options.get("nodeSelector", {}) | {names.AGENT_NODE_LABEL: "true"},
+        "automountServiceAccountToken": False,
+        "enableServiceLinks": False,
+        "securityContext": {"seccompProfile": {"type": "RuntimeDefault"}},
+    }
+
+
+def placed(
+    pod_spec: Json, *, node: str | None, near: Sequence[str] = (), architecture: str | None = None
+) -> Json:
+    """It must run on `node`, and had better run on one that is `near`."""
+    affinity = pod_spec.get("affinity", {})
+    own = dict(affinity.get("nodeAffinity") or {})
+    if node is not None:
+        terms = (own.get(_REQUIRED) or {}).get("nodeSelectorTerms") or [{}]
+        pinned = [term | {"matchFields": [*(term.get("matchFields") or ()), _named(node)]} for term in terms]
+        own[_REQUIRED] = {"nodeSelectorTerms": pinned}
+    elif near:
+        wishes = ({"weight": 50, "preference": {"matchFields": [_named(each)]}} for each in near)
+        own[_PREFERRED] = [*(own.get(_PREFERRED) or ()), *wishes]
+    selector = pod_spec["nodeSelector"] | ({names.ARCHITECTURE_LABEL: architecture} if architecture else {})
+    return (
+        pod_spec
+        | {"nodeSelector": selector}
+        | ({"affinity": affinity | {"nodeAffinity": own}} if own else {})
+    )
+
+
+def _named(node: str) -> Json:
+    return {"key": "metadata.name", "operator": "In", "values": [node]}
+
+
+def spread(pod_spec: Json, *, pool: str) -> Json:
+    own, how = (
+        pod_spec.get("topologySpreadConstraints", []),
+        {"topologyKey": "kubernetes.io/hostname", "whenUnsatisfiable": "ScheduleAnyway"},
+    )
+    # Kubernetes refuses two constraints that have both of these in common.
+    if any(how.items() <= each.items() for each in own):
+        return pod_spec
+    ours = how | {"maxSkew": 1, "labelSelector": {"matchLabels": {names.POOL_LABEL: pool}}}
+    return pod_spec | {"topologySpreadConstraints": [*own, ours]}
+
+
+def _volume(name: str) -> Json:
+    if name.startswith(_SHM):
+        # The containers of a pod would otherwise share one.
+        return {"name": name, "emptyDir": {"medium": "Memory", "sizeLimit": "64Mi"}}
+    return {"name": name, "csi": {"driver": names.CSI_DRIVER, "volumeAttributes": {"volume": name}}}
+
+
+def owner_reference(item: Json) -> Json:
+    named = {field: item["metadata"][field] for field in ("name", "uid")}
+    return named | {"apiVersion": names.API_VERSION, "kind": item["kind"], "controller": True}
+
+
+def manifest(owner: Json, name: str, pod_spec: Json, *, label: str) -> Json:
+    """`owner` is a Sandbox, or for an idle pod a template. `label` is the one that names it."""
+    meta = owner["metadata"]
+    return {
+        "apiVersion": "v1",
+        "kind": "Pod",
+        "metadata": {
+            "namespace": meta["namespace"],
+            "name": name,
+            # The Sandbox's own labels are left off: with them, a member could join any Service.
+            "labels": {
+                names.PART_OF_LABEL: "sandgate",
+                names.COMPONENT_LABEL: "sandbox",
+                label: meta["name"],
+            },
+            "annotations": {"kubectl.kubernetes.io/default-container": pod_spec["containers"][0]["name"]},
+            "ownerReferences": [owner_reference(owner)],
+        },
+        "spec": pod_spec,
+    }
+
+
+def _container(template: TemplateSpec, index: int, image: str, env: Mapping[str, str]) -> Json:
+    workspace = template.workspaces[index]
+    # A declared path is never `readOnly` here: with no Drive it is writable, and the worker knows which.
+    mounts = [
+        {"name": assignment.mount_volume(position), "mountPath": mount.mount_path}
+        for position, mount in enumerate(template.volume_mounts)
+        if workspace.name in template.workspaces_of(mount)
+    ]
+    if workspace.restriction:
+        mounts.append({"name": f"{_SHM}{index}", "mountPath": "/dev/shm"})
+    return {
+        "name": workspace.name,
+        "image": image,
+        "command": [f"{names.LAUNCHER_PATH}/busybox", "sh", f"{names.LAUNCHER_PATH}/launcher.sh"],
+        # Doubled, or the kubelet would expand $(NAME).
+        "env": [{"name": name, "value": value.replace("$", "$$")} for name, value in env.items()],
+        "ports": [port.to_json() for port in workspace.ports],
+        "resources": workspace.resources.to_json() if workspace.resources else {},
+        "securityContext": _security(workspace),
+        "volumeMounts": [
+            *mounts,
+            {"name": assignment.run_volume(index), "mountPath": names.RUN_PATH},
+            {"name": assignment.launcher_volume(index), "mountPath": names.LAUNCHER_PATH, "readOnly": True},
+        ],
+    }
+
+
+def _security(workspace: Workspace) -> Json:
+    user = workspace.run_as_user
+    if user is None and workspace.image is None:
+        user = _DEFAULT_USER
+    result: Json = {
+        "allowPrivilegeEscalation": False,
+        "readOnlyRootFilesystem": workspace.read_only_root,
+        # Root keeps what package managers need.
+        "capabilities": {"drop": ["ALL"] if user else ["NET_RAW", "MKNOD"]},
+    }
+    if user is not None:
+        result |= {"runAsUser": user, "runAsGroup": user, "runAsNonRoot": user != 0}
+    return result

@@ -1,1 +1,0 @@
-"""One level-triggered reconcile per kind: gather facts, ask for a decision, apply it."""

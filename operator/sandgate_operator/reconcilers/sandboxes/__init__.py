@@ -1,1 +1,0 @@
-"""A Sandbox: its template, its pod, what the agent is told, and its status."""

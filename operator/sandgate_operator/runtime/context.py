@@ -1,0 +1,65 @@
+"""What the reconcilers and the webhooks share."""
+
+import asyncio
+import contextlib
+import time
+import weakref
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+
+from sandgate import failover, names, quantities
+from sandgate.models.base import Json
+from sandgate.models.drive import DriveSpec
+from sandgate_operator.agents.checkpoint_jobs import CheckpointJobs
+from sandgate_operator.agents.links import AgentLinks
+from sandgate_operator.config.settings import Settings
+from sandgate_operator.kube.api import Api
+from sandgate_operator.kube.cache import Cache, Key
+from sandgate_operator.trust.keyring import Keyring
+
+
+class Context:
+    def __init__(self, settings: Settings, api: Api) -> None:
+        self.settings = settings
+        self.api = api
+        self.cache = Cache()
+        self.is_leader = False
+        self.trust = Keyring(api, settings)
+        self.agents = AgentLinks(self.trust.agent_context, store_url=settings.store.url)
+        # Called with a namespace in which the store may have snapshots that have no object.
+        self.discover_snapshots: Callable[[str], None] = lambda namespace: None
+        self.checkpoint_jobs = CheckpointJobs()
+        # The idle pods that are being taken, by UID, so that claims of one moment try different ones.
+        self.reserved_pods: set[str] = set()
+        self._locks: weakref.WeakValueDictionary[Key, asyncio.Lock] = weakref.WeakValueDictionary()
+
+    @contextlib.asynccontextmanager
+    async def lock_drives(self, drives: Iterable[Key]) -> AsyncIterator[None]:
+        """Keep a Drive from being handed on or trashed while a pod is being made for it."""
+        async with contextlib.AsyncExitStack() as stack:
+            for key in sorted(set(drives)):
+                await stack.enter_async_context(self._locks.setdefault(key, asyncio.Lock()))
+            yield
+
+    @contextlib.contextmanager
+    def reserve_pod(self, pod: Json) -> Iterator[None]:
+        self.reserved_pods.add(pod["metadata"]["uid"])
+        try:
+            yield
+        finally:
+            self.reserved_pods.discard(pod["metadata"]["uid"])
+
+    def architecture_of(self, node: str | None) -> str | None:
+        labels: dict[str, str] = (
+            self.cache.nodes.items.get(("", node or ""), {}).get("metadata", {}).get("labels", {})
+        )
+        return labels.get(names.ARCHITECTURE_LABEL)
+
+    def seconds_until_lost(self, node: str | None, drives: Iterable[DriveSpec]) -> float | None:
+        """Seconds until a node that writes these Drives is given up, or None if that is not in sight."""
+        # With the store on the node itself, there is nowhere else to go.
+        if node is None or not self.settings.store.url:
+            return None
+        patience = max(quantities.to_seconds(each.failover_after) for each in list(drives) or [DriveSpec()])
+        return failover.seconds_left(
+            self.cache.nodes.items.get(("", node)), patience=patience, now=time.time()
+        )

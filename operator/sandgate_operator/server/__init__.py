@@ -1,0 +1,1 @@
+"""The operator's listening ports, and the routes for probes, metrics and token keys."""

@@ -1,0 +1,46 @@
+"""The certificate that cert-manager issues, which the operator then shows in place of its own."""
+
+import asyncio
+import base64
+import logging
+import ssl
+from collections.abc import Sequence
+
+from sandgate_operator.config import settings
+from sandgate_operator.kube import api
+from sandgate_operator.trust import contexts
+
+logger = logging.getLogger(__name__)
+
+_RETRY_SECONDS = 2
+
+
+class Certificate:
+    def __init__(self, client: api.Api, values: settings.Settings, servers: Sequence[ssl.SSLContext]) -> None:
+        self._client, self._servers = client, servers
+        self._namespace, self._name = values.namespace, values.issued_secret
+        self._shown: dict[str, bytes] = {}
+
+    async def establish(self) -> None:
+        while not await self.refresh():
+            await asyncio.sleep(_RETRY_SECONDS)
+
+    async def refresh(self) -> bool:
+        """False if the Secret is missing or damaged. The last good certificate then stays in use."""
+        try:
+            found = await self._client.request("GET", api.SECRETS.path(self._namespace, self._name))
+            material = {name: base64.b64decode(found["data"][name]) for name in ("tls.crt", "tls.key")}
+            if material != self._shown:
+                # A trial first, since a context keeps half of a pair that fails to load.
+                for context in (ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), *self._servers):
+                    contexts.present(context, material, "tls")
+                self._shown = material
+        except (api.ApiError, KeyError, ssl.SSLError) as error:
+            logger.warning(
+                "The Secret %s has no usable certificate (%r); see: kubectl -n %s describe certificates",
+                self._name,
+                error,
+                self._namespace,
+            )
+            return False
+        return True

@@ -1,4 +1,4 @@
-"""Starts the operator. Every replica serves admission; the one with the Lease reconciles."""
+"""Starts the operator. Every replica serves admission and the data API; the one with the Lease reconciles."""
 
 import asyncio
 import gc
@@ -8,19 +8,22 @@ from collections.abc import Coroutine
 
 import uvloop
 
-from sandgate_operator.config.settings import Settings
+from sandgate_operator import manager
+from sandgate_operator.admission import kopf_bridge
+from sandgate_operator.config import settings
 from sandgate_operator.data_api.front_proxy import FrontProxy
-from sandgate_operator.kube import api, watching
+from sandgate_operator.handlers import runner
+from sandgate_operator.kube import api, events, listing
 from sandgate_operator.kube.lease import Lease
-from sandgate_operator.manager import Manager
 from sandgate_operator.runtime.context import Context
 from sandgate_operator.server import ports
 
 logger = logging.getLogger("sandgate_operator")
 
+_PROBE_URL = f"http://127.0.0.1:{settings.KOPF_PROBE_PORT}/healthz"
 
-async def _race(*jobs: Coroutine[None, None, None]) -> None:
-    """Run the jobs until one ends, then stop the rest."""
+
+async def _run_until_one_ends(*jobs: Coroutine[None, None, None]) -> None:
     tasks = [asyncio.create_task(job) for job in jobs]
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -31,48 +34,56 @@ async def _race(*jobs: Coroutine[None, None, None]) -> None:
         await asyncio.gather(*tasks, return_exceptions=True)
 
 
-async def _lead(context: Context, manager: Manager, lease: Lease, synced: asyncio.Event) -> None:
-    await synced.wait()
-    # Or every running Sandbox would be told, for a moment, that its agent does not answer.
+async def _reconcile_while_leader(context: Context, lease: Lease) -> None:
+    await context.initial_sync.done.wait()
+    # Otherwise every running Sandbox would report, for a moment, that its agent does not answer.
     await context.agents.wait_for_first_attempts()
     while True:
         await lease.acquire()
         logger.info("This replica reconciles")
         context.is_leader = True
-        await _race(lease.keep(), manager.run())
+        await _run_until_one_ends(lease.keep(), manager.run(context))
         context.is_leader = False
         logger.warning("The Lease could not be renewed, so this replica stops reconciling")
 
 
 async def main() -> None:
-    client = api.Api()
-    context = Context(Settings.model_validate_json(os.environ["SANDGATE_SETTINGS"]), client)
-    manager, synced = Manager(context), asyncio.Event()
-    proxy = FrontProxy(client, context.trust.data_context)
-    lease = Lease(client, namespace=context.settings.namespace, identity=os.environ["POD_NAME"])
+    client = api.Api.in_cluster()
+    values = settings.Settings.model_validate_json(os.environ["SANDGATE_SETTINGS"])
+    context = Context(values, client, replica=os.environ["POD_NAME"])
+    bridge, proxy = kopf_bridge.KopfBridge(), FrontProxy(client, context.trust.data_context)
+    lease = Lease(client, namespace=values.namespace, identity=context.replica)
     try:
         await context.trust.establish()
         if context.trust.issued:
             await context.trust.issued.establish()
-        async with ports.listening(context, proxy, synced=synced):
-            await _race(
-                watching.watch(client, context.cache, namespaces=context.settings.watched, synced=synced),
-                watching.sweep(client, context.cache, namespaces=context.settings.watched),
+        async with ports.listening(context, proxy, bridge, probe_url=_PROBE_URL):
+            await _run_until_one_ends(
+                runner.run(context, bridge, probe_url=_PROBE_URL),
+                listing.prune_deleted(client, context.cache, values.watched),
                 context.trust.maintain(),
                 proxy.maintain(),
-                _lead(context, manager, lease, synced),
+                _reconcile_while_leader(context, lease),
             )
     finally:
-        # Here, and not in a job: kopf cancels those as it stops, and so does `_race` after it.
+        # This cannot be in one of the jobs above, because they are cancelled as kopf stops.
         if context.is_leader:
             await lease.give_up()
         await client.close()
 
 
-if __name__ == "__main__":
+def _configure_logging() -> None:
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(name)s: %(message)s")
-    # kopf reports each handler's success, which here is every event.
-    logging.getLogger("kopf.objects").setLevel(logging.WARNING)
-    # What the imports made never dies, and a full collection that visits it stalls a claim.
+    # kopf reports each handler's success, which would be a line for every watch event and every probe.
+    for name in ("kopf.objects", "kopf.activities.probe"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    logging.getLogger("kopf.objects").addFilter(kopf_bridge.is_worth_logging)
+    for handler in logging.getLogger().handlers:
+        handler.addFilter(events.is_worth_logging)
+
+
+if __name__ == "__main__":
+    _configure_logging()
+    # The imports' objects are never freed, and a full garbage collection that visits them stalls a claim.
     gc.freeze()
     uvloop.run(main())

@@ -12,7 +12,7 @@ from sandgate.reasons import Blocked
 from sandgate.validation import debugging, shape
 from sandgate.validation.problems import Invalid
 from sandgate_operator.admission import policy
-from sandgate_operator.admission.review import Admitted, Forbidden, Review
+from sandgate_operator.admission.review import Forbidden, Review
 from sandgate_operator.agents.link import AgentError
 from sandgate_operator.authorization import protected_labels
 from sandgate_operator.kube import api
@@ -30,7 +30,8 @@ def pod_named(name: str) -> str:
     return parts[1] if len(parts) == 3 else parts[0]
 
 
-async def admit(context: Context, review: Review) -> Admitted:
+async def admit(context: Context, review: Review) -> None:
+    """Raises Forbidden unless the user may enter."""
     # Read afresh: a change of mode must hold from the moment that it is stored.
     pod = await review.client.find(api.PODS, review.namespace, pod_named(review.request["name"]))
     if pod is None:
@@ -38,7 +39,7 @@ async def admit(context: Context, review: Review) -> Admitted:
     if not any(
         each.get("csi", {}).get("driver") == names.CSI_DRIVER for each in pod["spec"].get("volumes", ())
     ):
-        return Admitted()
+        return
     claim, template = await _claim_on(context, review, pod)
     operation, name = review.request["subResource"], claim.sandbox.metadata.name
     workspace = None
@@ -61,7 +62,6 @@ async def admit(context: Context, review: Review) -> Admitted:
         refusal = await _ask_agent(context, pod, name, assignment.Entry(attempt=attempt, refusal=refusal))
     if refusal:
         raise Forbidden(f"{review.user} may not enter Sandbox {name}: {refusal}")
-    return Admitted()
 
 
 async def _claim_on(context: Context, review: Review, pod: Json) -> tuple[claims.Stamped, TemplateSpec]:

@@ -1,12 +1,17 @@
 """One admission request, and the questions that can be asked about its user."""
 
 import dataclasses
+import logging
 from typing import Any
 
 from sandgate import stamps
 from sandgate.models.base import Json
+from sandgate.validation.problems import Invalid
+from sandgate_operator.authorization.protected_labels import InvalidPolicy
 from sandgate_operator.kube import api
 from sandgate_operator.kube.cache import Cache, Table
+
+logger = logging.getLogger(__name__)
 
 
 class Forbidden(Exception):
@@ -66,8 +71,12 @@ class Review:
         return await self.client.allows(self.subject, verb, resource, self.namespace, name)
 
 
-@dataclasses.dataclass(frozen=True)
-class Admitted:
-    warnings: tuple[str, ...] = ()
-    # The object as it should be stored, from a mutating webhook.
-    changed: Json | None = None
+def denial_status(error: Exception) -> Json:
+    """The `status` of the response to a request whose handling raised this. Logs what was not expected."""
+    if isinstance(error, Invalid):
+        # With 422, kubectl would print only the details, and the API server drops a webhook's details.
+        return {"code": 400, "message": str(error)}
+    if isinstance(error, Forbidden | InvalidPolicy):
+        return {"code": 403, "message": str(error)}
+    logger.error("Cannot decide on an admission request", exc_info=error)
+    return {"code": 500, "message": f"Sandgate could not decide: {error!r}"}

@@ -12,14 +12,7 @@ _GARBAGE_COLLECTOR = "system:serviceaccount:kube-system:generic-garbage-collecto
 _OF_DRIVES = api.DRIVES.plural, api.SNAPSHOTS.plural
 
 
-async def check(review: Review) -> list[Problem]:
-    found = await _of_any(review)
-    if review.resource == api.SANDBOXES.plural:
-        found += [*await _of_labels(review), *await _of_restriction(review)]
-    return found
-
-
-async def _of_labels(review: Review) -> list[Problem]:
+async def label_problems(review: Review) -> list[Problem]:
     if review.operation == "CREATE":
         field, labels = "metadata.labels", review.new["metadata"].get("labels", {})
     elif field := authority.steering_field(review.old["spec"], review.new["spec"]):
@@ -30,7 +23,7 @@ async def _of_labels(review: Review) -> list[Problem]:
     return [Problem(field, entry.needs(label)) for label in await policy.unusable(review, labels)]
 
 
-async def _of_restriction(review: Review) -> list[Problem]:
+async def restriction_problems(review: Review) -> list[Problem]:
     annotations = [item.get("metadata", {}).get("annotations", {}) for item in (review.old, review.new)]
     before, after = map(access.unrestricted, annotations)
     field = f"metadata.annotations[{names.UNRESTRICTED_ANNOTATION}]"
@@ -49,7 +42,7 @@ async def _of_restriction(review: Review) -> list[Problem]:
     ]
 
 
-async def _of_any(review: Review) -> list[Problem]:
+async def ownership_problems(review: Review) -> list[Problem]:
     if review.operation == "CREATE":
         labels = review.new["metadata"].get("labels", {})
         return [*problems.in_labels(labels), *await _of_owner(review), *await _of_source(review)]

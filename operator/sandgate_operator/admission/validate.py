@@ -1,66 +1,47 @@
-"""The validating webhook for our kinds: it gathers the facts that core's checks need."""
+"""What the validating webhook checks in a spec. This gathers the facts that core's checks need."""
 
 import asyncio
 import contextlib
-import dataclasses
 import re
+from typing import TypeVar
 
-from sandgate import crds, names, stamps
+from sandgate import names, stamps
 from sandgate.models.base import Resource
 from sandgate.models.drive import Drive
-from sandgate.models.policy import SandboxPolicy
 from sandgate.models.sandbox import Sandbox
-from sandgate.models.snapshot import SandboxSnapshot
 from sandgate.models.template import DEFAULT_SPEC, SandboxTemplate, TemplateSpec
 from sandgate.reasons import Blocked
-from sandgate.validation import drives, policies, problems, sandboxes, shape, templates
+from sandgate.validation import drives, sandboxes, shape
 from sandgate.validation.problems import Invalid, Problem
-from sandgate_operator.admission import sources, user_rights
-from sandgate_operator.admission.review import Admitted, Review
+from sandgate_operator.admission.review import Review
 from sandgate_operator.kube import api
 from sandgate_operator.pods import manifests
 from sandgate_operator.runtime.context import Context
 
-# RBAC alone guards these.
-UNOWNED = api.TEMPLATES.plural, api.POLICIES.plural
-_KINDS = {kind.plural: kind for kind in crds.KINDS}
+R = TypeVar("R", bound=Resource)
 
 
-def parse_if_edited(review: Review) -> Resource | None:
-    """None if only metadata changed: an object that is already invalid must still be deletable."""
+def parse_if_edited(review: Review, kind: type[R]) -> R | None:
+    """None if only metadata changed, so that an object that is already invalid can still be deleted.
+
+    The mutating webhook calls this too. The API server checks the schema between the two webhooks,
+    and its messages give no remedy.
+    """
     content = [
         {key: item[key] for key in item.keys() - {"metadata", "status"}} for item in (review.new, review.old)
     ]
     if review.operation == "DELETE" or content[0] == content[1]:
         return None
-    return shape.parse(_KINDS[review.resource], content[0] | {"metadata": review.new["metadata"]})
+    return shape.parse(kind, content[0] | {"metadata": review.new["metadata"]})
 
 
-async def admit(context: Context, review: Review) -> Admitted:
-    parsed = parse_if_edited(review)
-    if isinstance(parsed, Sandbox) and not review.old:
-        origin = stamps.read(parsed.metadata.annotations, stamps.ORIGIN, stamps.Origin)
-        review = dataclasses.replace(review, origin=origin)
-    found = shape.blanks_applied(type(parsed), review.new) if parsed else []
-    if isinstance(parsed, SandboxTemplate):
-        found += templates.check(parsed)
-        problems.refuse_errors(found)
-        found += await _pod_problems(context, review, parsed.spec)
-    elif isinstance(parsed, Drive):
-        found += await _drive_problems(context, review, parsed)
-    elif isinstance(parsed, Sandbox):
-        found += await _sandbox_problems(review, parsed)
-        found += await sources.of_sandbox(review, parsed)
-    elif isinstance(parsed, SandboxSnapshot):
-        found += await sources.of_snapshot(review, parsed)
-    elif isinstance(parsed, SandboxPolicy):
-        found += policies.check(parsed)
-    if review.resource not in UNOWNED:
-        found += await user_rights.check(review)
-    return Admitted(warnings=tuple(map(str, problems.refuse_errors(found))))
+def parse_and_check_blanks(review: Review, kind: type[R]) -> tuple[R | None, list[Problem]]:
+    """As `parse_if_edited`, with the problems of any blank keys that `kubectl apply` dropped."""
+    parsed = parse_if_edited(review, kind)
+    return parsed, shape.blanks_applied(kind, review.new) if parsed else []
 
 
-async def _drive_problems(context: Context, review: Review, drive: Drive) -> list[Problem]:
+async def drive_problems(context: Context, review: Review, drive: Drive) -> list[Problem]:
     found = list(drives.check(drive, most_permissions=context.settings.max_permissions))
     if review.old:
         found += drives.against_old(review.new["spec"], review.old["spec"])
@@ -73,7 +54,7 @@ async def _drive_problems(context: Context, review: Review, drive: Drive) -> lis
     return found
 
 
-async def _sandbox_problems(review: Review, sandbox: Sandbox) -> list[Problem]:
+async def sandbox_problems(review: Review, sandbox: Sandbox) -> list[Problem]:
     found = list(sandboxes.check(sandbox))
     template = await _template_of(review, sandbox)
     if template is not None:
@@ -119,7 +100,7 @@ async def _template_of(review: Review, sandbox: Sandbox) -> TemplateSpec | None:
     return None
 
 
-async def _pod_problems(context: Context, review: Review, template: TemplateSpec) -> list[Problem]:
+async def pod_problems(context: Context, review: Review, template: TemplateSpec) -> list[Problem]:
     """Try the pod as a dry run, so that Kubernetes judges the fields that only pass through us."""
     spec = manifests.spec(template, default_image=context.settings.workspace_image)
     meta = {"namespace": review.namespace, "generateName": names.POD_PREFIX}

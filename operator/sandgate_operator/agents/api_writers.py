@@ -8,7 +8,7 @@ from sandgate_operator.kube.cache import Key
 async def stop(agents: AgentLinks, drive: Key) -> None:
     """A visitor publishes before it answers, so fencing one that cannot be asked loses nothing."""
     found = await agents.ask_store(storage.FindDrive(*drive))
-    if found is None or found.holder is None or (node := files.visiting_node(found.holder)) is None:
+    if found is None or found.holder is None or (node := files.api_writer_node(found.holder)) is None:
         return
     if link := agents.find(node):
         await link.stop_api_writer(*drive)

@@ -13,6 +13,8 @@ DATA_API = "v1alpha1.data.sandgate.dev"
 HTTPS_PORT = 8443
 DATA_PORT = 8444
 HEALTH_PORT = 8080
+# kopf serves its probes here, on loopback only. The chart does not know this port.
+KOPF_PROBE_PORT = 8081
 
 
 class Section(Model):

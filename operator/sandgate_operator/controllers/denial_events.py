@@ -4,7 +4,6 @@ import time
 
 from sandgate.reasons import Reason
 from sandgate_operator.kube.cache import Key
-from sandgate_operator.runtime import reporting
 from sandgate_operator.runtime.context import Context
 
 EVENT_SECONDS = 300
@@ -35,5 +34,5 @@ class DenialReporter:
             what = "1 operation was" if new == 1 else f"{new:,} operations were"
             how = f"sandgate audit {key[1]} -n {key[0]} --denied"
             message = f"{what} denied. The owner and admins can see which with: {how}"
-            await reporting.announce(self._context, item, Reason.ACCESS_DENIED, message)
+            self._context.events.post(item, Reason.ACCESS_DENIED, message)
         return None

@@ -167,7 +167,7 @@ async def _reach(context: Context, drive: Drive, reach: files.Reach) -> tuple[Ag
         holder, asked = reached.holder, link
         if holder is None:
             pass
-        elif node := files.visiting_node(holder):
+        elif node := files.api_writer_node(holder):
             if (other := context.agents.find(node)) and other is not link:
                 link = other
             elif other is None:

@@ -21,6 +21,11 @@ class Kind:
     api_version: str
     plural: str
 
+    @property
+    def selector(self) -> tuple[str, str]:
+        """The arguments that name this kind in a kopf decorator."""
+        return self.api_version, self.plural
+
     def path(self, namespace: str | None = None, name: str | None = None) -> str:
         parts = ["apis" if "/" in self.api_version else "api", self.api_version]
         if namespace is not None:
@@ -45,7 +50,6 @@ NODES = Kind("v1", "nodes")
 NAMESPACES = Kind("v1", "namespaces")
 SECRETS = Kind("v1", "secrets")
 CONFIG_MAPS = Kind("v1", "configmaps")
-EVENTS = Kind("v1", "events")
 DAEMON_SETS = Kind("apps/v1", "daemonsets")
 DEPLOYMENTS = Kind("apps/v1", "deployments")
 LEASES = Kind("coordination.k8s.io/v1", "leases")
@@ -72,16 +76,22 @@ class ApiError(Exception):
 
 
 class Api:
-    def __init__(self) -> None:
-        host, port = os.environ["KUBERNETES_SERVICE_HOST"], os.environ["KUBERNETES_SERVICE_PORT"]
-        self.server = f"https://[{host}]:{port}" if ":" in host else f"https://{host}:{port}"
-        self.ca_path = str(_ACCOUNT / "ca.crt")
+    """A client of the API server."""
+
+    def __init__(self, server: str, *, ca_path: str | None, token_path: pathlib.Path) -> None:
+        self.server, self.ca_path, self._token_path = server, ca_path, token_path
         connector = aiohttp.TCPConnector(ssl=ssl.create_default_context(cafile=self.ca_path))
         self._session = aiohttp.ClientSession(self.server, connector=connector, timeout=_TIMEOUT)
 
+    @classmethod
+    def in_cluster(cls) -> "Api":
+        host, port = os.environ["KUBERNETES_SERVICE_HOST"], os.environ["KUBERNETES_SERVICE_PORT"]
+        server = f"https://[{host}]:{port}" if ":" in host else f"https://{host}:{port}"
+        return cls(server, ca_path=str(_ACCOUNT / "ca.crt"), token_path=_ACCOUNT / "token")
+
     def token(self) -> str:
         # The kubelet replaces it every hour.
-        return (_ACCOUNT / "token").read_text()
+        return self._token_path.read_text()
 
     async def close(self) -> None:
         await self._session.close()

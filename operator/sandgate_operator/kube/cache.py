@@ -2,7 +2,7 @@
 
 import collections
 from collections.abc import Callable, Iterable
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from sandgate import claims, names
 from sandgate.models.base import Json
@@ -153,6 +153,19 @@ class Cache:
         self.nodes = Table(api.NODES, lambda item: item)
         self.sandboxes = Table(api.SANDBOXES, _parse_sandbox, _sandbox_tags)
         self.pods = Table(api.PODS, lambda item: item, _pod_tags)
+        # A new table needs a kopf handler, in `handlers/`, to fill it.
+        tables: list[Table[Any]] = [
+            self.templates,
+            self.drives,
+            self.snapshots,
+            self.sandboxes,
+            self.sandbox_snapshots,
+            self.policies,
+            self.secrets,
+            self.pods,
+            self.nodes,
+        ]
+        self.tables = {table.kind: table for table in tables}
 
     def sandboxes_of_drive(self, key: Key) -> list[Key]:
         return self.sandboxes.tagged(key[0], f"drive/{key[1]}")

@@ -12,7 +12,6 @@ from sandgate_operator.runtime.context import Context
 
 logger = logging.getLogger(__name__)
 
-KEY: Key = ("", settings.NAME)
 # How long to wait for every agent, in case the one that is late has the data.
 _PATIENCE = 120
 

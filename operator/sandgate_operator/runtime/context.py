@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import time
 import weakref
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from collections.abc import AsyncIterator, Iterable, Iterator
 
 from sandgate import failover, names, quantities
 from sandgate.models.base import Json
@@ -14,23 +14,33 @@ from sandgate_operator.agents.links import AgentLinks
 from sandgate_operator.config.settings import Settings
 from sandgate_operator.kube.api import Api
 from sandgate_operator.kube.cache import Cache, Key
+from sandgate_operator.kube.events import EventPoster
+from sandgate_operator.kube.listing import InitialSync
+from sandgate_operator.runtime.queues import Queues
 from sandgate_operator.trust.keyring import Keyring
 
 
 class Context:
-    def __init__(self, settings: Settings, api: Api) -> None:
+    def __init__(self, settings: Settings, api: Api, *, replica: str) -> None:
         self.settings = settings
         self.api = api
+        # The name of this replica's pod.
+        self.replica = replica
         self.cache = Cache()
+        self.initial_sync = InitialSync()
+        self.queues = Queues()
+        self.events = EventPoster()
         self.is_leader = False
         self.trust = Keyring(api, settings)
         self.agents = AgentLinks(self.trust.agent_context, store_url=settings.store.url)
-        # Called with a namespace in which the store may have snapshots that have no object.
-        self.discover_snapshots: Callable[[str], None] = lambda namespace: None
         self.checkpoint_jobs = CheckpointJobs()
         # The idle pods that are being taken, by UID, so that claims of one moment try different ones.
         self.reserved_pods: set[str] = set()
         self._locks: weakref.WeakValueDictionary[Key, asyncio.Lock] = weakref.WeakValueDictionary()
+
+    def discover_snapshots(self, namespace: str) -> None:
+        """Queue a search of the store for this namespace's snapshots that have no DriveSnapshot."""
+        self.queues.snapshot_discovery.add((namespace, ""))
 
     @contextlib.asynccontextmanager
     async def lock_drives(self, drives: Iterable[Key]) -> AsyncIterator[None]:

@@ -19,14 +19,14 @@ _FIRST_RETRY, _LAST_RETRY = 0.02, 15.0
 
 
 class Queue:
-    def __init__(self, name: str, *, linger: float = 0) -> None:
-        """Work starts `linger` seconds after a change, so that what is more urgent goes first."""
-        self._name, self._linger = name, linger
+    def __init__(self, name: str, *, delay: float = 0) -> None:
+        """Work starts `delay` seconds after a change, so that what is more urgent goes first."""
+        self._name, self._delay = name, delay
         self._ready: asyncio.Queue[Key] = asyncio.Queue()
         self._dirty: set[Key] = set()
         self._busy: set[Key] = set()
         self._timers: dict[Key, asyncio.TimerHandle] = {}
-        self._delays: dict[Key, float] = {}
+        self._retry_delays: dict[Key, float] = {}
         self._running = False
 
     def add(self, *keys: Key) -> None:
@@ -52,8 +52,8 @@ class Queue:
             self._running = False
 
     def _enqueue(self, key: Key) -> None:
-        if self._linger:
-            asyncio.get_running_loop().call_later(self._linger, self._ready.put_nowait, key)
+        if self._delay:
+            asyncio.get_running_loop().call_later(self._delay, self._ready.put_nowait, key)
         else:
             self._ready.put_nowait(key)
 
@@ -86,7 +86,7 @@ class Queue:
             metrics.FAILURES.labels(self._name).inc()
             logger.exception("%s %s/%s could not be reconciled", self._name, *key)
         else:
-            self._delays.pop(key, None)
+            self._retry_delays.pop(key, None)
             return again
-        self._delays[key] = min(self._delays.get(key, _FIRST_RETRY / 2) * 2, _LAST_RETRY)
-        return self._delays[key]
+        self._retry_delays[key] = min(self._retry_delays.get(key, _FIRST_RETRY / 2) * 2, _LAST_RETRY)
+        return self._retry_delays[key]

@@ -1,18 +1,19 @@
 """The operator's ports: admission and the token keys, the data API, and probes and metrics."""
 
-import asyncio
 import contextlib
 from collections.abc import AsyncIterator
 
 import prometheus_client
 from aiohttp import web
 
-from sandgate import files, identity
+from sandgate import files
 from sandgate_operator.admission import webhooks
+from sandgate_operator.admission.kopf_bridge import KopfBridge
 from sandgate_operator.config import settings
 from sandgate_operator.data_api import routes, secrets
 from sandgate_operator.data_api.front_proxy import FrontProxy
 from sandgate_operator.runtime.context import Context
+from sandgate_operator.server import health, oidc
 from sandgate_operator.server.state_metrics import StateCollector
 
 # A review carries the old object and the new, each up to the 3 MiB that the API server takes.
@@ -20,41 +21,14 @@ _MAX_REQUEST = 8 << 20
 
 
 @contextlib.asynccontextmanager
-async def listening(context: Context, proxy: FrontProxy, *, synced: asyncio.Event) -> AsyncIterator[None]:
-    async def keys(_: web.Request) -> web.Response:
-        return web.json_response(context.trust.jwks)
-
-    async def discovery(_: web.Request) -> web.Response:
-        issuer = context.settings.issuer
-        return web.json_response(
-            {
-                "issuer": issuer,
-                "jwks_uri": f"{issuer}/.well-known/jwks.json",
-                "response_types_supported": ["id_token"],
-                "subject_types_supported": ["public"],
-                "id_token_signing_alg_values_supported": [identity.TOKEN_ALGORITHM],
-            }
-        )
-
-    async def live(_: web.Request) -> web.Response:
-        return web.Response(text="ok")
-
-    async def ready(_: web.Request) -> web.Response:
-        return (
-            web.Response(text="ok") if synced.is_set() else web.Response(status=503, text="listing objects")
-        )
-
-    async def figures(_: web.Request) -> web.Response:
-        headers = {"Content-Type": prometheus_client.CONTENT_TYPE_LATEST}
-        return web.Response(body=prometheus_client.generate_latest(), headers=headers)
-
+async def listening(
+    context: Context, proxy: FrontProxy, bridge: KopfBridge, *, probe_url: str
+) -> AsyncIterator[None]:
     prometheus_client.REGISTRY.register(StateCollector(context))
     secure, plain = web.Application(client_max_size=_MAX_REQUEST), web.Application()
-    secure.add_routes(webhooks.routes(context))
-    secure.add_routes(
-        [web.get("/.well-known/jwks.json", keys), web.get("/.well-known/openid-configuration", discovery)]
-    )
-    plain.add_routes([web.get("/livez", live), web.get("/readyz", ready), web.get("/metrics", figures)])
+    secure.add_routes(webhooks.routes(context, bridge))
+    secure.add_routes(oidc.routes(context))
+    plain.add_routes(health.routes(context, bridge, probe_url=probe_url))
     data = web.Application(client_max_size=secrets.MAX_REQUEST)
     data.add_routes(routes.routes(context, proxy))
     async with contextlib.AsyncExitStack() as stack:

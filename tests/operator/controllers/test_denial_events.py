@@ -1,20 +1,20 @@
 import asyncio
 import types
 
+import kopf
+
 from sandgate_operator.controllers import denial_events
 from sandgate_operator.kube.cache import Cache
+from sandgate_operator.kube.events import EventPoster
 
 
 def test_events_are_spaced_and_count_what_came_between(monkeypatch):
     events, reports, interval = [], [], denial_events.EVENT_SECONDS
-
-    async def create(_, event):
-        events.append(event)
-
+    monkeypatch.setattr(kopf, "event", lambda _, **event: events.append(event))
     context = types.SimpleNamespace(
         cache=Cache(),
         agents=types.SimpleNamespace(reports_of=lambda _: [(None, each) for each in reports]),
-        api=types.SimpleNamespace(create=create),
+        events=EventPoster(),
     )
     meta = {"namespace": "team", "name": "box", "uid": "box-1", "resourceVersion": "1"}
     context.cache.sandboxes.put({"kind": "Sandbox", "metadata": meta, "spec": {"template": "t"}})

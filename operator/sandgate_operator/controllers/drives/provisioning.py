@@ -10,7 +10,6 @@ from sandgate.reasons import Blocked, Reason
 from sandgate_operator.authorization import creator_rights
 from sandgate_operator.controllers.drives import mounts
 from sandgate_operator.kube import api
-from sandgate_operator.runtime import reporting
 from sandgate_operator.runtime.context import Context
 
 
@@ -67,7 +66,7 @@ async def _take_on(
     context.cache.drives.put(await context.api.replace(api.DRIVES, item | {"spec": spec}))
     if adopted:
         message = f"The store has {required.owner}'s data under this name; its owner and permissions stand."
-        await reporting.announce(context, item, Reason.ADOPTED, message)
+        context.events.post(item, Reason.ADOPTED, message)
 
 
 async def _fork(context: Context, drive: Drive, source: Source) -> storage.Fork:

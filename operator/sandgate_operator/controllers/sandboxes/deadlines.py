@@ -6,7 +6,6 @@ from sandgate import expiry
 from sandgate.reasons import Reason
 from sandgate_operator.controllers.sandboxes.handle import SandboxHandle, Superseded
 from sandgate_operator.kube import api
-from sandgate_operator.runtime import reporting
 
 
 async def enforce(handle: SandboxHandle) -> None:
@@ -15,7 +14,7 @@ async def enforce(handle: SandboxHandle) -> None:
     deletion, pause = expiry.deletion(handle.claim), expiry.pause(handle.claim)
     if deletion is not None and deletion <= now:
         if await context.api.delete(api.SANDBOXES, item, unchanged=True):
-            await reporting.announce(context, item, Reason.EXPIRED, "expiry.deleteAfter is up.")
+            context.events.post(item, Reason.EXPIRED, "expiry.deleteAfter is up.")
         raise Superseded
     if pause is not None and pause <= now:
         same = {"op": "test", "path": "/metadata/generation", "value": item["metadata"]["generation"]}
@@ -23,5 +22,5 @@ async def enforce(handle: SandboxHandle) -> None:
             api.SANDBOXES, item, [same, {"op": "add", "path": "/spec/paused", "value": True}]
         )
         context.cache.sandboxes.put(paused)
-        await reporting.announce(context, item, Reason.EXPIRED, "expiry.pauseAfter is up.")
+        context.events.post(item, Reason.EXPIRED, "expiry.pauseAfter is up.")
         raise Superseded

@@ -10,7 +10,6 @@ from sandgate.models.template import TemplateSpec
 from sandgate.reasons import Reason
 from sandgate_operator.controllers.sandboxes.handle import SandboxHandle
 from sandgate_operator.kube import private_secrets
-from sandgate_operator.runtime import reporting
 
 _ORGANISATIONS: tuple[secrets.Scope, ...] = "shared", "admin-only"
 
@@ -68,6 +67,6 @@ async def record(handle: SandboxHandle, report: assignment.Report) -> bool:
         why = entry.why_withheld(report.outsiders)
         # If the owner has confirmed meanwhile, this report is out of date.
         await handle.annotate({names.WITHHELD_ANNOTATION: why}, unless_changed=names.CONFIRMED_ANNOTATION)
-        await reporting.announce(handle.context, handle.item, Reason.SECRETS_WITHHELD, f"{why}.")
+        handle.context.events.post(handle.item, Reason.SECRETS_WITHHELD, f"{why}.")
         return True
     return False

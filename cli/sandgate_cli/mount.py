@@ -32,6 +32,8 @@ class AuditLevel(enum.Enum):
 
 
 class _Console:
+    """Reads the --acls file and prints for the mount."""
+
     def __init__(self, acls: pathlib.Path | None) -> None:
         self._acls = acls
 
@@ -43,7 +45,7 @@ class _Console:
             self.warn(warning)
         return (types.Layer("sandbox", rules),)
 
-    # The mount must outlive whoever was reading its output.
+    # Errors are ignored, because the mount must outlive whoever was reading its output.
     def announce(self, word: str) -> None:
         with contextlib.suppress(OSError):
             os.write(1, f"{word}\n".encode())

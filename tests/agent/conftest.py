@@ -1,3 +1,5 @@
+"""Fixtures for tests on real mounts."""
+
 import concurrent.futures
 import contextlib
 import os
@@ -52,9 +54,9 @@ def ws(worker):
 
 
 @pytest.fixture(scope="session")
-def forks():
-    with restartable.fork_server() as line:
-        yield line
+def fork_server():
+    with restartable.start_fork_server() as connection:
+        yield connection
 
 
 @pytest.fixture
@@ -64,14 +66,14 @@ def quiet(request):
 
 
 @pytest.fixture
-def pod(start_worker, forks, quiet):
-    """A worker that can be killed, and succeeded."""
-    return start_worker("pod", kind=restartable.Pod, program=forks, quiet=quiet)
+def pod(start_worker, fork_server, quiet):
+    """A worker that can be killed and restarted."""
+    return start_worker("pod", kind=restartable.RestartableWorker, program=fork_server, quiet=quiet)
 
 
 @pytest.fixture
 def drive(start_worker):
-    return mounts.Travelling(start_worker)
+    return mounts.MovableDrive(start_worker)
 
 
 @pytest.fixture
@@ -92,6 +94,7 @@ def local(home):
 
 @pytest.fixture
 def faulty(start_worker, home):
+    """A worker with faults that a test switches on by making files in `home`. See faulty_worker.py."""
     return start_worker(
         "faulty", quiet=False, program=(pathlib.Path(__file__).parent / "support/faulty_worker.py", home)
     )
@@ -99,6 +102,7 @@ def faulty(start_worker, home):
 
 @pytest.fixture
 def background():
+    """Runs a function in a thread, and returns its future."""
     pool = concurrent.futures.ThreadPoolExecutor()
     yield pool.submit
     pool.shutdown(wait=False)
@@ -106,6 +110,7 @@ def background():
 
 @pytest.fixture
 def command(home):
+    """Starts `sandgate mount`."""
     with contextlib.ExitStack() as stack:
 
         def start(*arguments, **options):

@@ -1,4 +1,4 @@
-"""What the API says of a name, and the conditions on it."""
+"""The JSON entry that describes a file, its ETag, and the conditions that a request can set on it."""
 
 import base64
 import hashlib
@@ -17,6 +17,7 @@ def kind(inode: rows.Inode) -> str:
 
 
 def noun(inode: rows.Inode) -> str:
+    """The file's type as a message words it."""
     return _NOUNS.get(kind(inode), kind(inode))
 
 
@@ -26,7 +27,7 @@ def etag(inode: rows.Inode) -> str:
 
 
 def describe(path: bytes, inode: rows.Inode) -> dict[str, object]:
-    entry = text("path", path) | {
+    entry = text_field("path", path) | {
         "type": kind(inode),
         "size": 0 if stat.S_ISDIR(inode.mode) else inode.size,
         "mode": f"{stat.S_IMODE(inode.mode):04o}",
@@ -35,24 +36,25 @@ def describe(path: bytes, inode: rows.Inode) -> dict[str, object]:
         "mtimeNs": inode.mtime_ns,
         "etag": etag(inode),
     }
-    return entry | text("target", inode.target) if stat.S_ISLNK(inode.mode) else entry
+    return entry | text_field("target", inode.target) if stat.S_ISLNK(inode.mode) else entry
 
 
-def text(field: str, value: bytes) -> dict[str, object]:
+def text_field(field: str, value: bytes) -> dict[str, object]:
+    """JSON cannot hold bytes that are not UTF-8, so such a value also gets a field in base64."""
     try:
         return {field: value.decode()}
     except UnicodeDecodeError:
         return {field: value.decode(errors="replace"), f"{field}Base64": base64.b64encode(value).decode()}
 
 
-def matches(tags: tuple[str, ...], inode: rows.Inode | None) -> bool:
+def etag_matches(tags: tuple[str, ...], inode: rows.Inode | None) -> bool:
     return bool(tags) and inode is not None and ("*" in tags or etag(inode) in tags)
 
 
-def check(conditions: steps.Conditions, path: paths.Path, inode: rows.Inode | None) -> None:
-    if conditions.match and not matches(conditions.match, inode):
+def check_conditions(conditions: steps.Conditions, path: paths.Path, inode: rows.Inode | None) -> None:
+    if conditions.match and not etag_matches(conditions.match, inode):
         state = "does not exist" if inode is None else f"has changed, and its ETag is now {etag(inode)}"
-    elif matches(conditions.none_match, inode):
+    elif etag_matches(conditions.none_match, inode):
         state = "exists"
     else:
         return

@@ -1,4 +1,4 @@
-"""How an operation fails. No message names anything above the grant, or holds a control character."""
+"""Errors as HTTP statuses. No message names anything above the grant, or holds a control character."""
 
 import errno
 import logging
@@ -8,14 +8,16 @@ from sandgate_agent.drive.base import errors
 
 logger = logging.getLogger(__name__)
 
-_QUOTED = 200
+_MAX_QUOTED_BYTES = 200
 
 
 def quoted(text: bytes) -> str:
-    return repr(text[:_QUOTED].decode(errors="backslashreplace") + "…" * (len(text) > _QUOTED))
+    return repr(
+        text[:_MAX_QUOTED_BYTES].decode(errors="backslashreplace") + "…" * (len(text) > _MAX_QUOTED_BYTES)
+    )
 
 
-def invalid(message: str) -> Failure:
+def bad_request(message: str) -> Failure:
     return Failure(400, "BadRequest", message)
 
 
@@ -32,10 +34,11 @@ def unavailable(message: str) -> Failure:
 
 
 def writer_changing() -> Failure:
+    """The Drive is passing from one writer to another, so a retry will reach the new one."""
     return unavailable("the Drive is changing hands")
 
 
-def full(message: str) -> Failure:
+def insufficient_storage(message: str) -> Failure:
     return Failure(507, "InsufficientStorage", message)
 
 
@@ -44,14 +47,14 @@ def from_error(error: Exception) -> Failure:
         case Failure():
             return error
         case errors.Refused(errno=errno.EDQUOT):
-            return full(str(error))
+            return insufficient_storage(str(error))
         case errors.Refused(errno=errno.EROFS | errno.EBADF) | errors.Fenced() | errors.DriveInUse():
             return writer_changing()
         case errors.Refused(errno=errno.ENOSPC):
             logger.warning("The file API cannot write: %r", error)
             return unavailable("the journal is full, since the store or the node's disk does not keep up")
         case errors.Refused(errno=errno.EINVAL | errno.EFBIG | errno.EMLINK | errno.ENAMETOOLONG):
-            return invalid(str(error))
+            return bad_request(str(error))
         case errors.Refused():
             return conflict(str(error))
         case errors.NotFound():

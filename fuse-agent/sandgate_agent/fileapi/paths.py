@@ -9,24 +9,24 @@ MAX_BYTES = 4095
 
 
 def parse(text: bytes, what: str, *, limit: int = MAX_BYTES) -> Path:
-    """Doubled slashes and `.` mean nothing, and are dropped."""
+    """Doubled slashes and `.` are dropped. `what` names the path in an error message."""
     path = tuple(name for name in text.split(b"/") if name not in (b"", b"."))
     if len(text) > limit:
-        fault = f"has {len(text)} bytes; the limit is {limit}"
+        problem = f"has {len(text)} bytes; the limit is {limit}"
     elif 0 in text:
-        fault = "has a NUL byte; no name can"
+        problem = "has a NUL byte; no name can"
     elif b".." in path:
-        fault = "has a `..`; write the path without it"
+        problem = "has a `..`; write the path without it"
     elif (longest := max(map(len, path), default=0)) > rows.MAX_NAME:
-        fault = f"has a name of {longest} bytes; the limit is {rows.MAX_NAME}"
+        problem = f"has a name of {longest} bytes; the limit is {rows.MAX_NAME}"
     else:
         return path
-    raise failures.invalid(f"{what} {failures.quoted(text)} {fault}")
+    raise failures.bad_request(f"{what} {failures.quoted(text)} {problem}")
 
 
 def check_target(target: bytes, what: str) -> None:
     if not 0 < len(target) <= rows.MAX_TARGET or 0 in target:
-        raise failures.invalid(f"{what} must have 1 to {rows.MAX_TARGET} bytes, and no NUL")
+        raise failures.bad_request(f"{what} must have 1 to {rows.MAX_TARGET} bytes, and no NUL")
 
 
 def joined(path: Path) -> bytes:

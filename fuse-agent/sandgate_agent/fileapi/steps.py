@@ -1,4 +1,7 @@
-"""What the two halves of an operation say to each other. Paths start at the root of the grant."""
+"""The steps that the HTTP half of an operation sends to the executor, and their outcome.
+
+Paths start at the root of the grant. A step's class name is its tag on the wire, so it must not change.
+"""
 
 from collections.abc import Sequence
 from typing import Protocol
@@ -9,23 +12,28 @@ from sandgate.files import Failure
 from sandgate_agent.drive.format import rows
 from sandgate_agent.fileapi.paths import Path
 
-# No step carries or returns much more than this, which bounds both memory and a mount's wait.
+# No step carries or returns much more than this. That bounds memory, and how long a FUSE request waits.
 PIECE_BYTES = 1 << 20
+MAX_WALK_ITEMS = 128
 
 
 class Caller(msgspec.Struct, frozen=True):
+    """Who is asking, and which part of the Drive they were granted."""
+
     user: str
     scope: Path  # the grant's root in the Drive
 
 
 class Conditions(msgspec.Struct, frozen=True):
-    """ETags, or `*`."""
+    """The values of If-Match and If-None-Match: ETags, or `*`."""
 
     match: tuple[str, ...] = ()
     none_match: tuple[str, ...] = ()
 
 
 class Attributes(msgspec.Struct, frozen=True):
+    """What a request sets on a file. None leaves an attribute as it is, or at its default."""
+
     mode: int | None = None
     uid: int | None = None
     gid: int | None = None
@@ -37,20 +45,20 @@ class _Step(msgspec.Struct, frozen=True, array_like=True, tag=True):
 
 
 class Stat(_Step, frozen=True):
-    """Also opens a file for `Read`."""
+    """Find a path. A regular file is also opened for `Read`."""
 
     path: Path
 
 
 class Read(_Step, frozen=True):
-    """Fails if the open file has been written to."""
+    """Read from the open file. It fails if the file has been written to since it was opened."""
 
     offset: int
     size: int
 
 
 class Walk(_Step, frozen=True):
-    """Some of what follows `after` in a directory. Only no items mean the end.
+    """List the next items after `after` in a directory. Only an empty page means the end.
 
     With `contents`, small files come whole. A large one is the last item, and is opened for `Read`.
     """
@@ -63,7 +71,7 @@ class Walk(_Step, frozen=True):
 
 
 class Begin(_Step, frozen=True):
-    """Start a draft, unless it is plain already that it could not be installed."""
+    """Start a temporary file. It fails early if the file could not be installed at `path`."""
 
     path: Path
     size: int = 0
@@ -72,7 +80,7 @@ class Begin(_Step, frozen=True):
 
 
 class Resume(_Step, frozen=True):
-    """As `Begin`, with the draft of an upload."""
+    """Like `Begin`, but start or continue the temporary file of a resumable upload."""
 
     path: Path
     upload: str
@@ -82,17 +90,21 @@ class Resume(_Step, frozen=True):
 
 
 class Append(_Step, frozen=True):
+    """Add data to the temporary file."""
+
     data: bytes
 
 
 class Install(_Step, frozen=True):
+    """Give the temporary file its name, replacing any file that had it."""
+
     path: Path
     attributes: Attributes
     conditions: Conditions = Conditions()
 
 
 class Link(_Step, frozen=True):
-    """`source` must be a file that this request has installed."""
+    """Make a hard link. `source` must be a file that this request has installed."""
 
     path: Path
     source: Path
@@ -100,11 +112,15 @@ class Link(_Step, frozen=True):
 
 
 class Progress(_Step, frozen=True):
+    """Find an upload's temporary file, whose size says how much has arrived."""
+
     path: Path
     upload: str
 
 
 class Abandon(_Step, frozen=True):
+    """Discard an upload's temporary file."""
+
     path: Path
     upload: str
 
@@ -123,7 +139,7 @@ class Move(_Step, frozen=True):
 
 
 class Remove(_Step, frozen=True):
-    """Of a tree it removes a part, and returns the inode for as long as that is still there."""
+    """Remove a file, or part of a tree. It returns the inode for as long as some of the tree is left."""
 
     path: Path
     recursive: bool
@@ -131,7 +147,7 @@ class Remove(_Step, frozen=True):
 
 
 class Sync(_Step, frozen=True):
-    pass
+    """Wait until the changes so far are durable."""
 
 
 Step = (
@@ -153,16 +169,21 @@ Step = (
 
 
 class Item(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """One result of a `Walk`."""
+
     path: bytes  # from the directory, without a leading slash
     inode: rows.Inode
     data: bytes | None = None
 
 
 class Outcome(msgspec.Struct):
-    """Of a batch, which stops at its first failure. Each result is that of the last step to give one."""
+    """The result of a batch, which stops at its first failure.
 
-    done: int = 0
-    failure: tuple[int, str, str] | None = None
+    `inode`, `data` and `items` each come from the last step that gives one.
+    """
+
+    done: int = 0  # how many steps succeeded
+    failure: tuple[int, str, str] | None = None  # the HTTP code, the reason and the message
     inode: rows.Inode | None = None
     data: bytes = b""
     items: list[Item] = []
@@ -174,13 +195,17 @@ class Outcome(msgspec.Struct):
 
 
 class Transport(Protocol):
-    """One request's way to the Drive. When it closes, what the request held or left half done goes."""
+    """Carries one request's steps to the executor.
+
+    Closing it releases the files that the request held, and discards what it left half done.
+    """
 
     async def run(self, batch: Sequence[Step]) -> Outcome: ...
 
 
-async def ask(line: Transport, *batch: Step) -> Outcome:
-    outcome = await line.run(batch)
+async def run(transport: Transport, *batch: Step) -> Outcome:
+    """Run a batch, and raise its failure if it has one."""
+    outcome = await transport.run(batch)
     if outcome.failure:
         raise Failure(*outcome.failure)
     return outcome

@@ -1,8 +1,7 @@
-"""The bodies of those requests that take more than a `Struct` to read."""
+"""Parses the bodies of those requests that take more than one `Struct` to read."""
 
 import stat
 
-from sandgate_agent.fuse.cache import inode_table
 from sandgate_agent.fuse.transport import wire
 from sandgate_agent.vfs import tree
 
@@ -10,11 +9,11 @@ _MAX_NS = (1 << 63) - 1
 
 
 def name(request: wire.Request, start: int = 0) -> bytes:
-    """The one that ends the body."""
+    """The name that ends the body."""
     return request.body[start:-1]
 
 
-def made(request: wire.Request) -> tuple[bytes, int, int, bytes]:
+def make(request: wire.Request) -> tuple[bytes, int, int, bytes]:
     """The name, mode, device and target of whatever is to be made."""
     if request.opcode == wire.CREATE:
         mode = wire.CREATE_IN.unpack_from(request.body)[1]
@@ -29,12 +28,12 @@ def made(request: wire.Request) -> tuple[bytes, int, int, bytes]:
     return link, stat.S_IFLNK | 0o777, 0, target
 
 
-def linked(request: wire.Request) -> tuple[int, bytes]:
+def link(request: wire.Request) -> tuple[int, bytes]:
     """The inode, and its new name."""
     return wire.NUMBER.unpack_from(request.body)[0], name(request, wire.NUMBER.size)
 
 
-def renamed(request: wire.Request) -> tuple[inode_table.Name, inode_table.Name, int]:
+def rename(request: wire.Request) -> tuple[wire.Name, wire.Name, int]:
     """The old name, the new one, and the flags."""
     if request.opcode == wire.RENAME2:
         (new_parent, flags), start = wire.RENAME2_IN.unpack_from(request.body), wire.RENAME2_IN.size
@@ -44,8 +43,8 @@ def renamed(request: wire.Request) -> tuple[inode_table.Name, inode_table.Name, 
     return (request.ino, old), (new_parent, new), flags
 
 
-def attributes(request: wire.Request) -> tuple[tree.Attributes, bool]:
-    """What is to be set, and whether setuid must go."""
+def attribute_changes(request: wire.Request) -> tuple[tree.Attributes, bool]:
+    """What is to be set, and whether setuid and setgid must be cleared."""
     which, size, atime, mtime, atime_ns, mtime_ns, mode, uid, gid = wire.SETATTR_IN.unpack_from(request.body)
     changes: tree.Attributes = {}
     if which & wire.SET_SIZE:

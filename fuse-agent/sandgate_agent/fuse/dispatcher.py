@@ -1,7 +1,7 @@
 """Reads requests and answers them back to back. This is the one place where an exception becomes an errno.
 
 Only a request that has to wait gets a task. The others cost no scheduling: while the event loop has nothing
-else to do, the pump keeps the thread for a whole turn, even across the gaps between a program's calls.
+else to do, the dispatcher keeps the thread for a whole batch, even across the gaps between a program's calls.
 """
 
 import errno
@@ -17,11 +17,11 @@ import trio
 from sandgate_agent.audit.record import recorder
 from sandgate_agent.drive.base import errors
 from sandgate_agent.fuse import handlers, resent_handlers
-from sandgate_agent.fuse import server as servers
+from sandgate_agent.fuse.server import Server
 from sandgate_agent.fuse.transport import busy_poll, event_loop, wire
 
-# The longer is for when nothing else is known to need the thread.
-TURN_SECONDS, LONE_TURN_SECONDS = 0.002, 0.008
+# How long a batch may keep the thread. The longer limit applies when nothing else is known to need it.
+BATCH_SECONDS, LONG_BATCH_SECONDS = 0.002, 0.008
 
 _BODY = wire.IN_HEADER.size
 _DATA = _BODY + wire.IO_IN.size
@@ -29,18 +29,20 @@ _DATA = _BODY + wire.IO_IN.size
 logger = logging.getLogger(__name__)
 
 
-class Pump:
-    def __init__(self, loop: event_loop.Loop, server: servers.Server, log: recorder.Recorder) -> None:
+class Dispatcher:
+    """The request loop of one connection. `disconnected` is set when the mount ends."""
+
+    def __init__(self, loop: event_loop.EventLoop, server: Server, recorder: recorder.Recorder) -> None:
         self.disconnected = trio.Event()
-        self._loop, self._server, self._log = loop, server, log
-        self._device, self._notebook = server.device, server.notebook
+        self._loop, self._server, self._recorder = loop, server, recorder
+        self._device, self._resume_log = server.device, server.resume_log
         self._waiting: dict[int, wire.Request] = {}
 
     def start(self, unanswered: list[wire.Request]) -> None:
         """`unanswered` are requests that an earlier worker read, and that the kernel will not send again."""
-        self._notebook.serving = self._device.serving = True
+        self._resume_log.serving = self._device.serving = True
         for request in unanswered:
-            self._take(request)
+            self._dispatch(request)
         self._loop.spawn(self._run)
 
     def stop(self) -> list[wire.Request]:
@@ -50,10 +52,10 @@ class Pump:
 
     async def _run(self) -> None:
         fd = self._device.fd
-        # A killed caller takes its request back, perhaps after we were told of it: the read must not block.
+        # A killed caller's request is withdrawn, perhaps after the poll saw it, so the read must not block.
         os.set_blocking(fd, False)
-        linger = busy_poll.Lingering(fd)
-        # If SIGKILL came while a read had to fault a page in, the kernel would fail the request.
+        poll = busy_poll.BusyPoll(fd)
+        # Populate the buffer: if SIGKILL came during a read's page fault, the kernel would fail the request.
         flags = mmap.MAP_PRIVATE | mmap.MAP_POPULATE
         with (
             io.FileIO(fd, closefd=False) as file,
@@ -63,47 +65,52 @@ class Pump:
                 await trio.lowlevel.wait_readable(fd)
                 if not self._device.serving:
                     return
-                self._log.begin_batch()
+                self._recorder.begin_batch()
                 try:
-                    self._turn(file, buffer, linger)
+                    self._answer_batch(file, buffer, poll)
                 except OSError as error:
                     if error.errno not in (errno.ENODEV, errno.ECONNABORTED):
                         raise
                     self.disconnected.set()
                     return
                 finally:
-                    self._log.end_batch()
-                self._notebook.tidy()
-                self._server.stir()
+                    self._recorder.end_batch()
+                self._resume_log.compact_if_due()
+                self._server.status_changed()
 
-    def _turn(self, file: io.FileIO, buffer: mmap.mmap, linger: busy_poll.Lingering) -> None:
-        read, header, take, now = file.readinto, wire.IN_HEADER.unpack_from, self._take, time.monotonic
-        expected, start = self._loop.expected, now()
+    def _answer_batch(self, file: io.FileIO, buffer: mmap.mmap, poll: busy_poll.BusyPoll) -> None:
+        read, header, dispatch, now = (
+            file.readinto,
+            wire.IN_HEADER.unpack_from,
+            self._dispatch,
+            time.monotonic,
+        )
+        imminent_work, start = self._loop.imminent_work, now()
         alone = not trio.lowlevel.current_statistics().tasks_runnable
-        linger.look_again()
-        while now() - start < (LONE_TURN_SECONDS if alone and not expected else TURN_SECONDS):
+        poll.recheck_load()
+        while now() - start < (LONG_BATCH_SECONDS if alone and not imminent_work else BATCH_SECONDS):
             if length := read(buffer):
                 fields = header(buffer)
                 split = _DATA if fields[0] == wire.WRITE else length
-                take(wire.Request(*fields, buffer[_BODY:split], buffer[split:length]))  # type: ignore[call-arg]
-            elif expected or not (alone and linger.wait()):
+                dispatch(wire.Request(*fields, buffer[_BODY:split], buffer[split:length]))  # type: ignore[call-arg]
+            elif imminent_work or not (alone and poll.wait()):
                 return
 
-    def _take(self, request: wire.Request) -> None:
+    def _dispatch(self, request: wire.Request) -> None:
         self._server.requests += 1
         if blocked := self._attempt(request):
             self._waiting[request.unique] = request
-            self._loop.spawn(functools.partial(self._persist, request, blocked))
+            self._loop.spawn(functools.partial(self._wait_and_retry, request, blocked))
 
     def _attempt(self, request: wire.Request) -> errors.WouldBlock | None:
-        """Answer it, or say what it waits for."""
-        server, notebook = self._server, self._notebook
-        notebook.request = request.unique & ~wire.RESENT
+        """Answer the request, or return what it has to wait for."""
+        server, resume_log = self._server, self._resume_log
+        resume_log.request_id = request.unique & ~wire.RESENT
         try:
             handler = handlers.BY_OPCODE.get(request.opcode)
-            if request.unique & wire.RESENT and notebook.request in notebook.applied:
+            if request.unique & wire.RESENT and resume_log.request_id in resume_log.applied_requests:
                 handler = resent_handlers.BY_OPCODE.get(request.opcode, handler)
-            if server.terms is None and request.opcode != wire.INIT:
+            if server.init_offer is None and request.opcode != wire.INIT:
                 raise errors.DriveError("another worker has served this connection, and its ledger is gone")
             if handler is None:
                 self._device.reply(request.unique, b"", errno.ENOSYS)  # the kernel does not ask again
@@ -112,34 +119,34 @@ class Pump:
         except errors.WouldBlock as blocked:
             return blocked
         except Exception as error:
-            self._refuse(request, error)
+            self._reply_error(request, error)
         finally:
-            notebook.request = 0
+            resume_log.request_id = 0
         return None
 
-    async def _persist(self, request: wire.Request, blocked: errors.WouldBlock | None) -> None:
+    async def _wait_and_retry(self, request: wire.Request, blocked: errors.WouldBlock | None) -> None:
         while blocked:
-            syncing = blocked if isinstance(blocked, handlers.Syncing) else None
+            syncing = blocked if isinstance(blocked, handlers.SyncPending) else None
             failure = None
             try:
-                await self._loop.wait(blocked.wait, on_store=not syncing or syncing.on_store)
+                await self._loop.run_in_thread(blocked.wait, on_store=not syncing or syncing.on_store)
             except Exception as error:
                 failure = error
             if not self._device.serving:
                 return
             blocked = None
             if failure:
-                self._refuse(request, failure)
+                self._reply_error(request, failure)
             elif syncing:
                 self._device.reply(request.unique, b"")
             else:
                 blocked = self._attempt(request)
         del self._waiting[request.unique]
-        self._server.surveys.pop(request.unique, None)
-        self._server.stir()
+        self._server.move_checks.pop(request.unique, None)
+        self._server.status_changed()
 
-    def _refuse(self, request: wire.Request, error: Exception) -> None:
-        self._notebook.changed_nothing()
+    def _reply_error(self, request: wire.Request, error: Exception) -> None:
+        self._resume_log.clear_pending_request()
         if not isinstance(error, errors.DriveError):
             logger.error("Request %d failed unexpectedly", request.opcode, exc_info=error)
         elif not isinstance(error, errors.Refused):

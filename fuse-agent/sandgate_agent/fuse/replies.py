@@ -35,7 +35,8 @@ def _fields(ino: int, inode: rows.Inode) -> tuple[int, ...]:
     atime, mtime, ctime, mode = inode.atime_ns, inode.mtime_ns, inode.ctime_ns, inode.mode
     return (
         ino,
-        BLOCK_BYTES if stat.S_ISDIR(mode) else inode.size,  # its own would count names that the rules hide
+        # A directory's real size would count names that the rules hide.
+        BLOCK_BYTES if stat.S_ISDIR(mode) else inode.size,
         inode.blocks,
         atime // _SECOND,
         mtime // _SECOND,
@@ -52,9 +53,9 @@ def _fields(ino: int, inode: rows.Inode) -> tuple[int, ...]:
     )
 
 
-def listed(name: bytes, ino: int, inode: rows.Inode, goes_on_at: int) -> bytes:
-    place = wire.DIRENT.pack(ino, goes_on_at, len(name), inode.mode >> 12)
-    return b"".join((entry(ino, inode), place, name, bytes(-len(name) % 8)))
+def directory_entry(name: bytes, ino: int, inode: rows.Inode, next_cookie: int) -> bytes:
+    dirent = wire.DIRENT.pack(ino, next_cookie, len(name), inode.mode >> 12)
+    return b"".join((entry(ino, inode), dirent, name, bytes(-len(name) % 8)))
 
 
 def opened(handle: int, *, writing: bool) -> bytes:
@@ -62,11 +63,11 @@ def opened(handle: int, *, writing: bool) -> bytes:
     return wire.OPEN_OUT.pack(handle, wire.KEEP_CACHE | (0 if writing else wire.NO_FLUSH))
 
 
-def sized(value: bytes, room: int) -> bytes:
-    """For attributes. A caller that gives no room asks for the size."""
-    if not room:
+def xattr_value(value: bytes, buffer_size: int) -> bytes:
+    """A caller that gives no buffer is asking for the size."""
+    if not buffer_size:
         return wire.SIZE.pack(len(value))
-    if len(value) > room:
+    if len(value) > buffer_size:
         raise errors.Refused(errno.ERANGE, "the buffer is too small")
     return value
 
@@ -80,10 +81,10 @@ def space(drive: reports.Space | None) -> bytes:
 
 
 def cookie(offset: int, end: int | None) -> int:
-    """Where a listing goes on from, and where the directory ended when it began.
+    """Packs where a listing continues, and where the directory ended when the listing began.
 
-    Without the end, a program that renames each entry as it lists would never finish. The kernel keeps
-    the cookie, so the handle needs no state.
+    Without the end, a program that renames each entry as it lists would never finish. The kernel keeps the
+    cookie, so the handle needs no state.
     """
     if end is None or (offset | end) >> _HALF_BITS:
         return offset

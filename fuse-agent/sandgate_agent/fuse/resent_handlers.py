@@ -1,8 +1,8 @@
-"""First answers, for a resent request whose change a dead worker had already made.
+"""Handlers for a resent request whose change a dead worker had already made. They only rebuild the reply.
 
-The kernel has kept the directories locked, so the names still lead to what that change left there. The
-worker may have died before it audited the change, so that is done again. A write, a truncation and a change
-of attributes are not here: each says exactly what the result must be, and is simply made again.
+The kernel has kept the directories locked, so the names still lead to what that change left there. The worker
+may have died before it audited the change, so the change is audited again. A write, a truncation and a change
+of attributes need no handler here: each says exactly what the result must be, and is simply made again.
 """
 
 from sandgate_agent.fuse import arguments, handlers
@@ -13,21 +13,21 @@ from sandgate_agent.vfs import drive_tree, moves
 
 
 def make(server: Server, request: Request) -> bytes:
-    name, mode, _, target = arguments.made(request)
-    entry = _entry(server, request, name)
+    name, mode, _, target = arguments.make(request)
+    entry = _existing_entry(server, request, name)
     if entry is None:
         return handlers.make(server, request)
-    _audit(server, request, drive_tree.making(mode), (request.ino, name), target or None)
+    _audit(server, request, drive_tree.make_operation(mode), (request.ino, name), target or None)
     return entry
 
 
 def create(server: Server, request: Request) -> bytes:
-    return handlers.with_handle(server, request, make(server, request))
+    return handlers.append_handle(server, request, make(server, request))
 
 
 def link(server: Server, request: Request) -> bytes:
-    ino, name = arguments.linked(request)
-    entry = _entry(server, request, name)
+    ino, name = arguments.link(request)
+    entry = _existing_entry(server, request, name)
     if entry is None:
         return handlers.link(server, request)
     _audit(server, request, "link", (ino, None), (request.ino, name))
@@ -41,17 +41,17 @@ def remove(server: Server, request: Request) -> bytes:
 
 
 def rename(server: Server, request: Request) -> bytes:
-    old, new, flags = arguments.renamed(request)
+    old, new, flags = arguments.rename(request)
     volume, parent, new_parent = server.locate_both(old[0], new[0])
     moved = volume.tree.resolve(new_parent, new[1])
     swapped = volume.tree.resolve(parent, old[1]) if flags & moves.EXCHANGE else None
     _audit(server, request, "rename", old, new)
     if swapped is not None:
         _audit(server, request, "rename", new, old)
-        server.cache.unnamed(volume.ino(swapped), *new)
+        server.cache.remove_name(volume.kernel_ino(swapped), *new)
     if moved is not None:
-        server.renamed(volume, old, new, moved, swapped)
-    server.drop_misses_later(volume.owns)  # which of them it carried is no longer known
+        server.track_rename(volume, old, new, moved, swapped)
+    server.invalidate_misses_later(volume.owns)  # the dead worker alone knew which ones moved
     return b""
 
 
@@ -62,11 +62,11 @@ def setxattr(server: Server, request: Request) -> bytes:
     return b""
 
 
-def _entry(server: Server, request: Request, name: bytes) -> bytes | None:
-    """None if the file API has removed it since."""
+def _existing_entry(server: Server, request: Request, name: bytes) -> bytes | None:
+    """The entry reply for a name, or None if the file API has removed it since."""
     volume, parent = server.locate(request.ino)
     inode = volume.tree.lookup(parent, name, request)
-    return server.entry(volume.ino(inode.ino), inode, request.ino, name) if inode else None
+    return server.entry_reply(volume.kernel_ino(inode.ino), inode, request.ino, name) if inode else None
 
 
 def _audit(
@@ -77,12 +77,12 @@ def _audit(
     target: tuple[int, bytes] | bytes | None = None,
 ) -> None:
     volume, number = server.locate(source[0])
-    if isinstance(behind := volume.tree, drive_tree.DriveTree):
-        place = behind.place(number, source[1])
+    if isinstance(tree := volume.tree, drive_tree.DriveTree):
+        location = tree.location(number, source[1])
         if isinstance(target, tuple):
-            landed = behind.place(volume.number(target[0]), target[1])
-            place, target = place._replace(verdict=landed.verdict), landed.path
-        behind.changed(operation, place, request, target)
+            destination = tree.location(volume.tree_number(target[0]), target[1])
+            location, target = location._replace(verdict=destination.verdict), destination.path
+        tree.audit_change(operation, location, request, target)
 
 
 BY_OPCODE: dict[int, handlers.Handler] = {

@@ -13,32 +13,36 @@ from sandgate_agent.drive.format import rows
 from sandgate_agent.fuse import replies
 from sandgate_agent.fuse import volume as volumes
 from sandgate_agent.fuse.cache import handles, inode_table, kernel_cache
-from sandgate_agent.fuse.transport import device, wire
-from sandgate_agent.fuse.transport import runtime as runtimes
-from sandgate_agent.protocol import resume_log
+from sandgate_agent.fuse.transport import device, event_loop, wire
+from sandgate_agent.protocol.resume_log import ResumeLog
 from sandgate_agent.vfs import moves
 
 logger = logging.getLogger(__name__)
 
 
 class Server:
-    def __init__(self, runtime: runtimes.Runtime, notebook: resume_log.Notebook) -> None:
-        self.runtime = runtime
-        self.notebook = notebook
-        self.device = device.Device(runtime)
-        self.terms: wire.Terms | None = None
+    """The state of one FUSE connection. Every handler takes it as its first argument."""
+
+    def __init__(self, loop: event_loop.EventLoop, resume_log: ResumeLog) -> None:
+        self.loop = loop
+        self.resume_log = resume_log
+        self.device = device.Device(loop)
+        self.init_offer: wire.InitOffer | None = None
         self.volumes: list[volumes.Volume] = []  # by slot
-        self.cache = kernel_cache.Cache(notebook.note)
-        self.cache.inodes[wire.ROOT] = inode_table.Known(lookups=1, directory=True)
-        self.handles = handles.Handles(notebook.note)
-        self.surveys: dict[int, dict[int, moves.Survey]] = {}  # of the renames that wait, by request
+        self.cache = kernel_cache.KernelCache(resume_log.append)
+        self.cache.inodes[wire.ROOT] = inode_table.CachedInode(lookups=1, directory=True)
+        self.handles = handles.Handles(resume_log.append)
+        # The progress of each rename that waits, by its request's id.
+        self.move_checks: dict[int, dict[int, moves.SubtreeCheck]] = {}
         self.requests = 0
-        self.stir: Callable[[], None] = lambda: None  # called when the status may have changed
-        self._reverting: set[int] = set()
+        # `StatusFeed` sets this; call it when the status may have changed.
+        self.status_changed: Callable[[], None] = lambda: None
+        self._pages_due: set[int] = set()
 
     def locate(self, ino: int) -> tuple[volumes.Volume, int]:
+        """The volume of one of the kernel's inodes, and the tree's number for it."""
         volume = self.volumes[ino >> volumes.SLOT_SHIFT]
-        return volume, volume.number(ino)
+        return volume, volume.tree_number(ino)
 
     def locate_if_current(self, ino: int) -> tuple[volumes.Volume, int] | None:
         try:
@@ -50,72 +54,70 @@ class Server:
         volume, number = self.locate(ino)
         if not volume.owns(other):
             raise errors.Refused(errno.EXDEV, "they are in different volumes")
-        return volume, number, volume.number(other)
+        return volume, number, volume.tree_number(other)
 
-    def entry(self, ino: int, inode: rows.Inode, parent: int, name: bytes) -> bytes:
+    def entry_reply(self, ino: int, inode: rows.Inode, parent: int, name: bytes) -> bytes:
         """The reply that gives the kernel a reference to the inode."""
-        self.found(ino, inode, parent, name)
-        return replies.entry(ino, self.shown(ino, inode))
+        self.track_lookup(ino, inode, parent, name)
+        return replies.entry(ino, self.with_root_owner(ino, inode))
 
-    def found(self, ino: int, inode: rows.Inode, parent: int, name: bytes) -> None:
+    def track_lookup(self, ino: int, inode: rows.Inode, parent: int, name: bytes) -> None:
         directory = stat.S_ISDIR(inode.mode)
-        self.cache.found(ino, parent, name, directory=directory, linked=inode.nlink > 1 and not directory)
+        self.cache.add_lookup(
+            ino, parent, name, directory=directory, linked=inode.nlink > 1 and not directory
+        )
 
-    def shown(self, ino: int, inode: rows.Inode) -> rows.Inode:
+    def with_root_owner(self, ino: int, inode: rows.Inode) -> rows.Inode:
+        """A volume's root is shown with the volume's uid and gid, whatever the Drive stores."""
         volume = self.volumes[ino >> volumes.SLOT_SHIFT]
-        return replace(inode, uid=volume.uid, gid=volume.gid) if ino == volume.top else inode
+        return replace(inode, uid=volume.uid, gid=volume.gid) if ino == volume.root_ino else inode
 
-    def removed(self, volume: volumes.Volume, number: int, name: kernel_cache.Name) -> None:
-        if volume.ino(number) in self.cache.inodes:
-            self.cache.unnamed(volume.ino(number), *name)
+    def track_removal(self, volume: volumes.Volume, number: int, name: wire.Name) -> None:
+        if volume.kernel_ino(number) in self.cache.inodes:
+            self.cache.remove_name(volume.kernel_ino(number), *name)
         else:  # the file API put it there a moment ago, so no `forget` will come for it
             volume.tree.forget(number)
 
-    def renamed(
-        self,
-        volume: volumes.Volume,
-        old: kernel_cache.Name,
-        new: kernel_cache.Name,
-        moved: int,
-        swapped: int | None,
+    def track_rename(
+        self, volume: volumes.Volume, old: wire.Name, new: wire.Name, moved: int, swapped: int | None
     ) -> None:
-        self.cache.doubts.renamed(old, new)
-        self.cache.unnamed(volume.ino(moved), *old)
+        self.cache.stale_names.renamed(old, new)
+        self.cache.remove_name(volume.kernel_ino(moved), *old)
         if swapped is not None:
-            self.cache.named(volume.ino(swapped), *old)
-        self.cache.named(volume.ino(moved), *new)
+            self.cache.add_name(volume.kernel_ino(swapped), *old)
+        self.cache.add_name(volume.kernel_ino(moved), *new)
 
-    async def dispel_doubts(self) -> None:
-        """Returns once the kernel has dropped every name that is doubted now."""
-        doubts = self.cache.doubts
-        turn = doubts.turn()
-        while due := doubts.due(turn):
+    async def invalidate_stale_names(self) -> None:
+        """Returns once the kernel has dropped every name that is stale now."""
+        stale = self.cache.stale_names
+        round_number = stale.start_round()
+        while due := stale.due(round_number):
             await self.device.invalidate(names=due)
-            doubts.clear(due)
+            stale.remove(due)
 
-    def drop_misses_later(self, chosen: Callable[[int], bool]) -> None:
-        """For a handler: the kernel holds its locks until the reply."""
-        if self.cache.doubt_misses(chosen):
-            self.runtime.spawn(self._drop_misses)
+    def invalidate_misses_later(self, in_directory: Callable[[int], bool]) -> None:
+        """A handler cannot invalidate at once, because the kernel holds its locks until the reply."""
+        if self.cache.expire_misses(in_directory):
+            self.loop.spawn(self._invalidate_misses)
 
-    def revert_later(self, volume: volumes.Volume, ino: int) -> None:
+    def invalidate_pages_later(self, volume: volumes.Volume, ino: int) -> None:
         """If a refused write came from a shared mapping, the kernel's page still shows its bytes."""
-        if ino not in self._reverting:
-            self._reverting.add(ino)
-            self.notebook.unsettle(volume.slot)
-            self.runtime.spawn(functools.partial(self._revert, volume, ino))
+        if ino not in self._pages_due:
+            self._pages_due.add(ino)
+            self.resume_log.begin_unseen_change(volume.slot)
+            self.loop.spawn(functools.partial(self._invalidate_pages, volume, ino))
 
-    async def _drop_misses(self) -> None:
+    async def _invalidate_misses(self) -> None:
         try:
-            await self.dispel_doubts()
+            await self.invalidate_stale_names()
         except OSError as error:
             logger.warning("Cannot invalidate the kernel's cache: %s", error)
 
-    async def _revert(self, volume: volumes.Volume, ino: int) -> None:
-        self._reverting.discard(ino)
+    async def _invalidate_pages(self, volume: volumes.Volume, ino: int) -> None:
+        self._pages_due.discard(ino)
         try:
             await self.device.invalidate(inodes=[ino])
         except OSError as error:
             logger.warning("Cannot invalidate the kernel's cache: %s", error)
         else:
-            self.notebook.settle(volume.slot)
+            self.resume_log.end_unseen_change(volume.slot)

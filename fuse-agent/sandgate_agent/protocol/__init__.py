@@ -1,6 +1,6 @@
-"""How a new worker goes on where a dead one stopped. docs/internals/resuming.md has the reasoning.
+"""The formats that pass between processes.
 
-succession, repeats   taking over, and the answers that the dead worker did not give
-notebook, records     what a worker writes down for that
-ledger                the memory that they are written in
+messages         what the agent and a pod's worker say to each other
+resume_entries   what a worker writes down for the worker that will replace it
+resume_log       writing and replaying those entries; docs/internals/resuming.md has the reasoning
 """

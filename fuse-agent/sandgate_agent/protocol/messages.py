@@ -1,16 +1,15 @@
 """What the node agent and a pod's worker say to each other.
 
-The agent mounts a FUSE connection and starts the worker with two descriptors: that connection and
-one end of a stream socket. Each message on the socket is a frame: four bytes of big-endian length,
-then MessagePack. The agent sends a request and waits for its `Done` before it sends another.
-The worker may send `Status` at any time. When the socket closes, the worker exits without
-publishing; its journals and its unanswered requests stay for the next one.
+The agent mounts a FUSE connection, and starts the worker with four descriptors:
 
-A third descriptor, a SOCK_SEQPACKET socket, is for the file API. Each packet is a `Call`, and passes a new
-stream socket. On that one, the agent sends batches of `files.steps`, and gets an `Outcome` for each.
-
-A fourth is the connection's ledger. A worker that finds it written answers no FUSE request until it has
-applied a `Configure` without errors. See docs/internals/resuming.md.
+1. The FUSE connection.
+2. The control socket, a stream of `system.frames`. The agent sends a `Request`, and waits for its `Done`
+   before it sends another. The worker may send `Status` at any time. When the socket closes, the worker
+   exits without publishing; its journals and its unanswered requests stay for the next one.
+3. A SOCK_SEQPACKET socket for the file API. Each packet is a `FileApiCall`, and passes a new stream socket.
+   On that one, the agent sends batches of `fileapi.steps`, and gets an `Outcome` for each.
+4. The connection's resume log. A worker that finds entries in it answers no FUSE request until it has
+   applied a `Configure` without errors. See docs/internals/resuming.md.
 """
 
 from typing import Literal
@@ -23,6 +22,8 @@ from sandgate_agent.fileapi import steps
 
 
 class Claimant(msgspec.Struct, frozen=True, kw_only=True):
+    """What the Drive's stored permissions are checked against: the Drive object and the Sandbox's labels."""
+
     drive_uid: str
     labels: dict[str, str]
 
@@ -40,9 +41,9 @@ class DriveSpec(msgspec.Struct, frozen=True, kw_only=True):
     writable: bool
     holder: str  # how a second writer is told who has the Drive
     scope: str = "/"
-    claimant: Claimant | None = None  # checked as it attaches, since a mount in place keeps its grant
+    claimant: Claimant | None = None  # checked only on attaching: an existing mount keeps its grant
     take_over: bool = False
-    disk_reserve: float = 0.0  # the part of the disk that a kubelet wants free
+    disk_reserve: float = 0.0  # the fraction of the disk that the kubelet wants free
     private: bool = False  # the store is the pod's own, and its writers collect it
     quota: int | None = None
     durability: Literal["Node", "Store"] = "Node"
@@ -69,19 +70,22 @@ class RunVolume(msgspec.Struct, frozen=True, kw_only=True, tag="run"):
         return f"RunVolume({self.directory}, {sorted(self.files)})"
 
 
+VolumeSpec = DataVolume | RunVolume
+
+
 class Configure(msgspec.Struct, frozen=True, kw_only=True, tag="configure"):
     """The whole state that the connection should have. Sending it again changes nothing.
 
-    Each volume is a directory of the connection's root. The list keeps its order and its
-    directories for the life of the pod; all else may change. `Done` means that the new state binds
-    whatever the kernel had cached. The agent freezes the pod around a change of rules.
+    Each volume is a directory of the connection's root. The list keeps its order and its directories for the
+    life of the pod; all else may change. `Done` means that the new state also applies to whatever the kernel
+    had cached. The agent freezes the pod around a change of rules.
     """
 
-    volumes: tuple[DataVolume | RunVolume, ...]
+    volumes: tuple[VolumeSpec, ...]
     audit: AuditSpec | None = None
-    # A store to get ready for, so that a Drive which comes later attaches sooner.
+    # A store to connect to in advance, so that a Drive which comes later attaches sooner.
     expected_store: str | None = None
-    # A directory to make, use and delete for the same end.
+    # Where the worker may attach a throwaway Drive, also to speed up the real attach.
     scratch_dir: str | None = None
     resend: bool = True  # False treats the kernel as one that cannot resend requests
 
@@ -97,14 +101,16 @@ class Flush(msgspec.Struct, frozen=True, kw_only=True, tag="flush"):
 
 
 class Done(msgspec.Struct, frozen=True, kw_only=True, tag="done"):
-    """What could not be done, by volume directory. Such a volume keeps the state that it had."""
+    """The answer to a request. A volume that is named in `errors` keeps the state that it had."""
 
-    errors: dict[str, str] = {}
+    errors: dict[str, str] = {}  # by the volume's directory
     refused: tuple[str, ...] = ()  # those of them that the stored permissions rule out
     lost: str | None = None  # why the connection can never be served again; it completes "Pod X ..."
 
 
 class VolumeStatus(msgspec.Struct, frozen=True, kw_only=True):
+    """The usage and health of a volume's Drive."""
+
     used_bytes: int = 0
     unpublished_bytes: int = 0
     fault: str | None = None  # damage, a store that does not answer, or the loss of the Drive
@@ -129,10 +135,4 @@ class FileApiCall(msgspec.Struct, frozen=True):
 Request = Configure | Release | Flush
 Reply = Done | Status
 
-HEADER_BYTES = 4
-CALL_BYTES = 64 << 10
-
-
-def frame(message: object) -> bytes:
-    body = msgspec.msgpack.encode(message)
-    return len(body).to_bytes(HEADER_BYTES, "big") + body
+MAX_CALL_BYTES = 64 << 10

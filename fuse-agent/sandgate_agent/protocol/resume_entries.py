@@ -1,6 +1,7 @@
-"""What a worker writes in its ledger. The next worker may be of a later release.
+"""The entries of a worker's resume log. The worker that reads them may be of a later release.
 
-Tags and the order of fields are the format. A new field needs a default; any other change, a new `VERSION`.
+The tags and the order of fields are the format; names are not stored. A new field needs a default. Any other
+change needs a new `VERSION`.
 """
 
 from collections.abc import Callable
@@ -10,17 +11,18 @@ import msgspec
 from sandgate_agent.audit.record import repeat_counts
 from sandgate_agent.drive.format import rows
 from sandgate_agent.drive.ops import reports
-from sandgate_agent.fuse.transport import wire
 from sandgate_agent.protocol import messages
 
 VERSION = 1
 
 
-class _Record(msgspec.Struct, array_like=True, gc=False):
+class _Entry(msgspec.Struct, array_like=True, gc=False):
     pass
 
 
-class Found(_Record, tag=0):
+class InodeCached(_Entry, tag=0):
+    """A reply has given the kernel one more reference to an inode, under this name."""
+
     ino: int
     parent: int
     name: bytes
@@ -28,54 +30,70 @@ class Found(_Record, tag=0):
     linked: bool
 
 
-class Named(_Record, tag=1):
+class NameAdded(_Entry, tag=1):
+    """The kernel now knows the inode by this name."""
+
     ino: int
     parent: int
     name: bytes
 
 
-class Unnamed(_Record, tag=2):
+class NameRemoved(_Entry, tag=2):
+    """The kernel no longer knows the inode by this name."""
+
     ino: int
     parent: int
     name: bytes
 
 
-class Linked(_Record, tag=3):
+class HardLinked(_Entry, tag=3):
+    """The inode has been seen to have several names."""
+
     ino: int
 
 
-class Forgotten(_Record, tag=4):
+class InodeForgotten(_Entry, tag=4):
+    """The kernel has dropped this many references to the inode."""
+
     ino: int
     lookups: int
 
 
-class Bucket(_Record, tag=5):
-    """Of `table.Table`, as it packs them."""
+class InodeBucket(_Entry, tag=5):
+    """A packed bucket of the inode table. Compaction writes these in place of the entries above."""
 
     key: int
     packed: bytes
 
 
-class Missed(_Record, tag=6):
+class MissCached(_Entry, tag=6):
+    """The kernel may remember that this name does not exist."""
+
     parent: int
     name: bytes
 
 
-class MissesAged(_Record, tag=7):
-    pass
+class MissesAged(_Entry, tag=7):
+    """The recent misses have become the older ones, and the older ones are forgotten."""
 
 
-class MissesTaken(_Record, tag=8):
+class MissesDropped(_Entry, tag=8):
+    """This directory's misses are no longer tracked."""
+
     parent: int
 
 
-class Doubted(_Record, tag=9):
+class StaleName(_Entry, tag=9):
+    """A name has joined the queue of those to invalidate, or has left it if not `pending`."""
+
     parent: int
     name: bytes
-    still: bool
+    pending: bool
 
 
-class Opened(_Record, tag=10):
+class HandleOpened(_Entry, tag=10):
+    """A file or directory was opened, and by whom."""
+
     handle: int
     ino: int
     directory: bool
@@ -84,56 +102,105 @@ class Opened(_Record, tag=10):
     pid: int
 
 
-class Closed(_Record, tag=11):
+class HandleClosed(_Entry, tag=11):
     handle: int
 
 
-class LastPath(_Record, tag=12):
+class LastPath(_Entry, tag=12):
+    """Where a file was before it lost its name. A `path` of None removes that."""
+
     slot: int
     number: int
     path: bytes | None
 
 
-class Node(_Record):
+class SecretsNode(_Entry):
+    """A file or directory of a secrets tree."""
+
     inode: rows.Inode
     path: tuple[bytes, ...]
     content: bytes | None  # None for a directory
 
 
-class Standing(_Record, tag=13):
-    """One volume. It replaces the slot's earlier ones."""
+class VolumeState(_Entry, tag=13):
+    """All that another worker needs to restore one volume. It replaces the slot's earlier entries."""
 
     slot: int
     directory: str
-    base: int  # of its inode numbers
-    spec: messages.DataVolume | messages.RunVolume | None = None  # a RunVolume's files are in `nodes`
+    ino_base: int
+    spec: messages.VolumeSpec | None = None  # a RunVolume's files are in `nodes`
     released: bool = False
-    kernel_is_behind: bool = False
-    nodes: tuple[Node, ...] = ()
-    position: reports.Position | None = None  # of a reader
-    closing: tuple[messages.DriveSpec, ...] = ()
+    needs_recheck: bool = False  # the kernel's cache has not been checked against `spec` yet
+    nodes: tuple[SecretsNode, ...] = ()
+    position: reports.Position | None = None  # the commits that a reader shows
+    closing: tuple[messages.DriveSpec, ...] = ()  # replaced Drives that still have to publish
 
 
-class Agreed(_Record, tag=14):
-    terms: wire.Terms
+class SavedInitOffer(_Entry):
+    """The fields of the FUSE layer's `wire.InitOffer`."""
+
+    unique: int
+    minor: int
+    read_ahead: int
+    flags: int
 
 
-class Applied(_Record, tag=15):
+class KernelInit(_Entry, tag=14):
+    """The kernel sends INIT only once, so later workers learn its offer from here."""
+
+    offer: SavedInitOffer
+
+
+class RequestApplied(_Entry, tag=15):
     """A request whose change is in the journal, and which a dead worker may not have answered."""
 
     id: int
 
 
-class Unanswered(_Record, tag=16):
-    """The requests that were waiting when a worker left in good order."""
+class SavedRequest(_Entry):
+    """The fields of the FUSE layer's `wire.Request`."""
 
-    requests: list[wire.Request]
+    opcode: int
+    unique: int
+    ino: int
+    uid: int
+    gid: int
+    pid: int
+    body: bytes
+    data: bytes
 
 
-OfCache = Found | Named | Unnamed | Linked | Forgotten | Bucket | Missed | MissesAged | MissesTaken | Doubted
-Record = OfCache | Opened | Closed | LastPath | Standing | Agreed | Applied | Unanswered | repeat_counts.Entry
-Note = Callable[[Record], None]
+class UnansweredRequests(_Entry, tag=16):
+    """The requests that were waiting when a worker shut down cleanly."""
+
+    requests: list[SavedRequest]
 
 
-def ignore(record: Record) -> None:
-    """The `Note` of whatever no other process will take over."""
+CacheEntry = (
+    InodeCached
+    | NameAdded
+    | NameRemoved
+    | HardLinked
+    | InodeForgotten
+    | InodeBucket
+    | MissCached
+    | MissesAged
+    | MissesDropped
+    | StaleName
+)
+Entry = (
+    CacheEntry
+    | HandleOpened
+    | HandleClosed
+    | LastPath
+    | VolumeState
+    | KernelInit
+    | RequestApplied
+    | UnansweredRequests
+    | repeat_counts.Entry
+)
+Append = Callable[[Entry], None]
+
+
+def discard(entry: Entry) -> None:
+    """The `Append` for state that no other process will take over."""

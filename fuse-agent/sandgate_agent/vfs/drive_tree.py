@@ -18,100 +18,110 @@ from sandgate_agent.vfs import guard as guards
 from sandgate_agent.vfs import last_paths, moves, tree
 from sandgate_agent.vfs import scope as scopes
 
-_READER = policy.Verdict(Level.READ, guards.GRANT_LAYER)
+_READ_ONLY_GRANT = policy.Verdict(Level.READ, guards.GRANT_LAYER)
 _EMPTY = tree.bare_inode(scopes.MISSING, stat.S_IFDIR | 0o755)
 _LISTING_BATCH = 64
-_MAKES = {stat.S_IFREG: "create", stat.S_IFDIR: "mkdir", stat.S_IFLNK: "symlink"}
-_SETS = {"size": "truncate", "uid": "chown", "gid": "chown", "mode": "chmod"}
+_MAKE_OPERATIONS = {stat.S_IFREG: "create", stat.S_IFDIR: "mkdir", stat.S_IFLNK: "symlink"}
+_SETATTR_OPERATIONS = {"size": "truncate", "uid": "chown", "gid": "chown", "mode": "chmod"}
 
 
 class DriveTree(tree.Tree):
+    """The directory `scope` of an open Drive, as one sandbox may see and change it."""
+
     def __init__(
         self,
         drive: api.Drive,
         scope: scopes.Scope,
         rules: policy.Policy,
-        log: recorder.Recorder,
+        recorder: recorder.Recorder,
         last_paths: last_paths.LastPaths,
     ) -> None:
         self.drive = drive
         self.scope = scope
-        self._log = log
+        self._recorder = recorder
         # A writer holds what it removed until the kernel forgets it; a reader holds what is open.
         self._last_paths, self._set_last_path = last_paths.paths, last_paths.put
         self.enforce(rules)
 
     def enforce(self, rules: policy.Policy) -> None:
+        """Put these rules in force, and forget every cached verdict."""
         self._rules = rules
         self.guard = guards.Guard(self.drive, rules, self.scope, self._last_paths)
-        self._surveyor = moves.Surveyor(self.drive, self.guard)
+        self._move_checker = moves.MoveChecker(self.drive, self.guard)
 
     def advance(self) -> reports.Changes | None:
+        """Move a reader to the newest commit. Returns None if there is no newer one."""
         changes = self.drive.advance()
         if changes is not None:
             self.enforce(self._rules)
         return changes
 
-    def take_up(self, *, is_cached: Callable[[int], bool], open_files: Iterable[int]) -> None:
-        """Hold again what an earlier worker held, and let go of what only it was using."""
+    def restore_holds(self, *, is_cached: Callable[[int], bool], open_files: Iterable[int]) -> None:
+        """Hold the files that the previous worker held for the kernel, and release all its other holds."""
         for number in [number for number in self._last_paths if not is_cached(number)]:
             self._set_last_path(number, None)
         for number in self._last_paths if self.drive.writable else open_files:
             self.drive.hold(number)
         self.drive.drop_unheld()
 
-    def let_go(self) -> None:
+    def release_holds(self) -> None:
         for number in list(self._last_paths):
             self.forget(number)
 
-    def hold(self, inode: rows.Inode, path: bytes) -> None:
-        """Before its last name goes: an open file, a working directory or a racing `open` may need it."""
+    def hold_if_last_name(self, inode: rows.Inode, path: bytes) -> None:
+        """Call before removing a name. An open file, a working directory or a racing `open` may need it."""
         if inode.nlink == 1 or stat.S_ISDIR(inode.mode):
             if inode.ino not in self._last_paths:
                 self.drive.hold(inode.ino)
             self._set_last_path(inode.ino, path)
 
-    def seen_as(self, path: scopes.Scope) -> bytes:
+    def sandbox_path(self, path: scopes.Scope) -> bytes:
         """A path in the Drive as the sandbox would write it. Empty if it is outside the grant."""
         depth = len(self.scope)
         return b"/".join([self._rules.mount_path, *path[depth:]]) if path[:depth] == self.scope else b""
 
-    def renamed_outside(self, parent: int, path: scopes.Scope, numbers: Iterable[int]) -> None:
+    def api_changed_name(self, parent: int, path: scopes.Scope, numbers: Iterable[int]) -> None:
         """The file API has made, removed or replaced a name that these inodes had or have."""
         for number in numbers:
-            self.guard.drop(number)
-        if seen := self.seen_as(path):
-            self._surveyor.added(parent, path[-1], seen)
+            self.guard.evict(number)
+        if visible_path := self.sandbox_path(path):
+            self._move_checker.name_added(parent, path[-1], visible_path)
 
-    def moved_outside(self, path: scopes.Scope) -> None:
+    def api_moved_directory(self, path: scopes.Scope) -> None:
         """The file API has moved the directory that was at this path."""
-        self.guard.drop_all()
-        if seen := self.seen_as(path):
-            self._surveyor.moved(seen)
+        self.guard.evict_all()
+        if visible_path := self.sandbox_path(path):
+            self._move_checker.directory_moved(visible_path)
 
-    def place(self, number: int, name: bytes | None) -> guards.Place:
-        """Of an inode, or of a name in it."""
-        place = self.guard.of(self._inode(number))
-        return place if name is None else place.child(name)
+    def location(self, number: int, name: bytes | None) -> guards.Location:
+        """The location of an inode, or of a name in that directory."""
+        location = self.guard.of_inode(self._inode(number))
+        return location if name is None else location.child(name)
 
-    def changed(
-        self, operation: str, place: guards.Place, caller: tree.Caller | None, target: bytes | None = None
+    def audit_change(
+        self,
+        operation: str,
+        location: guards.Location,
+        caller: tree.Caller | None,
+        target: bytes | None = None,
     ) -> None:
-        if self._log.wants_writes:
-            self._log.record(operation, place.path, place.verdict, caller, allowed=True, target=target)
+        if self._recorder.wants_writes:
+            self._recorder.record(
+                operation, location.path, location.verdict, caller, allowed=True, target=target
+            )
 
-    def shows(self, number: int) -> bool:
+    def is_visible(self, number: int) -> bool:
         inode = self._inode(number)
-        place = self.guard.of(inode)
-        shown = number == tree.ROOT or place.shows(inode)
+        location = self.guard.of_inode(inode)
+        shown = number == tree.ROOT or location.is_visible(inode)
         # A file that the writer moves out of sight, and later deletes, must not fall back to its old path.
         if not self.drive.writable and number in self._last_paths:
-            self._set_last_path(number, place.path if shown else b"")
+            self._set_last_path(number, location.path if shown else b"")
         return shown
 
     def resolve(self, parent: int, name: bytes) -> int | None:
-        place, inode = self._entry(self._real(parent), name)
-        return inode.ino if inode and place.shows(inode) else None
+        location, inode = self._entry(self._drive_number(parent), name)
+        return inode.ino if inode and location.is_visible(inode) else None
 
     def forget(self, number: int) -> None:
         if number in self._last_paths:
@@ -120,51 +130,52 @@ class DriveTree(tree.Tree):
                 self.drive.release(number)
 
     def lookup(self, parent: int, name: bytes, caller: tree.Caller) -> rows.Inode | None:
-        place, inode = self._entry(self._real(parent), name)
-        if not (place.shows(inode) if inode else place.verdict.level >= Level.READ):
-            raise self._denied("lookup", place.path, place.verdict, caller)
+        location, inode = self._entry(self._drive_number(parent), name)
+        if not (location.is_visible(inode) if inode else location.verdict.level >= Level.READ):
+            raise self._denied("lookup", location.path, location.verdict, caller)
         return inode
 
     def getattr(self, number: int, caller: tree.Caller | None) -> rows.Inode:
         # The root answers whatever the rules say: a container cannot start on a mount that it cannot stat.
-        return self._inode(number) if number == tree.ROOT else self._visible("stat", number, caller)[0]
+        if number == tree.ROOT:
+            return self._inode(number)
+        return self._require_visible("stat", number, caller)[0]
 
     def opendir(self, number: int, caller: tree.Caller) -> None:
-        self._looked("list", self._visible("list", number, caller)[1], caller)
+        self._audit_read("list", self._require_visible("list", number, caller)[1], caller)
 
     def directory(self, number: int, caller: tree.Caller | None) -> rows.Inode:
-        inode = self._visible("list", number, caller)[0]
+        inode = self._require_visible("list", number, caller)[0]
         at_top = number == tree.ROOT or inode.parent == self.guard.root()
         return replace(inode, parent=tree.ROOT) if at_top else inode
 
     def entries(self, number: int, offset: int, end: int | None) -> Iterator[reports.DirEntry]:
-        number, guard = self._real(number), self.guard
+        number, guard = self._drive_number(number), self.guard
         if number == scopes.MISSING:
             return
-        place = guard.directory(number)
+        location = guard.of_directory(number)
         while batch := self.drive.listdir(number, offset, limit=_LISTING_BATCH, end=end):
             for entry in batch:
-                if not guard.restricts or guard.named(place.child(entry.name), entry.inode).shows(
-                    entry.inode
-                ):
+                name, inode = entry.name, entry.inode
+                if not guard.restricts or guard.of_name(location.child(name), inode).is_visible(inode):
                     yield entry
             offset = batch[-1].offset
 
     def open(self, number: int, flags: int, caller: tree.Caller) -> None:
         access = flags & os.O_ACCMODE
         if flags & os.O_TRUNC:  # even O_RDONLY truncates
-            place = self._changeable("write" if access else "truncate", number, caller)[1]
+            location = self._require_changeable("write" if access else "truncate", number, caller)[1]
             self.drive.setattr(number, size=0)
-            self.changed("truncate", place, caller)
+            self.audit_change("truncate", location, caller)
         elif access == os.O_RDONLY:
-            place = self._visible("read", number, caller)[1]
+            location = self._require_visible("read", number, caller)[1]
         else:
-            place = self._changeable("write", number, caller)[1]
+            location = self._require_changeable("write", number, caller)[1]
         if access != os.O_WRONLY:
-            self._looked("read", place, caller)
+            self._audit_read("read", location, caller)
         if not self.drive.writable:
             self.drive.hold(number)
-            self._set_last_path(number, place.path)
+            self._set_last_path(number, location.path)
 
     def release(self, number: int) -> None:
         if not self.drive.writable:
@@ -172,23 +183,25 @@ class DriveTree(tree.Tree):
 
     def read(self, number: int, offset: int, size: int, caller: tree.Caller | None) -> bytes:
         if self.guard.restricts:
-            self._visible("read", number, caller)
+            self._require_visible("read", number, caller)
         return self.drive.read(number, offset, size)
 
     def readlink(self, number: int, caller: tree.Caller) -> bytes:
-        inode, place = self._visible("readlink", number, caller)
-        self._looked("readlink", place, caller)
+        inode, location = self._require_visible("readlink", number, caller)
+        self._audit_read("readlink", location, caller)
         return inode.target
 
     def getxattr(self, number: int, name: bytes, caller: tree.Caller) -> bytes:
-        inode, place = self._visible("getxattr", number, caller)
-        if inode is _EMPTY or place.verdict.level is Level.PASS:
+        inode, location = self._require_visible("getxattr", number, caller)
+        if inode is _EMPTY or location.verdict.level is Level.PASS:
             return super().getxattr(number, name, caller)
         return self.drive.getxattr(inode.ino, name)
 
     def listxattr(self, number: int, caller: tree.Caller) -> list[bytes]:
-        inode, place = self._visible("listxattr", number, caller)
-        return [] if inode is _EMPTY or place.verdict.level is Level.PASS else self.drive.listxattr(inode.ino)
+        inode, location = self._require_visible("listxattr", number, caller)
+        if inode is _EMPTY or location.verdict.level is Level.PASS:
+            return []
+        return self.drive.listxattr(inode.ino)
 
     def fsync(self) -> errors.WouldBlock | None:
         return self.drive.fsync()
@@ -206,148 +219,155 @@ class DriveTree(tree.Tree):
         rdev: int = 0,
         target: bytes = b"",
     ) -> rows.Inode:
-        parent, operation = self._real(parent), making(mode)
-        place = self.guard.directory(parent).child(name)
-        self._require_write(operation, place, caller)
-        if stat.S_ISLNK(mode) and place.position.no_symlink:
-            raise self._denied(operation, place.path, place.position.no_symlink, caller, target)
+        parent, operation = self._drive_number(parent), make_operation(mode)
+        location = self.guard.of_directory(parent).child(name)
+        self._require_write_access(operation, location, caller)
+        if stat.S_ISLNK(mode) and location.position.no_symlink:
+            raise self._denied(operation, location.path, location.position.no_symlink, caller, target)
         inode = self.drive.make(parent, name, mode, uid=caller.uid, gid=gid, rdev=rdev, target=target)
-        self._surveyor.added(parent, name, place.path)
-        self.changed(operation, place, caller, target or None)
+        self._move_checker.name_added(parent, name, location.path)
+        self.audit_change(operation, location, caller, target or None)
         return inode
 
     def link(self, number: int, parent: int, name: bytes, caller: tree.Caller) -> rows.Inode:
-        inode, parent = self._inode(number), self._real(parent)
-        source, target = self.guard.of(inode), self.guard.directory(parent).child(name)
-        self._require_writer("link", source, caller)
-        if found := moves.obstacle(inode, source, target):
+        inode, parent = self._inode(number), self._drive_number(parent)
+        source, target = self.guard.of_inode(inode), self.guard.of_directory(parent).child(name)
+        self._require_writable_grant("link", source, caller)
+        if found := moves.find_obstacle(inode, source, target):
             # Package managers answer EXDEV by copying, which the rules then judge as any other write.
             code = errno.EACCES if source.verdict.level is Level.WRITE else errno.EXDEV
             raise self._denied("link", source.path, found.verdict, caller, target.path, code)
         inode = self.drive.link(number, parent, name)
-        self.guard.drop(number)
-        self._surveyor.added(parent, name, target.path)
-        self.changed("link", source._replace(verdict=target.verdict), caller, target.path)
+        self.guard.evict(number)
+        self._move_checker.name_added(parent, name, target.path)
+        self.audit_change("link", source._replace(verdict=target.verdict), caller, target.path)
         return inode
 
     def remove(self, parent: int, name: bytes, caller: tree.Caller, *, directory: bool) -> int:
-        parent, operation = self._real(parent), "rmdir" if directory else "unlink"
-        place, inode = self._entry(parent, name)
-        self._require_write(operation, place, caller)
+        parent, operation = self._drive_number(parent), "rmdir" if directory else "unlink"
+        location, inode = self._entry(parent, name)
+        self._require_write_access(operation, location, caller)
         if inode is None:
             raise errors.Refused(errno.ENOENT, "no such name")
-        self.hold(inode, place.path)
+        self.hold_if_last_name(inode, location.path)
         (self.drive.rmdir if directory else self.drive.unlink)(parent, name)
-        self.guard.drop(inode.ino)
-        self.changed(operation, place, caller)
+        self.guard.evict(inode.ino)
+        self.audit_change(operation, location, caller)
         return inode.ino
 
     def rename(self, move: moves.Move, caller: tree.Caller) -> tuple[int, int | None]:
-        parent, new_parent = self._real(move.parent), self._real(move.new_parent)
+        parent, new_parent = self._drive_number(move.parent), self._drive_number(move.new_parent)
         source, inode = self._entry(parent, move.name)
         target, other = self._entry(new_parent, move.new_name)
-        self._require_write("rename", source, caller, target.path)
+        self._require_write_access("rename", source, caller, target.path)
         if inode is None:
             raise errors.Refused(errno.ENOENT, "no such name")
         carried = [(inode, source, target, new_parent, move.new_name)]
         if other and move.flags & moves.EXCHANGE:
             carried.append((other, target, source, parent, move.name))
         for moved, old, new, _, _ in carried:
-            if found := self._surveyor.check(move, moved, old, new):
+            if found := self._move_checker.check(move, moved, old, new):
                 raise self._denied("rename", found.source, found.verdict, caller, found.target)
         if other and not move.flags:
-            self.hold(other, target.path)
+            self.hold_if_last_name(other, target.path)
         self.drive.rename(parent, move.name, new_parent, move.new_name, move.flags)
         if other:
-            self.guard.drop(other.ino)
+            self.guard.evict(other.ino)
         for moved, old, new, at, name in carried:
-            self.guard.drop(moved.ino)
+            self.guard.evict(moved.ino)
             if stat.S_ISDIR(moved.mode):
-                self.guard.drop_all()
-                self._surveyor.moved(old.path)
-            self._surveyor.added(at, name, new.path)
-            self.changed("rename", old._replace(verdict=new.verdict), caller, new.path)
+                self.guard.evict_all()
+                self._move_checker.directory_moved(old.path)
+            self._move_checker.name_added(at, name, new.path)
+            self.audit_change("rename", old._replace(verdict=new.verdict), caller, new.path)
         return inode.ino, other.ino if other else None
 
     def setattr(
         self, number: int, changes: tree.Attributes, caller: tree.Caller, *, unprivileged: bool
     ) -> rows.Inode:
-        operation = next((word for field, word in _SETS.items() if field in changes), "utimes")
-        inode, place = self._changeable(operation, number, caller)
+        operation = next((word for field, word in _SETATTR_OPERATIONS.items() if field in changes), "utimes")
+        inode, location = self._require_changeable(operation, number, caller)
         # `chown(-1, -1)` arrives as a change of nothing, and the kernel has not checked who asks.
         if unprivileged or (not changes and caller.uid in (0, inode.uid)):
             changes.setdefault("mode", _unprivileged(inode.mode))
         inode = self.drive.setattr(inode.ino, **changes)
-        self.changed(operation, place, caller)
+        self.audit_change(operation, location, caller)
         return inode
 
     def drop_privileges(self, number: int, caller: tree.Caller | None) -> bool:
         mode = self._inode(number).mode
         if mode == _unprivileged(mode):
             return False
-        self._changeable("write", number, caller)
+        self._require_changeable("write", number, caller)
         self.drive.setattr(number, mode=_unprivileged(mode))
         return True
 
     def write(self, number: int, offset: int, data: bytes, caller: tree.Caller | None) -> int:
-        place = self.guard.known(number) or self.place(number, None)
-        self._require_write("write", place, caller)
+        location = self.guard.cached(number) or self.location(number, None)
+        self._require_write_access("write", location, caller)
         written = self.drive.write(number, offset, data)
-        self.changed("write", place, caller)
+        self.audit_change("write", location, caller)
         return written
 
     def setxattr(
         self, number: int, name: bytes, value: bytes | None, flags: int, caller: tree.Caller
     ) -> None:
         operation = "removexattr" if value is None else "setxattr"
-        inode, place = self._changeable(operation, number, caller)
+        inode, location = self._require_changeable(operation, number, caller)
         if value is None:
             self.drive.removexattr(inode.ino, name)
         else:
             self.drive.setxattr(inode.ino, name, value, flags)
-        self.changed(operation, place, caller)
+        self.audit_change(operation, location, caller)
 
-    def _real(self, number: int) -> int:
+    def _drive_number(self, number: int) -> int:
+        """The tree's `ROOT` stands for the scope's directory. Other numbers are the Drive's own."""
         return self.guard.root() if number == tree.ROOT else number
 
     def _inode(self, number: int) -> rows.Inode:
-        number = self._real(number)
+        number = self._drive_number(number)
         return _EMPTY if number == scopes.MISSING else self.drive.getattr(number)
 
-    def _entry(self, parent: int, name: bytes) -> tuple[guards.Place, rows.Inode | None]:
-        place = self.guard.directory(parent).child(name)
-        if place.verdict.level is Level.DENY or parent == scopes.MISSING:
-            return place, None
+    def _entry(self, parent: int, name: bytes) -> tuple[guards.Location, rows.Inode | None]:
+        location = self.guard.of_directory(parent).child(name)
+        if location.verdict.level is Level.DENY or parent == scopes.MISSING:
+            return location, None
         inode = self.drive.lookup(parent, name)
-        return self.guard.named(place, inode) if inode else place, inode
+        return self.guard.of_name(location, inode) if inode else location, inode
 
-    def _visible(
+    def _require_visible(
         self, operation: str, number: int, caller: tree.Caller | None
-    ) -> tuple[rows.Inode, guards.Place]:
+    ) -> tuple[rows.Inode, guards.Location]:
         inode = self._inode(number)
-        place = self.guard.of(inode)
-        if not place.shows(inode):
-            raise self._denied(operation, place.path, place.verdict, caller)
-        return inode, place
+        location = self.guard.of_inode(inode)
+        if not location.is_visible(inode):
+            raise self._denied(operation, location.path, location.verdict, caller)
+        return inode, location
 
-    def _changeable(
+    def _require_changeable(
         self, operation: str, number: int, caller: tree.Caller | None
-    ) -> tuple[rows.Inode, guards.Place]:
+    ) -> tuple[rows.Inode, guards.Location]:
         inode = self._inode(number)
-        place = self.guard.of(inode)
-        self._require_write(operation, place, caller)
-        return inode, place
+        location = self.guard.of_inode(inode)
+        self._require_write_access(operation, location, caller)
+        return inode, location
 
-    def _require_write(
-        self, operation: str, place: guards.Place, caller: tree.Caller | None, target: bytes | None = None
+    def _require_write_access(
+        self,
+        operation: str,
+        location: guards.Location,
+        caller: tree.Caller | None,
+        target: bytes | None = None,
     ) -> None:
-        self._require_writer(operation, place, caller)
-        if place.verdict.level is not Level.WRITE:
-            raise self._denied(operation, place.path, place.verdict, caller, target)
+        self._require_writable_grant(operation, location, caller)
+        if location.verdict.level is not Level.WRITE:
+            raise self._denied(operation, location.path, location.verdict, caller, target)
 
-    def _require_writer(self, operation: str, place: guards.Place, caller: tree.Caller | None) -> None:
+    def _require_writable_grant(
+        self, operation: str, location: guards.Location, caller: tree.Caller | None
+    ) -> None:
         if not self.drive.writable:
-            raise self._denied(operation, place.path, _READER, caller, None, errno.EROFS)
+            raise self._denied(operation, location.path, _READ_ONLY_GRANT, caller, None, errno.EROFS)
 
     def _denied(
         self,
@@ -358,17 +378,17 @@ class DriveTree(tree.Tree):
         target: bytes | None = None,
         code: int = errno.EACCES,
     ) -> errors.Refused:
-        self._log.record(operation, path, verdict, caller, allowed=False, target=target)
+        self._recorder.record(operation, path, verdict, caller, allowed=False, target=target)
         return errors.Refused(code, "the path rules or the grant forbid it")
 
-    def _looked(self, operation: str, place: guards.Place, caller: tree.Caller) -> None:
-        if self._log.wants_reads:
-            self._log.record(operation, place.path, place.verdict, caller, allowed=True)
+    def _audit_read(self, operation: str, location: guards.Location, caller: tree.Caller) -> None:
+        if self._recorder.wants_reads:
+            self._recorder.record(operation, location.path, location.verdict, caller, allowed=True)
 
 
-def making(mode: int) -> str:
+def make_operation(mode: int) -> str:
     """The audited operation that makes such a file."""
-    return _MAKES.get(stat.S_IFMT(mode), "mknod")
+    return _MAKE_OPERATIONS.get(stat.S_IFMT(mode), "mknod")
 
 
 def _unprivileged(mode: int) -> int:

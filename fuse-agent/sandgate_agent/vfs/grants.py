@@ -11,7 +11,7 @@ from sandgate_agent.protocol import messages
 
 
 class NotPermitted(errors.DriveError):
-    pass
+    """The Drive's stored permissions do not cover the grant."""
 
 
 def stored_permissions(stored: catalog.Metadata) -> permissions.Record:
@@ -24,7 +24,7 @@ def permits(stored: catalog.Metadata, labels: Mapping[str, str], grant: permissi
 
 
 def require(spec: messages.DriveSpec, stored: catalog.Metadata | None) -> None:
-    """`stored` is None if the store has no such Drive. Only one that no claim names may be made."""
+    """Raises `NotPermitted`. `stored` is None for a missing Drive, which is allowed only with no claimant."""
     claimant, grant = spec.claimant, permissions.Grant(spec.writable, spec.scope)
     if claimant is not None and not (
         stored is not None and stored.uid == claimant.drive_uid and permits(stored, claimant.labels, grant)

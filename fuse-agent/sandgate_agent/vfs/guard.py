@@ -1,7 +1,7 @@
-"""Where an inode is, as the sandbox sees it, and what the rules say of that place.
+"""Finds an inode's path as the sandbox sees it, and the rules' verdict on that path.
 
-Most requests carry an inode and no name. The engine knows every inode's names, so nothing here has to
-survive: places are only a cache, and a guard is replaced whenever the rules or a reader's commit change.
+Most requests carry an inode and no name. The engine knows every inode's names, so locations are only a cache.
+The guard is replaced whenever the rules or a reader's commit change.
 """
 
 import errno
@@ -16,39 +16,43 @@ from sandgate_agent.drive.format import rows
 from sandgate_agent.vfs import scope as scopes
 
 CACHE_BYTES = 4 << 20
-_PLACE_BYTES = 200
+_LOCATION_BYTES = 200
 
 GRANT_LAYER = "drive"
 _OUTSIDE = policy.Policy([types.Layer(GRANT_LAYER, ())], mount_path="/").root
 
 
-class Place(NamedTuple):
+class Location(NamedTuple):
+    """A path, the verdict on it, and the rule matcher's position there, from which children are matched."""
+
     path: bytes
     verdict: policy.Verdict
     position: policy.Position
 
-    def child(self, name: bytes) -> "Place":
+    def child(self, name: bytes) -> "Location":
         position = self.position.child(name)
-        return Place(self.path + b"/" + name, position.verdict, position)
+        return Location(self.path + b"/" + name, position.verdict, position)
 
-    def shows(self, inode: rows.Inode) -> bool:
+    def is_visible(self, inode: rows.Inode) -> bool:
         level = self.verdict.level
         return level >= policy.Level.READ or (level is policy.Level.PASS and stat.S_ISDIR(inode.mode))
 
 
 class Guard:
+    """Locates inodes under one set of rules. `restricts` is False if everything is writable."""
+
     def __init__(
         self, drive: api.Drive, rules: policy.Policy, scope: scopes.Scope, last_paths: Mapping[int, bytes]
     ) -> None:
-        """`last_paths` places the files that are still in use but have lost their names."""
+        """`last_paths` locates the files that are still in use but have lost their names."""
         self.restricts = bool(scope) or not rules.root.all_writable
         self._drive = drive
         self._rules = rules
         self._scope = scope
         self._last_paths = last_paths
         self._root: int | None = None
-        self._places: dict[int, Place] = {}
-        self._room = CACHE_BYTES
+        self._locations: dict[int, Location] = {}
+        self._bytes_left = CACHE_BYTES
         self._evictions = rules.evictions
 
     def root(self) -> int:
@@ -57,74 +61,76 @@ class Guard:
             self._root = scopes.find(self._drive, self._scope)
         return self._root
 
-    def at(self, path: bytes) -> Place:
+    def at_path(self, path: bytes) -> Location:
         position = self._rules.at(path)
-        return Place(path, position.verdict, position)
+        return Location(path, position.verdict, position)
 
-    def directory(self, number: int) -> Place:
-        return self._places.get(number) or self._keep(number, self._climb(number))
+    def of_directory(self, number: int) -> Location:
+        return self._locations.get(number) or self._remember(number, self._find_directory(number))
 
-    def known(self, number: int) -> Place | None:
-        """What `of` would say, if that needs no look at the inode."""
-        return self._places.get(number)
+    def cached(self, number: int) -> Location | None:
+        """What `of_inode` would return, if it is cached. This saves fetching the inode."""
+        return self._locations.get(number)
 
-    def of(self, inode: rows.Inode) -> Place:
-        """The strictest of the inode's places."""
-        return self._places.get(inode.ino) or self._keep(inode.ino, self._find(inode))
+    def of_inode(self, inode: rows.Inode) -> Location:
+        """Of an inode with several names, the location with the strictest verdict."""
+        return self._locations.get(inode.ino) or self._remember(inode.ino, self._find(inode))
 
-    def named(self, place: Place, inode: rows.Inode) -> Place:
-        """The place of one name, with the verdict of the inode's strictest."""
+    def of_name(self, location: Location, inode: rows.Inode) -> Location:
+        """The location of one name, with the strictest verdict among all the inode's names."""
         if self.restricts and inode.nlink > 1 and not stat.S_ISDIR(inode.mode):
-            strictest = self.of(inode).verdict
-            if strictest.level < place.verdict.level:
-                return place._replace(verdict=strictest)
-        return place
+            strictest = self.of_inode(inode).verdict
+            if strictest.level < location.verdict.level:
+                return location._replace(verdict=strictest)
+        return location
 
-    def drop(self, number: int) -> None:
-        """The inode's names have changed."""
-        self._places.pop(number, None)
+    def evict(self, number: int) -> None:
+        """Call when the inode's names have changed."""
+        self._locations.pop(number, None)
 
-    def drop_all(self) -> None:
-        self._places.clear()
-        self._room, self._evictions = CACHE_BYTES, self._rules.evictions
+    def evict_all(self) -> None:
+        self._locations.clear()
+        self._bytes_left, self._evictions = CACHE_BYTES, self._rules.evictions
 
-    def _find(self, inode: rows.Inode) -> Place:
+    def _find(self, inode: rows.Inode) -> Location:
         last_path = self._last_paths.get(inode.ino)
         if last_path and not inode.nlink:
-            return self.at(last_path)
+            return self.at_path(last_path)
         if stat.S_ISDIR(inode.mode):
-            return self._climb(inode.ino)
+            return self._find_directory(inode.ino)
         links = self._drive.links(inode.ino) if self.restricts and inode.nlink > 1 else []
         try:
-            places = [self.directory(at).child(name) for at, name in links or [(inode.parent, inode.name)]]
+            locations = [
+                self.of_directory(at).child(name) for at, name in links or [(inode.parent, inode.name)]
+            ]
         except errors.Refused as error:
             if last_path and error.errno == errno.ESTALE:  # the writer deleted its directory too
-                return self.at(last_path)
+                return self.at_path(last_path)
             raise
-        strictest = min(places, key=lambda place: place.verdict.level)
+        strictest = min(locations, key=lambda location: location.verdict.level)
         if strictest.position is _OUTSIDE:
-            # Names outside the grant are not this sandbox's to know, even through its audit records.
-            inside = (place.path for place in places if place.position is not _OUTSIDE)
+            # The sandbox must not learn names outside its grant, even from its audit records.
+            inside = (location.path for location in locations if location.position is not _OUTSIDE)
             return strictest._replace(path=next(inside, self._rules.mount_path))
         return strictest
 
-    def _climb(self, number: int) -> Place:
+    def _find_directory(self, number: int) -> Location:
         root, names = self.root(), []
-        while number != root and number not in self._places:
+        while number != root and number not in self._locations:
             if number == rows.ROOT:
-                return Place(self._rules.mount_path, _OUTSIDE.verdict, _OUTSIDE)
+                return Location(self._rules.mount_path, _OUTSIDE.verdict, _OUTSIDE)
             inode = self._drive.getattr(number)
             names.append(inode.name)
             number = inode.parent
-        path, _, position = self._places.get(number) or self.at(self._rules.mount_path)
+        path, _, position = self._locations.get(number) or self.at_path(self._rules.mount_path)
         names.reverse()
         for name in names:
             position = position.child(name)
-        return Place(b"/".join([path, *names]), position.verdict, position)
+        return Location(b"/".join([path, *names]), position.verdict, position)
 
-    def _keep(self, number: int, place: Place) -> Place:
-        if self._room < 0 or self._evictions != self._rules.evictions:
-            self.drop_all()
-        self._room -= _PLACE_BYTES + len(place.path)
-        self._places[number] = place
-        return place
+    def _remember(self, number: int, location: Location) -> Location:
+        if self._bytes_left < 0 or self._evictions != self._rules.evictions:
+            self.evict_all()
+        self._bytes_left -= _LOCATION_BYTES + len(location.path)
+        self._locations[number] = location
+        return location

@@ -1,4 +1,4 @@
-"""Where the files were that may outlast their names, since the rules go on judging them by that place."""
+"""The last paths of files that are in use after an unlink. The rules go on judging them by that path."""
 
 from collections.abc import Iterator
 
@@ -6,18 +6,20 @@ from sandgate_agent.protocol import resume_entries
 
 
 class LastPaths:
-    def __init__(self, slot: int, note: resume_entries.Note) -> None:
+    """One volume's last paths. Each change goes to the resume log."""
+
+    def __init__(self, slot: int, log_entry: resume_entries.Append) -> None:
         self.paths: dict[int, bytes] = {}  # by the tree's number; change it only through `put`
-        self._slot, self._note = slot, note
+        self._slot, self._log_entry = slot, log_entry
 
     def put(self, number: int, path: bytes | None) -> None:
         if self.paths.get(number) == path:
             return
-        self._note(resume_entries.LastPath(self._slot, number, path))
+        self._log_entry(resume_entries.LastPath(self._slot, number, path))
         if path is None:
             del self.paths[number]
         else:
             self.paths[number] = path
 
-    def everything(self) -> Iterator[resume_entries.Record]:
+    def log_entries(self) -> Iterator[resume_entries.Entry]:
         return (resume_entries.LastPath(self._slot, number, path) for number, path in self.paths.items())

@@ -1,8 +1,8 @@
-"""Checks all that a directory's rename would carry: each name must be rw where it is and where it lands.
+"""Checks everything that a directory's rename would carry: each name must be rw at its old and new path.
 
-The walk skips subtrees that no rule tells apart. It may still be long, or wait for the store, so it keeps
-its progress between attempts and lets other requests in. Names that those add are queued for it, and the
-rename happens in the same attempt that finds the queue empty.
+The walk skips subtrees where everything is writable at both ends. It may still be long, or wait for the
+store, so it keeps its progress between attempts and lets other requests run. Names that those requests add
+are queued for it, and the rename happens in the same attempt that finds the queue empty.
 """
 
 import dataclasses
@@ -17,7 +17,7 @@ from sandgate_agent.drive.format import rows
 from sandgate_agent.vfs import guard as guards
 
 EXCHANGE = 2
-ENTRIES_A_TURN = 2000
+MAX_ENTRIES_PER_ATTEMPT = 2000
 
 
 @dataclasses.dataclass
@@ -29,21 +29,23 @@ class Move:
     new_parent: int
     new_name: bytes
     flags: int
-    surveys: dict[int, "Survey"] = dataclasses.field(default_factory=dict)
+    checks: dict[int, "SubtreeCheck"] = dataclasses.field(default_factory=dict)
 
 
 @dataclasses.dataclass(frozen=True)
 class Obstacle:
+    """A name that may not be moved, and the verdict that forbids it."""
+
     source: bytes
     target: bytes
     verdict: policy.Verdict
 
 
-def obstacle(inode: rows.Inode, source: guards.Place, target: guards.Place) -> Obstacle | None:
+def find_obstacle(inode: rows.Inode, source: guards.Location, target: guards.Location) -> Obstacle | None:
     """What forbids giving this one inode the target's name."""
-    for place in (source, target):
-        if place.verdict.level is not policy.Level.WRITE:
-            return Obstacle(source.path, target.path, place.verdict)
+    for location in (source, target):
+        if location.verdict.level is not policy.Level.WRITE:
+            return Obstacle(source.path, target.path, location.verdict)
     if stat.S_ISLNK(inode.mode) and target.position.no_symlink:
         return Obstacle(source.path, target.path, target.position.no_symlink)
     return None
@@ -51,29 +53,34 @@ def obstacle(inode: rows.Inode, source: guards.Place, target: guards.Place) -> O
 
 @dataclasses.dataclass
 class _Task:
+    """A directory, or one entry of it, that is still to be checked."""
+
     directory: int
-    source: guards.Place
-    target: guards.Place
+    source: guards.Location
+    target: guards.Location
     name: bytes | None = None  # just this entry
     offset: int = 0
     end: int | None = None
 
 
-class Survey:
-    def __init__(self, source: guards.Place, target: guards.Place) -> None:
+class SubtreeCheck:
+    """The progress of checking one directory's contents for one rename."""
+
+    def __init__(self, source: guards.Location, target: guards.Location) -> None:
         self.source, self.target = source, target
         self.visited: set[int] = set()
         self.tasks: list[_Task] = []
 
-    def enter(self, inode: rows.Inode, source: guards.Place, target: guards.Place) -> None:
+    def enter(self, inode: rows.Inode, source: guards.Location, target: guards.Location) -> None:
         if stat.S_ISDIR(inode.mode) and not (source.position.all_writable and target.position.all_writable):
             self.visited.add(inode.ino)
             self.tasks.append(_Task(inode.ino, source, target, end=inode.next_offset))
 
-    def go_on(self, drive: api.Drive) -> Obstacle | None:
+    def advance(self, drive: api.Drive) -> Obstacle | None:
+        """Check more entries. Raises `WouldBlock` if some are left, so that other requests can run."""
         seen = 0
         while self.tasks:
-            if seen >= ENTRIES_A_TURN:
+            if seen >= MAX_ENTRIES_PER_ATTEMPT:
                 raise errors.WouldBlock("other requests get a turn", lambda: None)
             task = self.tasks[-1]
             entries = _next_entries(drive, task)
@@ -82,47 +89,50 @@ class Survey:
             seen += 1 + len(entries)
             for name, inode in entries:
                 source, target = task.source.child(name), task.target.child(name)
-                if found := obstacle(inode, source, target):
+                if found := find_obstacle(inode, source, target):
                     return found
                 self.enter(inode, source, target)
         return None
 
 
-class Surveyor:
-    """The surveys under way under one set of rules. Each lives only as long as its request."""
+class MoveChecker:
+    """The checks under way under one set of rules. Each lives only as long as its request."""
 
     def __init__(self, drive: api.Drive, guard: guards.Guard) -> None:
         self._drive = drive
         self._guard = guard
-        self._surveys: weakref.WeakSet[Survey] = weakref.WeakSet()
+        self._checks: weakref.WeakSet[SubtreeCheck] = weakref.WeakSet()
 
     def check(
-        self, move: Move, inode: rows.Inode, source: guards.Place, target: guards.Place
+        self, move: Move, inode: rows.Inode, source: guards.Location, target: guards.Location
     ) -> Obstacle | None:
-        found = obstacle(inode, source, target)
+        found = find_obstacle(inode, source, target)
         if found or not stat.S_ISDIR(inode.mode):
             return found
-        survey = move.surveys.get(inode.ino)
-        if survey is None or survey not in self._surveys or survey.target.path != target.path:
-            survey = move.surveys[inode.ino] = Survey(source, target)
-            survey.enter(inode, source, target)
-            self._surveys.add(survey)
-        return survey.go_on(self._drive)
+        check = move.checks.get(inode.ino)
+        if check is None or check not in self._checks or check.target.path != target.path:
+            check = move.checks[inode.ino] = SubtreeCheck(source, target)
+            check.enter(inode, source, target)
+            self._checks.add(check)
+        return check.advance(self._drive)
 
-    def added(self, parent: int, name: bytes, path: bytes) -> None:
-        if not self._surveys:
+    def name_added(self, parent: int, name: bytes, path: bytes) -> None:
+        """Queue a new name for every check of a directory above it."""
+        if not self._checks:
             return
         directory = path[: -len(name) - 1]
-        for survey in self._surveys:
-            if path.startswith(survey.source.path + b"/"):
-                target = survey.target.path + directory[len(survey.source.path) :]
-                survey.tasks.append(_Task(parent, self._guard.at(directory), self._guard.at(target), name))
+        for check in self._checks:
+            if path.startswith(check.source.path + b"/"):
+                target = check.target.path + directory[len(check.source.path) :]
+                check.tasks.append(
+                    _Task(parent, self._guard.at_path(directory), self._guard.at_path(target), name)
+                )
 
-    def moved(self, path: bytes) -> None:
-        """Surveys at or beneath a directory that has moved must start again."""
-        for survey in list(self._surveys):
-            if (survey.source.path + b"/").startswith(path + b"/"):
-                self._surveys.discard(survey)
+    def directory_moved(self, path: bytes) -> None:
+        """Checks at or beneath a directory that has moved must start again."""
+        for check in list(self._checks):
+            if (check.source.path + b"/").startswith(path + b"/"):
+                self._checks.discard(check)
 
 
 def _next_entries(drive: api.Drive, task: _Task) -> list[tuple[bytes, rows.Inode]]:

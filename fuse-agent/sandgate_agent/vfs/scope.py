@@ -35,7 +35,7 @@ def find(drive: api.Drive, scope: Scope) -> int:
 
 
 def prepare(drive: api.Drive, scope: Scope, *, uid: int, gid: int) -> None:
-    """Create the directory for a writer, and refuse a path that anything else is in the way of. Blocks."""
+    """Blocks. Create the directory for a writer. Raises ValueError if a file or symlink is in the way."""
     number = rows.ROOT
     for depth, name in enumerate(scope, start=1):
         inode = blocking.call(drive.lookup, number, name)

@@ -1,8 +1,8 @@
-"""A small read-only tree that any user can read, and that never touches a disk.
+"""/run/sandbox: a small read-only tree that any user can read, and that never touches a disk.
 
-A file's inode number comes from its path and its content. New content is therefore a new file: whoever
-has the old one open reads the old bytes to the end, and nobody sees a mixture. Taking a path away
-ends every version of it, open or not.
+A file's inode number comes from its path and its content. New content is therefore a new file: whoever has
+the old one open reads the old bytes to the end, and nobody sees a mixture. Removing a path ends every version
+of it, open or not.
 """
 
 import hashlib
@@ -11,23 +11,31 @@ import stat
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
+from sandgate import secrets
+from sandgate.names import RUN_PATH
+from sandgate.rules import policy
+from sandgate_agent.audit.record import recorder
 from sandgate_agent.drive.format import rows
 from sandgate_agent.drive.ops import reports
 from sandgate_agent.protocol import resume_entries
 from sandgate_agent.vfs import scope, tree
 
+_SECRETS_PREFIX = f"{secrets.DIRECTORY}/".encode()
 
-class MemoryTree(tree.Tree):
+
+class SecretsTree(tree.Tree):
+    """Serves files from RAM. An empty one also stands in for a volume that has no Drive."""
+
     def __init__(self, on_open: Callable[[bytes, tree.Caller], None] = lambda path, caller: None) -> None:
         self._on_open = on_open
-        self._nodes: dict[int, resume_entries.Node] = {}
+        self._nodes: dict[int, resume_entries.SecretsNode] = {}
         self._children: dict[int, dict[bytes, int]] = {}
         self.replace({}, in_use=lambda number: False)
 
     def replace(self, files: Mapping[str, bytes], *, in_use: Callable[[int], bool]) -> None:
         """Raises ValueError, with nothing changed, if the paths do not make a tree."""
         contents = _with_directories(files)
-        nodes: dict[int, resume_entries.Node] = {}
+        nodes: dict[int, resume_entries.SecretsNode] = {}
         children: dict[int, dict[bytes, int]] = {}
         for path, content in sorted(contents.items()):
             number, parent = _number(path, content), _number(path[:-1], None)
@@ -35,7 +43,7 @@ class MemoryTree(tree.Tree):
             inode = tree.bare_inode(
                 number, mode, parent=parent, size=len(content or b""), time_ns=time.time_ns()
             )
-            nodes[number] = self._nodes.get(number) or resume_entries.Node(inode, path, content)
+            nodes[number] = self._nodes.get(number) or resume_entries.SecretsNode(inode, path, content)
             if content is None:
                 children[number] = {}
             if path:
@@ -45,16 +53,16 @@ class MemoryTree(tree.Tree):
                 nodes[number] = old
         self._nodes, self._children = nodes, children
 
-    def nodes(self) -> tuple[resume_entries.Node, ...]:
+    def nodes(self) -> tuple[resume_entries.SecretsNode, ...]:
         """For `restore`. The present version of a file comes before those that are only still open."""
         return tuple(self._nodes.values())
 
     def files(self) -> dict[str, bytes]:
-        """As `replace` was last given them."""
+        """The files that `replace` was last given."""
         present = (self._nodes[number] for names in self._children.values() for number in names.values())
         return {b"/".join(node.path).decode(): node.content for node in present if node.content is not None}
 
-    def restore(self, nodes: Iterable[resume_entries.Node]) -> None:
+    def restore(self, nodes: Iterable[resume_entries.SecretsNode]) -> None:
         self._nodes, self._children = {node.inode.ino: node for node in nodes}, {}
         for number, node in self._nodes.items():
             if node.content is None:
@@ -62,7 +70,7 @@ class MemoryTree(tree.Tree):
             if node.path:
                 self._children[node.inode.parent].setdefault(node.path[-1], number)
 
-    def shows(self, number: int) -> bool:
+    def is_visible(self, number: int) -> bool:
         return number in self._nodes
 
     def resolve(self, parent: int, name: bytes) -> int | None:
@@ -97,10 +105,21 @@ class MemoryTree(tree.Tree):
     def read(self, number: int, offset: int, size: int, caller: tree.Caller | None) -> bytes:
         return (self._node(number).content or b"")[offset : offset + size]
 
-    def _node(self, number: int) -> resume_entries.Node:
+    def _node(self, number: int) -> resume_entries.SecretsNode:
         if number not in self._nodes:
-            raise tree.gone()
+            raise tree.stale()
         return self._nodes[number]
+
+
+def audited(audit: recorder.Recorder) -> SecretsTree:
+    """An empty tree that records the opening of a secret at level Writes, and of any file at level All."""
+
+    def on_open(path: bytes, caller: tree.Caller) -> None:
+        if audit.wants_reads or (audit.wants_writes and path.startswith(_SECRETS_PREFIX)):
+            full_path = b"%s/%s" % (RUN_PATH.encode(), path)
+            audit.record("read", full_path, policy.UNRESTRICTED, caller, allowed=True)
+
+    return SecretsTree(on_open)
 
 
 def _with_directories(files: Mapping[str, bytes]) -> dict[tuple[bytes, ...], bytes | None]:

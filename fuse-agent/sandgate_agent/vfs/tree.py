@@ -1,13 +1,11 @@
-"""What can be behind a volume. Trees know nothing of FUSE, and number their own inodes from `ROOT`.
-
-The base class is a directory that can be seen and nothing more, which is what a released volume is.
-"""
+"""The interface of whatever is behind a volume. A tree numbers its own inodes, from `ROOT`."""
 
 import errno
 import stat
 from collections.abc import Iterator
-from typing import Protocol, TypedDict
+from typing import TypedDict
 
+from sandgate_agent.audit.record.recorder import Caller as Caller
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.format import rows
 from sandgate_agent.drive.ops import reports
@@ -16,14 +14,9 @@ from sandgate_agent.vfs import moves
 ROOT = rows.ROOT
 
 
-class Caller(Protocol):
-    @property
-    def uid(self) -> int: ...
-    @property
-    def pid(self) -> int: ...
-
-
 class Attributes(TypedDict, total=False):
+    """The changes that a `setattr` asks for."""
+
     size: int
     uid: int
     gid: int
@@ -41,15 +34,17 @@ def read_only() -> errors.Refused:
     return errors.Refused(errno.EROFS, "the mount is read-only")
 
 
-def gone() -> errors.Refused:
+def stale() -> errors.Refused:
     return errors.Refused(errno.ESTALE, "it is no longer served")
 
 
 class Tree:
-    caches_misses = True
-    syncs_to_store = False
+    """The base class serves a released volume: its root can be stat-ed, and nothing else works."""
 
-    def shows(self, number: int) -> bool:
+    caches_misses = True  # whether the kernel may remember that a name does not exist
+    syncs_to_store = False  # whether `fsync` waits for the store
+
+    def is_visible(self, number: int) -> bool:
         """Whether the kernel may keep what it knows of this inode. Not audited."""
         return number == ROOT
 
@@ -61,11 +56,11 @@ class Tree:
         """The kernel has dropped the inode. Never raises."""
 
     def lookup(self, parent: int, name: bytes, caller: Caller) -> rows.Inode | None:
-        raise gone()
+        raise stale()
 
     def getattr(self, number: int, caller: Caller | None) -> rows.Inode:
         if number != ROOT:
-            raise gone()
+            raise stale()
         return bare_inode(ROOT, stat.S_IFDIR | 0o755)
 
     def opendir(self, number: int, caller: Caller) -> None:
@@ -73,22 +68,22 @@ class Tree:
 
     def directory(self, number: int, caller: Caller | None) -> rows.Inode:
         """A directory that is about to be listed."""
-        raise gone()
+        raise stale()
 
     def entries(self, number: int, offset: int, end: int | None) -> Iterator[reports.DirEntry]:
-        raise gone()
+        raise stale()
 
     def open(self, number: int, flags: int, caller: Caller) -> None:
-        raise gone()
+        raise stale()
 
     def release(self, number: int) -> None:
         """Undo one `open`. Never raises."""
 
     def read(self, number: int, offset: int, size: int, caller: Caller | None) -> bytes:
-        raise gone()
+        raise stale()
 
     def readlink(self, number: int, caller: Caller) -> bytes:
-        raise gone()
+        raise stale()
 
     def getxattr(self, number: int, name: bytes, caller: Caller) -> bytes:
         raise errors.Refused(errno.ENODATA, "no such attribute")
@@ -126,16 +121,16 @@ class Tree:
         raise read_only()
 
     def setattr(self, number: int, changes: Attributes, caller: Caller, *, unprivileged: bool) -> rows.Inode:
-        """With `unprivileged`, setuid and setgid go too."""
+        """With `unprivileged`, setuid and setgid are cleared too."""
         raise read_only()
 
     def drop_privileges(self, number: int, caller: Caller | None) -> bool:
-        """Clear setuid and setgid ahead of a change of content. Whether there were any."""
+        """Clear setuid and setgid ahead of a change of content. Returns whether either was set."""
         return False
 
     def write(self, number: int, offset: int, data: bytes, caller: Caller | None) -> int:
         raise read_only()
 
     def setxattr(self, number: int, name: bytes, value: bytes | None, flags: int, caller: Caller) -> None:
-        """No value removes the attribute."""
+        """A `value` of None removes the attribute."""
         raise read_only()

@@ -1,4 +1,4 @@
-"""The worker's end of a socket that carries frames. See `protocol`."""
+"""The worker's end of a socket to the agent. See `protocol.messages`."""
 
 import contextlib
 import socket
@@ -6,33 +6,30 @@ from collections.abc import AsyncIterator
 
 import trio
 
-from sandgate_agent.protocol import messages
+from sandgate_agent.system import frames
 
 _RECEIVE_BYTES = 256 << 10
 
 
 class Channel:
+    """Sends and receives frames. If the peer closes the socket, `incoming` ends without an error."""
+
     def __init__(self, fd: int) -> None:
         self._stream = trio.SocketStream(trio.socket.from_stdlib_socket(socket.socket(fileno=fd)))
         self._sending = trio.Lock()
 
-    async def frames(self) -> AsyncIterator[bytes]:
+    async def incoming(self) -> AsyncIterator[bytes]:
         pending = bytearray()
         with contextlib.suppress(trio.BrokenResourceError):
             while received := await self._stream.receive_some(_RECEIVE_BYTES):
                 pending += received
-                while len(pending) >= (end := messages.HEADER_BYTES + _length(pending)):
-                    yield bytes(pending[messages.HEADER_BYTES : end])
-                    del pending[:end]
+                for frame in frames.take_complete(pending):
+                    yield frame
 
     async def send(self, message: object) -> None:
         async with self._sending:
-            with contextlib.suppress(trio.BrokenResourceError):  # `frames` ends too
-                await self._stream.send_all(messages.frame(message))
+            with contextlib.suppress(trio.BrokenResourceError):  # `incoming` ends too
+                await self._stream.send_all(frames.encode(message))
 
     def close(self) -> None:
         self._stream.socket.close()
-
-
-def _length(pending: bytearray) -> int:
-    return int.from_bytes(pending[: messages.HEADER_BYTES], "big")

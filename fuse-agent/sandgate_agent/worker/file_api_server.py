@@ -14,72 +14,76 @@ from sandgate_agent.fileapi.executor import session as sessions
 from sandgate_agent.protocol import messages
 from sandgate_agent.vfs import clock
 from sandgate_agent.worker import channel
-from sandgate_agent.worker import connection as connections
+from sandgate_agent.worker.connection import Connection
 from sandgate_agent.worker.volumes import mount_listener
 
 logger = logging.getLogger(__name__)
 
-TURN_SECONDS = 0.0005  # for which steps may run before FUSE requests are looked at
+YIELD_AFTER_SECONDS = 0.0005  # how long steps may run before FUSE requests get the thread
 MAX_WAITING_THREADS = 32
 
 # Steps that change nothing which the kernel can have cached.
-_UNSEEN = steps.Stat | steps.Read | steps.Walk | steps.Begin | steps.Append | steps.Progress | steps.Sync
+_NO_CACHE_EFFECT = (
+    steps.Stat | steps.Read | steps.Walk | steps.Begin | steps.Append | steps.Progress | steps.Sync
+)
 
 _batches = msgspec.msgpack.Decoder(list[steps.Step])
 
 
-class FilePort:
-    def __init__(self, connection: connections.Connection) -> None:
+class FileApiServer:
+    """Accepts the agent's calls, and runs each one's steps on the Drive that a volume writes."""
+
+    def __init__(self, connection: Connection) -> None:
         self._connection = connection
-        # Its own, so that transfers which wait for the store leave the mount its threads.
+        # A pool of its own, so that transfers which wait for the store cannot use up the mount's threads.
         self._threads = trio.CapacityLimiter(MAX_WAITING_THREADS)
 
     async def listen(self, fd: int) -> None:
         with trio.socket.from_stdlib_socket(socket.socket(fileno=fd)) as port:
             async with trio.open_nursery() as nursery:
                 while True:
-                    message, passed, _, _ = await port.recvmsg(messages.CALL_BYTES, socket.CMSG_SPACE(4))
+                    message, passed, _, _ = await port.recvmsg(messages.MAX_CALL_BYTES, socket.CMSG_SPACE(4))
                     if not message:
                         return
                     for _, _, descriptor in passed:
                         nursery.start_soon(self._serve, message, memoryview(descriptor).cast("i")[0])
 
     async def _serve(self, message: bytes, fd: int) -> None:
-        """Whatever happens to a request, the mount goes on. The agent takes a closed socket for a 503."""
+        """A failed request must not end the mount. The agent answers 503 when the socket closes."""
         try:
-            with contextlib.closing(channel.Channel(fd)) as line:
+            with contextlib.closing(channel.Channel(fd)) as stream:
                 call = msgspec.msgpack.decode(message, type=messages.FileApiCall)
-                if witness := await self._connection.admit_outside(call.directory):
-                    await self._converse(line, call.caller, witness)
+                if listener := await self._connection.mount_listener(call.directory):
+                    await self._run_session(stream, call.caller, listener)
         except Exception:
             logger.exception("A request of the file API failed unexpectedly")
 
-    async def _converse(
-        self, line: channel.Channel, caller: steps.Caller, witness: mount_listener.Outside
+    async def _run_session(
+        self, stream: channel.Channel, caller: steps.Caller, listener: mount_listener.MountListener
     ) -> None:
-        with contextlib.closing(sessions.Session(witness.tree.drive, caller, witness)) as session:
-            async for frame in line.frames():
-                await line.send(await self._run(session, witness, _batches.decode(frame)))
+        with contextlib.closing(sessions.Session(listener.tree.drive, caller, listener)) as session:
+            async for frame in stream.incoming():
+                await stream.send(await self._run_batch(session, listener, _batches.decode(frame)))
 
-    async def _run(
-        self, session: sessions.Session, witness: mount_listener.Outside, batch: Sequence[steps.Step]
+    async def _run_batch(
+        self, session: sessions.Session, listener: mount_listener.MountListener, batch: Sequence[steps.Step]
     ) -> steps.Outcome:
-        run, turn = sessions.BatchRun(session, batch), time.monotonic()
+        run, last_yield = sessions.BatchRun(session, batch), time.monotonic()
         while step := run.next:
             if isinstance(step, steps.Move):
-                await witness.before_move()
-            if not witness.is_current:
+                await listener.before_move()
+            if not listener.is_current:
                 session.close()
-            if not isinstance(step, _UNSEEN):
-                witness.before_change()
+            if not isinstance(step, _NO_CACHE_EFFECT):
+                listener.before_change()
             wait = run.advance()
             if not isinstance(step, steps.Begin | steps.Append):
                 clock.tick()
             if wait:
-                await witness.settle()
+                await listener.invalidate_stale()
                 await trio.to_thread.run_sync(wait, limiter=self._threads, abandon_on_cancel=True)
-            elif time.monotonic() - turn > TURN_SECONDS:
+            elif time.monotonic() - last_yield > YIELD_AFTER_SECONDS:
                 await trio.lowlevel.checkpoint()
-                turn = time.monotonic()
-        await witness.settle()
+                last_yield = time.monotonic()
+        await listener.invalidate_stale()
         return run.outcome

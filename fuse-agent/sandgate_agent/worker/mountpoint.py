@@ -1,4 +1,4 @@
-"""The directory that `sandgate mount` mounts on. It may hold a dead mount, so this reads the mount table."""
+"""Mounts and unmounts for `sandgate mount`. A dead mount cannot be stat-ed, so this reads the mount table."""
 
 import ctypes
 import errno
@@ -48,7 +48,7 @@ def mount(directory: pathlib.Path) -> int:
     """Returns the connection. Only root's mount is open to other users."""
     user, group = os.geteuid(), os.getegid()
     if user:
-        return _mount_by_helper(directory)
+        return _mount_with_fusermount(directory)
     fd = os.open("/dev/fuse", os.O_RDWR)
     options = f"fd={fd},rootmode=40000,user_id={user},group_id={group},allow_other,default_permissions"
     libc, kind = ctypes.CDLL(None, use_errno=True), f"fuse.{SUBTYPE}".encode()
@@ -59,7 +59,7 @@ def mount(directory: pathlib.Path) -> int:
     return fd
 
 
-def _mount_by_helper(directory: pathlib.Path) -> int:
+def _mount_with_fusermount(directory: pathlib.Path) -> int:
     """fusermount3 is setuid. It mounts, and passes the connection back over a socket."""
     ours, theirs = socket.socketpair()
     with ours:

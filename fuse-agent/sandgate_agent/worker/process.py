@@ -1,6 +1,7 @@
-"""A pod's worker: `python -m sandgate_agent.worker.process FUSE_FD CONTROL_FD FILES_FD [LEDGER_FD]`.
+"""A pod's worker: `python -m sandgate_agent.worker.process FUSE_FD CONTROL_FD FILES_FD [RESUME_LOG_FD]`.
 
-See `protocol`. Importing this starts no thread and opens nothing, so a process that has can fork workers.
+`protocol.messages` describes the descriptors. Importing this module starts no thread and opens nothing, so a
+process that has imported it can fork workers.
 """
 
 import logging
@@ -15,39 +16,41 @@ from sandgate_agent.protocol import messages
 from sandgate_agent.system import heap
 from sandgate_agent.worker import channel, file_api_server, takeover
 
-LEAVING_SECONDS = 0.5
+SHUTDOWN_SECONDS = 0.5
 
 _decoder: "msgspec.msgpack.Decoder[messages.Request]" = msgspec.msgpack.Decoder(messages.Request)
 
 
-def run(fuse_fd: int, control_fd: int, files_fd: int, ledger_fd: int | None = None) -> None:
-    """Until the control socket closes. The caller must then exit, which unlocks the journals."""
+def run(fuse_fd: int, control_fd: int, files_fd: int, resume_log_fd: int | None = None) -> None:
+    """Serve until the control socket closes. The caller must then exit, which unlocks the journals."""
     logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s worker: %(message)s")
     heap.share()
-    trio.run(_serve, fuse_fd, control_fd, files_fd, ledger_fd)
+    trio.run(_serve, fuse_fd, control_fd, files_fd, resume_log_fd)
 
 
-async def _serve(fuse_fd: int, control_fd: int, files_fd: int, ledger_fd: int | None) -> None:
-    """The mount may end before the socket closes: its Drives can still be released."""
+async def _serve(fuse_fd: int, control_fd: int, files_fd: int, resume_log_fd: int | None) -> None:
+    """This outlasts an unmount, so that the agent can still release the Drives afterwards."""
     control = channel.Channel(control_fd)
     async with event_loop.running() as loop:
-        term = takeover.Term(loop, fuse_fd, ledger_fd)
+        resumable = takeover.ResumableConnection(loop, fuse_fd, resume_log_fd)
         # Frames are read ahead, so that the socket's end is seen even while a request waits for the store.
         arrived, frames = trio.open_memory_channel[bytes](math.inf)
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(_obey, term, frames, control)
-            nursery.start_soon(_report, term, control)
-            nursery.start_soon(_serve_files, term, files_fd)
-            async for frame in control.frames():
+            nursery.start_soon(_answer_requests, resumable, frames, control)
+            nursery.start_soon(_report_status, resumable, control)
+            nursery.start_soon(_serve_files, resumable, files_fd)
+            async for frame in control.incoming():
                 arrived.send_nowait(frame)
             nursery.cancel_scope.cancel()
-        with trio.move_on_after(LEAVING_SECONDS):
-            await term.connection.server.device.fall_silent()
-        term.leave()
+        with trio.move_on_after(SHUTDOWN_SECONDS):
+            await resumable.connection.server.device.stop_invalidating()
+        resumable.shut_down()
 
 
-async def _obey(
-    term: takeover.Term, frames: trio.MemoryReceiveChannel[bytes], control: channel.Channel
+async def _answer_requests(
+    resumable: takeover.ResumableConnection,
+    frames: trio.MemoryReceiveChannel[bytes],
+    control: channel.Channel,
 ) -> None:
     async for frame in frames:
         try:
@@ -55,25 +58,25 @@ async def _obey(
         except msgspec.DecodeError as error:
             await control.send(messages.Done(errors={"": f"the worker cannot read the request: {error}"}))
         else:
-            await control.send(await term.handle(request))
+            await control.send(await resumable.handle(request))
 
 
-async def _report(term: takeover.Term, control: channel.Channel) -> None:
-    await term.serving.wait()
-    async for status in term.watch.changes():
+async def _report_status(resumable: takeover.ResumableConnection, control: channel.Channel) -> None:
+    await resumable.serving.wait()
+    async for status in resumable.status_feed.changes():
         await control.send(status)
         if not any(volume.unpublished_bytes for volume in status.volumes.values()):
             heap.trim()
 
 
-async def _serve_files(term: takeover.Term, files_fd: int) -> None:
-    await term.serving.wait()
-    await file_api_server.FilePort(term.connection).listen(files_fd)
+async def _serve_files(resumable: takeover.ResumableConnection, files_fd: int) -> None:
+    await resumable.serving.wait()
+    await file_api_server.FileApiServer(resumable.connection).listen(files_fd)
 
 
 def main() -> None:
     if len(sys.argv) not in (4, 5) or not all(argument.isdigit() for argument in sys.argv[1:]):
-        sys.exit("usage: python -m sandgate_agent.worker.process FUSE_FD CONTROL_FD FILES_FD [LEDGER_FD]")
+        sys.exit("usage: python -m sandgate_agent.worker.process FUSE_FD CONTROL_FD FILES_FD [RESUME_LOG_FD]")
     run(*map(int, sys.argv[1:]))
 
 

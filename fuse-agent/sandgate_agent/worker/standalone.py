@@ -16,8 +16,8 @@ from sandgate_agent.fuse import dispatcher
 from sandgate_agent.fuse.transport import event_loop
 from sandgate_agent.protocol import messages, resume_log
 from sandgate_agent.store import probe
-from sandgate_agent.worker import connection as connections
 from sandgate_agent.worker import mountpoint, status_feed
+from sandgate_agent.worker.connection import Connection
 
 
 class Failed(Exception):
@@ -25,6 +25,8 @@ class Failed(Exception):
 
 
 class Console(Protocol):
+    """What the command line provides to the mount."""
+
     def layers(self) -> tuple[types.Layer, ...]:
         """The rules as they are now. Raises ValueError if they cannot be used."""
 
@@ -63,8 +65,14 @@ async def _run(
 
 
 class _Mount:
+    """The mount's life: `start`, `serve` and `stop`."""
+
     def __init__(
-        self, loop: event_loop.Loop, volume: messages.DataVolume, directory: pathlib.Path, console: Console
+        self,
+        loop: event_loop.EventLoop,
+        volume: messages.DataVolume,
+        directory: pathlib.Path,
+        console: Console,
     ) -> None:
         assert volume.drive is not None
         self._loop = loop
@@ -72,17 +80,17 @@ class _Mount:
         self._drive = volume.drive
         self._directory = directory
         self._console = console
-        self._connection = connections.Connection(loop, resume_log.Notebook(), single_volume=True)
-        self._pump = dispatcher.Pump(loop, self._connection.server, self._connection.log)
-        self._watch = status_feed.Watch(self._connection)
+        self._connection = Connection(loop, resume_log.ResumeLog(), single_volume=True)
+        self._dispatcher = dispatcher.Dispatcher(loop, self._connection.server, self._connection.recorder)
+        self._status_feed = status_feed.StatusFeed(self._connection)
         self._device: bytes | None = None
 
     async def start(self, audit: messages.AuditSpec | None) -> None:
         self._prepare_directory()
-        self._connection.log.configure(audit)
+        self._connection.recorder.configure(audit)
         try:
             if self._drive.writable:
-                await self._loop.wait(lambda: probe.check(self._drive.store_url), on_store=True)
+                await self._loop.run_in_thread(lambda: probe.check(self._drive.store_url), on_store=True)
             await self._connection.configure(self._volume)
         except errors.DriveInUse as error:
             remedy = (
@@ -100,15 +108,15 @@ class _Mount:
             remedy = "check that /dev/fuse can be opened and, unless you are root, that fuse3 is installed"
             raise Failed(f"cannot mount on {self._directory}: {error.strerror}; {remedy}") from error
         self._device = mountpoint.device(self._directory)
-        self._pump.start([])
-        await self._connection.settle()
+        self._dispatcher.start([])
+        await self._connection.finish_changes()
         self._console.announce("mounted")
 
     async def serve(self, signals: AsyncIterator[int]) -> None:
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._obey, signals, nursery.cancel_scope)
+            nursery.start_soon(self._handle_signals, signals, nursery.cancel_scope)
             nursery.start_soon(self._report_faults)
-            await self._pump.disconnected.wait()
+            await self._dispatcher.disconnected.wait()
             nursery.cancel_scope.cancel()
 
     async def stop(self) -> None:
@@ -127,12 +135,14 @@ class _Mount:
             mountpoint.clear_dead(self._directory)
             if mountpoint.device(self._directory):
                 remedy = "stop that mount, or choose another directory"
-                raise Failed(f"a Drive is already mounted on {self._directory}; {remedy}{self._writer()}")
+                raise Failed(
+                    f"a Drive is already mounted on {self._directory}; {remedy}{self._writer_hint()}"
+                )
             self._directory.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise Failed(f"cannot mount on {self._directory}: {error.strerror}; name a directory") from error
 
-    def _writer(self) -> str:
+    def _writer_hint(self) -> str:
         drive = self._drive
         with contextlib.suppress(errors.DriveError):
             found = catalog.describe(drive.store_url, drive.namespace, drive.name)
@@ -140,7 +150,7 @@ class _Mount:
                 return f". The Drive's writer is {found.holder}"
         return ""
 
-    async def _obey(self, signals: AsyncIterator[int], serving: trio.CancelScope) -> None:
+    async def _handle_signals(self, signals: AsyncIterator[int], serving: trio.CancelScope) -> None:
         async for number in signals:
             if number != signal.SIGHUP:
                 break
@@ -149,9 +159,9 @@ class _Mount:
 
     async def _reload(self) -> None:
         try:
-            layers = await self._loop.wait(self._console.layers, on_store=False)
+            layers = await self._loop.run_in_thread(self._console.layers, on_store=False)
         except ValueError as error:
-            self._connection.log.record_rules(self._volume.mount_path, (), error=str(error))
+            self._connection.recorder.record_rules(self._volume.mount_path, (), error=str(error))
             self._console.warn(f"{error}\nthe old rules stay in force")
             return
         try:
@@ -165,7 +175,7 @@ class _Mount:
 
     async def _report_faults(self) -> None:
         reported = None
-        async for change in self._watch.changes():
+        async for change in self._status_feed.changes():
             for status in change.volumes.values():
                 if status.fault and status.fault != reported:
                     self._console.warn(status.fault)

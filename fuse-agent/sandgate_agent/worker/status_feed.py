@@ -1,27 +1,30 @@
-"""A connection's status as it changes. While nothing stirs, no timer runs."""
+"""A connection's status as it changes. While the connection is idle, no timer runs."""
 
 from collections.abc import AsyncIterator
 
 import trio
 
 from sandgate_agent.protocol import messages
-from sandgate_agent.worker import connection as connections
+from sandgate_agent.worker.connection import Connection
 
 STATUS_SECONDS = 1.0
 
 
-class Watch:
-    def __init__(self, connection: connections.Connection) -> None:
+class StatusFeed:
+    """Yields the status when it has changed, at most once a second."""
+
+    def __init__(self, connection: Connection) -> None:
         self._connection = connection
-        self._stirred = trio.Event()
-        connection.server.stir = lambda: self._stirred.set()
+        self._changed = trio.Event()
+        connection.server.status_changed = lambda: self._changed.set()
 
     async def changes(self) -> AsyncIterator[messages.Status]:
         last = messages.Status(volumes={})
         while True:
-            if not any(volume.unpublished_bytes for volume in last.volumes.values()):  # or the lag grows
-                await self._stirred.wait()
+            # With unpublished data, the lag grows even while nothing happens.
+            if not any(volume.unpublished_bytes for volume in last.volumes.values()):
+                await self._changed.wait()
             await trio.sleep(STATUS_SECONDS)
-            self._stirred = trio.Event()
+            self._changed = trio.Event()
             if (status := self._connection.status()) != last:
                 yield (last := status)

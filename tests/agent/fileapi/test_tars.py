@@ -134,13 +134,13 @@ def test_gzip_members_are_one_stream(api):
 
 
 def test_a_mangled_header_never_fails_the_agent(api):
-    chance, codes = random.Random(1), set()
+    rng, codes = random.Random(1), set()
     whole = tar_of(member(LONG, b"x", mtime=1.5), member("s", type=tarfile.SYMTYPE, linkname="t"), GOOD)
     headers = [at for at in range(0, len(whole), 512) if whole[at + 257 : at + 262] == b"ustar"]
     for turn in range(150):
-        body, at = bytearray(whole), chance.choice(headers)
+        body, at = bytearray(whole), rng.choice(headers)
         for _ in range(3):
-            body[at + chance.choice([*range(4), *range(100, 160), *range(512, 530)])] = chance.choice(
+            body[at + rng.choice([*range(4), *range(100, 160), *range(512, 530)])] = rng.choice(
                 b"\0\x80\xff/.01257xgLK ="
             )
         body[at + 148 : at + 156] = b"%06o\0 " % (sum(body[at : at + 148] + body[at + 156 : at + 512]) + 256)

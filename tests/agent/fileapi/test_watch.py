@@ -86,12 +86,12 @@ def test_replaying_a_watch_gives_the_listing(api, seed):
         items = api("GET", "list", "/a", recursive="true").json.get("items", [])
         return {each["path"]: each["type"] == "file" and each["etag"] for each in items}
 
-    chance, mirror, cursor = random.Random(seed), {}, since(api, "/a")[1]
+    rng, mirror, cursor = random.Random(seed), {}, since(api, "/a")[1]
     for _ in range(20):
         for _ in range(4):
-            path, to = ("/".join(chance.choices("aab", k=chance.randint(2, 4))) for _ in range(2))
-            cut = path[: chance.choice([1, 3, 3, 5, 7])]
-            method, operation, target, query = chance.choice(
+            path, to = ("/".join(rng.choices("aab", k=rng.randint(2, 4))) for _ in range(2))
+            cut = path[: rng.choice([1, 3, 3, 5, 7])]
+            method, operation, target, query = rng.choice(
                 [("PUT", "files", path, {})] * 2
                 + [("POST", "move", cut, {"to": to, "overwrite": "true"})] * 2
                 + [("DELETE", "files", cut, {"recursive": "true"})]

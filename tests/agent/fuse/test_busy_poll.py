@@ -21,8 +21,8 @@ def test_wait_ends_by_itself_and_yields_only_in_a_spin(monkeypatch, spare):
     monkeypatch.setattr(time, "monotonic", lambda: next(ticks) * busy_poll.SPIN_SECONDS / 4)
     ours, theirs = os.pipe()
     with open(ours, "rb"), open(theirs, "wb", buffering=0) as caller:
-        linger = busy_poll.Lingering(ours)
-        assert not linger.wait()
+        poll = busy_poll.BusyPoll(ours)
+        assert not poll.wait()
         assert bool(yields) is spare
         caller.write(b"request")
-        assert linger.wait()
+        assert poll.wait()

@@ -21,7 +21,7 @@ def test_fallocate_is_not_supported(ws, mode):
         mounts.call(mounts.libc.fallocate, file.fileno(), mode, ctypes.c_long(0), ctypes.c_long(4096))
 
 
-def test_holes_take_no_room_but_seeking_does_not_find_them(drive):
+def test_holes_take_no_space_but_seeking_does_not_find_them(drive):
     with open(drive.path / "file", "wb", 0) as file:
         os.pwrite(file.fileno(), b"x", 1 << 40)
     drive.move()

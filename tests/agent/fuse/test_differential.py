@@ -16,8 +16,8 @@ from agent.support import mounts, syscalls
 pytestmark = pytest.mark.mount
 
 STEPS = 1000
-STEPS_A_NODE = 500
-STEPS_A_READING = 100
+STEPS_PER_NODE = 500
+STEPS_PER_CONTENT_CHECK = 100
 TIMES = ("st_atime_ns", "st_mtime_ns", "st_ctime_ns")
 FIELDS = ("st_mode", "st_uid", "st_gid", "st_nlink", "st_rdev", "st_size", "st_ino", "st_blocks", *TIMES)
 CHOSEN_TIMES = {seconds * 10**9 + nanoseconds for seconds, nanoseconds in syscalls.TIMES}
@@ -97,22 +97,22 @@ def _only_clears_special_bits(side, call):
 
 @pytest.mark.parametrize("seed", mounts.seeds(2))
 def test_a_drive_answers_as_the_local_disk_does(drive, local, seed):
-    dice = random.Random(seed)
-    sides = disk, mount = syscalls.Side(local / "top"), syscalls.Side(drive.path / "top")
+    rng = random.Random(seed)
+    sides = disk, mount = syscalls.ComparedTree(local / "top"), syscalls.ComparedTree(drive.path / "top")
     paths = []
     before = [stats(side, paths) for side in sides]
     try:
         for step in range(1, STEPS + 1):
             kinds = {path: stat.S_IFMT(before[0][path]["st_mode"]) for path in paths}
-            call = syscalls.choose(dice, kinds, sorted(disk.fds))
-            caller, umask = dice.choice(syscalls.CALLERS), dice.choice([0, 0, 0o022, 0o077])
+            call = syscalls.choose(rng, kinds, sorted(disk.fds))
+            caller, umask = rng.choice(syscalls.CALLERS), rng.choice([0, 0, 0o022, 0o077])
             if _only_clears_special_bits(disk, call):
                 caller = syscalls.ROOT
-            story = f"step {step}: {caller} calls {[repr(part)[:40] for part in call]}"
+            context = f"step {step}: {caller} calls {[repr(part)[:40] for part in call]}"
             mounts.next_tick()
             with syscalls.acting_as(caller, umask):
                 expected, found = (side.attempt(*call) for side in sides)
-            assert found == expected, story
+            assert found == expected, context
 
             paths = list(walk(disk))
             after = [stats(side, paths) for side in sides]
@@ -121,18 +121,18 @@ def test_a_drive_answers_as_the_local_disk_does(drive, local, seed):
                 after[1] = stats(mount, paths)
             expected, found = map(comparable, before, after)
             for key in expected:
-                assert found[key] == expected[key], f"{story}; {key!r:.40} was {before[0].get(key)}"
+                assert found[key] == expected[key], f"{context}; {key!r:.40} was {before[0].get(key)}"
             before = after
 
-            if step % STEPS_A_READING == 0:
-                assert contents(mount) == contents(disk), story
-            if step % STEPS_A_NODE == 0:
+            if step % STEPS_PER_CONTENT_CHECK == 0:
+                assert contents(mount) == contents(disk), context
+            if step % STEPS_PER_NODE == 0:
                 for side in sides:
                     side.close_all()
                 before = [stats(side, paths) for side in sides]
                 drive.move()
-                assert stats(mount, paths) == before[1], story
-                assert contents(mount) == contents(disk), story
+                assert stats(mount, paths) == before[1], context
+                assert contents(mount) == contents(disk), context
     finally:
         for side in sides:
             side.close_all()

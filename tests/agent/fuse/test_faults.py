@@ -41,11 +41,11 @@ def test_a_wait_on_the_store_stalls_no_other_request(cold, faulty, home, backgro
     assert (ws / "other").read_text() == "answered"
     assert not reading.done()
     (home / "slow-store").unlink()
-    assert reading.result(mounts.PATIENCE) == CONTENT
+    assert reading.result(mounts.TIMEOUT) == CONTENT
 
 
 def test_a_wait_on_the_store_has_a_deadline(cold, faulty, home):
-    (home / "impatient").touch()
+    (home / "short-timeout").touch()
     ws = faulty.configure(drive=faulty.drive())
     os.listdir(ws)
     (home / "slow-store").touch()
@@ -64,9 +64,9 @@ def test_a_read_that_waited_for_the_store_meets_the_rules_of_when_it_ends(cold, 
     changing = background(faulty.rules, "rw **", "deny cold")
     mounts.eventually(lambda: faulty.records(operation="rules"))
     (home / "slow-store").unlink()
-    changing.result(mounts.PATIENCE)
+    changing.result(mounts.TIMEOUT)
     with refused():
-        reading.result(mounts.PATIENCE)
+        reading.result(mounts.TIMEOUT)
 
 
 def test_a_slow_fsync_stalls_no_other_request(faulty, home, background):
@@ -78,19 +78,19 @@ def test_a_slow_fsync_stalls_no_other_request(faulty, home, background):
         put(ws, {"other": "answered"})
         assert not syncing.done()
         (home / "slow-disk").unlink()
-        syncing.result(mounts.PATIENCE)
+        syncing.result(mounts.TIMEOUT)
 
 
 def test_a_failed_release_keeps_the_data_and_can_be_sent_again(start_worker, faulty, home):
-    (home / "impatient").touch()
+    (home / "short-timeout").touch()
     ws = faulty.configure(drive=faulty.drive())
     (home / "failing-store").touch()
     put(ws, {"file": "kept"})
-    assert "switched off" in faulty.ask(messages.Release())["workspace"]
+    assert "switched off" in faulty.errors_of(messages.Release())["workspace"]
     with refused(errno.ESTALE):
         os.listdir(ws)
     (home / "failing-store").unlink()
-    mounts.eventually(lambda: not faulty.ask(messages.Release()))
+    mounts.eventually(lambda: not faulty.errors_of(messages.Release()))
     successor = start_worker("next")
     assert (successor.configure(drive=successor.drive()) / "file").read_text() == "kept"
 
@@ -104,19 +104,19 @@ def test_flush_waits_for_the_store_while_the_pod_runs_on(start_worker, faulty, h
     put(ws, {"other": "answered"})
     assert not flushing.done()
     (home / "slow-upload").unlink()
-    assert flushing.result(mounts.PATIENCE) == {}
+    assert flushing.result(mounts.TIMEOUT) == {}
     faulty.process.kill()
     reader = start_worker("reader")
     assert (reader.configure(drive=reader.drive(writable=False)) / "file").read_text() == "before"
 
 
 def test_a_flush_that_cannot_publish_says_why(faulty, home):
-    (home / "impatient").touch()
+    (home / "short-timeout").touch()
     ws = faulty.configure(drive=faulty.drive())
     (home / "failing-store").touch()
     put(ws, {"file": "kept"})
-    assert "switched off" in faulty.ask(messages.Flush(directory="workspace"))["workspace"]
-    assert "not a volume" in faulty.ask(messages.Flush(directory="other"))["other"]
+    assert "switched off" in faulty.errors_of(messages.Flush(directory="workspace"))["workspace"]
+    assert "not a volume" in faulty.errors_of(messages.Flush(directory="other"))["other"]
 
 
 def test_invalidation_neither_deadlocks_nor_trips_on_what_the_kernel_forgot(worker, ws, background):
@@ -138,7 +138,7 @@ def test_invalidation_neither_deadlocks_nor_trips_on_what_the_kernel_forgot(work
             worker.no_rules()
     finally:
         stop.set()
-    assert all(churner.result(mounts.PATIENCE) for churner in churners)
+    assert all(churner.result(mounts.TIMEOUT) for churner in churners)
 
 
 def test_a_request_that_a_killed_caller_took_back_does_not_stop_the_worker(faulty, home):
@@ -162,4 +162,4 @@ def test_a_name_added_while_a_directory_is_being_checked_cannot_ride_along(fault
     os.close(directory)
     (home / "slow-listing").unlink()
     with refused():
-        moving.result(mounts.PATIENCE)
+        moving.result(mounts.TIMEOUT)

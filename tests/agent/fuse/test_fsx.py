@@ -73,29 +73,29 @@ OPERATIONS = [
 ]
 
 
-def near_an_edge(dice):
-    unit = dice.choice([rows.CHUNK, rows.CHUNK, mmap.PAGESIZE, 1])
-    return max(0, dice.randrange(0, CHUNKS * rows.CHUNK, unit) + dice.choice([0, 0, 1, -1, -100, -5000]))
+def near_an_edge(rng):
+    unit = rng.choice([rows.CHUNK, rows.CHUNK, mmap.PAGESIZE, 1])
+    return max(0, rng.randrange(0, CHUNKS * rows.CHUNK, unit) + rng.choice([0, 0, 1, -1, -100, -5000]))
 
 
 @pytest.mark.parametrize("seed", mounts.seeds(1))
 def test_data_is_the_same_as_on_the_local_disk(drive, local, seed):
-    dice = random.Random(seed)
+    rng = random.Random(seed)
     (local / "file").touch()
     (drive.path / "file").touch()
     for _ in range(3):
         with open(local / "file", "r+b", 0) as disk, open(drive.path / "file", "r+b", 0) as mount:
             for step in range(STEPS // 3):
-                operation, offset = dice.choice(OPERATIONS), near_an_edge(dice)
-                size = dice.choice([1, 2, 100, 4096, 5001, rows.CHUNK, dice.randint(1, 2 * rows.CHUNK)])
-                data = dice.randbytes(size) if dice.random() < 0.9 else bytes(size)
+                operation, offset = rng.choice(OPERATIONS), near_an_edge(rng)
+                size = rng.choice([1, 2, 100, 4096, 5001, rows.CHUNK, rng.randint(1, 2 * rows.CHUNK)])
+                data = rng.randbytes(size) if rng.random() < 0.9 else bytes(size)
                 expected, found = (
                     (operation(file.fileno(), offset, data), os.fstat(file.fileno()).st_size)
                     for file in (disk, mount)
                 )
                 same = found == expected  # pytest would take minutes to show the difference
                 assert same, f"step {step}: {operation.__name__} of {size} bytes at {offset}"
-                if dice.random() < 0.05:
+                if rng.random() < 0.05:
                     drive.publish()
         blocks = os.stat(drive.path / "file").st_blocks
         drive.move()

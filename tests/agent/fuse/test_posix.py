@@ -85,7 +85,7 @@ def test_long_names_and_preallocation(ws):
     assert os.stat(ws / "file").st_size == 50_000
 
 
-def test_removed_files_last_while_in_use_and_then_free_their_room(ws):
+def test_removed_files_last_while_in_use_and_then_free_their_space(ws):
     free = os.statvfs(ws).f_ffree
     put(ws, {"dir/unlinked": "one", "replaced": "two", "new": "three"})
     directory = os.open(ws / "dir", os.O_RDONLY)
@@ -109,8 +109,8 @@ def test_a_file_that_is_being_replaced_can_always_be_opened(ws):
 
     def replace():
         for _ in range(300):
-            put(ws, {"draft": "x"})
-            os.rename(ws / "draft", ws / "file")
+            put(ws, {"staged": "x"})
+            os.rename(ws / "staged", ws / "file")
 
     writer = threading.Thread(target=replace)
     writer.start()

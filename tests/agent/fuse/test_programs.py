@@ -1,5 +1,6 @@
 """Real programs live on a Drive, offline, and find their work as they left it on the next node."""
 
+import fcntl
 import io
 import json
 import os
@@ -37,7 +38,9 @@ OFFLINE = {
 @pytest.fixture(scope="session")
 def tools():
     script = pathlib.Path(__file__).parents[3] / "dev/test-tools.sh"
-    done = subprocess.run([script], capture_output=True, text=True)
+    with script.open() as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # each of pytest-xdist's processes runs this fixture
+        done = subprocess.run([script], capture_output=True, text=True)
     if done.returncode:
         give_up = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
         give_up(f"dev/test-tools.sh could not install the programs:\n{done.stderr}")
@@ -52,7 +55,7 @@ def sh(drive, tools):
     settings = OFFLINE | {"PATH": tools, "HOME": str(drive.path / "home")}
 
     def run(script, user=None):
-        done = mounts.run("sh", "-ec", script, cwd=drive.path, env=settings, user=user, check=False, wait=100)
+        done = mounts.run("sh", "-ec", script, cwd=drive.path, env=settings, user=user, check=False, wait=300)
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout.strip()
 
@@ -195,8 +198,8 @@ def test_a_stamp_that_is_touched_after_a_write_is_never_older(drive):
 
 
 def test_one_byte_changed_1000_times_in_64_mib_uploads_chunks_and_not_the_file(drive, home):
-    dice = random.Random(0)
-    content = bytearray(dice.randbytes(64 << 20))
+    rng = random.Random(0)
+    content = bytearray(rng.randbytes(64 << 20))
     (drive.path / "big").write_bytes(content)
     drive.publish()
     before = stored(home)

@@ -15,9 +15,9 @@ from agent.support.mounts import put, refused
 pytestmark = pytest.mark.mount
 
 
-@pytest.fixture(params=[restartable.Pod, restartable.Crashing])
-def worker(start_worker, forks, request):
-    return start_worker("pod", kind=request.param, program=forks)
+@pytest.fixture(params=[restartable.RestartableWorker, restartable.CrashingWorker])
+def worker(start_worker, fork_server, request):
+    return start_worker("pod", kind=request.param, program=fork_server)
 
 
 @contextlib.contextmanager
@@ -37,7 +37,7 @@ def paused(script, **options):
     with subprocess.Popen([sys.executable, "-uc", script], text=True, **pipes, **options) as process:
         try:
             assert process.stdout.readline() == "ready\n"
-            yield lambda: (*process.communicate("\n", timeout=mounts.PATIENCE), process.returncode)
+            yield lambda: (*process.communicate("\n", timeout=mounts.TIMEOUT), process.returncode)
         finally:
             process.kill()
 
@@ -184,7 +184,7 @@ def test_stores_before_a_change_are_kept_and_those_after_it_never_reach_the_driv
 def test_an_invalid_edit_leaves_the_old_rules_in_force(worker, ws):
     put(ws, {"key": ""})
     worker.rules("rw **", "deny key")
-    errors = worker.attempt(layers=(mounts.layer("rw **", "deny {a,b}"),), uid=7)
+    errors = worker.try_configure(layers=(mounts.layer("rw **", "deny {a,b}"),), uid=7)
     assert "sandbox acls[1]" in errors["workspace"]
     with refused():
         os.stat(ws / "key")

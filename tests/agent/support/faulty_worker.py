@@ -59,7 +59,7 @@ def listdir(drive, *arguments, real=api.Drive.listdir, **limits):
 
 
 def settings(real=options.Options, **given):
-    return real(**given, timeout=1.0 if (SWITCHES / "impatient").exists() else 30.0)
+    return real(**given, timeout=3.0 if (SWITCHES / "short-timeout").exists() else 30.0)
 
 
 file_store.FileStore.get_range, file_store.FileStore.put = get_range, put

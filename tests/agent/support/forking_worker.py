@@ -35,7 +35,7 @@ def reached(point):
         time.sleep(60)
 
 
-def attempt(self, request, real=dispatcher.Pump._attempt):
+def attempt(self, request, real=dispatcher.Dispatcher._attempt):
     global opcode
     opcode = request.opcode
     return real(self, request)
@@ -65,7 +65,7 @@ async def invalidate(self, names=(), inodes=(), real=device.Device.invalidate):
     await real(self, names, inodes)
 
 
-async def recheck(self, real=invalidator.Coherence.recheck):
+async def recheck(self, real=invalidator.Invalidator.recheck):
     (home / "rechecked").touch()
     await real(self)
 
@@ -83,15 +83,15 @@ def through_switches(real):
     return method
 
 
-def serve(line):
+def serve(connection):
     global home
-    while (received := socket.recv_fds(line, 4096, 5))[0]:
+    while (received := socket.recv_fds(connection, 4096, 5))[0]:
         message, (*fds, log), _, _ = received
         if (pid := os.fork()) == 0:
             try:
-                line.close()
+                connection.close()
                 os.dup2(log, 2)
-                signal.alarm(120)
+                signal.alarm(480)  # as `mounts.LIFETIME`
                 home = pathlib.Path(message.decode())
                 process.run(*fds)
             except BaseException:
@@ -101,13 +101,13 @@ def serve(line):
         for fd in (*fds, log):
             os.close(fd)
         handle = os.pidfd_open(pid)
-        socket.send_fds(line, [b"%d" % pid], [handle])
+        socket.send_fds(connection, [b"%d" % pid], [handle])
         os.close(handle)
 
 
-dispatcher.Pump._attempt, journal.Journal.append, device.Device.reply = attempt, append, reply
+dispatcher.Dispatcher._attempt, journal.Journal.append, device.Device.reply = attempt, append, reply
 state_directory.StateDirectory.set_base, device.Device.invalidate = set_base, invalidate
-invalidator.Coherence.recheck = recheck
+invalidator.Invalidator.recheck = recheck
 for name in ("get", "get_range", "put", "create", "swap", "list", "delete"):
     setattr(file_store.FileStore, name, through_switches(getattr(file_store.FileStore, name)))
 handles.MAX_OPEN, resume_log.MIN_TAIL_BYTES = 200, 16 << 10

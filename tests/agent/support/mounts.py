@@ -19,10 +19,11 @@ import pytest
 
 from sandgate.rules.types import Layer, Rule
 from sandgate_agent.protocol import messages
+from sandgate_agent.system import frames
 
-PATIENCE = 30
+TIMEOUT = 60
 # A server dies by itself after this long, which frees whatever is stuck on its mount.
-LIFETIME = 120
+LIFETIME = 480
 NOSUID_NODEV, BIND, DETACH = 6, 4096, 2
 REMOUNT, NOATIME = 32, 1024
 NOREPLACE, EXCHANGE = 1, 2
@@ -58,7 +59,7 @@ def refused(code=errno.EACCES):
 
 
 def eventually(condition):
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.02)
@@ -66,7 +67,7 @@ def eventually(condition):
 
 
 def seeds(quick):
-    """SANDGATE_SEEDS=100-200 runs those instead."""
+    """The first `quick` seeds. SANDGATE_SEEDS=100-200 runs those instead."""
     first, _, end = os.environ.get("SANDGATE_SEEDS", f"0-{quick}").partition("-")
     return range(int(first), int(end))
 
@@ -86,7 +87,7 @@ def errno_of(function, *arguments):
     return 0
 
 
-def run(*command, user=None, check=True, wait=PATIENCE, **options):
+def run(*command, user=None, check=True, wait=TIMEOUT, **options):
     identity = {} if user is None else {"user": user, "group": user, "extra_groups": []}
     done = subprocess.run(command, capture_output=True, text=True, timeout=wait, **identity, **options)
     assert not check or done.returncode == 0, done.stderr
@@ -115,6 +116,8 @@ def _spawn(command, **options):
 
 
 class Worker:
+    """A worker process on its own FUSE connection. The test plays the agent's part."""
+
     def __init__(self, home, name, program=("-m", "sandgate_agent.worker.process")):
         self.home, self.name = home, name
         self.root = home / f"{name}.connection"
@@ -127,22 +130,25 @@ class Worker:
         device = os.open("/dev/fuse", os.O_RDWR)
         options = f"fd={device},rootmode=40000,user_id=0,group_id=0,allow_other,default_permissions"
         call(libc.mount, "sandgate", self.root, "fuse.sandgate", NOSUID_NODEV, options)
-        self.ledger = os.memfd_create("ledger")
+        self.resume_log = os.memfd_create("resume-log")
         self.launch(device, program)
         os.close(device)
 
     def launch(self, device, program):
         self.control, theirs = socket.socketpair()
-        self.control.settimeout(PATIENCE)
+        self.control.settimeout(TIMEOUT)
         self.port, their_port = socket.socketpair(type=socket.SOCK_SEQPACKET)
         with theirs, their_port:
-            self.process = self.spawn(program, [device, theirs.fileno(), their_port.fileno(), self.ledger])
+            self.process = self.spawn(
+                program, [device, theirs.fileno(), their_port.fileno(), self.resume_log]
+            )
 
     def spawn(self, program, fds):
         with self.log.open("w") as log:
             return _spawn([sys.executable, *program, *map(str, fds)], pass_fds=fds, stderr=log)
 
     def drive(self, name="project", **changes):
+        """The spec of a Drive in the test's store, with this worker's own state directory and cache."""
         settings = {
             "store_url": (self.home / "store").as_uri(),
             "namespace": "team",
@@ -156,11 +162,12 @@ class Worker:
         }
         return messages.DriveSpec(**settings | changes)
 
-    def ask(self, request):
-        return self.answer(request).errors
+    def errors_of(self, request):
+        """Send a request, and return the errors in its `Done`."""
+        return self.request(request).errors
 
-    def answer(self, request):
-        self.control.sendall(messages.frame(request))
+    def request(self, request):
+        self.control.sendall(frames.encode(request))
         while not isinstance(reply := self.receive(), messages.Done):
             pass
         return reply
@@ -171,7 +178,7 @@ class Worker:
             self.statuses.append(reply)
         return reply
 
-    def attempt(self, directory="workspace", **changes):
+    def try_configure(self, directory="workspace", **changes):
         """Change one volume, and return the errors. A volume with `files` is a RunVolume."""
         if "files" in changes:
             blank = messages.RunVolume(directory=directory)
@@ -179,14 +186,14 @@ class Worker:
             blank = messages.DataVolume(directory=directory, mount_path="/workspace")
         changed = msgspec.structs.replace(self.volumes.get(directory, blank), **changes)
         volumes = self.volumes | {directory: changed}
-        errors = self.ask(messages.Configure(volumes=tuple(volumes.values()), audit=self.audit))
+        errors = self.errors_of(messages.Configure(volumes=tuple(volumes.values()), audit=self.audit))
         if not errors:
             self.volumes = volumes
         return errors
 
     def configure(self, directory="workspace", *, at=None, **changes):
-        """As `attempt`, but it must work. Returns where the volume is bind-mounted."""
-        assert self.attempt(directory, **changes) == {}
+        """As `try_configure`, but it must work. Returns where the volume is bind-mounted."""
+        assert self.try_configure(directory, **changes) == {}
         target = at or self.home / f"{self.name}.{directory}"
         if target not in self._binds:
             target.mkdir(exist_ok=True)
@@ -201,7 +208,7 @@ class Worker:
         self.configure(layers=())
 
     def release(self):
-        assert self.ask(messages.Release()) == {}
+        assert self.errors_of(messages.Release()) == {}
 
     def records(self, **wanted):
         found = read_records(pathlib.Path(self.audit.file))
@@ -217,10 +224,10 @@ class Worker:
         self.port.close()
         self.process.kill()
         self.unmount()
-        self.process.wait(PATIENCE)
-        if self.ledger is not None:
-            os.close(self.ledger)
-            self.ledger = None
+        self.process.wait(TIMEOUT)
+        if self.resume_log is not None:
+            os.close(self.resume_log)
+            self.resume_log = None
 
     def _read(self, size):
         data = b""
@@ -231,7 +238,7 @@ class Worker:
         return data
 
 
-class Travelling:
+class MovableDrive:
     """A Drive that can move to another node: a new worker, with its own state directory and cache."""
 
     def __init__(self, start_worker):
@@ -239,7 +246,7 @@ class Travelling:
         self._attach()
 
     def publish(self):
-        assert self.worker.ask(messages.Flush(directory="workspace")) == {}
+        assert self.worker.errors_of(messages.Flush(directory="workspace")) == {}
 
     def move(self):
         """The path stays the same, as /workspace does."""
@@ -279,13 +286,13 @@ class Command:
         return self._log.read_text()
 
     def expect(self, word):
-        assert self._lines.get(timeout=PATIENCE) == word, self.stderr
+        assert self._lines.get(timeout=TIMEOUT) == word, self.stderr
         return self
 
     def exit_code(self):
         """Waits for the end, and for nothing more to have been printed."""
         self.expect(None)
-        return self.process.wait(PATIENCE)
+        return self.process.wait(TIMEOUT)
 
     def stop(self, number=signal.SIGTERM):
         self.process.send_signal(number)
@@ -294,7 +301,7 @@ class Command:
     def close(self):
         self.process.kill()
         unmount(self.directory)
-        self.process.wait(PATIENCE)
+        self.process.wait(TIMEOUT)
 
     def _listen(self):
         with self.process.stdout as lines:

@@ -18,7 +18,7 @@ MAX_OPEN = 200  # as forking_worker.py has it
 
 
 @contextlib.contextmanager
-def fork_server():
+def start_fork_server():
     ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
     command = [sys.executable, pathlib.Path(__file__).with_name("forking_worker.py"), str(theirs.fileno())]
     with subprocess.Popen(command, pass_fds=[theirs.fileno()]), ours:
@@ -34,7 +34,9 @@ def thread_states(pid):
     return states
 
 
-class Forked:
+class ForkedProcess:
+    """The part of `subprocess.Popen` that the tests use, for a process that is not their child."""
+
     def __init__(self, pid, handle):
         self.pid, self._handle = pid, open(handle, "rb")  # noqa: SIM115
 
@@ -49,14 +51,17 @@ class Forked:
         self._handle.close()
 
 
-class Pod(mounts.Worker):
-    """`program` is the socket of a `fork_server`."""
+class RestartableWorker(mounts.Worker):
+    """Keeps the connection and the resume log, so that a new worker can take over from a dead one.
+
+    `program` is the socket that `start_fork_server` yields.
+    """
 
     def __init__(self, home, name, program):
-        self.forks, self._device = program, None
+        self.fork_server, self._device = program, None
         super().__init__(home, name, program)
-        # Whatever is stuck on the mount is only freed once every holder has let go.
-        self._watchdog = threading.Timer(mounts.LIFETIME, self._let_go)
+        # A call that is stuck on the mount only fails once every descriptor of the connection is closed.
+        self._watchdog = threading.Timer(mounts.LIFETIME, self._kill_and_close_device)
         self._watchdog.start()
 
     def spawn(self, program, fds):
@@ -64,10 +69,10 @@ class Pod(mounts.Worker):
         with self.log.open("a") as log:
             socket.send_fds(program, [bytes(self.home)], [*fds, log.fileno()])
         pid, (handle,), _, _ = socket.recv_fds(program, 32, 1)
-        return Forked(int(pid), handle)
+        return ForkedProcess(int(pid), handle)
 
-    def die(self, point, opcode=None):
-        """See forking_worker.py."""
+    def die_at(self, point, opcode=None):
+        """Have the worker kill itself when it next reaches this point. See forking_worker.py."""
         (self.home / "die.new").write_text(point if opcode is None else f"{point} {opcode}")
         (self.home / "die.new").rename(self.home / "die")
 
@@ -80,22 +85,22 @@ class Pod(mounts.Worker):
         self.process.kill()
         self.await_death()
 
-    def leave(self):
-        """End the worker in good order."""
+    def shut_down(self):
+        """End the worker cleanly."""
         self.control.close()
-        self.process.wait(mounts.PATIENCE)
+        self.process.wait(mounts.TIMEOUT)
 
     def start(self):
         self.control.close()
         self.port.close()
-        self.launch(self._device, self.forks)
+        self.launch(self._device, self.fork_server)
 
     def in_force(self, **options):
         return messages.Configure(volumes=tuple(self.volumes.values()), audit=self.audit, **options)
 
     def resume(self, **options):
         self.start()
-        assert self.answer(self.in_force(**options)) == messages.Done()
+        assert self.request(self.in_force(**options)) == messages.Done()
 
     def crash(self):
         self.kill()
@@ -103,19 +108,19 @@ class Pod(mounts.Worker):
 
     def close(self):
         self._watchdog.cancel()
-        self._let_go()
+        self._kill_and_close_device()
         super().close()
 
-    def _let_go(self):
+    def _kill_and_close_device(self):
         self.process.kill()
         if self._device is not None:
             device, self._device = self._device, None
             os.close(device)
 
 
-class Crashing(Pod):
+class CrashingWorker(RestartableWorker):
     """Each change goes to a worker that has just taken over."""
 
-    def attempt(self, directory="workspace", **changes):
+    def try_configure(self, directory="workspace", **changes):
         self.crash()
-        return super().attempt(directory, **changes)
+        return super().try_configure(directory, **changes)

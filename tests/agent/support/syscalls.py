@@ -41,35 +41,35 @@ def acting_as(caller, umask):
         os.umask(old_umask)
 
 
-def choose(dice, kinds, slots):
-    """A method of `Side` and its arguments. `kinds` has each path's type, and `slots` are the open ones."""
+def choose(rng, kinds, slots):
+    """A method of `ComparedTree` and its arguments. `kinds` has each path's type; `slots` are open."""
 
     def pick(*options):
-        return dice.choice(options)
+        return rng.choice(options)
 
     def fresh():
         parents = ["", "", *(f"{path}/" for path, kind in kinds.items() if kind == stat.S_IFDIR)]
-        if kinds and dice.random() < 0.1:
+        if kinds and rng.random() < 0.1:
             parents = [f"{path}/" for path in kinds]
-        return dice.choice([parent for parent in parents if parent.count("/") < 3] or [""]) + pick(*NAMES)
+        return rng.choice([parent for parent in parents if parent.count("/") < 3] or [""]) + pick(*NAMES)
 
     def old(kind=None):
-        wanted = [path for path in kinds if kind in (None, kinds[path]) or dice.random() < 0.1]
-        return dice.choice(wanted) + pick(*[""] * 30, "/") if wanted and dice.random() < 0.92 else fresh()
+        wanted = [path for path in kinds if kind in (None, kinds[path]) or rng.random() < 0.1]
+        return rng.choice(wanted) + pick(*[""] * 30, "/") if wanted and rng.random() < 0.92 else fresh()
 
     def flags():
         extras = (os.O_TRUNC, os.O_APPEND, os.O_NOFOLLOW, os.O_EXCL, os.O_NOATIME, os.O_SYNC)
         return pick(os.O_RDONLY, os.O_WRONLY, os.O_RDWR, os.O_RDWR) | sum(
-            extra for extra in extras if dice.random() < 0.12
+            extra for extra in extras if rng.random() < 0.12
         )
 
     mode = pick(*MODES) | pick(*SPECIAL_BITS)
     owner = pick(-1, -1, 0, 1000, 1001), pick(-1, 0, 50, 60, 1000)
-    data, offset = dice.randbytes(pick(0, 1, 10, 5000)), pick(*OFFSETS)
+    data, offset = rng.randbytes(pick(0, 1, 10, 5000)), pick(*OFFSETS)
     file, either = old(stat.S_IFREG), pick(old, fresh)()
     choices = [
-        (5, "open", dice.randrange(SLOTS), fresh(), flags() | os.O_CREAT, mode),
-        (5, "open", dice.randrange(SLOTS), pick(file, file, old()), flags(), 0),
+        (5, "open", rng.randrange(SLOTS), fresh(), flags() | os.O_CREAT, mode),
+        (5, "open", rng.randrange(SLOTS), pick(file, file, old()), flags(), 0),
         (4, "mkdir", fresh(), mode),
         (2, "mknod", fresh(), pick(*KINDS) | mode, pick(os.makedev(1, 3), os.makedev(240, 70_000))),
         (1, "bind", fresh()),
@@ -84,7 +84,7 @@ def choose(dice, kinds, slots):
         (3, "utimens", old(), pick(*TIMES), pick(*TIMES)),
         (3, "truncate", file, offset),
         (3, "append", file, data),
-        (1, "access", old(), dice.randrange(8)),
+        (1, "access", old(), rng.randrange(8)),
         (1, "readlink", old(stat.S_IFLNK)),
         (1, "listdir", old(stat.S_IFDIR)),
         (4, "setxattr", old(), pick(*ATTRIBUTES), data[:20], pick(0, 0, os.XATTR_CREATE, os.XATTR_REPLACE)),
@@ -92,25 +92,25 @@ def choose(dice, kinds, slots):
         (2, "removexattr", old(), pick(*ATTRIBUTES)),
     ]
     if slots:
-        slot = dice.choice(slots)
-        span = pick(fcntl.F_RDLCK, fcntl.F_WRLCK, fcntl.F_UNLCK), dice.randrange(4), dice.randrange(4)
+        slot = rng.choice(slots)
+        span = pick(fcntl.F_RDLCK, fcntl.F_WRLCK, fcntl.F_UNLCK), rng.randrange(4), rng.randrange(4)
         choices += [
             (1, "close", slot),
-            (2, "reopen", slot, dice.randrange(SLOTS)),
+            (2, "reopen", slot, rng.randrange(SLOTS)),
             (4, "pwrite", slot, data, offset),
             (2, "pread", slot, 6000, offset),
             (2, "ftruncate", slot, offset),
             (2, "fchmod", slot, mode),
             (1, "fchown", slot, *owner),
             (1, "fsync", slot),
-            (2, "store", slot, dice.randbytes(1)),
+            (2, "store", slot, rng.randbytes(1)),
             (3, "flock", slot, pick(fcntl.LOCK_SH, fcntl.LOCK_EX, fcntl.LOCK_UN)),
             (4, "lock", slot, pick(fcntl.F_SETLK, fcntl.F_OFD_SETLK, fcntl.F_OFD_GETLK), *span),
         ]
-    return dice.choices(choices, [choice[0] for choice in choices])[0][1:]
+    return rng.choices(choices, [choice[0] for choice in choices])[0][1:]
 
 
-class Side:
+class ComparedTree:
     """One of the two trees, and the files that are open in it."""
 
     def __init__(self, root):

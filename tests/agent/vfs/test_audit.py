@@ -56,7 +56,7 @@ def test_every_change_is_recorded(worker, ws):
     ]
 
 
-def test_a_write_is_put_down_to_whoever_opened_the_file(worker, ws):
+def test_a_write_is_attributed_to_whoever_opened_the_file(worker, ws):
     put(ws, {"log": ""})
     os.chmod(ws / "log", 0o666)
     with open(ws / "log", "ab", buffering=0) as mine:
@@ -92,14 +92,14 @@ def test_rule_changes_are_recorded_once_at_any_level(worker, ws):
     worker.rules("rw **")
     worker.rules("rw **")
     put(ws, {"unrecorded": ""})
-    worker.attempt(layers=(mounts.layer("rw a/"),))
+    worker.try_configure(layers=(mounts.layer("rw a/"),))
     applied, rejected = worker.records()
     assert (applied["operation"], applied["verdict"]) == ("rules", "allowed")
     assert applied["layers"] == {"sandbox": [{"path": "/workspace/**", "access": "rw"}]}
     assert (rejected["verdict"], "ends in a slash" in rejected["error"]) == ("denied", True)
 
 
-def test_a_write_is_put_down_to_whoever_made_it_and_not_to_whoever_opened_the_file(worker, ws):
+def test_a_write_is_attributed_to_whoever_made_it_and_not_to_whoever_opened_the_file(worker, ws):
     with open(ws / "file", "wb") as file:
         subprocess.run(["echo", "x"], stdout=file, check=True, user=mounts.USER)
     assert [(each["uid"], each["command"]) for each in worker.records(operation="write")] == [

@@ -29,8 +29,8 @@ def explain(layers, path, grant):
 @pytest.mark.parametrize("grant", [Grant(True), Grant(True, "/part"), Grant(False, "/part")], ids=str)
 @pytest.mark.parametrize("seed", mounts.seeds(2))
 def test_explain_agrees_with_the_mount(start_worker, worker, ws, seed, grant):
-    dice = random.Random(f"{seed}{grant}")
-    tree = list(generated.tree(dice))
+    rng = random.Random(f"{seed}{grant}")
+    tree = list(generated.tree(rng))
     top = ws / grant.path.lstrip("/")
     top.mkdir(exist_ok=True)
     for path, kind in tree:
@@ -45,8 +45,8 @@ def test_explain_agrees_with_the_mount(start_worker, worker, ws, seed, grant):
     verdicts = collections.Counter()
 
     for _ in range(ROUNDS):
-        authors = [name for name in explaining.AUTHORS if dice.random() < 0.8]
-        layers = tuple(Layer(name, generated.rules(dice, "/workspace")) for name in authors)
+        authors = [name for name in explaining.AUTHORS if rng.random() < 0.8]
+        layers = tuple(Layer(name, generated.rules(rng, "/workspace")) for name in authors)
         pod.configure(layers=layers)
         earlier = len(pod.records())
         asked = json.dumps([(f"{root}{path}", kind) for path, kind in tree])

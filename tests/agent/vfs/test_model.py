@@ -180,43 +180,41 @@ def assert_rule_7(layers, before, after):
     assert all(contents.get(inode) == content for inode, _, content in before.values() if old[inode] < WRITE)
 
 
-def random_layers(chance):
+def random_layers(rng):
     def rule():
-        glob = "/".join(chance.choices(GLOBS, k=chance.randint(1, 3)))
-        return f"{chance.choice(['rw', 'ro', 'deny'])} {glob}{chance.choice(['', '/**'])}"
+        glob = "/".join(rng.choices(GLOBS, k=rng.randint(1, 3)))
+        return f"{rng.choice(['rw', 'ro', 'deny'])} {glob}{rng.choice(['', '/**'])}"
 
     def layer(name):
-        base = chance.choice(["rw **"] * 6 + ["ro **", "rw a/**", "rw */b/**"])
-        return mounts.layer(base, *(rule() for _ in range(chance.randint(0, 3))), name=name)
+        base = rng.choice(["rw **"] * 6 + ["ro **", "rw a/**", "rw */b/**"])
+        return mounts.layer(base, *(rule() for _ in range(rng.randint(0, 3))), name=name)
 
-    return tuple(
-        layer(name) for name in chance.choice([[], ["sandbox"], ["sandbox"], ["template", "sandbox"]])
-    )
+    return tuple(layer(name) for name in rng.choice([[], ["sandbox"], ["sandbox"], ["template", "sandbox"]]))
 
 
-def random_step(chance, tree):
+def random_step(rng, tree):
     def existing():
-        return chance.choice(sorted(tree)[1:] or ["/a"])
+        return rng.choice(sorted(tree)[1:] or ["/a"])
 
     def anywhere():
         parents = [path for path in sorted(tree) if tree[path].kind == "dir" and path.count("/") < 3]
-        return f"{chance.choice(parents)}/{chance.choice(NAMES)}"
+        return f"{rng.choice(parents)}/{rng.choice(NAMES)}"
 
-    operation = chance.choice(
+    operation = rng.choice(
         ["mkdir", "write", "rename", "remove"] * 2 + ["symlink", "read", "list", "link", "exchange"]
     )
     if operation in ("mkdir", "write", "symlink"):
-        return operation, anywhere(), chance.randbytes(4)
+        return operation, anywhere(), rng.randbytes(4)
     return operation, existing(), existing() if operation == "exchange" else anywhere()
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("SANDGATE_TEST_SEEDS", "3"))))
 def test_the_mount_agrees_with_the_model_and_holds_rule_7(worker, ws, seed):
-    chance, expected = random.Random(seed), Model()
+    rng, expected = random.Random(seed), Model()
     before, held, outcomes = {}, {}, set()
     try:
         for step in range(1, STEPS + 1):
-            operation, path, argument = random_step(chance, expected.tree)
+            operation, path, argument = random_step(rng, expected.tree)
             context = f"step {step}: {operation} {path} {argument!r} under {expected.layers}"
             predicted = getattr(expected, operation)(path, argument)
             try:
@@ -237,7 +235,7 @@ def test_the_mount_agrees_with_the_model_and_holds_rule_7(worker, ws, seed):
                 modelled = {path: (node.kind, node.content) for path, node in expected.tree.items() if path}
                 assert {path: facts[1:] for path, facts in after.items()} == modelled, context
                 assert_rule_7(expected.layers, before, after)
-                before, expected.layers = after, random_layers(chance)
+                before, expected.layers = after, random_layers(rng)
                 worker.configure(layers=expected.layers)
                 for path, node in expected.tree.items():
                     if node in held:

@@ -39,7 +39,7 @@ def ws(agent, worker):
 
 
 def used(worker, agent):
-    assert worker.ask(messages.Flush(directory="workspace")) == {}
+    assert worker.errors_of(messages.Flush(directory="workspace")) == {}
     return agent.stored().used_bytes
 
 
@@ -154,7 +154,7 @@ def test_a_file_that_leaves_the_sandboxs_grant_stays_out_of_reach_when_it_is_del
     api("DELETE", "files", "/top/mine", recursive="true").refusal(409)
 
 
-def test_a_name_made_during_a_renames_survey_is_checked_too(agent, faulty, home, api, background):
+def test_a_name_made_while_a_rename_is_being_checked_is_checked_too(agent, faulty, home, api, background):
     ws = agent.attach(faulty)
     put(ws, {"tree/slow/file": "x"})
     faulty.rules("rw **", "deny tree/**/.env")
@@ -165,7 +165,7 @@ def test_a_name_made_during_a_renames_survey_is_checked_too(agent, faulty, home,
     writing = background(api.write, "/tree/.env", b"secret")
     mounts.eventually(lambda: api("GET", "stat", "/tree/.env").code == 200)
     (home / "slow-listing").unlink()
-    assert (renaming.result(mounts.PATIENCE), writing.result(mounts.PATIENCE)["size"]) == (errno.EACCES, 6)
+    assert (renaming.result(mounts.TIMEOUT), writing.result(mounts.TIMEOUT)["size"]) == (errno.EACCES, 6)
 
 
 def test_a_file_with_a_name_outside_the_grant_is_not_changed_through_it(agent, ws):
@@ -185,7 +185,7 @@ def test_a_file_with_a_name_outside_the_grant_is_not_changed_through_it(agent, w
         os.unlink(ws / "mine/file")
 
 
-def test_an_upload_goes_on_from_visitor_to_worker_and_back(agent, worker, api):
+def test_an_upload_goes_on_from_the_api_writer_to_a_worker_and_back(agent, worker, api):
     api.ok("PUT", "upload", "/file", b"1", id="12345678")
     ws = agent.attach(worker)
     api.ok("PUT", "upload", "/file", b"2", id="12345678", offset=1)
@@ -210,7 +210,7 @@ def test_the_kernel_is_right_after_both_sides_have_fought_over_two_names(api, ws
         fighting = background(sandbox)
         api.write("/a", b"%d" % turn)
         done.set()
-        fighting.result(mounts.PATIENCE)
+        fighting.result(mounts.TIMEOUT)
         for name in api.names():
             assert ((ws / name[1:]).read_bytes(), (ws / name[1:]).stat().st_nlink) == (api.read(name), 1)
 
@@ -249,15 +249,15 @@ def locally(root, verb, path, to, content):
 
 @pytest.mark.parametrize("seed", mounts.seeds(2))
 def test_the_api_and_the_mount_agree_with_a_local_directory(agent, worker, api, ws, tmp_path, seed):
-    chance = random.Random(seed)
+    rng = random.Random(seed)
     if seed % 2:
         worker.rules("rw **", "deny **/.env")
     for _ in range(80):
-        verb = chance.choice(["write", "write", "mkdir", "remove", "move", "move"])
-        path, to = ("/".join(chance.choices("abc", k=chance.randint(1, 3))) for _ in range(2))
-        content = chance.randbytes(chance.choice([0, 10, 70_000]))
+        verb = rng.choice(["write", "write", "mkdir", "remove", "move", "move"])
+        path, to = ("/".join(rng.choices("abc", k=rng.randint(1, 3))) for _ in range(2))
+        content = rng.randbytes(rng.choice([0, 10, 70_000]))
         refuses = mounts.errno_of(locally, tmp_path, verb, path, to, content) != 0
-        if chance.random() < 0.3:
+        if rng.random() < 0.3:
             assert (mounts.errno_of(locally, ws, verb, path, to, content) != 0) == refuses
         else:
             method, operation, extra = {

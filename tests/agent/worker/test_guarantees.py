@@ -1,4 +1,4 @@
-"""What a Drive promises about room, lost nodes, damage and readers, as a program sees it."""
+"""What a Drive promises about space, lost nodes, damage and readers, as a program sees it."""
 
 import errno
 import mmap
@@ -25,10 +25,10 @@ def synced(path, content):
 
 
 def fill(path, acknowledged):
-    dice = random.Random(0)
+    rng = random.Random(0)
     with open(path, "ab", 0) as file:
         for _ in range(64):
-            data = dice.randbytes(MIB // 8)
+            data = rng.randbytes(MIB // 8)
             acknowledged += data[: file.write(data)]
 
 
@@ -43,27 +43,27 @@ def test_a_full_journal_holds_a_writer_until_the_store_catches_up(faulty, home, 
     assert (ws / "other").read_text() == "readable"
     assert (filling.done(), len(acknowledged) < 2 * MIB) == (False, True)
     (home / "slow-upload").unlink()
-    filling.result(mounts.PATIENCE)
+    filling.result(mounts.TIMEOUT)
     assert (len(acknowledged), (ws / "big").read_bytes() == acknowledged) == (8 * MIB, True)
 
 
 def test_a_journal_that_stays_full_is_enospc_and_loses_nothing(start_worker, faulty, home):
-    (home / "impatient").touch()
+    (home / "short-timeout").touch()
     ws = faulty.configure(drive=faulty.drive(journal_limit=MIB))
     (home / "failing-store").touch()
     acknowledged = bytearray()
     with refused(errno.ENOSPC):
         fill(ws / "big", acknowledged)
     (home / "failing-store").unlink()
-    mounts.eventually(lambda: not faulty.ask(FLUSH))
+    mounts.eventually(lambda: not faulty.errors_of(FLUSH))
     put(ws, {"after": "room again"})
-    mounts.eventually(lambda: not faulty.ask(messages.Release()))
+    mounts.eventually(lambda: not faulty.errors_of(messages.Release()))
     successor = start_worker("next")
     kept = (successor.configure(drive=successor.drive()) / "big").read_bytes()
     assert (len(kept) > MIB // 2, kept == acknowledged) == (True, True)
 
 
-def test_over_quota_only_growth_is_refused_and_deleting_makes_room(worker):
+def test_over_quota_only_growth_is_refused_and_deleting_frees_space(worker):
     ws = worker.configure(drive=worker.drive(quota=MIB))
     acknowledged = bytearray()
     with refused(errno.EDQUOT):
@@ -93,7 +93,7 @@ def test_with_node_durability_fsync_needs_no_store_and_outlasts_the_worker(start
 
 
 def test_with_store_durability_what_fsync_confirmed_outlasts_the_node(start_worker, faulty, home):
-    (home / "impatient").touch()
+    (home / "short-timeout").touch()
     ws = faulty.configure(drive=faulty.drive(durability="Store"))
     synced(ws / "confirmed", b"kept")
     (home / "failing-store").touch()
@@ -110,7 +110,7 @@ def test_with_store_durability_what_fsync_confirmed_outlasts_the_node(start_work
 def test_damage_is_eio_and_a_fault_and_never_wrong_bytes(start_worker, worker, ws, home, harm):
     content = random.Random(0).randbytes(2 * MIB)
     put(ws, {"other": "whole"})
-    assert worker.ask(FLUSH) == {}
+    assert worker.errors_of(FLUSH) == {}
     (ws / "file").write_bytes(content)
     worker.release()
     pack = max((file for file in (home / "store").rglob("*") if file.is_file()), key=os.path.getsize)
@@ -137,9 +137,9 @@ def test_damage_is_eio_and_a_fault_and_never_wrong_bytes(start_worker, worker, w
 def test_a_reader_sees_nothing_of_a_commit_until_all_of_it_is_stored(start_worker, faulty, home, background):
     ws = faulty.configure(drive=faulty.drive())
     names = [f"file-{number}" for number in range(50)]
-    put(ws, {f"draft/{name}": "old" for name in names})
-    os.rename(ws / "draft", ws / "live")
-    assert faulty.ask(FLUSH) == {}
+    put(ws, {f"staged/{name}": "old" for name in names})
+    os.rename(ws / "staged", ws / "live")
+    assert faulty.errors_of(FLUSH) == {}
     reader = start_worker("reader")
     view = reader.configure(drive=reader.drive(writable=False))
 
@@ -148,8 +148,8 @@ def test_a_reader_sees_nothing_of_a_commit_until_all_of_it_is_stored(start_worke
 
     assert set(versions()) == {"old"}
     (home / "slow-upload").touch()
-    put(ws, {f"draft/{name}": "newer" for name in names})
-    mounts.rename2(ws / "draft", ws / "live", mounts.EXCHANGE)
+    put(ws, {f"staged/{name}": "newer" for name in names})
+    mounts.rename2(ws / "staged", ws / "live", mounts.EXCHANGE)
     flushing = background(faulty.ask, FLUSH)
     mounts.eventually((home / "slow-upload.reached").exists)
     assert (os.listdir(view), set(versions())) == (["live"], {"old"})
@@ -161,4 +161,4 @@ def test_a_reader_sees_nothing_of_a_commit_until_all_of_it_is_stored(start_worke
         return seen[0] == "newer"
 
     mounts.eventually(caught_up)
-    assert flushing.result(mounts.PATIENCE) == {}
+    assert flushing.result(mounts.TIMEOUT) == {}

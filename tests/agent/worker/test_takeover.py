@@ -11,13 +11,13 @@ import time
 
 import pytest
 from agent.support import file_service, mounts, restartable, workload
-from agent.support.mounts import PATIENCE, put, refused
+from agent.support.mounts import TIMEOUT, put, refused
 from msgspec.structs import replace
 
 from sandgate_agent.drive.history import catalog
 from sandgate_agent.fuse.transport import wire
 from sandgate_agent.protocol import messages
-from sandgate_agent.system import memfd_log
+from sandgate_agent.system import frames, memfd_log
 
 pytestmark = pytest.mark.mount
 
@@ -45,7 +45,7 @@ def tree_of(root):
 def published(start_worker, pod):
     """The Drive as another node finds it, with nothing from this kernel's cache."""
     pod.release()
-    other = start_worker("other", kind=restartable.Pod, program=pod.forks)
+    other = start_worker("other", kind=restartable.RestartableWorker, program=pod.fork_server)
     return other.configure(drive=other.drive())
 
 
@@ -53,7 +53,7 @@ def published(start_worker, pod):
 def test_programs_notice_no_kill(start_worker, pod, ws, home, seed):
     put(ws, {"secret": "x"})
     pod.rules("rw **", "deny secret")
-    dice = random.Random(seed)
+    rng = random.Random(seed)
     with contextlib.ExitStack() as stack:
         programs = {}
         for kind in workload.KINDS:
@@ -64,11 +64,11 @@ def test_programs_notice_no_kill(start_worker, pod, ws, home, seed):
         for program in programs.values():
             program.stdout.readline()
         for _ in range(KILLS):
-            time.sleep(dice.choice([0, 0.02, 0.2, 0.7]) * dice.random())
+            time.sleep(rng.choice([0, 0.02, 0.2, 0.7]) * rng.random())
             pod.crash()
         (home / "stop").touch()
         for kind, program in programs.items():
-            print(kind, "rounds, slowest:", program.communicate(timeout=PATIENCE)[0].strip())
+            print(kind, "rounds, slowest:", program.communicate(timeout=TIMEOUT)[0].strip())
             assert program.returncode == 0, kind
     pod.no_rules()
     seen = tree_of(ws)
@@ -125,26 +125,26 @@ def test_a_change_is_made_once_wherever_its_worker_dies(start_worker, pod, ws, l
         for root in (ws, local):
             prepare(root / str(number))
         change(local / str(number))
-        pod.die(points[0], opcode)
+        pod.die_at(points[0], opcode)
         changing = background(change, ws / str(number))
         pod.await_death()
         for point in points[1:]:
-            pod.die(point, opcode)
+            pod.die_at(point, opcode)
             pod.start()
-            pod.control.sendall(messages.frame(pod.in_force()))
+            pod.control.sendall(frames.encode(pod.in_force()))
             pod.await_death()
         assert not changing.done()
         pod.resume()
-        changing.result(PATIENCE)
+        changing.result(TIMEOUT)
         audited = pod.records(operation=name.split("-")[0], verdict="allowed", pid=os.getpid())
         assert any(record["path"].startswith(f"/workspace/{number}/") for record in audited)
     assert tree_of(ws) == tree_of(local)
     assert tree_of(published(start_worker, pod)) == tree_of(local)
 
 
-def test_a_worker_that_dies_before_the_handshake_is_done_is_succeeded(start_worker, forks, home):
+def test_a_worker_that_dies_before_the_handshake_is_done_is_replaced(start_worker, fork_server, home):
     (home / "die").write_text(f"before-reply {wire.INIT}")
-    pod = start_worker("pod", kind=restartable.Pod, program=forks)
+    pod = start_worker("pod", kind=restartable.RestartableWorker, program=fork_server)
     pod.await_death()
     pod.start()
     assert os.listdir(pod.configure(drive=pod.drive())) == []
@@ -155,7 +155,7 @@ def test_an_unlinked_file_lasts_until_it_is_closed_and_no_longer(pod, ws):
     with open(ws / "open", "rb", 0) as file:
         os.unlink(ws / "open")
         pod.crash()
-        assert pod.ask(messages.Flush(directory="workspace")) == {}
+        assert pod.errors_of(messages.Flush(directory="workspace")) == {}
         pod.crash()
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         assert file.readall().decode() == CONTENT
@@ -167,17 +167,17 @@ def test_a_successor_answers_nothing_before_it_has_the_rules(pod, ws, background
     pod.kill()
     reading = background((ws / "file").read_text)
     pod.start()
-    assert "workspace" in pod.attempt(layers=(mounts.layer("rw ../outside"),))
+    assert "workspace" in pod.try_configure(layers=(mounts.layer("rw ../outside"),))
     assert not reading.done()
     pod.rules("rw **", "deny file")
     with refused():
-        reading.result(PATIENCE)
+        reading.result(TIMEOUT)
 
 
 @pytest.mark.parametrize("quiet", [False], indirect=True)
 def test_a_successor_needs_no_store(start_worker, pod, ws, home):
     put(ws, {"published": "one"})
-    assert pod.ask(messages.Flush(directory="workspace")) == {}
+    assert pod.errors_of(messages.Flush(directory="workspace")) == {}
     (home / "no-store").touch()
     put(ws, {"journalled": "two"})
     pod.crash()
@@ -189,10 +189,10 @@ def test_a_successor_needs_no_store(start_worker, pod, ws, home):
     assert len(seen) == 3
 
 
-def test_a_commit_that_its_worker_did_not_live_to_note_is_built_on(start_worker, pod, ws, home):
+def test_a_commit_that_its_worker_died_before_saving_is_built_on(start_worker, pod, ws, home):
     (home / "slow-upload").touch()
     put(ws, {"first": CONTENT, "gone": "x"})
-    pod.die("after-head")
+    pod.die_at("after-head")
     (home / "slow-upload").unlink()
     pod.await_death()
     pod.resume()
@@ -206,9 +206,9 @@ def test_a_commit_that_its_worker_did_not_live_to_note_is_built_on(start_worker,
 @pytest.mark.parametrize("quiet", [False], indirect=True)
 def test_a_fenced_writer_stays_fenced(start_worker, pod, ws, home):
     pod.kill()
-    usurper = start_worker("usurper")
-    usurper.configure(drive=usurper.drive(take_over=True))
-    usurper.release()
+    new_writer = start_worker("usurper")
+    new_writer.configure(drive=new_writer.drive(take_over=True))
+    new_writer.release()
     pod.resume()
     while "taken over" not in (pod.receive().volumes["workspace"].fault or ""):
         pass
@@ -230,7 +230,7 @@ def test_a_released_drive_is_not_taken_again(pod, ws):
 def test_a_release_that_was_cut_short_is_finished(start_worker, pod, ws, home):
     (home / "slow-upload").touch()
     put(ws, {"file": "kept"})
-    pod.control.sendall(messages.frame(messages.Release()))
+    pod.control.sendall(frames.encode(messages.Release()))
     mounts.eventually(lambda: mounts.errno_of(os.listdir, ws) == errno.ESTALE)
     pod.kill()
     (home / "slow-upload").unlink()
@@ -242,7 +242,7 @@ def test_a_reader_keeps_what_it_had_open_and_catches_up(start_worker, pod):
     writer = start_worker("writer")
     source = writer.configure(drive=writer.drive())
     put(source, {"early": "one", "late": "two", "changed": "old"})
-    assert writer.ask(messages.Flush(directory="workspace")) == {}
+    assert writer.errors_of(messages.Flush(directory="workspace")) == {}
     view = pod.configure(drive=pod.drive(writable=False))
     with open(view / "early") as early, open(view / "late") as late:
         os.unlink(source / "early")
@@ -253,7 +253,7 @@ def test_a_reader_keeps_what_it_had_open_and_catches_up(start_worker, pod):
         with open(source / "changed", "r+") as file:
             file.write("new")
         put(source, {"new": ""})
-        assert writer.ask(messages.Flush(directory="workspace")) == {}
+        assert writer.errors_of(messages.Flush(directory="workspace")) == {}
         pod.resume()
         mounts.eventually(lambda: (view / "new").exists() and (view / "changed").read_text() == "new")
         pod.crash()
@@ -274,11 +274,11 @@ def test_a_change_of_rules_that_was_cut_short_ends_as_the_agent_says(pod, ws, ru
     old, tighter = pod.in_force(), (mounts.layer("rw **", "deny b*"),)
     new = replace(old, volumes=(replace(old.volumes[0], layers=tighter),))
     assert ((ws / "b").read_text(), (ws / "b-absent").exists()) == ("secret", False)
-    pod.die("before-invalidating")
-    pod.control.sendall(messages.frame(new))
+    pod.die_at("before-invalidating")
+    pod.control.sendall(frames.encode(new))
     pod.await_death()
     pod.start()
-    assert pod.ask(old if rules_sent == "old" else new) == {}
+    assert pod.errors_of(old if rules_sent == "old" else new) == {}
     found = [mounts.errno_of(os.stat, ws / name) for name in ("a", "b", "b-absent")]
     assert found == (
         [errno.EACCES, 0, errno.ENOENT] if rules_sent == "old" else [0, errno.EACCES, errno.EACCES]
@@ -290,7 +290,7 @@ def test_a_change_by_the_file_api_shows_although_its_worker_died_before_telling_
         ws = agent.attach(pod)
         put(ws, {"file": "old"})
         assert (ws / "file").read_text() == "old"
-        pod.die("before-invalidating")
+        pod.die_at("before-invalidating")
         with contextlib.suppress(AssertionError):
             agent.client().write("/file", b"replaced")
         pod.await_death()
@@ -314,7 +314,7 @@ def test_secrets_stay_open_across_a_crash_until_they_are_revoked(pod):
                 with refused(errno.ESTALE):
                     os.pread(file.fileno(), 5, 0)
     assert (os.listdir(run), (run / "secrets/token").exists()) == (["other"], False)
-    assert b"-secret" not in os.pread(pod.ledger, os.fstat(pod.ledger).st_size, 0)
+    assert b"-secret" not in os.pread(pod.resume_log, os.fstat(pod.resume_log).st_size, 0)
 
 
 def test_repeats_that_were_only_counted_are_audited_after_a_kill(pod, ws):
@@ -329,14 +329,14 @@ def test_repeats_that_were_only_counted_are_audited_after_a_kill(pod, ws):
 def test_a_kill_on_a_kernel_that_cannot_resend_is_reported_as_a_loss(pod, ws):
     pod.kill()
     pod.start()
-    assert "cannot resend" in pod.answer(pod.in_force(resend=False)).lost
-    assert pod.ask(messages.Release())
+    assert "cannot resend" in pod.request(pod.in_force(resend=False)).lost
+    assert pod.errors_of(messages.Release())
 
 
 @pytest.fixture
 def cold(start_worker, pod):
     """A Drive whose content this pod's node has not fetched."""
-    first = start_worker("first", kind=restartable.Pod, program=pod.forks)
+    first = start_worker("first", kind=restartable.RestartableWorker, program=pod.fork_server)
     put(first.configure(drive=first.drive()), {"cold": CONTENT})
     first.release()
     ws = pod.configure(drive=pod.drive())
@@ -348,59 +348,59 @@ def test_an_orderly_restart_needs_no_resending_even_for_a_request_that_waits(pod
     (home / "slow-store").touch()
     reading = background((cold / "cold").read_text)
     mounts.eventually((home / "slow-store.reached").exists)
-    pod.leave()
+    pod.shut_down()
     making = background(os.mkdir, cold / "meanwhile")
     pod.start()
-    pod.leave()
+    pod.shut_down()
     (home / "slow-store").unlink()
     pod.resume(resend=False)
-    assert (reading.result(PATIENCE), making.result(PATIENCE)) == (CONTENT, None)
+    assert (reading.result(TIMEOUT), making.result(TIMEOUT)) == (CONTENT, None)
     pod.kill()
     pod.start()
-    assert pod.answer(pod.in_force(resend=False)).lost
+    assert pod.request(pod.in_force(resend=False)).lost
 
 
-def test_a_worker_killed_while_the_kernel_holds_up_its_invalidation_is_succeeded(pod, cold, home, background):
+def test_a_worker_killed_while_the_kernel_holds_up_its_invalidation_is_replaced(pod, cold, home, background):
     (home / "slow-store").touch()
     reading = background((cold / "cold").read_text)
     mounts.eventually((home / "slow-store.reached").exists)
     tighter = replace(pod.volumes["workspace"], layers=(mounts.layer("deny **"),))
-    pod.control.sendall(messages.frame(replace(pod.in_force(), volumes=(tighter,))))
+    pod.control.sendall(frames.encode(replace(pod.in_force(), volumes=(tighter,))))
     mounts.eventually(lambda: "D" in restartable.thread_states(pod.process.pid))
     stuck = pod.process
     pod.kill()
     (home / "slow-store").unlink()
     pod.resume()
-    assert reading.result(PATIENCE) == CONTENT
-    stuck.wait(PATIENCE)
+    assert reading.result(TIMEOUT) == CONTENT
+    stuck.wait(TIMEOUT)
 
 
 @pytest.mark.parametrize("damage", ["header", "version", "record"])
-def test_a_ledger_that_cannot_be_read_is_reported_as_a_loss(pod, ws, damage):
+def test_a_resume_log_that_cannot_be_read_is_reported_as_a_loss(pod, ws, damage):
     pod.kill()
-    with contextlib.closing(memfd_log.MemfdLog(pod.ledger)) as book:
+    with contextlib.closing(memfd_log.MemfdLog(pod.resume_log)) as log:
         if damage == "version":
-            book.words[0] += 1
+            log.words[0] += 1
         elif damage == "record":
-            book.append(b"\xc1")
+            log.append(b"\xc1")
         else:
-            os.pwrite(pod.ledger, b"junk", 0)
+            os.pwrite(pod.resume_log, b"junk", 0)
     pod.start()
-    assert "ledger cannot be read" in pod.answer(pod.in_force()).lost
+    assert "ledger cannot be read" in pod.request(pod.in_force()).lost
 
 
 def test_a_journal_that_has_gone_is_reported_as_a_loss(pod, ws, home):
     pod.kill()
     os.rename(pod.drive().state_dir, home / "elsewhere")
     pod.start()
-    assert "has gone" in pod.answer(pod.in_force()).lost
+    assert "has gone" in pod.request(pod.in_force()).lost
 
 
-def test_the_ledger_stays_small_however_long_the_work(pod, ws):
+def test_the_resume_log_stays_small_however_long_the_work(pod, ws):
     put(ws, {"file": ""})
     for _ in range(5000):
         os.close(os.open(ws / "file", os.O_RDONLY))
-    assert os.fstat(pod.ledger).st_blocks * 512 < 64 << 10
+    assert os.fstat(pod.resume_log).st_blocks * 512 < 64 << 10
 
 
 def test_opening_without_end_is_enfile_until_something_is_closed(pod, ws):

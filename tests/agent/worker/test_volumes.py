@@ -63,7 +63,7 @@ def test_a_second_writer_is_told_the_first_and_keeps_its_state(start_worker, wor
     second = start_worker("second")
     waiting = second.configure()
     put(ws, {"file": "hello"})
-    assert "writer: pod" in second.attempt(drive=second.drive())["workspace"]
+    assert "writer: pod" in second.try_configure(drive=second.drive())["workspace"]
     assert os.listdir(waiting) == []
     worker.release()
     second.configure(drive=second.drive())
@@ -91,13 +91,13 @@ def test_release_publishes_after_the_mount_has_gone(start_worker, worker, ws):
 def test_the_worker_exits_when_the_socket_closes_and_its_journal_stays(start_worker, worker, ws):
     put(ws, {"file": "hello"})
     worker.control.close()
-    assert worker.process.wait(mounts.PATIENCE) == 0
+    assert worker.process.wait(mounts.TIMEOUT) == 0
     assert (start_worker("next").configure(drive=worker.drive()) / "file").read_text() == "hello"
 
 
 def test_a_request_that_cannot_be_read_is_an_error(worker, ws):
-    assert "cannot read the request" in worker.ask(messages.Done())[""]
-    assert "not a file name" in worker.attempt("a/b")["a/b"]
+    assert "cannot read the request" in worker.errors_of(messages.Done())[""]
+    assert "not a file name" in worker.try_configure("a/b")["a/b"]
 
 
 def test_quota_is_live_and_usage_is_reported(worker, ws):
@@ -144,7 +144,7 @@ def test_a_scope_is_never_resolved_through_a_symlink(start_worker, worker, ws, w
         ("/public/sub", "is a symlink"),
         ("/a/..", "not clean"),
     ):
-        assert words in other.attempt(drive=other.drive(scope=scope, writable=writable))["workspace"]
+        assert words in other.try_configure(drive=other.drive(scope=scope, writable=writable))["workspace"]
     worker.configure()  # the refused writer has let the Drive go
 
 
@@ -165,7 +165,7 @@ def test_run_files_are_readable_by_anyone_and_writable_by_nobody(worker):
         with refused(errno.EROFS):
             attempt()
     for bad in ({"../a": b""}, {"a": b"", "a/b": b""}):
-        assert "files:" in worker.attempt("run", files=bad)["run"]
+        assert "files:" in worker.try_configure("run", files=bad)["run"]
     assert os.listdir(run) == ["identity"]
 
 

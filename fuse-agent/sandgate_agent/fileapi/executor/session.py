@@ -1,4 +1,4 @@
-"""The Drive's half of one request. Its host runs one step at a time, with nothing else changing the Drive."""
+"""Performs one request's steps. The caller runs one step at a time, while nothing else changes the Drive."""
 
 import array
 import bisect
@@ -20,12 +20,14 @@ from sandgate_agent.fileapi.executor.change_listener import ChangeListener
 
 
 class Session:
-    def __init__(self, drive: api.Drive, caller: steps.Caller, witness: ChangeListener) -> None:
+    """What one request keeps between its steps: the file that it reads, and the one that it writes."""
+
+    def __init__(self, drive: api.Drive, caller: steps.Caller, listener: ChangeListener) -> None:
         self._drive, self._caller = drive, caller
-        self._tree = granted_tree.Granted(drive, caller.scope, witness)
+        self._tree = granted_tree.GrantedTree(drive, caller.scope, listener)
         self._held: int | None = None
         self._opened: rows.Inode | None = None
-        self._draft, self._written = 0, 0
+        self._temporary, self._written = 0, 0
         self._installed = array.array("Q")  # in order, since inode numbers rise
         self._closed = False
 
@@ -34,7 +36,7 @@ class Session:
         self._hold(None)
 
     def perform(self, step: steps.Step, outcome: steps.Outcome) -> errors.WouldBlock | None:
-        """A step that raises `WouldBlock` is repeated after the wait. One that returns it is not."""
+        """Raises `WouldBlock` if the step must be repeated after a wait, and returns it if it must not."""
         if self._closed:
             raise failures.writer_changing()
         tree = self._tree
@@ -48,21 +50,21 @@ class Session:
             case steps.Begin(path, size, conditions, target):
                 self._check_start(path, size, conditions)
                 self._hold(None)
-                self._held = self._draft = self._drive.make_temporary(target=target).ino
+                self._held = self._temporary = self._drive.make_temporary(target=target).ino
                 self._written = len(target or b"")
             case steps.Resume():
                 outcome.inode = self._resume(step)
             case steps.Append(data):
-                self._written += self._drive.write(self._own_draft().ino, self._written, data)
+                self._written += self._drive.write(self._temporary_file().ino, self._written, data)
             case steps.Install(path, attributes, conditions):
-                outcome.inode = tree.install(self._own_draft(), path, attributes, conditions)
+                outcome.inode = tree.install(self._temporary_file(), path, attributes, conditions)
                 self._installed.append(outcome.inode.ino)
             case steps.Link(path, source, attributes):
-                tree.install(self._own_file(source), path, attributes, steps.Conditions())
+                tree.install(self._installed_file(source), path, attributes, steps.Conditions())
             case steps.Progress(path, upload):
-                outcome.inode = self._drive.find_temporary(self._key(path, upload))
+                outcome.inode = self._drive.find_temporary(self._upload_key(path, upload))
             case steps.Abandon(path, upload):
-                self._drive.discard_temporary(self._key(path, upload))
+                self._drive.discard_temporary(self._upload_key(path, upload))
             case steps.MakeDirectory(path, attributes):
                 outcome.inode = tree.make_directory(path, attributes)
             case steps.Move():
@@ -76,6 +78,7 @@ class Session:
         return None
 
     def _hold(self, ino: int | None) -> None:
+        """Keep this inode's data even if it is unlinked, and release the one that was held before."""
         if ino is not None:
             self._drive.hold(ino)
         if self._held is not None:
@@ -109,50 +112,50 @@ class Session:
         return items
 
     def _check_start(self, path: paths.Path, size: int, conditions: steps.Conditions) -> None:
-        self._tree.replaceable(path, conditions)
+        self._tree.check_replaceable(path, conditions)
         if size > (free := self._drive.statfs().free_bytes):
-            raise failures.full(
+            raise failures.insufficient_storage(
                 f"{paths.quoted(path)} needs {size} bytes, and the Drive's quota leaves {free}"
             )
 
-    def _key(self, path: paths.Path, upload: str) -> bytes:
-        whose = msgspec.msgpack.encode((self._caller.user, self._caller.scope + path, upload))
-        return hashlib.blake2b(whose, digest_size=20).digest()
+    def _upload_key(self, path: paths.Path, upload: str) -> bytes:
+        identity = msgspec.msgpack.encode((self._caller.user, self._caller.scope + path, upload))
+        return hashlib.blake2b(identity, digest_size=20).digest()
 
     def _resume(self, step: steps.Resume) -> rows.Inode:
-        key = self._key(step.path, step.upload)
-        draft = self._drive.find_temporary(key)
-        if step.offset != (arrived := draft.size if draft else 0):
+        key = self._upload_key(step.path, step.upload)
+        temporary = self._drive.find_temporary(key)
+        if step.offset != (arrived := temporary.size if temporary else 0):
             raise failures.conflict(f"the upload is at offset {arrived}, not {step.offset}; go on from there")
         self._check_start(step.path, step.size, step.conditions)
-        draft = draft or self._drive.make_temporary(key=key)
-        self._draft, self._written = draft.ino, draft.size
-        return draft
+        temporary = temporary or self._drive.make_temporary(key=key)
+        self._temporary, self._written = temporary.ino, temporary.size
+        return temporary
 
-    def _own_draft(self) -> rows.Inode:
-        """Two requests can share an upload's."""
+    def _temporary_file(self) -> rows.Inode:
+        """Two requests can share an upload's temporary file, so check that no other has changed it."""
         try:
-            draft = self._drive.getattr(self._draft)
+            temporary = self._drive.getattr(self._temporary)
         except errors.Refused as error:
             if error.errno != errno.ESTALE:
                 raise
         else:
-            if not draft.parent and draft.size == self._written:
-                return draft
+            if not temporary.parent and temporary.size == self._written:
+                return temporary
         raise failures.conflict("another request has changed the upload; ask for its offset")
 
-    def _own_file(self, path: paths.Path) -> rows.Inode:
+    def _installed_file(self, path: paths.Path) -> rows.Inode:
         if inode := self._tree.find(path):
             index = bisect.bisect_left(self._installed, inode.ino)
             if index < len(self._installed) and self._installed[index] == inode.ino:
                 return inode
-        raise failures.invalid(
+        raise failures.bad_request(
             f"a hard link must name an earlier file of the tar; {paths.quoted(path)} is none"
         )
 
 
 class BatchRun:
-    """A batch of steps, on its way to an outcome."""
+    """Runs a batch one step at a time, so that the caller decides what happens between steps."""
 
     def __init__(self, session: Session, batch: Sequence[steps.Step]) -> None:
         self.outcome = steps.Outcome()
@@ -164,7 +167,7 @@ class BatchRun:
         return None if ended else self._batch[self.outcome.done]
 
     def advance(self) -> Callable[[], None] | None:
-        """Attempt the next step. Returns what must be waited for, in a thread, before going on."""
+        """Attempt the next step. If it returns a function, run that in a thread before going on."""
         try:
             pending = self._session.perform(self._batch[self.outcome.done], self.outcome)
         except errors.WouldBlock as blocked:

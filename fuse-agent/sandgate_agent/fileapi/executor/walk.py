@@ -1,4 +1,7 @@
-"""A tree in the order of its names' bytes, parents first. A walk goes on after any path, present or not."""
+"""Lists a tree in the byte order of its names, parents first.
+
+A walk can continue after any path, even one that no longer exists.
+"""
 
 import stat
 from collections.abc import Iterator
@@ -9,13 +12,12 @@ from sandgate_agent.drive.format import rows
 from sandgate_agent.drive.ops import reports
 from sandgate_agent.fileapi import steps
 
-ITEMS_A_STEP = 128
 _BATCH = 32
 
 
 def page(drive: api.Drive, top: int, step: steps.Walk) -> list[steps.Item]:
     items: list[steps.Item] = []
-    room = steps.PIECE_BYTES
+    bytes_left = steps.PIECE_BYTES
     try:
         for path, inode in _walk(drive, top, step):
             wanted = step.contents and stat.S_ISREG(inode.mode)
@@ -23,8 +25,8 @@ def page(drive: api.Drive, top: int, step: steps.Walk) -> list[steps.Item]:
                 drive.read(inode.ino, 0, inode.size) if wanted and inode.size <= steps.PIECE_BYTES else None
             )
             items.append(steps.Item(path, inode, data))
-            room -= len(path) + len(inode.target) + (inode.size if wanted else 0)
-            if room <= 0 or len(items) >= min(step.limit, ITEMS_A_STEP):
+            bytes_left -= len(path) + len(inode.target) + (inode.size if wanted else 0)
+            if bytes_left <= 0 or len(items) >= min(step.limit, steps.MAX_WALK_ITEMS):
                 break
     except errors.WouldBlock:
         if not items:
@@ -33,8 +35,8 @@ def page(drive: api.Drive, top: int, step: steps.Walk) -> list[steps.Item]:
 
 
 def _walk(drive: api.Drive, top: int, step: steps.Walk) -> Iterator[tuple[bytes, rows.Inode]]:
-    # `way` names the directories that have been entered, and `stack` has what is left of each and of the top.
-    way: list[bytes] = []
+    # `entered` has the directories below the top. `stack` has the entries left in the top and in each.
+    entered: list[bytes] = []
     stack = []
     directory = top
     for name in step.after:
@@ -42,18 +44,18 @@ def _walk(drive: api.Drive, top: int, step: steps.Walk) -> Iterator[tuple[bytes,
         inode = drive.lookup(directory, name) if step.recursive else None
         if inode is None or not stat.S_ISDIR(inode.mode):
             break
-        way.append(name)
+        entered.append(name)
         directory = inode.ino
     else:
         stack.append(_entries(drive, directory, b""))
     while stack:
         entry = next(stack[-1], None)
         if entry is None:
-            del stack[-1], way[-1:]
+            del stack[-1], entered[-1:]
             continue
-        yield b"/".join([*way, entry.name]), entry.inode
+        yield b"/".join([*entered, entry.name]), entry.inode
         if step.recursive and stat.S_ISDIR(entry.inode.mode):
-            way.append(entry.name)
+            entered.append(entry.name)
             stack.append(_entries(drive, entry.inode.ino, b""))
 
 

@@ -1,6 +1,6 @@
-"""A watch's cursor: a commit, signed for one Drive and grant with a key that only the store has.
+"""A watch's cursor: a commit, signed for one Drive and grant with a key that is kept in the store.
 
-Unsigned, a cursor from one Drive would list that Drive's names to whoever watches another.
+Without the signature, a cursor from one Drive would list that Drive's names to whoever watches another.
 """
 
 import base64
@@ -19,7 +19,7 @@ from sandgate_agent.store import envelope, stores
 KEY = "keys/cursors"
 
 _VERSION = b"\1"
-_SIGNATURE = 16
+_SIGNATURE_BYTES = 16
 
 
 class _Key(msgspec.Struct, frozen=True):
@@ -27,7 +27,7 @@ class _Key(msgspec.Struct, frozen=True):
 
 
 def load_key(store: stores.Store) -> bytes:
-    """Blocks. The first agent to need it makes it."""
+    """Blocks. The first agent that needs the key creates it."""
     if (stored := store.get(KEY)) is None:
         store.create(KEY, envelope.seal(b"SGKY", _Key(os.urandom(32))))
         stored = store.get(KEY)
@@ -40,24 +40,26 @@ def expired(why: str) -> Failure:
     return Failure(410, "Expired", f"{why}; list again, and watch from now")
 
 
-class Signer:
+class CursorSigner:
+    """Turns commits into cursors and back, for one Drive and grant."""
+
     def __init__(self, key: bytes, namespace: str, name: str, born: int, scope: paths.Path) -> None:
         self._key = hmac.digest(key, msgspec.msgpack.encode((namespace, name, scope)), "sha256")
         self._born = born
 
-    def cursor(self, commit: head.Commit) -> str:
+    def encode(self, commit: head.Commit) -> str:
         body = _VERSION + msgspec.msgpack.encode((self._born, commit.root, commit.next_inode))
         return base64.urlsafe_b64encode(body + self._sign(body)).rstrip(b"=").decode()
 
-    def commit(self, cursor: bytes) -> head.Commit:
-        """With only what is needed to read its tree."""
+    def decode(self, cursor: bytes) -> head.Commit:
+        """The commit has only the fields that are needed to read its tree."""
         try:
-            whole = base64.b64decode(cursor + b"=" * (-len(cursor) % 4), altchars=b"-_", validate=True)
+            signed = base64.b64decode(cursor + b"=" * (-len(cursor) % 4), altchars=b"-_", validate=True)
         except binascii.Error:
-            whole = b""
-        body, signature = whole[:-_SIGNATURE], whole[-_SIGNATURE:]
+            signed = b""
+        body, signature = signed[:-_SIGNATURE_BYTES], signed[-_SIGNATURE_BYTES:]
         if not hmac.compare_digest(signature, self._sign(body)):
-            raise failures.invalid("cursor is not one that a watch of this Drive gave for this grant")
+            raise failures.bad_request("cursor is not one that a watch of this Drive gave for this grant")
         if not body.startswith(_VERSION):
             raise expired("the cursor is of another version of Sandgate")
         born, root, next_inode = msgspec.msgpack.decode(body[1:], type=tuple[int, bytes, int])
@@ -68,4 +70,4 @@ class Signer:
         )
 
     def _sign(self, body: bytes) -> bytes:
-        return hmac.digest(self._key, body, "sha256")[:_SIGNATURE]
+        return hmac.digest(self._key, body, "sha256")[:_SIGNATURE_BYTES]

@@ -1,4 +1,4 @@
-"""One HTTP request and its answer. Neither body is ever held whole."""
+"""Streams the bodies of one HTTP request and its response. Neither is ever held whole in memory."""
 
 import asyncio
 from collections.abc import AsyncIterator, Mapping
@@ -10,10 +10,12 @@ from aiohttp import http, web
 from sandgate.files import Failure
 from sandgate_agent.fileapi import failures, steps
 
-SILENCE_SECONDS = 60
+IDLE_TIMEOUT_SECONDS = 60
 
 
 class Exchange:
+    """One request, and its response once that has begun."""
+
     def __init__(self, request: web.Request) -> None:
         self.request = request
         self._stream: web.StreamResponse | None = None
@@ -23,7 +25,7 @@ class Exchange:
             raise ConnectionResetError
 
     async def body(self) -> AsyncIterator[bytes]:
-        """In pieces of about `steps.PIECE`. It ends without an error only if it is whole."""
+        """The request's body, in pieces of about `steps.PIECE_BYTES`. Raises if it was cut short."""
         parts, size = [], 0
         while part := await self._receive():
             parts.append(part)
@@ -42,13 +44,13 @@ class Exchange:
     async def send(self, data: bytes) -> None:
         assert self._stream is not None
         try:
-            async with asyncio.timeout(SILENCE_SECONDS):
+            async with asyncio.timeout(IDLE_TIMEOUT_SECONDS):
                 await self._stream.write(data)
         except TimeoutError:
             raise ConnectionResetError from None
 
     def fail(self, failure: Failure) -> web.StreamResponse:
-        """An answer that has begun is cut, so that it cannot look whole."""
+        """If the response has begun, abort the connection, so that it cannot look complete."""
         if self._stream is None:
             return json_response(failure.status(), status=failure.code)
         if self.request.transport is not None:
@@ -57,12 +59,12 @@ class Exchange:
 
     async def _receive(self) -> bytes:
         try:
-            async with asyncio.timeout(SILENCE_SECONDS):
+            async with asyncio.timeout(IDLE_TIMEOUT_SECONDS):
                 return await self.request.content.readany()
         except (ConnectionError, TimeoutError, aiohttp.ClientPayloadError, web.RequestPayloadError) as error:
-            raise failures.invalid("the body was cut short; send it again") from error
+            raise failures.bad_request("the body was cut short; send it again") from error
         except http.HttpProcessingError as error:
-            raise failures.invalid("the body is not valid HTTP") from error
+            raise failures.bad_request("the body is not valid HTTP") from error
 
 
 def json_response(

@@ -12,6 +12,8 @@ from sandgate_agent.fileapi.http.query import ATTRIBUTES, CONDITIONS, Query
 
 
 class Operation(NamedTuple):
+    """A route's handler, and the query parameters that it accepts."""
+
     perform: Callable[[Exchange, Query, steps.Transport], Awaitable[web.StreamResponse]]
     parameters: tuple[str, ...]
 

@@ -12,13 +12,15 @@ ATTRIBUTES = "mode", "mtimeNs", "uid", "gid"
 CONDITIONS = "ifMatch", "ifNoneMatch"
 MAX_NUMBER = (1 << 63) - 1
 
-# The operator's own, and what kubectl and its libraries add.
+# The operator's own parameter, and those that kubectl and its libraries add.
 _IGNORED = frozenset({"labels", "timeout", "fieldManager", "fieldValidation", "pretty"})
 _HEADERS = {"If-Match": "ifMatch", "If-None-Match": "ifNoneMatch"}
 _MAX_ID = (1 << 32) - 2
 
 
 class Query:
+    """Checked access to the parameters. One that is not in `known` is refused, with a suggestion."""
+
     def __init__(self, raw: str, headers: Mapping[str, str], known: Collection[str]) -> None:
         self._values: dict[str, bytes] = {}
         for pair in filter(None, raw.split("&")):
@@ -27,7 +29,7 @@ class Query:
         for header, name in _HEADERS.items():
             if header in headers:
                 if name not in known:
-                    raise failures.invalid(f"this operation is not conditional; remove {header}")
+                    raise failures.bad_request(f"this operation is not conditional; remove {header}")
                 self._add(name, headers[header].encode(errors="surrogateescape"), known)
         self.path = self.required_path("path")
 
@@ -36,13 +38,13 @@ class Query:
 
     def required_path(self, name: str) -> paths.Path:
         if not self._values.get(name):
-            raise failures.invalid(f"{name} is missing; give it as in {name}=/reports/q4.csv")
+            raise failures.bad_request(f"{name} is missing; give it as in {name}=/reports/q4.csv")
         return paths.parse(self._values[name], name)
 
     def flag(self, name: str) -> bool:
         value = self._values.get(name, b"false")
         if value not in (b"true", b"false"):
-            raise failures.invalid(f"{name} is {failures.quoted(value)}; use true or false")
+            raise failures.bad_request(f"{name} is {failures.quoted(value)}; use true or false")
         return value == b"true"
 
     def number(self, name: str, low: int = 0, high: int = MAX_NUMBER) -> int | None:
@@ -50,24 +52,26 @@ class Query:
         if value is None:
             return None
         if not re.fullmatch(rb"-?[0-9]{1,19}", value) or not low <= int(value) <= high:
-            raise failures.invalid(
+            raise failures.bad_request(
                 f"{name} is {failures.quoted(value)}; use a whole number from {low} to {high}"
             )
         return int(value)
 
-    def upload(self) -> str:
+    def upload_id(self) -> str:
         value = self._values.get("id", b"")
         if not re.fullmatch(rb"[A-Za-z0-9-]{8,64}", value):
-            raise failures.invalid(f"id is {failures.quoted(value)}; use 8 to 64 letters, digits and dashes")
+            raise failures.bad_request(
+                f"id is {failures.quoted(value)}; use 8 to 64 letters, digits and dashes"
+            )
         return value.decode()
 
     def attributes(self, *, directory: bool = False) -> steps.Attributes:
         mode = None
         if (text := self._values.get("mode")) is not None:
             if not re.fullmatch(rb"0?[0-7]{1,4}", text):
-                raise failures.invalid(f"mode is {failures.quoted(text)}; write it in octal, as in 0644")
+                raise failures.bad_request(f"mode is {failures.quoted(text)}; write it in octal, as in 0644")
             if is_privileged(mode := int(text, 8), directory=directory):
-                raise failures.invalid(
+                raise failures.bad_request(
                     f"mode {mode:04o} is setuid or setgid, which is refused; clear that bit"
                 )
         uid, gid = self.number("uid", high=_MAX_ID), self.number("gid", high=_MAX_ID)
@@ -91,13 +95,13 @@ class Query:
             nearest = difflib.get_close_matches(name[:100].lower(), by_lower_case, n=1, cutoff=0.5)
             names = ", ".join(by_lower_case.values())
             remedy = f"did you mean {by_lower_case[nearest[0]]!r}?" if nearest else f"use one of {names}"
-            raise failures.invalid(f"unknown parameter {failures.quoted(name.encode())}; {remedy}")
+            raise failures.bad_request(f"unknown parameter {failures.quoted(name.encode())}; {remedy}")
         if self._values.setdefault(name, value) != value:
-            raise failures.invalid(f"{name} is given twice; give it once")
+            raise failures.bad_request(f"{name} is given twice; give it once")
 
 
 def is_privileged(mode: int, *, directory: bool) -> bool:
-    """On a directory, setgid only passes its group on."""
+    """Whether the mode is setuid or setgid. A directory's setgid is harmless: it only passes on the group."""
     return bool(mode & (stat.S_ISUID if directory else stat.S_ISUID | stat.S_ISGID))
 
 

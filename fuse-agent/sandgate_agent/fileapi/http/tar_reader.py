@@ -33,11 +33,13 @@ _LONG = {b"L": b"path", b"K": b"linkpath"}
 _OTHER_FORMATS = {b"\x28\xb5\x2f\xfd": "zstd", b"\xfd7zXZ": "xz", b"BZh": "bzip2", b"PK\x03\x04": "zip"}
 _GZIP = b"\x1f\x8b\x08"
 _END = bytes(BLOCK)
-_RECORD = re.compile(rb"([0-9]{1,8}) ([^=]+)=")
+_PAX_FIELD = re.compile(rb"([0-9]{1,8}) ([^=]+)=")
 _TIME = re.compile(rb"(-?)([0-9]{1,19})(?:\.([0-9]*))?")
 
 
 class Member(NamedTuple):
+    """One entry of a tar, already checked."""
+
     name: bytes  # as the tar has it
     path: paths.Path
     kind: Kind
@@ -47,23 +49,25 @@ class Member(NamedTuple):
     target: bytes
 
 
-class Reader:
+class TarReader:
+    """Yields a tar's members in order. Whatever is damaged or unsafe raises a 400 failure."""
+
     def __init__(self, body: AsyncIterator[bytes]) -> None:
-        self._pieces = _plain(body)
+        self._pieces = _decompressed(body)
         self._buffer, self._at = b"", 0
         self._count = 0
-        self._last: bytes | None = None
-        self._shared: dict[bytes, bytes] = {}
+        self._last_name: bytes | None = None
+        self._global_fields: dict[bytes, bytes] = {}
 
     async def next(self) -> Member | None:
         """None at the end. A file's `content` must be read before this is called again."""
-        fields = dict(self._shared)
+        fields = dict(self._global_fields)
         for _ in range(MAX_HEADERS + 1):
-            block = await self._exactly(BLOCK)
+            block = await self._read_exactly(BLOCK)
             if block == _END:
                 await self._finish()
                 return None
-            self._check(block)
+            self._check_checksum(block)
             flag = block[156:157]
             if flag not in (b"x", b"g", b"L", b"K"):
                 return self._member(block, fields)
@@ -71,17 +75,17 @@ class Reader:
                 raise self._damaged(
                     f"has an extended header of {size} bytes; the limit is {MAX_HEADER_BYTES}"
                 )
-            data = (await self._exactly(size + -size % BLOCK))[:size]
-            found = {_LONG[flag]: data.rstrip(b"\0")} if flag in _LONG else self._records(data)
+            data = (await self._read_exactly(size + -size % BLOCK))[:size]
+            found = {_LONG[flag]: data.rstrip(b"\0")} if flag in _LONG else self._pax_fields(data)
             if flag == b"g":
-                self._shared |= found
+                self._global_fields |= found
             fields |= found
         raise self._damaged(f"has too many extended headers in a row; the limit is {MAX_HEADERS}")
 
     async def content(self, member: Member) -> AsyncIterator[bytes]:
         for offset in range(0, member.size, steps.PIECE_BYTES):
-            yield await self._exactly(min(steps.PIECE_BYTES, member.size - offset))
-        await self._exactly(-member.size % BLOCK)
+            yield await self._read_exactly(min(steps.PIECE_BYTES, member.size - offset))
+        await self._read_exactly(-member.size % BLOCK)
 
     def _member(self, block: bytes, fields: dict[bytes, bytes]) -> Member:
         name = _text(block[:100])
@@ -91,28 +95,28 @@ class Reader:
         what = f"tar entry {failures.quoted(name)}"
         self._count += 1
         if self._count > files.MAX_TAR_ENTRIES:
-            raise failures.invalid(
+            raise failures.bad_request(
                 f"{what} is past the limit of {files.MAX_TAR_ENTRIES:,} entries; split the tar"
             )
         if b"sparse" in fields:
             what, flag = f"tar entry {failures.quoted(fields[b'sparse'] or name)}", b"S"
         if flag not in _KINDS:
             unknown = f"of the unknown type {failures.quoted(flag)}"
-            raise failures.invalid(f"{what} is refused, since it is {_REFUSED.get(flag, unknown)}")
+            raise failures.bad_request(f"{what} is refused, since it is {_REFUSED.get(flag, unknown)}")
         kind = "directory" if _KINDS[flag] == "file" and name.endswith(b"/") else _KINDS[flag]
         target, mode = fields.get(b"linkpath") or _text(block[157:257]), self._number(block[100:108]) & 0o7777
         if name.startswith(b"/") or (kind == "link" and target.startswith(b"/")):
-            raise failures.invalid(f"{what} has an absolute path; pack it with a relative one")
+            raise failures.bad_request(f"{what} has an absolute path; pack it with a relative one")
         path = paths.parse(name, "tar entry")
         if not path and kind != "directory":
-            raise failures.invalid(f"{what} has no name")
+            raise failures.bad_request(f"{what} has no name")
         if kind != "symlink" and query.is_privileged(mode, directory=kind == "directory"):
-            raise failures.invalid(f"{what} is setuid or setgid, which is refused; clear that bit")
+            raise failures.bad_request(f"{what} is setuid or setgid, which is refused; clear that bit")
         if kind == "symlink":
             paths.check_target(target, f"the target of {what}")
         size = self._size(block, fields.get(b"size")) if kind == "file" else 0
         member = Member(name, path, kind, mode, self._time(block, fields.get(b"mtime")), size, target)
-        self._last = name
+        self._last_name = name
         return member
 
     def _size(self, block: bytes, extended: bytes | None) -> int:
@@ -140,12 +144,12 @@ class Reader:
             raise self._damaged("has a header with a number that is not octal")
         return int(digits or b"0", 8)
 
-    def _records(self, data: bytes) -> dict[bytes, bytes]:
-        """Only those that matter, so that global headers cannot pile up."""
+    def _pax_fields(self, data: bytes) -> dict[bytes, bytes]:
+        """Keeps only the fields that are used, so that global headers cannot pile up."""
         found: dict[bytes, bytes] = {}
         at = 0
         while at < len(data):
-            match = _RECORD.match(data, at)
+            match = _PAX_FIELD.match(data, at)
             if not match or not match.end() < (end := at + int(match[1])) <= len(data) or data[end - 1] != 10:
                 raise self._damaged("has a pax header that is not valid")
             key, value, at = match[2], data[match.end() : end - 1], end
@@ -157,17 +161,17 @@ class Reader:
                 found.setdefault(b"sparse", b"")
         return found
 
-    def _check(self, block: bytes) -> None:
+    def _check_checksum(self, block: bytes) -> None:
         stated = _text(block[148:156]).strip()
         if stated and not stated.strip(b"01234567"):
             # Some old programs summed signed bytes.
             rest = block[:148] + block[156:]
             if int(stated, 8) - 256 == sum(rest) or int(stated, 8) - 256 == sum(memoryview(rest).cast("b")):
                 return
-        raise self._damaged("has a header that fails its checksum") if self._count else _no_tar(block)
+        raise self._damaged("has a header that fails its checksum") if self._count else _not_a_tar(block)
 
     async def _finish(self) -> None:
-        """Reads to the very end, where gzip has its checksum, and where a second tar would be lost."""
+        """Read to the very end: gzip has its checksum there, and a second tar must not go unnoticed."""
         rest, size = self._buffer[self._at :], 0
         while True:
             size += len(rest)
@@ -178,33 +182,37 @@ class Reader:
             if not (rest := await anext(self._pieces, b"")):
                 return
 
-    async def _exactly(self, size: int) -> bytes:
+    async def _read_exactly(self, size: int) -> bytes:
         while len(self._buffer) - self._at < size:
             piece = await anext(self._pieces, b"")
             if not piece:
                 begun = self._count or self._at
-                raise self._damaged("is cut short") if begun else _no_tar(self._buffer)
+                raise self._damaged("is cut short") if begun else _not_a_tar(self._buffer)
             self._buffer, self._at = self._buffer[self._at :] + piece, 0
         self._at += size
         return self._buffer[self._at - size : self._at]
 
-    def _damaged(self, fault: str) -> files.Failure:
-        where = "at its start" if self._last is None else f"in or after entry {failures.quoted(self._last)}"
-        return failures.invalid(f"{where}, the tar {fault}")
+    def _damaged(self, problem: str) -> files.Failure:
+        where = (
+            "at its start"
+            if self._last_name is None
+            else f"in or after entry {failures.quoted(self._last_name)}"
+        )
+        return failures.bad_request(f"{where}, the tar {problem}")
 
 
-def _no_tar(start: bytes) -> files.Failure:
+def _not_a_tar(start: bytes) -> files.Failure:
     found = next((name for magic, name in _OTHER_FORMATS.items() if start.startswith(magic)), None)
     what = f"is {found}" if found else "is no tar" if start else "is empty"
-    return failures.invalid(f"the body {what}; send a tar, plain or gzipped")
+    return failures.bad_request(f"the body {what}; send a tar, plain or gzipped")
 
 
 def _text(field: bytes) -> bytes:
     return field.partition(b"\0")[0]
 
 
-async def _plain(body: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
-    """Never an empty piece, nor more than a piece at once, however well it was compressed."""
+async def _decompressed(body: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+    """Yields no empty piece, and at most `steps.PIECE_BYTES` at once however well it was compressed."""
     data = b""
     while len(data) < len(_GZIP) and (more := await anext(body, b"")):
         data += more
@@ -220,11 +228,11 @@ async def _plain(body: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
             try:
                 plain = inflater.decompress(data, steps.PIECE_BYTES)
             except zlib.error as error:
-                raise failures.invalid(f"the tar's gzip stream is damaged ({error})") from error
+                raise failures.bad_request(f"the tar's gzip stream is damaged ({error})") from error
             data = inflater.unused_data if inflater.eof else inflater.unconsumed_tail
             if plain:
                 yield plain
             await asyncio.sleep(0)
         data = await anext(body, b"")
     if inflater and not inflater.eof:
-        raise failures.invalid("the tar's gzip stream is cut short")
+        raise failures.bad_request("the tar's gzip stream is cut short")

@@ -1,4 +1,4 @@
-"""A directory as a tar stream, each way."""
+"""Sends a directory as a tar stream, and unpacks one into a directory."""
 
 import stat
 import tarfile
@@ -8,44 +8,43 @@ from msgspec.structs import replace
 
 from sandgate.files import Failure
 from sandgate_agent.fileapi import failures, paths, steps
-from sandgate_agent.fileapi.executor import walk
 from sandgate_agent.fileapi.http import reading, tar_reader
 from sandgate_agent.fileapi.http.exchange import Exchange, json_response
 from sandgate_agent.fileapi.http.query import Query
 
-STEPS_A_BATCH = 384
+MAX_STEPS_PER_BATCH = 384
 
 _TYPES = {stat.S_IFREG: tarfile.REGTYPE, stat.S_IFDIR: tarfile.DIRTYPE, stat.S_IFLNK: tarfile.SYMTYPE}
 
 
-async def pack(exchange: Exchange, query: Query, line: steps.Transport) -> web.StreamResponse:
-    async def following(after: paths.Path) -> list[steps.Item]:
-        step = steps.Walk(query.path, after, walk.ITEMS_A_STEP, recursive=True, contents=True)
-        return (await steps.ask(line, step)).items
+async def pack(exchange: Exchange, query: Query, transport: steps.Transport) -> web.StreamResponse:
+    async def items_after(after: paths.Path) -> list[steps.Item]:
+        step = steps.Walk(query.path, after, steps.MAX_WALK_ITEMS, recursive=True, contents=True)
+        return (await steps.run(transport, step)).items
 
-    items = await following(paths.parse(query.get("after") or b"", "after", limit=reading.MAX_AFTER))
+    items = await items_after(paths.parse(query.get("after") or b"", "after", limit=reading.MAX_AFTER))
     response = await exchange.begin({"Content-Type": "application/x-tar"})
     while items:
-        await exchange.send(b"".join(map(_packed, items)))
+        await exchange.send(b"".join(map(_pack_item, items)))
         last = items[-1]
         if stat.S_ISREG(last.inode.mode) and last.data is None:
-            await reading.send_content(exchange, line, 0, last.inode.size)
+            await reading.send_content(exchange, transport, 0, last.inode.size)
             await exchange.send(_padding(last.inode.size))
-        items = await following(tuple(last.path.split(b"/")))
+        items = await items_after(tuple(last.path.split(b"/")))
     await exchange.send(bytes(2 * tar_reader.BLOCK))
     return response
 
 
-async def unpack(exchange: Exchange, query: Query, line: steps.Transport) -> web.StreamResponse:
-    unpacker = _Unpacker(line, query.path, query.attributes())
-    reader = tar_reader.Reader(exchange.body())
+async def unpack(exchange: Exchange, query: Query, transport: steps.Transport) -> web.StreamResponse:
+    unpacker = _Unpacker(transport, query.path, query.attributes())
+    reader = tar_reader.TarReader(exchange.body())
     try:
         while member := await reader.next():
             await unpacker.add(member, reader)
         await unpacker.finish()
     except Failure as failure:
         if failure.code != 503:
-            await unpacker.keep()
+            await unpacker.save_partial()
         raise
     return json_response({"files": unpacker.files, "bytes": unpacker.bytes})
 
@@ -53,21 +52,21 @@ async def unpack(exchange: Exchange, query: Query, line: steps.Transport) -> web
 class _Unpacker:
     """Turns members into steps, and sends many at a time."""
 
-    def __init__(self, line: steps.Transport, top: paths.Path, given: steps.Attributes) -> None:
+    def __init__(self, transport: steps.Transport, top: paths.Path, given: steps.Attributes) -> None:
         self.files = self.bytes = 0
-        self._line, self._top, self._given = line, top, given
+        self._transport, self._top, self._given = transport, top, given
         self._owner = steps.Attributes(uid=given.uid, gid=given.gid)
         self._batch: list[tuple[steps.Step, bytes]] = []
         self._size = 0
-        # The directories being filled. Each entry moves their times, so those are set on the way out.
-        self._open: list[tar_reader.Member] = []
+        # The directories being filled. Each new entry changes their times, so those are set last.
+        self._open_directories: list[tar_reader.Member] = []
 
-    async def add(self, member: tar_reader.Member, reader: tar_reader.Reader) -> None:
-        await self._leave(member.path)
+    async def add(self, member: tar_reader.Member, reader: tar_reader.TarReader) -> None:
+        await self._close_directories(member.path)
         path, name = self._top + member.path, member.name
         if member.kind == "directory":
-            if path:  # the root of a grant is not a tar's to change
-                self._open.append(member)
+            if path:  # a tar may not change the root of a grant
+                self._open_directories.append(member)
                 await self._queue(steps.MakeDirectory(path, replace(self._owner, mode=member.mode)), name)
             return
         if member.kind == "link":
@@ -79,49 +78,50 @@ class _Unpacker:
             async for piece in reader.content(member):
                 await self._queue(steps.Append(piece), name, len(piece))
             mode = member.mode if self._given.mode is None else self._given.mode
-            await self._queue(steps.Install(path, replace(self._timed(member), mode=mode)), name)
+            await self._queue(steps.Install(path, replace(self._with_mtime(member), mode=mode)), name)
         self.files += 1
         self.bytes += member.size
 
     async def finish(self) -> None:
-        await self._leave(None)
+        await self._close_directories(None)
         await self._flush()
-        await steps.ask(self._line, steps.MakeDirectory(self._top, steps.Attributes()), steps.Sync())
+        await steps.run(self._transport, steps.MakeDirectory(self._top, steps.Attributes()), steps.Sync())
 
-    async def keep(self) -> None:
-        """What came before a fault is unpacked, wherever the batches happen to be cut."""
+    async def save_partial(self) -> None:
+        """Unpack every member before a failure, so that the result does not depend on the batches' size."""
         try:
             await self._flush()
         finally:
-            await self._line.run([steps.Sync()])
+            await self._transport.run([steps.Sync()])
 
     async def _flush(self) -> None:
         batch, self._batch, self._size = self._batch, [], 0
-        outcome = await self._line.run([step for step, _ in batch])
+        outcome = await self._transport.run([step for step, _ in batch])
         if outcome.failure:
             code, reason, message = outcome.failure
             raise Failure(code, reason, f"tar entry {failures.quoted(batch[outcome.done][1])}: {message}")
 
-    async def _leave(self, going_to: paths.Path | None) -> None:
-        while self._open:
-            left = self._open[-1]
-            if going_to is not None and going_to != left.path and paths.within(going_to, left.path):
+    async def _close_directories(self, next_path: paths.Path | None) -> None:
+        """Set the time of each open directory that does not hold `next_path`."""
+        while self._open_directories:
+            left = self._open_directories[-1]
+            if next_path is not None and next_path != left.path and paths.within(next_path, left.path):
                 return
-            del self._open[-1]
-            await self._queue(steps.MakeDirectory(self._top + left.path, self._timed(left)), left.name)
+            del self._open_directories[-1]
+            await self._queue(steps.MakeDirectory(self._top + left.path, self._with_mtime(left)), left.name)
 
-    def _timed(self, member: tar_reader.Member) -> steps.Attributes:
+    def _with_mtime(self, member: tar_reader.Member) -> steps.Attributes:
         given = self._given.mtime_ns
         return replace(self._owner, mtime_ns=member.mtime_ns if given is None else given)
 
     async def _queue(self, step: steps.Step, name: bytes, size: int = 0) -> None:
         self._batch.append((step, name))
         self._size += size + len(name)
-        if self._size >= steps.PIECE_BYTES or len(self._batch) >= STEPS_A_BATCH:
+        if self._size >= steps.PIECE_BYTES or len(self._batch) >= MAX_STEPS_PER_BATCH:
             await self._flush()
 
 
-def _packed(item: steps.Item) -> bytes:
+def _pack_item(item: steps.Item) -> bytes:
     """The header, and a small file's content. What `unpack` would refuse is left out."""
     inode = item.inode
     if stat.S_IFMT(inode.mode) not in _TYPES:

@@ -10,33 +10,35 @@ MAX_OPEN = 65_536
 
 
 class Handles:
-    def __init__(self, note: resume_entries.Note) -> None:
-        self.open: dict[int, resume_entries.Opened] = {}
-        self._note = note
+    """One connection's open files and directories."""
 
-    def check_room(self) -> None:
+    def __init__(self, log_entry: resume_entries.Append) -> None:
+        self.open: dict[int, resume_entries.HandleOpened] = {}
+        self._log_entry = log_entry
+
+    def check_limit(self) -> None:
         if len(self.open) >= MAX_OPEN:
             raise errors.Refused(errno.ENFILE, f"a pod can have at most {MAX_OPEN} files open on its mounts")
 
     def add(self, request: wire.Request, ino: int, *, directory: bool = False, writing: bool = False) -> int:
         handle = request.id
-        self.open[handle] = opened = resume_entries.Opened(
+        self.open[handle] = opened = resume_entries.HandleOpened(
             handle, ino, directory, writing, request.uid, request.pid
         )
-        self._note(opened)
+        self._log_entry(opened)
         return handle
 
     def close(self, handle: int) -> bool:
         """False if it was closed already."""
-        self._note(resume_entries.Closed(handle))
+        self._log_entry(resume_entries.HandleClosed(handle))
         return self.open.pop(handle, None) is not None
 
-    def writing(self) -> set[int]:
+    def inodes_open_for_writing(self) -> set[int]:
         """The inodes that may have dirty pages."""
         return {opened.ino for opened in self.open.values() if opened.writing}
 
-    def replay(self, record: resume_entries.Opened | resume_entries.Closed) -> None:
-        if isinstance(record, resume_entries.Opened):
-            self.open[record.handle] = record
+    def replay(self, entry: resume_entries.HandleOpened | resume_entries.HandleClosed) -> None:
+        if isinstance(entry, resume_entries.HandleOpened):
+            self.open[entry.handle] = entry
         else:
-            self.open.pop(record.handle, None)
+            self.open.pop(entry.handle, None)

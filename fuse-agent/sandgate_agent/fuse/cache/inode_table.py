@@ -10,13 +10,15 @@ from collections.abc import Iterator
 
 import msgspec
 
+from sandgate_agent.fuse.transport.wire import Name
+
 BUCKET_BITS = 5
 OPEN_BUCKETS = 2048
 
-Name = tuple[int, bytes]
 
+class CachedInode(msgspec.Struct, array_like=True, gc=False):
+    """How many references the kernel has to an inode, and the names that it knows it by."""
 
-class Known(msgspec.Struct, array_like=True, gc=False):
     lookups: int
     directory: bool
     name: Name | None = None  # for an inode with only one
@@ -26,28 +28,31 @@ class Known(msgspec.Struct, array_like=True, gc=False):
         return [*(self.links or ()), *([self.name] if self.name else ())]
 
 
-_Bucket = dict[int, Known]
+_Bucket = dict[int, CachedInode]
 _pack = msgspec.msgpack.Encoder().encode
 _unpack = msgspec.msgpack.Decoder(_Bucket).decode
 
 
-class Table:
-    """A change to a `Known` is kept only if it is made before another inode is asked for."""
+class InodeTable:
+    """A mapping from inode numbers to `CachedInode`.
+
+    A change to a value is kept only if it is made before another inode is asked for, since that may pack it.
+    """
 
     def __init__(self, open_buckets: int = OPEN_BUCKETS) -> None:
         self._limit = open_buckets
         self._open: collections.OrderedDict[int, _Bucket] = collections.OrderedDict()
         self._packed: dict[int, bytes] = {}
 
-    def get(self, ino: int) -> Known | None:
+    def get(self, ino: int) -> CachedInode | None:
         key = ino >> BUCKET_BITS
         return self._bucket(key).get(ino) if key in self._open or key in self._packed else None
 
     def __contains__(self, ino: int) -> bool:
         return self.get(ino) is not None
 
-    def __setitem__(self, ino: int, known: Known) -> None:
-        self._bucket(ino >> BUCKET_BITS)[ino] = known
+    def __setitem__(self, ino: int, cached: CachedInode) -> None:
+        self._bucket(ino >> BUCKET_BITS)[ino] = cached
 
     def discard(self, ino: int) -> None:
         bucket = self._bucket(ino >> BUCKET_BITS)
@@ -55,7 +60,7 @@ class Table:
         if not bucket:
             del self._open[ino >> BUCKET_BITS]
 
-    def items(self) -> Iterator[tuple[int, Known]]:
+    def items(self) -> Iterator[tuple[int, CachedInode]]:
         """For reading only. The table must not be used otherwise until this is finished."""
         for bucket in self._open.values():
             yield from bucket.items()

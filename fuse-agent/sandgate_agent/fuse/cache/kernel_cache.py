@@ -1,199 +1,153 @@
-"""What the kernel may have cached.
+"""What the kernel may have cached: inodes, their names, and misses (names that do not exist).
 
-The kernel says when it drops an inode but not when it drops a miss, so misses are recorded for longer
-than it may keep them, and past a limit it is not allowed to keep more.
+The kernel says when it drops an inode, but not when it drops a miss. So misses are tracked for longer than
+the kernel may keep them, and past a limit the kernel is not allowed to cache more.
 """
 
 import dataclasses
 import time
 from collections.abc import Callable, Iterator
 
-from sandgate_agent.fuse.cache import inode_table
+from sandgate_agent.fuse.cache import inode_table, stale_names
+from sandgate_agent.fuse.transport import wire
 from sandgate_agent.protocol import resume_entries
 
 CACHE_SECONDS = 24 * 3600
 MISS_SECONDS = 300
 MAX_MISSES = 50_000
 
-Name = inode_table.Name
 
+class KernelCache:
+    """Each change goes to the resume log, so that `replay` can make it again in another worker."""
 
-@dataclasses.dataclass(eq=False)
-class Doubt:
-    turn: int
-
-
-class Doubts:
-    """Names that have changed behind the kernel's back, and are about to be invalidated."""
-
-    def __init__(self, note: resume_entries.Note = resume_entries.ignore) -> None:
-        self._note = note
-        self._names: dict[Name, Doubt] = {}
-        self._turn = 0
-
-    def add(self, name: Name) -> None:
-        self._note(resume_entries.Doubted(*name, True))
-        self._names[name] = Doubt(self._names[name].turn if name in self._names else self._turn)
-
-    def renamed(self, old: Name, new: Name) -> None:
-        """The kernel moves the entry that it has, right or wrong, and the doubt must move with it."""
-        if turns := [self._names[name].turn for name in (old, new) if name in self._names]:
-            for name in (old, new):
-                self._note(resume_entries.Doubted(*name, True))
-                self._names[name] = Doubt(min(turns))
-
-    def turn(self) -> int:
-        """For `due`, which then leaves out what is doubted from now on."""
-        self._turn += 1
-        return self._turn - 1
-
-    def due(self, turn: int) -> dict[Name, Doubt]:
-        return {name: doubt for name, doubt in self._names.items() if doubt.turn <= turn}
-
-    def clear(self, invalidated: dict[Name, Doubt]) -> None:
-        for name, doubt in invalidated.items():
-            if self._names.get(name) is doubt:
-                self._note(resume_entries.Doubted(*name, False))
-                del self._names[name]
-
-    def replay(self, record: resume_entries.Doubted) -> None:
-        if record.still:
-            self.add((record.parent, record.name))
-        else:
-            self._names.pop((record.parent, record.name), None)
-
-    def everything(self) -> Iterator[resume_entries.Record]:
-        return (resume_entries.Doubted(*name, True) for name in self._names)
-
-
-class Cache:
-    """Each change is noted, so that `replay` can make it again in another worker."""
-
-    def __init__(self, note: resume_entries.Note = resume_entries.ignore) -> None:
-        self.doubts = Doubts(note)
-        self.inodes = inode_table.Table()
-        self._note = note
+    def __init__(self, log_entry: resume_entries.Append = resume_entries.discard) -> None:
+        self.stale_names = stale_names.StaleNames(log_entry)
+        self.inodes = inode_table.InodeTable()
+        self._log_entry = log_entry
         self._misses: dict[int, set[bytes]] = {}
         self._older_misses: dict[int, set[bytes]] = {}
-        self._room = MAX_MISSES
-        self._turned = time.monotonic()
+        self._misses_left = MAX_MISSES
+        self._aged_at = time.monotonic()
 
-    def found(self, ino: int, parent: int, name: bytes, *, directory: bool, linked: bool) -> None:
+    def add_lookup(self, ino: int, parent: int, name: bytes, *, directory: bool, linked: bool) -> None:
         """Call for each reply that gives the kernel a reference to the inode."""
-        self._note(resume_entries.Found(ino, parent, name, directory, linked))
-        known = self.inodes.get(ino)
-        if known is None:
-            known = self.inodes[ino] = inode_table.Known(0, directory)
-        known.lookups += 1
+        self._log_entry(resume_entries.InodeCached(ino, parent, name, directory, linked))
+        cached = self.inodes.get(ino)
+        if cached is None:
+            cached = self.inodes[ino] = inode_table.CachedInode(0, directory)
+        cached.lookups += 1
         if linked:
-            self.linked(ino)
-        self._name(known, parent, name)
+            self.set_hard_linked(ino)
+        self._set_name(cached, parent, name)
 
-    def linked(self, ino: int) -> None:
-        known = self.inodes.get(ino)
-        if known and known.links is None:
-            self._note(resume_entries.Linked(ino))
-            known.name, known.links = None, set(known.names())
+    def set_hard_linked(self, ino: int) -> None:
+        """From now on, track every name of this inode instead of only the latest."""
+        cached = self.inodes.get(ino)
+        if cached and cached.links is None:
+            self._log_entry(resume_entries.HardLinked(ino))
+            cached.name, cached.links = None, set(cached.names())
 
-    def named(self, ino: int, parent: int, name: bytes) -> None:
-        self._note(resume_entries.Named(ino, parent, name))
-        self._name(self.inodes.get(ino), parent, name)
+    def add_name(self, ino: int, parent: int, name: bytes) -> None:
+        self._log_entry(resume_entries.NameAdded(ino, parent, name))
+        self._set_name(self.inodes.get(ino), parent, name)
 
-    def unnamed(self, ino: int, parent: int, name: bytes) -> None:
-        if known := self.inodes.get(ino):
-            self._note(resume_entries.Unnamed(ino, parent, name))
-            known.name = None
-            if known.links:
-                known.links.discard((parent, name))
+    def remove_name(self, ino: int, parent: int, name: bytes) -> None:
+        if cached := self.inodes.get(ino):
+            self._log_entry(resume_entries.NameRemoved(ino, parent, name))
+            cached.name = None
+            if cached.links:
+                cached.links.discard((parent, name))
 
-    def missed(self, parent: int, name: bytes) -> bool:
-        """Whether the kernel may remember that this name does not exist."""
-        if time.monotonic() - self._turned > 2 * MISS_SECONDS:
+    def add_miss(self, parent: int, name: bytes) -> bool:
+        """Returns whether the kernel may remember that this name does not exist."""
+        if time.monotonic() - self._aged_at > 2 * MISS_SECONDS:
             self._age_misses()
         if name not in self._misses.get(parent, ()):
-            if self._room <= 0:
+            if self._misses_left <= 0:
                 return False
-            self._note(resume_entries.Missed(parent, name))
-            self._room -= 1
+            self._log_entry(resume_entries.MissCached(parent, name))
+            self._misses_left -= 1
             self._misses.setdefault(parent, set()).add(name)
         return True
 
     def forget(self, ino: int, lookups: int) -> bool:
-        """Whether that was the kernel's last reference."""
-        self._note(resume_entries.Forgotten(ino, lookups))
-        known = self.inodes.get(ino)
-        if known and known.lookups > lookups:
-            known.lookups -= lookups
+        """Returns whether that was the kernel's last reference."""
+        self._log_entry(resume_entries.InodeForgotten(ino, lookups))
+        cached = self.inodes.get(ino)
+        if cached and cached.lookups > lookups:
+            cached.lookups -= lookups
             return False
         self.inodes.discard(ino)
         self._drop_misses(ino)
         return True
 
-    def doubt_misses(self, chosen: Callable[[int], bool]) -> bool:
-        """Make doubts of the misses in the chosen directories. Whether there were any."""
-        parents = list(filter(chosen, {*self._misses, *self._older_misses}))
+    def expire_misses(self, in_directory: Callable[[int], bool]) -> bool:
+        """Queue the misses in the chosen directories for invalidation. Returns whether there were any."""
+        parents = list(filter(in_directory, {*self._misses, *self._older_misses}))
         for parent in parents:
             for name in {*self._misses.get(parent, ()), *self._older_misses.get(parent, ())}:
-                self.doubts.add((parent, name))
-            self._note(resume_entries.MissesTaken(parent))
+                self.stale_names.add((parent, name))
+            self._log_entry(resume_entries.MissesDropped(parent))
             self._drop_misses(parent)
         return bool(parents)
 
-    def replay(self, record: resume_entries.OfCache) -> None:
-        match record:
-            case resume_entries.Found(ino, parent, name, directory, linked):
-                self.found(ino, parent, name, directory=directory, linked=linked)
-            case resume_entries.Missed(parent, name):
-                self.missed(parent, name)
-            case resume_entries.Forgotten(ino, lookups):
+    def replay(self, entry: resume_entries.CacheEntry) -> None:
+        match entry:
+            case resume_entries.InodeCached(ino, parent, name, directory, linked):
+                self.add_lookup(ino, parent, name, directory=directory, linked=linked)
+            case resume_entries.MissCached(parent, name):
+                self.add_miss(parent, name)
+            case resume_entries.InodeForgotten(ino, lookups):
                 self.forget(ino, lookups)
-            case resume_entries.Bucket(key, packed):
+            case resume_entries.InodeBucket(key, packed):
                 self.inodes.load(key, packed)
-            case resume_entries.Named(ino, parent, name):
-                self.named(ino, parent, name)
-            case resume_entries.Unnamed(ino, parent, name):
-                self.unnamed(ino, parent, name)
-            case resume_entries.Linked(ino):
-                self.linked(ino)
+            case resume_entries.NameAdded(ino, parent, name):
+                self.add_name(ino, parent, name)
+            case resume_entries.NameRemoved(ino, parent, name):
+                self.remove_name(ino, parent, name)
+            case resume_entries.HardLinked(ino):
+                self.set_hard_linked(ino)
             case resume_entries.MissesAged():
                 self._age_misses()
-            case resume_entries.MissesTaken(parent):
+            case resume_entries.MissesDropped(parent):
                 self._drop_misses(parent)
-            case resume_entries.Doubted():
-                self.doubts.replay(record)
+            case resume_entries.StaleName():
+                self.stale_names.replay(entry)
 
-    def everything(self) -> Iterator[resume_entries.Record]:
-        yield from (resume_entries.Bucket(key, packed) for key, packed in self.inodes.packed())
+    def log_entries(self) -> Iterator[resume_entries.Entry]:
+        yield from (resume_entries.InodeBucket(key, packed) for key, packed in self.inodes.packed())
         for misses in (self._older_misses, self._misses):
             yield resume_entries.MissesAged()
             yield from (
-                resume_entries.Missed(parent, name) for parent, names in misses.items() for name in names
+                resume_entries.MissCached(parent, name) for parent, names in misses.items() for name in names
             )
-        yield from self.doubts.everything()
+        yield from self.stale_names.log_entries()
 
-    def _name(self, known: inode_table.Known | None, parent: int, name: bytes) -> None:
-        if known:
-            if known.links is None:
-                known.name = (parent, name)
+    def _set_name(self, cached: inode_table.CachedInode | None, parent: int, name: bytes) -> None:
+        if cached:
+            if cached.links is None:
+                cached.name = (parent, name)
             else:
-                known.links.add((parent, name))
+                cached.links.add((parent, name))
         if name in self._misses.get(parent, ()):
             self._misses[parent].remove(name)
-            self._room += 1
+            self._misses_left += 1
         if parent in self._older_misses:
             self._older_misses[parent].discard(name)
 
     def _age_misses(self) -> None:
-        self._note(resume_entries.MissesAged())
+        self._log_entry(resume_entries.MissesAged())
         self._older_misses, self._misses = self._misses, {}
-        self._room, self._turned = MAX_MISSES, time.monotonic()
+        self._misses_left, self._aged_at = MAX_MISSES, time.monotonic()
 
     def _drop_misses(self, parent: int) -> None:
-        self._room += len(self._misses.pop(parent, ()))
+        self._misses_left += len(self._misses.pop(parent, ()))
         self._older_misses.pop(parent, None)
 
 
 @dataclasses.dataclass
-class Stale:
-    names: list[Name] = dataclasses.field(default_factory=list)
+class Invalidations:
+    """Names and inodes for the kernel to drop."""
+
+    names: list[wire.Name] = dataclasses.field(default_factory=list)
     inodes: list[int] = dataclasses.field(default_factory=list)

@@ -1,7 +1,7 @@
-"""Waiting for a program's next call, without giving the thread back to the event loop.
+"""Waits for a program's next call, without giving the thread back to the event loop.
 
-Waking a sleeping CPU costs about as much as answering a request. So while the machine has a CPU to spare,
-the wait begins with a spin. It is short, and comes only after a request: an idle worker never spins.
+Waking a sleeping CPU costs about as much as answering a request. So while the machine has a CPU to spare, the
+wait begins with a spin. It is short, and comes only after a request: an idle worker never spins.
 """
 
 import contextlib
@@ -18,18 +18,20 @@ def has_spare_cpu(load: bytes, cpus: int) -> bool:
     return cpus > 1 and int(load.split()[3].partition(b"/")[0]) <= cpus
 
 
-class Lingering:
+class BusyPoll:
+    """Polls /dev/fuse: first in a spin if a CPU is spare, and then in one short sleep."""
+
     def __init__(self, fd: int) -> None:
         self._poller = select.poll()
         self._poller.register(fd, select.POLLIN)
         self._spins: bool | None = None
 
-    def look_again(self) -> None:
-        """At the machine's load, before the next spin."""
+    def recheck_load(self) -> None:
+        """Read the machine's load again before the next spin."""
         self._spins = None
 
     def wait(self) -> bool:
-        """Whether a request has come."""
+        """Returns whether a request has arrived."""
         poll = self._poller.poll
         if self._spins is None:
             self._spins = _may_spin()

@@ -1,4 +1,4 @@
-"""Writing to /dev/fuse: replies, and notifications that make the kernel forget."""
+"""Writes to /dev/fuse: replies, and notifications that invalidate the kernel's cache."""
 
 import ctypes
 import errno
@@ -9,9 +9,7 @@ import select
 import threading
 from collections.abc import Iterable
 
-from sandgate_agent.fuse.cache import inode_table
-from sandgate_agent.fuse.transport import runtime as runtimes
-from sandgate_agent.fuse.transport import wire
+from sandgate_agent.fuse.transport import event_loop, wire
 
 # The kernel has forgotten it already, or the connection has ended.
 _TOO_LATE = frozenset({errno.ENOENT, errno.ENOTDIR, errno.ENODEV, errno.ENOTCONN, errno.ECONNABORTED})
@@ -21,36 +19,38 @@ _libc = ctypes.CDLL(None)
 
 
 class Device:
-    def __init__(self, runtime: runtimes.Runtime) -> None:
+    """The writing side of one FUSE connection."""
+
+    def __init__(self, loop: event_loop.EventLoop) -> None:
         self.fd = -1
-        self.serving = False  # until then, an invalidation could wait for ever
-        self._runtime = runtime
+        self.serving = False  # until requests are being answered, an invalidation could wait for ever
+        self._loop = loop
         self._invalidating = 0
-        self._counting = threading.Lock()
-        self._leaving = False
+        self._count_lock = threading.Lock()
+        self._stopping = False
 
     def reply(self, unique: int, body: bytes, code: int = 0) -> None:
         try:
             os.writev(self.fd, (wire.OUT_HEADER.pack(_HEADER_BYTES + len(body), -code, unique), body))
         except OSError as error:
-            self._check(error)
+            self._raise_unless_too_late(error)
 
     def resend(self) -> bool:
         """Have every request that was read and not answered queued again. False if the kernel cannot."""
         try:
             os.write(self.fd, wire.OUT_HEADER.pack(_HEADER_BYTES, wire.NOTIFY_RESEND, 0))
         except OSError:
-            return self._has(select.POLLERR)
+            return self._poll(select.POLLERR)
         return True
 
     def is_readable(self) -> bool:
-        return self._has(select.POLLIN | select.POLLERR)
+        return self._poll(select.POLLIN | select.POLLERR)
 
-    def expire(self, ino: int) -> None:
+    def expire_attributes(self, ino: int) -> None:
         """Drop an inode's attributes only, which never waits."""
         self._notify(_inode_message(ino, -1))
 
-    async def invalidate(self, names: Iterable[inode_table.Name] = (), inodes: Iterable[int] = ()) -> None:
+    async def invalidate(self, names: Iterable[wire.Name] = (), inodes: Iterable[int] = ()) -> None:
         """Drop the names, then the inodes' attributes and pages. Dirty pages are written out first.
 
         This waits for requests that are under way, so it runs in a thread while they are being answered.
@@ -58,21 +58,23 @@ class Device:
         """
         messages = [*(_name_message(*name) for name in names), *(_inode_message(ino, 0) for ino in inodes)]
         if messages:
-            await self._runtime.wait(lambda: self._send_apart(messages), on_store=False)
-        if self._leaving:
-            await self._runtime.sleep(math.inf)  # it was cut short, and stays the next worker's to do
+            await self._loop.run_in_thread(lambda: self._send_isolated(messages), on_store=False)
+        if self._stopping:
+            # It was cut short, so never report it done: the next worker will redo it.
+            await self._loop.sleep(math.inf)
 
-    async def fall_silent(self) -> None:
-        """Start no more invalidations, and wait for those that the kernel has in hand."""
-        self._leaving = True
+    async def stop_invalidating(self) -> None:
+        """Start no more invalidations, and wait for those that the kernel is working on."""
+        self._stopping = True
         while self._invalidating:
-            await self._runtime.sleep(0.002)
+            await self._loop.sleep(0.002)
 
-    def _send_apart(self, messages: list[bytes]) -> None:
-        """Send from a thread that has no descriptor but this one.
+    def _send_isolated(self, messages: list[bytes]) -> None:
+        """Send from a thread that has closed every descriptor but the connection.
 
-        Not even SIGKILL ends a thread that waits for a directory's lock. If it shared the others, the
-        journal would stay locked against the only worker that can answer the request which it waits for.
+        Not even SIGKILL ends a thread that waits for a directory's lock. If that thread kept the other
+        descriptors, the journal would stay locked. The next worker could then never answer the request that
+        the thread waits for.
         """
         failures: list[OSError] = []
 
@@ -81,38 +83,38 @@ class Device:
                 _libc.syscall(_CLOSE_RANGE, 0, self.fd - 1, 0)
             try:
                 for message in messages:
-                    if not self._leaving:
+                    if not self._stopping:
                         self._notify(message)
             except OSError as error:
                 failures.append(error)
 
-        self._count(1)
+        self._count_invalidation(1)
         try:
             thread = threading.Thread(target=send, name="invalidate", daemon=True)
             thread.start()
             thread.join()
         finally:
-            self._count(-1)
+            self._count_invalidation(-1)
         if failures:
             raise failures[0]
 
-    def _count(self, step: int) -> None:
-        with self._counting:
+    def _count_invalidation(self, step: int) -> None:
+        with self._count_lock:
             self._invalidating += step
-            # A finalizer that ran in such a thread could not close its file.
+            # Pause Python's collector: a finalizer that ran on an isolated thread could not close its file.
             (gc.disable if self._invalidating else gc.enable)()
 
     def _notify(self, message: bytes) -> None:
         try:
             os.write(self.fd, message)
         except OSError as error:
-            self._check(error)
+            self._raise_unless_too_late(error)
 
-    def _check(self, error: OSError) -> None:
-        if error.errno not in _TOO_LATE and not self._has(select.POLLERR):
+    def _raise_unless_too_late(self, error: OSError) -> None:
+        if error.errno not in _TOO_LATE and not self._poll(select.POLLERR):
             raise error
 
-    def _has(self, events: int) -> bool:
+    def _poll(self, events: int) -> bool:
         poller = select.poll()
         poller.register(self.fd, select.POLLIN)
         return any(found & events for _, found in poller.poll(0))

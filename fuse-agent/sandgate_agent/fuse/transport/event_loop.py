@@ -1,4 +1,4 @@
-"""trio, as a `runtime.Runtime`."""
+"""Tasks and threads for the FUSE server, on trio."""
 
 import contextlib
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -11,46 +11,52 @@ T = TypeVar("T")
 MAX_WAITING_THREADS = 64
 
 
-class Loop:
+class EventLoop:
+    """Runs blocking work in threads, and tells the dispatcher when other work is about to need the loop."""
+
     def __init__(self, nursery: trio.Nursery) -> None:
         self._nursery = nursery
         self._token = trio.lowlevel.current_trio_token()
         # Two pools, so that a silent store cannot use up the threads that the disk and the kernel need.
         self._threads = {on_store: trio.CapacityLimiter(MAX_WAITING_THREADS) for on_store in (True, False)}
-        self.expected: set[object] = set()  # work that will need the loop's thread at any moment
+        self.imminent_work: set[object] = set()  # work that will need the loop's thread at any moment
 
-    async def wait(self, work: Callable[[], T], *, on_store: bool) -> T:
-        self.expected.add(mark := object())
+    async def run_in_thread(self, work: Callable[[], T], *, on_store: bool) -> T:
+        """Other requests are answered meanwhile. `on_store` says whether the work waits for the store."""
+        self.imminent_work.add(token := object())
         try:
             limiter = self._threads[on_store]
             return await trio.to_thread.run_sync(work, limiter=limiter, abandon_on_cancel=True)
         finally:
-            self.expected.remove(mark)
+            self.imminent_work.remove(token)
 
     async def sleep(self, seconds: float) -> None:
         await trio.sleep(seconds)
 
-    async def together(self, *tasks: Callable[[], Awaitable[None]]) -> None:
+    async def run_all(self, *tasks: Callable[[], Awaitable[None]]) -> None:
+        """Run the tasks side by side. None of them may raise."""
         async with trio.open_nursery() as nursery:
             for task in tasks:
                 nursery.start_soon(task)
 
     def spawn(self, task: Callable[[], Awaitable[None]]) -> None:
+        """Start a task soon. Any thread may call this."""
+
         def start() -> None:
-            self.expected.remove(start)
+            self.imminent_work.remove(start)
             if not self._nursery.cancel_scope.cancel_called:
                 self._nursery.start_soon(task)
 
-        self.expected.add(start)
+        self.imminent_work.add(start)
         with contextlib.suppress(trio.RunFinishedError):
             self._token.run_sync_soon(start)
 
 
 @contextlib.asynccontextmanager
-async def running() -> AsyncIterator[Loop]:
+async def running() -> AsyncIterator[EventLoop]:
     """A loop whose tasks end with the block."""
     async with trio.open_nursery() as nursery:
         try:
-            yield Loop(nursery)
+            yield EventLoop(nursery)
         finally:
             nursery.cancel_scope.cancel()

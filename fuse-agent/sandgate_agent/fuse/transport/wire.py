@@ -9,6 +9,8 @@ ROOT = 1
 MAX_WRITE = 1 << 20
 RESENT = 1 << 63  # set in the id of a request that the kernel sends again
 
+Name = tuple[int, bytes]  # a directory entry: the parent's inode, and the name in it
+
 LOOKUP, FORGET, GETATTR, SETATTR, READLINK, SYMLINK = range(1, 7)
 MKNOD, MKDIR, UNLINK, RMDIR, RENAME, LINK, OPEN, READ, WRITE, STATFS, RELEASE = range(8, 19)
 FSYNC, SETXATTR, GETXATTR, LISTXATTR, REMOVEXATTR = range(20, 25)
@@ -51,7 +53,7 @@ _MAX_BACKGROUND, _CONGESTION = 64, 48
 _ASYNC_READ, _ATOMIC_O_TRUNC, _BIG_WRITES, _DO_READDIRPLUS = 1 << 0, 1 << 3, 1 << 5, 1 << 13
 _ASYNC_DIO, _PARALLEL_DIROPS, _MAX_PAGES, _CACHE_SYMLINKS = 1 << 15, 1 << 18, 1 << 22, 1 << 23
 _HANDLE_KILLPRIV_V2, _HAS_RESEND = 1 << 28, 1 << 39
-# Never the writeback cache: each write must meet the rules and the journal before it returns.
+# The writeback cache stays off: each write must pass the rules and reach the journal before it returns.
 _WANTED = (
     _ASYNC_READ
     | _ATOMIC_O_TRUNC
@@ -66,6 +68,8 @@ _WANTED = (
 
 
 class Request(msgspec.Struct, array_like=True, gc=False):
+    """One request from the kernel: its header's fields, and the bytes after the header."""
+
     opcode: int
     unique: int
     ino: int
@@ -77,11 +81,11 @@ class Request(msgspec.Struct, array_like=True, gc=False):
 
     @property
     def id(self) -> int:
-        """The same each time that it is sent, and no other request's on this connection."""
+        """Unique on this connection, and unchanged when the kernel resends the request."""
         return self.unique & ~RESENT
 
 
-class Terms(msgspec.Struct, frozen=True, array_like=True):
+class InitOffer(msgspec.Struct, frozen=True, array_like=True):
     """What the kernel offered in its INIT, which comes once in a connection's life."""
 
     unique: int
@@ -90,16 +94,16 @@ class Terms(msgspec.Struct, frozen=True, array_like=True):
     flags: int
 
     @classmethod
-    def of(cls, request: Request) -> "Terms":
+    def parse(cls, request: Request) -> "InitOffer":
         _, minor, read_ahead, low, high = _INIT_IN.unpack_from(request.body.ljust(_INIT_IN.size, b"\0"))
         return cls(request.unique, minor, read_ahead, high << 32 | low)
 
     @property
-    def resends(self) -> bool:
+    def can_resend(self) -> bool:
         return bool(self.flags & _HAS_RESEND)
 
     @property
-    def flags_privileges(self) -> bool:
+    def flags_privilege_drops(self) -> bool:
         """Whether requests say when setuid must go (Linux 5.11)."""
         return bool(self.flags & _HANDLE_KILLPRIV_V2)
 

@@ -1,4 +1,4 @@
-"""Opening the Drive that a spec names. Every function blocks."""
+"""Opens the Drive that a spec names. Every function blocks."""
 
 import functools
 import os
@@ -17,16 +17,17 @@ from sandgate_agent.vfs import clock, grants
 
 
 @functools.cache
-def reach(store_url: str) -> stores.Store:
-    """Making a client takes longer than attaching does, so a worker keeps its own."""
+def open_store(store_url: str) -> stores.Store:
+    """Making a store client takes longer than attaching does, so a worker keeps each one."""
     return stores.open_store(store_url)
 
 
 def attach(spec: messages.DriveSpec, *, on_commit: Callable[[], None]) -> api.Drive:
-    store = reach(spec.store_url)
+    """Open the Drive if its stored permissions allow. One that no claim names is created if it is missing."""
+    store = open_store(spec.store_url)
     require = functools.partial(grants.require, spec)
     open_drive = functools.partial(
-        opening.open_drive, _settings(spec), on_commit=on_commit, store=store, admit=require
+        opening.open_drive, _options(spec), on_commit=on_commit, store=store, admit=require
     )
     try:
         drive = open_drive()
@@ -38,8 +39,8 @@ def attach(spec: messages.DriveSpec, *, on_commit: Callable[[], None]) -> api.Dr
     return drive
 
 
-def rehearse(directory: str) -> None:
-    """Attach a Drive and throw it away. A forked worker copies each page that it first touches."""
+def warm_up(directory: str) -> None:
+    """Attach a throwaway Drive, since a forked worker must copy each page that it first touches."""
     shutil.rmtree(directory, ignore_errors=True)
     os.makedirs(f"{directory}/store")
     spec = messages.DriveSpec(
@@ -63,14 +64,14 @@ def rehearse(directory: str) -> None:
 def inherit(
     spec: messages.DriveSpec, position: reports.Position | None, *, on_commit: Callable[[], None]
 ) -> api.Drive | None:
-    """Go on where a dead worker was. A mount in place keeps its grant. None if a writer's claim has gone."""
-    drive = opening.inherit(_settings(spec), position, on_commit=on_commit, store=reach(spec.store_url))
+    """Reopen a dead worker's Drive, without checking its grant again. None if a writer's claim has gone."""
+    drive = opening.inherit(_options(spec), position, on_commit=on_commit, store=open_store(spec.store_url))
     if drive:
         drive.clock = clock.now
     return drive
 
 
-def _settings(spec: messages.DriveSpec) -> options.Options:
+def _options(spec: messages.DriveSpec) -> options.Options:
     return options.Options(
         store_url=spec.store_url,
         namespace=spec.namespace,

@@ -1,6 +1,7 @@
-"""Keeps a volume's guard and the kernel true while a request of the file API changes the Drive.
+"""Keeps a volume's guard and the kernel's cache right while a request of the file API changes the Drive.
 
-The guard hears of a change in the same turn that makes it. The kernel hears before the request is answered.
+The guard learns of a change before any other request can run. The kernel learns of it before the file API's
+request is answered.
 """
 
 import stat
@@ -9,98 +10,101 @@ from sandgate_agent.drive.format import rows
 from sandgate_agent.fileapi import paths
 from sandgate_agent.fileapi.executor import change_listener
 from sandgate_agent.fuse import invalidator
-from sandgate_agent.fuse import server as servers
 from sandgate_agent.fuse import volume as volumes
-from sandgate_agent.fuse.cache import kernel_cache
+from sandgate_agent.fuse.server import Server
+from sandgate_agent.fuse.transport import wire
 from sandgate_agent.vfs import drive_tree
 
 
-class Outside(change_listener.ChangeListener):
-    def __init__(self, server: servers.Server, volume: volumes.Volume, tree: drive_tree.DriveTree) -> None:
+class MountListener(change_listener.ChangeListener):
+    """Collects what one request makes stale, and invalidates it in `invalidate_stale`."""
+
+    def __init__(self, server: Server, volume: volumes.Volume, tree: drive_tree.DriveTree) -> None:
         self.tree = tree
         self._server, self._cache, self._volume = server, server.cache, volume
-        self._kernel = invalidator.Coherence(server, volume)
-        self._root = tree.guard.root()  # `pins` keeps it
-        self._inodes: set[int] = set()
-        self._doubted = self._moved = self._changing = False
+        self._invalidator = invalidator.Invalidator(server, volume)
+        self._root = tree.guard.root()  # `is_pinned` keeps this from changing
+        self._stale_inodes: set[int] = set()
+        self._has_stale_names = self._needs_recheck = self._changing = False
 
     @property
     def is_current(self) -> bool:
+        """False once the volume has been given another tree."""
         return self._volume.tree is self.tree
 
-    def owner(self, directory: rows.Inode) -> tuple[int, int]:
+    def owner_of(self, directory: rows.Inode) -> tuple[int, int]:
         if directory.ino in (rows.ROOT, self._root):
             return self._volume.uid, self._volume.gid
         return directory.uid, directory.gid
 
-    def pins(self, path: paths.Path) -> bool:
+    def is_pinned(self, path: paths.Path) -> bool:
         return paths.within(self.tree.scope, path)
 
-    def losing(self, path: paths.Path, inode: rows.Inode) -> None:
-        if self._cached(inode.ino):
-            self.tree.hold(inode, self.tree.seen_as(path))
+    def before_unlink(self, path: paths.Path, inode: rows.Inode) -> None:
+        if self._cached_ino(inode.ino):
+            self.tree.hold_if_last_name(inode, self.tree.sandbox_path(path))
 
-    def renamed(self, parent: int, path: paths.Path, *inodes: rows.Inode | None) -> None:
+    def name_changed(self, parent: int, path: paths.Path, *inodes: rows.Inode | None) -> None:
         changed = [inode for inode in inodes if inode]
-        self.tree.renamed_outside(parent, path, [inode.ino for inode in changed])
-        if directory := self._cached(parent):
-            self._doubt((directory, path[-1]))
-            self._inodes.add(directory)
+        self.tree.api_changed_name(parent, path, [inode.ino for inode in changed])
+        if directory := self._cached_ino(parent):
+            self._add_stale_names((directory, path[-1]))
+            self._stale_inodes.add(directory)
         for inode in changed:
-            if (ino := self._cached(inode.ino)) and (known := self._cache.inodes.get(ino)):
-                self._inodes.add(ino)
+            if (ino := self._cached_ino(inode.ino)) and (known := self._cache.inodes.get(ino)):
+                self._stale_inodes.add(ino)
                 # A file has the access of its strictest name, so one name can hide the others.
                 if self.tree.guard.restricts and not stat.S_ISDIR(inode.mode):
-                    self._doubt(*known.names())
+                    self._add_stale_names(*known.names())
                 if directory and (directory, path[-1]) in known.names():
-                    self._cache.unnamed(ino, directory, path[-1])
+                    self._cache.remove_name(ino, directory, path[-1])
 
-    def moved_directory(self, path: paths.Path) -> None:
-        self.tree.moved_outside(path)
-        self._moved |= self.tree.guard.restricts
+    def directory_moved(self, path: paths.Path) -> None:
+        self.tree.api_moved_directory(path)
+        self._needs_recheck |= self.tree.guard.restricts
 
-    def altered(self, inode: rows.Inode) -> None:
-        if ino := self._cached(inode.ino):
-            self._inodes.add(ino)
+    def attributes_changed(self, inode: rows.Inode) -> None:
+        if ino := self._cached_ino(inode.ino):
+            self._stale_inodes.add(ino)
 
     def before_change(self) -> None:
-        """If the worker dies before `settle` is done, the next one must know that the kernel is behind."""
+        """If the worker dies before `invalidate_stale` ends, the next must know that the cache is stale."""
         if not self._changing:
             self._changing = True
-            self._server.notebook.unsettle(self._volume.slot)
+            self._server.resume_log.begin_unseen_change(self._volume.slot)
 
     async def before_move(self) -> None:
-        """Stores through a shared mapping were made under the rules of the old path."""
+        """Flush shared mappings first, because their writes were made under the rules of the old path."""
         if self.tree.guard.restricts:
-            await self._kernel.flush()
+            await self._invalidator.flush_mappings()
 
-    async def settle(self) -> None:
+    async def invalidate_stale(self) -> None:
         """Returns once the kernel holds nothing that this request has made wrong."""
-        if self._doubted:
-            self._doubted = False
-            await self._server.dispel_doubts()
-        inodes, self._inodes = self._inodes, set()
+        if self._has_stale_names:
+            self._has_stale_names = False
+            await self._server.invalidate_stale_names()
+        inodes, self._stale_inodes = self._stale_inodes, set()
         await self._server.device.invalidate(inodes=inodes)
-        if self._moved:
-            self._moved = False
-            await self._kernel.recheck()
+        if self._needs_recheck:
+            self._needs_recheck = False
+            await self._invalidator.recheck()
         if self._changing:
             self._changing = False
-            self._server.notebook.settle(self._volume.slot)
-        self._server.notebook.tidy()
-        self._server.stir()
+            self._server.resume_log.end_unseen_change(self._volume.slot)
+        self._server.resume_log.compact_if_due()
+        self._server.status_changed()
 
-    def _doubt(self, *names: kernel_cache.Name) -> None:
-        self._doubted = True
+    def _add_stale_names(self, *names: wire.Name) -> None:
+        self._has_stale_names = True
         for name in names:
-            self._cache.doubts.add(name)
+            self._cache.stale_names.add(name)
 
-    def _cached(self, number: int) -> int | None:
+    def _cached_ino(self, number: int) -> int | None:
         """The kernel's number for an inode that it holds."""
         if number == self._root:
-            ino = self._volume.top
+            ino = self._volume.root_ino
         elif number == rows.ROOT:
             return None  # the Drive's own root, which is above this mount's
         else:
-            ino = self._volume.ino(number)
+            ino = self._volume.kernel_ino(number)
         return ino if ino in self._cache.inodes else None

@@ -66,7 +66,7 @@ demo: install ## Install, then show Sandgate at work
 	@$(IN_CLUSTER) dev/demo.sh
 
 test: install ## Run every test (ARGS go to pytest)
-	$(IN_CLUSTER) $(BIN)/pytest $(ARGS)
+	dev/test.sh all $(ARGS)
 
 test-unit: setup ## Run the tests that need neither a mount nor a cluster
 	$(BIN)/pytest -m 'not mount' --ignore=tests/shipping/test_installing.py --ignore=tests/cluster $(ARGS)
@@ -75,7 +75,7 @@ test-mount: setup ## Run the tests on real FUSE mounts
 	$(BIN)/pytest -m mount tests/agent $(ARGS)
 
 test-cluster: install ## Run the tests on the local cluster
-	$(IN_CLUSTER) $(BIN)/pytest tests/cluster $(ARGS)
+	dev/test.sh cluster $(ARGS)
 
 soak: install ## Inject faults for a while (FAULTS=200 or MINUTES=60, SEED=7, KINDS=worker,agent)
 	$(IN_CLUSTER) SANDGATE_SOAK_FAULTS="$(or $(FAULTS),$(if $(MINUTES),,200))" SANDGATE_SOAK_MINUTES="$(MINUTES)" \

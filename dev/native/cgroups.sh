@@ -47,7 +47,8 @@ start_member() (
     echo "$BASHPID" >"$cgroup/$member/cgroup.procs"
   done <"$STATE/cgroups"
   cd "$STATE" || exit
-  exec env -i PATH="$STATE/bin:/usr/sbin:/usr/bin:/sbin:/bin" setsid --fork \
+  # GOGC trades memory for processor time, which is what the tests run short of.
+  exec env -i GOGC=400 PATH="$STATE/bin:/usr/sbin:/usr/bin:/sbin:/bin" setsid --fork \
     nsenter --net="/run/netns/$namespace" "$@" </dev/null >>"$STATE/log/$member.log" 2>&1
 )
 

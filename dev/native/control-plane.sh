@@ -40,10 +40,13 @@ start_control_plane() {
   start_api_server
 
   # Each has one replica, and would exit on losing its lease while a test holds the API server up.
+  # The raised rate limit and the short grace period spare the tests minutes of waiting for namespaces and lost nodes.
   start_program kube-controller-manager \
     --kubeconfig=pki/kube-controller-manager.kubeconfig \
     --leader-elect=false \
     --secure-port=0 \
+    --kube-api-qps=200 --kube-api-burst=400 \
+    --node-monitor-grace-period=20s --node-monitor-period=2s \
     --use-service-account-credentials \
     --service-account-private-key-file=pki/service-accounts.key \
     --root-ca-file=pki/ca.crt \

@@ -31,7 +31,14 @@ def installation():
         give_up("no cluster has Sandgate installed; run `make install`")
     support.eventually(support.installation_is_up, what="the operator and the agents")
     yield
-    support.wait_for_namespaces()
+    if not support.SIDE_BY_SIDE:
+        support.wait_for_namespaces()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    if support.SIDE_BY_SIDE and item.get_closest_marker("exclusive"):
+        pytest.fail("this test needs the cluster to itself: run it without -n, or add -m 'not exclusive'")
 
 
 @pytest.fixture

@@ -10,6 +10,8 @@ import sys
 import time
 import urllib.parse
 
+from cluster import direct
+
 ROOT = pathlib.Path(__file__).resolve().parents[2]
 KUBECONFIG = ROOT / ".dev/kubeconfig"
 CHART = ROOT / "charts/sandgate"
@@ -17,6 +19,7 @@ SYSTEM = "sandgate-system"
 NODES = "node1", "node2"
 STATE = "/var/lib/sandgate"
 PATIENCE = int(os.environ.get("SANDGATE_TEST_PATIENCE", "120"))
+SIDE_BY_SIDE = "PYTEST_XDIST_WORKER" in os.environ
 # How a server that wants a client certificate looks to a client with none.
 TLS_REFUSALS = "CERTIFICATE_REQUIRED", "RemoteDisconnected", "reset by peer", "EOF"
 # Answers each line with the value of that expression, or with its error.
@@ -158,6 +161,11 @@ class Kubectl:
         return done.stderr
 
     def get(self, *what):
+        kind, *rest = "/".join(what).split("/")
+        if len(rest) == 1 and not rest[0].startswith("-"):
+            found = direct.get(KUBECONFIG, kind, *rest, namespace=self.namespace, user=self.user)
+            if found:
+                return found
         return json.loads(self("get", *what, "-o", "json").stdout)
 
     def exists(self, *what):
@@ -273,8 +281,9 @@ system = Kubectl(SYSTEM)
 
 
 def own_pods(component, node=None):
-    selector = ["--field-selector", f"spec.nodeName={node}"] if node else []
-    return system.get("pods", "-l", f"app.kubernetes.io/component in ({component})", *selector)["items"]
+    labels, fields = f"app.kubernetes.io/component in ({component})", f"spec.nodeName={node}" if node else ""
+    found = direct.get(KUBECONFIG, "pod", namespace=SYSTEM, labelSelector=labels, fieldSelector=fields)
+    return (found or system.get("pods", "-l", labels, "--field-selector", fields))["items"]
 
 
 def installation_is_up():
@@ -286,14 +295,17 @@ def installation_is_up():
         if "deletionTimestamp" not in pod["metadata"]
         and any(each["ready"] for each in pod["status"].get("containerStatuses", ()))
     ]
-    probe = system.apply(drive("probe"), verb=("create", "--dry-run=server"), check=False)
-    data = system("get", "--raw", "/apis/data.sandgate.dev/v1alpha1", check=False)
     images = {pod["spec"]["containers"][0]["image"] for pod in pods}
-    return len(pods) == len(ready) == 6 and len(images) == 1 and probe.returncode == data.returncode == 0
+    return (
+        len(pods) == len(ready) == 6
+        and len(images) == 1
+        and system.apply(drive("probe"), verb=("create", "--dry-run=server"), check=False).returncode == 0
+        and system("get", "--raw", "/apis/data.sandgate.dev/v1alpha1", check=False).returncode == 0
+    )
 
 
 def worker_of(pod):
-    """The process, on the pod's node, that has its ledger mapped."""
+    """The process, on the pod's node, that has its resume log mapped."""
     search = f"grep -l sandgate-ledger-{pod['metadata']['uid']} /proc/[0-9]*/maps 2>/dev/null"
     (found,) = on_node(pod["spec"]["nodeName"], search, check=False).stdout.split()
     return found.split("/")[2]

@@ -13,6 +13,7 @@ def test_chart_is_clean_repeatable_and_refuses_unknown_values():
     assert "maxPermisions" in helm("template", CHART, "--set", "drives.maxPermisions=4", check=False).stderr
 
 
+@pytest.mark.xdist_group("helm-release")
 def test_helm_test_checks_a_real_mount_and_can_fail(installation):
     helm("test", "sandgate")
     support.eventually(lambda: not support.system.get("sandgate")["items"], what="its objects to go")

@@ -1,7 +1,7 @@
 """The CSI plugin, asked as the kubelet asks it, when the kubelet repeats itself or the mount is unwell."""
 
 import pytest
-from cluster import support
+from cluster import support, webhook
 from cluster.support import drive, mount, sandbox, system
 
 # Run in the agent's pod, which has gRPC and sees the socket.
@@ -60,24 +60,10 @@ def test_calls_can_be_repeated_and_unpublish_asks_the_mount_nothing(alice, pod):
     assert alice.sh("s", "cat /workspace/f") == "unpublished"
 
 
-def test_fs_group_that_a_policy_adds_changes_no_file_of_a_drive(kube, alice, pod):
+def test_fs_group_that_a_policy_adds_changes_no_file_of_a_drive(kube, alice, pod, tmp_path):
     look = "stat -c '%g %a %z' /workspace /workspace/f"
     before = alice.sh("s", f"touch /workspace/f; {look}")
-    patch = "Object{spec: Object.spec{securityContext: Object.spec.securityContext{fsGroup: 4321}}}"
-    pods = {"apiGroups": [""], "apiVersions": ["v1"], "resources": ["pods"], "operations": ["CREATE"]}
-    here = {"matchLabels": {"kubernetes.io/metadata.name": kube.namespace}}
-    specs = {
-        "MutatingAdmissionPolicy": {
-            "matchConstraints": {"resourceRules": [pods], "namespaceSelector": here},
-            "reinvocationPolicy": "Never",
-            "mutations": [{"patchType": "ApplyConfiguration", "applyConfiguration": {"expression": patch}}],
-        },
-        "MutatingAdmissionPolicyBinding": {"policyName": kube.namespace},
-    }
-    policy = [
-        support.manifest(kind, kube.namespace, spec) | {"apiVersion": "admissionregistration.k8s.io/v1"}
-        for kind, spec in specs.items()
-    ]
+    patch = [{"op": "add", "path": "/spec/securityContext/fsGroup", "value": 4321}]
 
     def new_pod_has_the_group():
         alice("delete", "sandbox/s")
@@ -85,10 +71,7 @@ def test_fs_group_that_a_policy_adds_changes_no_file_of_a_drive(kube, alice, pod
         alice.ready("s")
         return "4321" in alice.sh("s", "id -G").split()
 
-    kube.apply(*policy)
-    try:
+    with webhook.patching_pods(kube.namespace, patch, scratch=tmp_path):
         support.eventually(new_pod_has_the_group)
-    finally:
-        kube.apply(*policy, verb=("delete",))
 
     assert alice.sh("s", look) == before

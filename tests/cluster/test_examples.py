@@ -83,6 +83,7 @@ def test_example_does_what_it_says(kube, ada, example):
     globals()[example.stem.replace("-", "_")](alice)
 
 
+@pytest.mark.xdist_group("helm-release")
 def test_packaged_chart_runs_the_demo_outside_the_checkout(kube, tmp_path, monkeypatch):
     support.run(support.ROOT / "dev/dist.sh", tmp_path)
     monkeypatch.chdir(tmp_path)

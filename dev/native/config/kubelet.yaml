@@ -6,6 +6,8 @@ authentication:
 tlsCertFile: /etc/kubernetes/kubelet.crt
 tlsPrivateKeyFile: /etc/kubernetes/kubelet.key
 volumePluginDir: /var/lib/kubelet/volume-plugins
+# It is renewed every 3 s, well within the controller manager's short grace period.
+nodeLeaseDurationSeconds: 12
 
 # There is no DNS. On this address a look-up fails at once, and pods get no warning event.
 clusterDNS: [127.0.0.1]

@@ -9,6 +9,10 @@ import pytest
 from agent.support import auditing
 from agent.support.auditing import BOX, source, write
 from aiohttp import test_utils, web
+from sandgate_operator.cluster.cache import Cache
+from sandgate_operator.data import audit as route
+from sandgate_operator.data.proxy import Caller
+from sandgate_operator.reconcilers import auditing as upkeep
 
 from sandgate import assignment
 from sandgate.files import Failure
@@ -17,10 +21,6 @@ from sandgate_agent.node.api import audit_service, server
 from sandgate_agent.node.host import layout, store_service
 from sandgate_agent.node.pods import registry
 from sandgate_operator.agents.link import AgentError
-from sandgate_operator.cluster.cache import Cache
-from sandgate_operator.data import audit as route
-from sandgate_operator.data.proxy import Caller
-from sandgate_operator.reconcilers import auditing as upkeep
 
 pytestmark = pytest.mark.timeout(60)
 

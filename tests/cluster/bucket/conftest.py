@@ -1,22 +1,22 @@
 """These tests run with the chart switched to a real S3 server that both nodes reach."""
 
+import fcntl
 import json
+import re
 import urllib.parse
 import uuid
 
 import obstore.store
 import pytest
 from cluster import support
-from cluster.support import system
-
-NODES = "node1", "node2"
+from cluster.support import NODES, system
 
 
 class Bucket:
-    def __init__(self):
+    def __init__(self, prefix):
         self.server("start")
         self.variables = dict(line.split("=", 1) for line in self.server("env").splitlines())
-        self.prefix = f"test-{uuid.uuid4().hex[:8]}"
+        self.prefix = prefix
         self.objects = obstore.store.S3Store(
             "sandgate",
             prefix=self.prefix,
@@ -53,20 +53,28 @@ class Bucket:
         support.on_node(node, "nft delete table inet outage", check=False)
 
 
+def _installed_prefix():
+    url = json.loads(support.helm("get", "values", "sandgate", "--all", "-o", "json").stdout)["store"]["url"]
+    match = re.fullmatch(r"s3://sandgate/(test-\w+)", url)
+    return match and match[1]
+
+
 @pytest.fixture(scope="package", autouse=True)
 def bucket(installation):
-    support.wait_for_namespaces()
-    made = Bucket()
-    secret = {
-        "apiVersion": "v1",
-        "kind": "Secret",
-        "metadata": {"name": "test-bucket"},
-        "stringData": made.variables,
-    }
-    system("apply", "-f", "-", stdin=json.dumps(secret))
+    """Of tests that run side by side, the first switches the chart over, and it stays so for the next run."""
+    with open(support.KUBECONFIG.with_name("bucket.lock"), "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        prefix = _installed_prefix()
+        made = Bucket(prefix or f"test-{uuid.uuid4().hex[:8]}")
+        if not prefix:
+            support.wait_for_namespaces()
+            secret = {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "test-bucket"}}
+            system.apply(secret | {"stringData": made.variables})
+            made.install()
+    yield made
+    if support.SIDE_BY_SIDE:
+        return
     try:
-        made.install()
-        yield made
         support.wait_for_namespaces()
     finally:
         support.install()

@@ -4,9 +4,8 @@ import contextlib
 import json
 
 from cluster import support
-from cluster.support import system
+from cluster.support import NODES, system
 
-NODES = "node1", "node2"
 HOLDERS = "agent", "keeper"
 OTHER_TAG = "fault-suite"
 

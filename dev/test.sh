@@ -1,0 +1,45 @@
+#!/usr/bin/env bash
+# Runs tests side by side. With arguments for pytest it runs them in one process, one after another.
+# usage: test.sh all|cluster [PYTEST_ARGUMENT...]
+source "$(dirname "$0")/lib.sh"
+cd "$ROOT"
+export PATH=$ROOT/.venv/bin:$PATH
+# Tests start the command hundreds of times, and each start would compile it.
+unset PYTHONDONTWRITEBYTECODE
+
+case ${1:-} in
+  all) folder=tests ;;
+  cluster) folder=tests/cluster ;;
+  *) die "usage: test.sh all|cluster [PYTEST_ARGUMENT...]" ;;
+esac
+if (($# > 1)); then
+  exec pytest --override-ini "testpaths=$folder" "${@:2}"
+fi
+
+failed=()
+# usage: group NAME PYTEST_ARGUMENT...
+group() {
+  say "Testing: $1"
+  pytest --quiet --durations=8 "${@:2}" || failed+=("$1")
+}
+
+if [ "$folder" = tests ]; then
+  # They get the processor time that the cluster's tests leave while they wait.
+  log=$(mktemp)
+  nice -n 10 pytest --quiet --durations=8 --ignore=tests/cluster --numprocesses=2 --dist=loadfile >"$log" 2>&1 &
+  background=$!
+  trap 'kill "$background" 2>/dev/null || true; rm -f "$log"' EXIT
+fi
+
+together=(--numprocesses=4 --dist=loadgroup -m 'not exclusive')
+group "the cluster, side by side" tests/cluster --ignore=tests/cluster/bucket "${together[@]}"
+group "the cluster, one at a time" tests/cluster --ignore=tests/cluster/bucket -m exclusive
+group "the cluster on S3, side by side" tests/cluster/bucket "${together[@]}"
+group "the cluster on S3, one at a time" tests/cluster/bucket -m exclusive
+
+if [ "$folder" = tests ]; then
+  say "Testing: everything that needs no cluster"
+  wait "$background" || failed+=("everything that needs no cluster")
+  cat "$log"
+fi
+((${#failed[@]} == 0)) || die "tests failed in:$(printf '\n  %s' "${failed[@]}")"

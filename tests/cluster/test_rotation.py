@@ -17,7 +17,7 @@ from cluster.support import drive, mount, sandbox, system
 from joserfc import jwk, jwt
 
 from sandgate import names
-from sandgate_operator import settings
+from sandgate_operator.config import settings
 from sandgate_operator.trust import contexts, keys
 
 # The kubelet updates a Secret's volume up to a minute and a half late.

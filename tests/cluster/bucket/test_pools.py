@@ -8,7 +8,7 @@ import pytest
 from cluster import support
 from cluster.support import drive, mount, sandbox, system, template
 
-from sandgate_operator import pods as sandbox_pods
+from sandgate_operator.pods import manifests as sandbox_pods
 
 POOL = "sandgate.dev/pool=t"
 

@@ -1,14 +1,12 @@
-import asyncio
 import copy
 
 import pytest
 from cluster import support
 
-from sandgate import access, assignment, entry, names, secrets, stamping, stamps
-from sandgate.entry import Attempt, Person, Sharing
+from sandgate import access, entry, names, secrets, stamping, stamps
+from sandgate.entry import Person, Sharing
 from sandgate.models.sandbox import Sandbox
 from sandgate.models.template import Workspace
-from sandgate_agent.node.pods import entry_gate
 
 BOB = Person("bob", ("ops",))
 SHARED, PRIVATE = Sharing(owner="alice"), Sharing(owner="alice", mode="Private")
@@ -26,33 +24,6 @@ def test_confirmation_does_not_cover_whom_the_same_change_shuts_out():
     assert entry.remembered({BOB}, before=SHARED, after=confirmed) == {BOB}
     assert entry.remembered({BOB}, before=PRIVATE, after=PRIVATE) == {BOB}
     assert entry.remembered({BOB}, before=PRIVATE, after=confirmed) == set()
-
-
-def terms(sharing, *, restricted=False):
-    claim = assignment.Claim(sandbox="s", sandbox_uid="u", audit="Writes", sharing=sharing)
-    workspaces = (assignment.Workspace(name="dev", restricted=restricted),)
-    return assignment.Terms(namespace="n", pod_uid="p", mounts=(), workspaces=workspaces, claim=claim)
-
-
-@pytest.mark.parametrize("before", [terms(PRIVATE), terms(SHARED, restricted=True)])
-def test_door_opens_only_when_the_wider_terms_are_in_force(before):
-    async def scenario():
-        pods_door = entry_gate.Door()
-        pods_door.expect(before)
-        pods_door.open(before)
-        pods_door.expect(terms(SHARED))
-        attempt = Attempt(person=BOB, admin=False, operation="exec", workspace="dev")
-        knocking = asyncio.create_task(pods_door.knock(attempt))
-        for _ in range(10):
-            await asyncio.sleep(0)
-        assert not knocking.done()
-
-        pods_door.open(terms(SHARED))
-        assert await knocking is None
-        pods_door.expect(terms(PRIVATE))
-        assert pods_door.outsiders == {BOB}
-
-    asyncio.run(scenario())
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,13 @@
-"""Audit records, from a node's disk to the store and back.
+"""Audit records, from the operation that causes one to the store and back.
 
-records   what shipping and reading need to know of a line
-segments  the objects in the store, and their keys
-spool     one Sandbox's records on the node, in steps that survive a crash
-tally     the counts that records become when the spool is full
-denials   denials in the agent's own log
-shipping  emptying every spool, and saying how far that has come
-reading   pages of records in time order
-expiry    deleting what is too old
+record/     writing records to a file on the node. A worker imports only this
+records     parsing and filtering them
+segments    the objects in the store, and their keys
+spool       one Sandbox's records on the node, sealed in steps that survive a crash
+overflow    the counts that replace records when a spool is full
+denial_log  copies of denials in the agent's own log
+shipping    emptying every spool into the store
+reading     pages of records in time order
+expiry      deleting what is too old
+service     the agent's HTTP routes for all of this
 """

@@ -1,4 +1,4 @@
-"""Deleting expired records from the whole store. It needs nothing but the store, and blocks."""
+"""Deleting expired records from the whole store. Any agent can do it. These functions block."""
 
 import concurrent.futures
 import contextlib
@@ -9,21 +9,22 @@ import time
 from sandgate_agent.audit import segments
 from sandgate_agent.store import stores
 
-# A marker outlasts its hour's records by this, for a shipper whose clock is behind or whose write is slow.
+# An hour's marker is kept this much longer than its records, in case a shipper's clock is behind or its write
+# is slow.
 _GRACE = segments.HOUR
-_AT_ONCE = 8
-_BETWEEN_CHECKS = 256
+_THREADS = 8
+_DELETES_PER_DEADLINE_CHECK = 256
 
 
 def run(store: stores.Store, *, oldest: int, seconds: float) -> bool:
-    """False if time ran out first."""
+    """Delete the records from before `oldest`. Returns False if time ran out first."""
     deadline = time.monotonic() + seconds
     due = [hour for hour in segments.all_hours(store) if hour.start < oldest]
-    with concurrent.futures.ThreadPoolExecutor(_AT_ONCE, "audit-expire") as threads:
+    with concurrent.futures.ThreadPoolExecutor(_THREADS, "audit-expire") as threads:
         for hour in sorted(due, key=lambda hour: hour.start):
             keys = [each.key for each in segments.within(store, hour, 0, oldest) if each.last < oldest]
-            for index in range(0, len(keys), _BETWEEN_CHECKS):
-                list(threads.map(store.delete, keys[index : index + _BETWEEN_CHECKS]))
+            for index in range(0, len(keys), _DELETES_PER_DEADLINE_CHECK):
+                list(threads.map(store.delete, keys[index : index + _DELETES_PER_DEADLINE_CHECK]))
                 if time.monotonic() > deadline:
                     return False
             if hour.start + segments.HOUR + _GRACE < oldest:
@@ -34,7 +35,10 @@ def run(store: stores.Store, *, oldest: int, seconds: float) -> bool:
 
 
 def prune(directory_store: pathlib.Path) -> None:
-    """A directory store keeps the folders of what it deleted. A shipper that loses one tries again."""
+    """Remove the empty folders that deleting leaves in a directory store.
+
+    A shipper whose folder is removed under it tries again.
+    """
     for folder, _, files in os.walk(directory_store / segments.ROOT, topdown=False):
         if not files:
             with contextlib.suppress(OSError):

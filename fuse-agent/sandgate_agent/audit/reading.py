@@ -1,7 +1,7 @@
-"""Pages of records from the store, in time order. Everything here blocks.
+"""Reading pages of records from the store, in time order. These functions block.
 
-A page holds every wanted record of a span of time, so the end of that span is all that a cursor needs.
-The span shrinks until the page is small enough, or was quick enough to read.
+A page holds every matching record of a span of time, so a cursor needs only the end of that span. The span is
+shortened when the page grows too large or takes too long to read.
 """
 
 import concurrent.futures
@@ -16,28 +16,33 @@ from sandgate_agent.store import stores
 
 PAGE_BYTES = 2 << 20
 PAGE_SECONDS = 3.0
-_AT_ONCE = 8
+_FETCH_THREADS = 8
 
 
 def owners(store: stores.Store, scope: audit.Scope, *, oldest: int, now: int) -> set[str]:
+    """The digests of the owners who have records in this scope."""
     return {hour.source.owner_digest for hour in segments.hours(store, scope, oldest, now + segments.DAY)}
 
 
 def page(store: stores.Store, read: audit.Read, *, oldest: int) -> audit.Page:
-    """Nothing from before `oldest` is given, whether or not it has been deleted yet."""
-    with concurrent.futures.ThreadPoolExecutor(_AT_ONCE, "audit-fetch") as threads:
+    """One page. It never has records from before `oldest`, even if they have not been deleted yet."""
+    with concurrent.futures.ThreadPoolExecutor(_FETCH_THREADS, "audit-fetch") as threads:
         return _Scan(store, read, max(read.start, oldest), threads).run()
 
 
 class _Scan:
-    """It works on places, which are times when going forward and their negatives when counting back."""
+    """The reading of one page, forwards or backwards.
+
+    Both directions share their code by working on positions: a position is the time when going forwards, and
+    its negative when counting back. The page covers the positions from `_begin` up to `_limit`.
+    """
 
     def __init__(
         self, store: stores.Store, read: audit.Read, start: int, threads: concurrent.futures.Executor
     ) -> None:
         self._store, self._read, self._start, self._threads = store, read, start, threads
         self._backward = read.last is not None
-        self._near, self._far = self._places(start, read.end)
+        self._begin, self._limit = self._positions(start, read.end)
         self._matches = records.matcher(read.filter)
         self._deadline = time.monotonic() + PAGE_SECONDS
         self._kept: list[tuple[int, bytes]] = []
@@ -46,77 +51,77 @@ class _Scan:
         self._damage: str | None = None
 
     def run(self) -> audit.Page:
-        whole = self._far
-        if self._near < self._far:
-            for segment, stored in self._fetched():
-                # One that has gone since the listing has expired.
+        full_limit = self._limit
+        if self._begin < self._limit:
+            for segment, stored in self._fetch_segments():
+                # A segment that has disappeared since the listing has expired.
                 if stored is not None:
-                    self._take(segment, stored.data)
-        kept = sorted((each for each in self._kept if each[0] < self._far), key=lambda each: each[0])
-        reached = self._far
+                    self._add_segment(segment, stored.data)
+        kept = sorted((each for each in self._kept if each[0] < self._limit), key=lambda each: each[0])
+        reached = self._limit
         if self._backward:
-            reached = self._read.start if self._far == whole else 1 - self._far
+            reached = self._read.start if self._limit == full_limit else 1 - self._limit
         return audit.Page(b"".join(line for _, line in kept), len(kept), reached, self._damage)
 
-    def _places(self, start: int, end: int) -> tuple[int, int]:
+    def _positions(self, start: int, end: int) -> tuple[int, int]:
         return (1 - end, 1 - start) if self._backward else (start, end)
 
-    def _place_of(self, segment: segments.Segment) -> int:
-        return self._places(segment.first, segment.last + 1)[0]
+    def _position_of(self, segment: segments.Segment) -> int:
+        return self._positions(segment.first, segment.last + 1)[0]
 
-    def _fetched(self) -> Iterator[tuple[segments.Segment, stores.Stored | None]]:
+    def _fetch_segments(self) -> Iterator[tuple[segments.Segment, stores.Stored | None]]:
         store, span = self._store, (self._start, self._read.end)
         hours = segments.hours(store, self._read.scope, *span)
         hours.sort(key=lambda hour: hour.start, reverse=self._backward)
         for start, group in itertools.groupby(hours, lambda hour: hour.start):
-            if self._stops_at(self._places(start, start + segments.HOUR)[0]):
+            if self._stops_at(self._positions(start, start + segments.HOUR)[0]):
                 return
             listed = self._threads.map(lambda hour: segments.within(store, hour, *span), list(group))
-            wanted = sorted(filter(self._may_match, itertools.chain(*listed)), key=self._place_of)
-            for index in range(0, len(wanted), _AT_ONCE):
-                batch = wanted[index : index + _AT_ONCE]
-                if self._stops_at(self._place_of(batch[0])):
+            wanted = sorted(filter(self._may_match, itertools.chain(*listed)), key=self._position_of)
+            for index in range(0, len(wanted), _FETCH_THREADS):
+                batch = wanted[index : index + _FETCH_THREADS]
+                if self._stops_at(self._position_of(batch[0])):
                     return
                 yield from zip(batch, self._threads.map(store.get, [each.key for each in batch]), strict=True)
 
     def _may_match(self, segment: segments.Segment) -> bool:
         return self._read.filter.verdict != "denied" or segment.denials > 0
 
-    def _stops_at(self, place: int) -> bool:
-        """Asked when all that starts before this place has been read."""
-        if place > self._near and time.monotonic() > self._deadline:
-            self._far = min(self._far, place)
-        return place >= self._far
+    def _stops_at(self, position: int) -> bool:
+        """Whether the page ends here. Call it once every segment that starts earlier has been read."""
+        if position > self._begin and time.monotonic() > self._deadline:
+            self._limit = min(self._limit, position)
+        return position >= self._limit
 
-    def _take(self, segment: segments.Segment, data: bytes) -> None:
-        if self._place_of(segment) >= self._far:
+    def _add_segment(self, segment: segments.Segment, data: bytes) -> None:
+        if self._position_of(segment) >= self._limit:
             return
         try:
             found = segments.unpack(segment.key, data)
         except errors.Damaged as error:
             self._damage = f"records are missing: {error}"
             return
-        ending = b',"sandboxUid":"%s"}\n' % segment.source.uid.encode()
+        uid_suffix = b',"sandboxUid":"%s"}\n' % segment.source.uid.encode()
         for record in found:
-            place = -record.time if self._backward else record.time
-            if self._near <= place < self._far and self._matches(record.fields):
-                self._kept.append((place, b"" if self._backward else record.line[:-1] + ending))
+            position = -record.time if self._backward else record.time
+            if self._begin <= position < self._limit and self._matches(record.fields):
+                self._kept.append((position, b"" if self._backward else record.line[:-1] + uid_suffix))
                 self._size += _weight(self._kept[-1][1])
         if self._size >= self._capacity:
             self._shrink()
 
     def _shrink(self) -> None:
-        """Records of one microsecond stay together."""
+        """Lower the limit until the page fits. Records of the same microsecond stay on one page."""
         self._kept.sort(key=lambda each: each[0])
         sizes = itertools.accumulate(_weight(line) for _, line in self._kept)
         last = next(
-            place for (place, _), size in zip(self._kept, sizes, strict=True) if size >= self._capacity
+            position for (position, _), size in zip(self._kept, sizes, strict=True) if size >= self._capacity
         )
-        self._far = min(self._far, last + 1)
-        self._kept = [each for each in self._kept if each[0] < self._far]
+        self._limit = min(self._limit, last + 1)
+        self._kept = [each for each in self._kept if each[0] < self._limit]
         self._size = sum(_weight(line) for _, line in self._kept)
 
 
 def _weight(line: bytes) -> int:
-    """Counting back keeps no lines, and is limited by their number."""
+    """A line's share of the capacity. Counting back keeps no text, so each line then counts as 1."""
     return len(line) or 1

@@ -1,4 +1,4 @@
-"""What shipping and reading need to know of a record. The line itself is passed on untouched."""
+"""Parsing and filtering audit records. The line itself is passed on untouched."""
 
 import base64
 import datetime
@@ -11,6 +11,8 @@ from sandgate import audit, audit_query
 
 
 class Fields(msgspec.Struct, frozen=True, rename="camel", gc=False):
+    """The fields of a record that shipping and reading look at."""
+
     time: Annotated[datetime.datetime, msgspec.Meta(tz=True)]
     operation: str
     verdict: audit.Verdict
@@ -23,6 +25,8 @@ class Fields(msgspec.Struct, frozen=True, rename="camel", gc=False):
 
 
 class Record(NamedTuple):
+    """One parsed line, with its time in microseconds."""
+
     time: int
     fields: Fields
     # Without its line break.
@@ -37,7 +41,7 @@ def parse(lines: Iterable[bytes]) -> Iterator[Record]:
         try:
             fields = _decoder.decode(line)
         except (msgspec.DecodeError, UnicodeDecodeError):
-            continue  # a full disk cut it short, and its writer has repeated it
+            continue  # a full disk cut the line short, and its writer has written it again
         yield Record(audit.microseconds(fields.time), fields, line.rstrip())
 
 

@@ -4,7 +4,7 @@
     audit/hours/NAMESPACE/DAY/HOUR/SANDBOX/UID_OWNER
 
 A marker is written before its segments and deleted after them, so the markers lead to everything.
-Keys say enough that a reader fetches only what it may see and could want.
+Keys carry the owner, the times and the number of denials, so a reader can skip segments unread.
 """
 
 import datetime
@@ -27,26 +27,30 @@ MARKER = envelope.stamp(b"SGAH")
 SEGMENT_BYTES = 512 << 10
 
 _MAGIC = b"SGAU"
-_HOURS = f"{ROOT}/hours/"
-_FORMS = {DAY: "%Y-%m-%d/", HOUR: "%Y-%m-%d/%H/", MINUTE: "%Y-%m-%d/%H/%M/"}
-_MARKER_KEY = re.compile(rf"{_HOURS}([^/]+)/(\d{{4}}-\d\d-\d\d)/(\d\d)/([^/]+)/([^/_]+)_([^/_]+)")
+_MARKERS = f"{ROOT}/hours/"
+_FOLDER_FORMATS = {DAY: "%Y-%m-%d/", HOUR: "%Y-%m-%d/%H/", MINUTE: "%Y-%m-%d/%H/%M/"}
+_MARKER_KEY = re.compile(rf"{_MARKERS}([^/]+)/(\d{{4}}-\d\d-\d\d)/(\d\d)/([^/]+)/([^/_]+)_([^/_]+)")
 _SEGMENT_NAME = re.compile(r".*/(\d+)-(\d+)-(\d+)-[^/]+")
-# Past this many listings, one of the level above is cheaper.
+# Beyond this many listings, it is cheaper to list the folder above once.
 _MAX_LISTINGS = 3
 
 
 class Hour(NamedTuple):
+    """An hour in which a Sandbox has records. `key` is that of its marker."""
+
     start: int
     source: audit.Source
 
     @property
     def key(self) -> str:
         source = self.source
-        when = f"{_HOURS}{source.namespace}/{_folder(self.start, HOUR)}"
+        when = f"{_MARKERS}{source.namespace}/{_folder(self.start, HOUR)}"
         return f"{when}{source.sandbox}/{source.uid}_{source.owner_digest}"
 
 
 class Segment(NamedTuple):
+    """A stored segment, as far as its key describes it."""
+
     first: int
     last: int
     denials: int
@@ -55,6 +59,8 @@ class Segment(NamedTuple):
 
 
 class Packed(NamedTuple):
+    """A segment that is ready to be stored. The spool's sealed files hold these fields in this order."""
+
     first: int
     last: int
     key: str
@@ -62,12 +68,15 @@ class Packed(NamedTuple):
 
 
 def pack(source: audit.Source, name: str, found: Iterable[records.Record]) -> Iterator[Packed]:
-    """The same records under the same name give the same keys, so shipping twice stores them once."""
+    """Compress records into segments.
+
+    The same records and name give the same keys, so shipping them twice stores them once.
+    """
     compressor = zstandard.ZstdCompressor(write_checksum=True)
     for number, batch in enumerate(_batches(found)):
         first, last = min(each.time for each in batch), max(each.time for each in batch)
         denials = sum(each.fields.count for each in batch if each.fields.verdict == "denied")
-        key = f"{_records_of(source)}{_folder(first, MINUTE)}{first}-{last}-{denials}-{name}-{number}"
+        key = f"{_records_prefix(source)}{_folder(first, MINUTE)}{first}-{last}-{denials}-{name}-{number}"
         text = b"".join(each.line + b"\n" for each in batch)
         yield Packed(first, last, key, envelope.stamp(_MAGIC) + compressor.compress(text))
 
@@ -82,7 +91,7 @@ def unpack(key: str, data: bytes) -> Iterator[records.Record]:
 
 
 def all_hours(store: stores.Store) -> list[Hour]:
-    return list(_hours_under(store, _HOURS))
+    return list(_hours_under(store, _MARKERS))
 
 
 def hours(store: stores.Store, scope: audit.Scope, start: int, end: int) -> list[Hour]:
@@ -90,18 +99,18 @@ def hours(store: stores.Store, scope: audit.Scope, start: int, end: int) -> list
     return [
         hour
         for folder in folders
-        for hour in _hours_under(store, f"{_HOURS}{scope.namespace}/{folder}")
+        for hour in _hours_under(store, f"{_MARKERS}{scope.namespace}/{folder}")
         if scope.covers(hour.source) and start < hour.start + HOUR and hour.start < end
     ]
 
 
 def within(store: stores.Store, hour: Hour, start: int, end: int) -> list[Segment]:
-    """That hour's segments that reach into the span."""
+    """The segments of this hour that overlap the span."""
     minutes = _folders(max(start, hour.start), min(end, hour.start + HOUR), MINUTE)
     listed = (
         _SEGMENT_NAME.fullmatch(each.key)
         for folder in minutes or [_folder(hour.start, HOUR)]
-        for each in store.list(_records_of(hour.source) + folder)
+        for each in store.list(_records_prefix(hour.source) + folder)
     )
     found = (
         Segment(int(name[1]), int(name[2]), int(name[3]), name[0], hour.source) for name in listed if name
@@ -130,15 +139,15 @@ def _hours_under(store: stores.Store, prefix: str) -> Iterator[Hour]:
             yield Hour(start, audit.Source(namespace, sandbox, uid, owner))
 
 
-def _records_of(source: audit.Source) -> str:
+def _records_prefix(source: audit.Source) -> str:
     return f"{ROOT}/records/{source.namespace}/{source.sandbox}/{source.uid}_{source.owner_digest}/"
 
 
 def _folder(time: int, unit: int) -> str:
-    return audit.moment(time).strftime(_FORMS[unit])
+    return audit.moment(time).strftime(_FOLDER_FORMATS[unit])
 
 
 def _folders(start: int, end: int, unit: int) -> list[str]:
-    """Those that cover the span, or none if they would be too many."""
+    """The folders that cover the span, or none if there would be too many to list."""
     times = range(start - start % unit, end, unit)
     return [_folder(time, unit) for time in times] if len(times) <= _MAX_LISTINGS else []

@@ -1,4 +1,4 @@
-"""Starts the node agent."""
+"""Starts the node agent: `python -m sandgate_agent.node`."""
 
 import asyncio
 import concurrent.futures
@@ -14,23 +14,28 @@ import msgspec
 import uvloop
 
 from sandgate import assignment
-from sandgate_agent.node import keeper
-from sandgate_agent.node.api import audit_service, metrics, server
-from sandgate_agent.node.api.files import service
+from sandgate_agent.audit.service import AuditService
+from sandgate_agent.node.api.files.service import FileService
+from sandgate_agent.node.api.metrics import MetricsServer
+from sandgate_agent.node.api.server import Server
 from sandgate_agent.node.containers import launcher
-from sandgate_agent.node.csi import plugin
+from sandgate_agent.node.csi.plugin import Plugin
 from sandgate_agent.node.host import layout
-from sandgate_agent.node.pods import registry
-from sandgate_agent.node.workers import worker_process
+from sandgate_agent.node.keeper.server import raise_descriptor_limit
+from sandgate_agent.node.pods.registry import PodRegistry
+from sandgate_agent.node.workers.spawner import Spawner
 
 logger = logging.getLogger(__name__)
 
-# Threads here wait on disks, mounts and the store, so one slow pod must not use them all up.
+# These threads wait on disks, mounts and the store. One slow pod must not be able to use them all up.
 _THREADS = 64
 
 
-def _lock(path: pathlib.Path) -> int:
-    """Two workers must never serve one connection, and a pod that was deleted by force may still run."""
+def _acquire_node_lock(path: pathlib.Path) -> int:
+    """Wait for the node's lock, which the agent's workers inherit.
+
+    Two workers must never serve one connection, and an agent pod that was deleted by force may still run.
+    """
     lock = os.open(path, os.O_RDONLY | os.O_CREAT, 0o600)
     try:
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -44,31 +49,38 @@ async def main() -> None:
     settings = msgspec.json.decode(os.environ["SANDGATE_SETTINGS"], type=assignment.AgentSettings)
     loop = asyncio.get_running_loop()
     loop.set_default_executor(concurrent.futures.ThreadPoolExecutor(_THREADS))
-    keeper.allow_many_descriptors()
+    raise_descriptor_limit()
     paths = layout.Layout(pathlib.Path(settings.state_dir))
-    spawner = worker_process.Spawner(inherited=[_lock(paths.lock)])
+    spawner = Spawner(inherited=[_acquire_node_lock(paths.lock)])
     await spawner.prepare()
     paths.prepare()
     launcher.install(paths.programs)
-    pods = registry.Roster(settings, paths, spawner)
+    pods = PodRegistry(settings, paths, spawner)
     await pods.take_over()
     stopping = asyncio.Event()
     loop.add_signal_handler(signal.SIGTERM, stopping.set)
-    file_api, audit = service.FileService(pods), audit_service.AuditService(pods)
-    custody = asyncio.create_task(pods.node.custody.run())
+    file_api = FileService(pods)
+    audit = AuditService(
+        settings,
+        spools=paths.audit,
+        directory_store=paths.store,
+        get_store=lambda: pods.node.store_service.store,
+        on_denials=pods.count_denials,
+    )
+    keeper_link = asyncio.create_task(pods.node.keeper.run())
     serving = asyncio.gather(
-        plugin.Plugin(pods, node_name=os.environ["NODE_NAME"]).run(),
-        server.Service(pods, [*file_api.routes(), *audit.routes()]).run(),
+        Plugin(pods, node_name=os.environ["NODE_NAME"]).run(),
+        Server(pods, [*file_api.routes(), *audit.routes()]).run(),
         file_api.run(),
         audit.run(),
-        metrics.Figures(pods, audit).run(),
+        MetricsServer(pods, audit).run(),
         pods.check_store(),
-        asyncio.shield(custody),
+        asyncio.shield(keeper_link),
     )
 
     async def stop() -> None:
         await stopping.wait()
-        await pods.node.custody.hand_over()
+        await pods.node.keeper.hand_over()
         serving.cancel()
 
     stopper = asyncio.create_task(stop())
@@ -80,13 +92,13 @@ async def main() -> None:
         logger.exception("The agent cannot go on")
         status = 1
     stopper.cancel()
-    await pods.leave()
-    # Not by returning, which would wait for threads: one may be in a call on a mount that nobody serves now.
+    await pods.hand_over()
+    # Returning would wait for the threads, and one may be stuck in a call on a mount that nobody serves now.
     os._exit(status)
 
 
 if __name__ == "__main__":
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(name)s: %(message)s")
-    # What the imports made never dies, and a full collection that visits it stalls a claim.
+    # Objects made by imports live for ever, and a full garbage collection that scans them stalls a claim.
     gc.freeze()
     uvloop.run(main())

@@ -8,34 +8,39 @@ import pathlib
 import re
 from collections.abc import AsyncIterator, Iterator
 
-_POD = re.compile(r"pod([0-9a-f_-]{32,36})")
-_DEEPEST = 6
+_POD_NAME = re.compile(r"pod([0-9a-f_-]{32,36})")
+_MAX_DEPTH = 6
 _FREEZE_SECONDS = 5
 
 
 @dataclasses.dataclass(frozen=True)
 class Cgroup:
+    """A cgroup and all those below it. On v1, it is the one in the freezer's hierarchy."""
+
     path: pathlib.Path
-    legacy: bool
+    is_v1: bool
 
     def processes(self) -> Iterator[int]:
         for directory, _, _ in os.walk(self.path):
             with contextlib.suppress(FileNotFoundError):
                 yield from map(int, pathlib.Path(directory, "cgroup.procs").read_text().split())
 
-    def holding(self, pid: int) -> pathlib.Path | None:
-        """The container's cgroup that has this process."""
+    def child_with(self, pid: int) -> pathlib.Path | None:
+        """The child cgroup, that is the container's, which has this process."""
         return next(
-            (each for each in self.path.iterdir() if pid in Cgroup(each, self.legacy).processes()), None
+            (each for each in self.path.iterdir() if pid in Cgroup(each, self.is_v1).processes()), None
         )
 
     @contextlib.asynccontextmanager
     async def frozen(self) -> AsyncIterator[None]:
-        """A process in the middle of a request stops only once it is answered, so keep serving."""
+        """Freeze for the length of the block.
+
+        The pod's worker must keep serving: a process in a FUSE request freezes only once it is answered.
+        """
         try:
             try:
                 async with asyncio.timeout(_FREEZE_SECONDS):
-                    while not self._freeze():
+                    while not self._try_freeze():
                         await asyncio.sleep(0.005)
             except TimeoutError:
                 raise OSError(f"the pod's processes did not stop within {_FREEZE_SECONDS} s") from None
@@ -45,37 +50,38 @@ class Cgroup:
 
     def thaw(self) -> None:
         with contextlib.suppress(FileNotFoundError):
-            self._switch.write_text("THAWED" if self.legacy else "0")
+            self._freezer_file.write_text("THAWED" if self.is_v1 else "0")
 
     @property
-    def _switch(self) -> pathlib.Path:
-        return self.path / ("freezer.state" if self.legacy else "cgroup.freeze")
+    def _freezer_file(self) -> pathlib.Path:
+        return self.path / ("freezer.state" if self.is_v1 else "cgroup.freeze")
 
-    def _freeze(self) -> bool:
-        self._switch.write_text("FROZEN" if self.legacy else "1")
-        if self.legacy:
-            return self._switch.read_text().strip() == "FROZEN"
+    def _try_freeze(self) -> bool:
+        """Ask for the freeze, and say whether it is complete."""
+        self._freezer_file.write_text("FROZEN" if self.is_v1 else "1")
+        if self.is_v1:
+            return self._freezer_file.read_text().strip() == "FROZEN"
         return "frozen 1" in (self.path / "cgroup.events").read_text()
 
 
-def unified(root: pathlib.Path, uid: str) -> Cgroup | None:
-    """The pod's v2 cgroup, which on a v1 host is in a hierarchy beside the others, if anywhere."""
+def v2_of_pod(root: pathlib.Path, uid: str) -> Cgroup | None:
+    """The pod's v2 cgroup. A v1 host has it in a hierarchy beside the others, or not at all."""
     found = (each for each in (root, root / "unified") if (each / "cgroup.controllers").exists())
     return next((of_pod(each, uid) for each in found), None)
 
 
 def of_pod(root: pathlib.Path, uid: str) -> Cgroup | None:
-    """The kubelet's cgroup root and driver vary, so search for the pod's UID."""
-    legacy = (root / "freezer" / "tasks").exists()
-    level = [root / "freezer" if legacy else root]
-    for _ in range(_DEEPEST):
+    """The pod's cgroup. It is found by its UID, because the kubelet's cgroup root and driver vary."""
+    is_v1 = (root / "freezer" / "tasks").exists()
+    level = [root / "freezer" if is_v1 else root]
+    for _ in range(_MAX_DEPTH):
         below = []
         for directory in level:
             for name in next(os.walk(directory), ("", [], []))[1]:
-                match = _POD.search(name)
+                match = _POD_NAME.search(name)
                 if match is None:
                     below.append(directory / name)
                 elif match[1].replace("_", "-") == uid:
-                    return Cgroup(directory / name, legacy)
+                    return Cgroup(directory / name, is_v1)
         level = below
     return None

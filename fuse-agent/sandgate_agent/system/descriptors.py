@@ -6,35 +6,41 @@ import socket
 from collections.abc import Callable, Sequence
 
 
-async def send(line: socket.socket, packet: bytes, descriptors: Callable[[], Sequence[int]] = tuple) -> None:
-    """The descriptors are asked for at the last moment, since any wait could see them closed."""
+async def send(
+    connection: socket.socket, packet: bytes, descriptors: Callable[[], Sequence[int]] = tuple
+) -> None:
+    """Send a packet with descriptors.
+
+    They are fetched just before each attempt, because they may be closed during a wait.
+    """
     loop = asyncio.get_running_loop()
     while True:
         try:
-            socket.send_fds(line, [packet], descriptors())
+            socket.send_fds(connection, [packet], descriptors())
             return
         except BlockingIOError:
-            await _until(line.fileno(), loop.add_writer, loop.remove_writer)
+            await _until_ready(connection.fileno(), loop.add_writer, loop.remove_writer)
 
 
-async def receive(line: socket.socket, size: int, most: int) -> tuple[bytes, list[int]]:
+async def receive(connection: socket.socket, max_bytes: int, max_descriptors: int) -> tuple[bytes, list[int]]:
+    """The next packet and its descriptors, which child processes will not inherit."""
     while True:
         try:
-            packet, descriptors, _, _ = socket.recv_fds(line, size, most)
+            packet, descriptors, _, _ = socket.recv_fds(connection, max_bytes, max_descriptors)
         except BlockingIOError:
-            await readable(line.fileno())
+            await until_readable(connection.fileno())
         else:
             for descriptor in descriptors:
                 os.set_inheritable(descriptor, False)
             return packet, descriptors
 
 
-async def readable(descriptor: int) -> None:
+async def until_readable(descriptor: int) -> None:
     loop = asyncio.get_running_loop()
-    await _until(descriptor, loop.add_reader, loop.remove_reader)
+    await _until_ready(descriptor, loop.add_reader, loop.remove_reader)
 
 
-async def _until(
+async def _until_ready(
     descriptor: int, watch: Callable[[int, Callable[[], None]], None], unwatch: Callable[[int], object]
 ) -> None:
     ready = asyncio.Event()

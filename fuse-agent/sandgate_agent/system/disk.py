@@ -1,4 +1,4 @@
-"""Careful use of the node's own disk."""
+"""Writing files on the node's own disk so that they survive a crash or a power cut."""
 
 import contextlib
 import ctypes
@@ -34,7 +34,7 @@ def write_file(path: str, data: bytes, *, durable: bool) -> None:
 
 
 def replace_file(path: str, data: bytes) -> None:
-    """A power cut leaves the old content or the new."""
+    """Replace a file atomically: a power cut leaves either the old content or the new."""
     write_file(f"{path}.new", data, durable=True)
     os.rename(f"{path}.new", path)
     sync(os.path.dirname(path))
@@ -50,7 +50,10 @@ def sync(path: str) -> None:
 
 
 def start_writing(fd: int, start: int = 0, length: int = 0, *, wait_first: bool) -> bool:
-    """Send dirty pages to the disk, by default all. Waiting takes a disk's error away from a later fsync."""
+    """Start writing dirty pages to the disk, by default all of them. Returns whether that worked.
+
+    With `wait_first`, a disk error is reported here, and a later fsync no longer sees it.
+    """
     return bool(_libc.sync_file_range(fd, start, length, _WRITE | (_WAIT_BEFORE if wait_first else 0)) == 0)
 
 
@@ -90,7 +93,7 @@ def locked(path: str, flags: int, *, timeout: float, shared: bool = False) -> It
 
 
 class AppendOnlyFile:
-    """A file that only grows. It closes with its last reference, so a reader can never lose it midway."""
+    """A file that only grows. It is closed when its last reference goes, and so never under a reader."""
 
     fd = -1
 

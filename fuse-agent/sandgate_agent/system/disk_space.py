@@ -6,31 +6,36 @@ from typing import NamedTuple
 # By default the kubelet evicts pods below 10% free, and below 15% on a disk that also has the images.
 RESERVE = 0.15
 # Beyond the reserve, a writer leaves free a quarter of what it takes, up to this much of the disk.
-# So the largest stops first, and leaves room for smaller ones.
+# So the largest writer stops first, and leaves room for smaller ones.
 MARGIN = 0.05
 TAKEN_PER_FREE = 4
 BLOCK = 4096
 
 
 class DiskSpace(NamedTuple):
+    """The size of a disk, and the free bytes on it."""
+
     total: int
     free: int
 
     @property
     def emergency_bytes(self) -> int:
-        """What anyone may take even from the reserve, and what is kept for deleting and publishing."""
+        """What any writer may take even from the reserve.
+
+        As much is kept free for deleting and publishing.
+        """
         return min(64 << 20, self.total // 64)
 
 
 def measure(path: str) -> DiskSpace:
-    facts = os.statvfs(path)
-    if not facts.f_blocks:  # a file system that does not say
+    stats = os.statvfs(path)
+    if not stats.f_blocks:  # a file system that does not report its size
         return DiskSpace(1 << 60, 1 << 60)
-    return DiskSpace(facts.f_blocks * facts.f_frsize, facts.f_bavail * facts.f_frsize)
+    return DiskSpace(stats.f_blocks * stats.f_frsize, stats.f_bavail * stats.f_frsize)
 
 
 def headroom(disk: DiskSpace, *, taken: int, reserve: float) -> int:
-    """How much more a writer may take. Negative if it has too much."""
+    """How many more bytes a writer may take. Negative if it has taken too much."""
     spare = disk.free - int(disk.total * reserve)
     allowed = max(
         spare - int(disk.total * MARGIN),
@@ -41,7 +46,7 @@ def headroom(disk: DiskSpace, *, taken: int, reserve: float) -> int:
 
 
 def cache_limit(disk: DiskSpace, *, taken: int) -> int:
-    """The size that a cache may have: it stays out of the space in which a writer can be refused."""
+    """How large the cache may be. It stays small enough never to be the reason that a writer is refused."""
     available = disk.free + taken
     return max(
         available - int(disk.total * (RESERVE + MARGIN)),

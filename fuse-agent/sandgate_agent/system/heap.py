@@ -1,4 +1,7 @@
-"""glibc's allocator, which would keep tens of megabytes of freed packs and chunks. Elsewhere, nothing."""
+"""Tuning glibc's allocator, which would otherwise keep tens of megabytes of freed packs and chunks.
+
+With another C library, these functions do nothing.
+"""
 
 import ctypes
 
@@ -7,11 +10,12 @@ _libc = ctypes.CDLL(None)
 
 
 def share() -> None:
-    """Call before threads start, or each keeps an arena of its own."""
+    """Make all threads share one arena. Call this before any thread starts."""
     if hasattr(_libc, "mallopt"):
         _libc.mallopt(_M_ARENA_MAX, 1)
 
 
 def trim() -> None:
+    """Give freed memory back to the system."""
     if hasattr(_libc, "malloc_trim"):
         _libc.malloc_trim(0)

@@ -15,7 +15,7 @@ _CLONE_FS, _CLONE_NEWNS = 0x200, 0x20000
 _AT_FDCWD, _AT_EMPTY_PATH = -100, 0x1000
 _OPEN_TREE_CLONE, _MOUNT_ATTR_RDONLY = 1, 1
 _RESOLVE_NO_MAGICLINKS, _RESOLVE_NO_SYMLINKS, _RESOLVE_IN_ROOT = 2, 4, 0x10
-# The same on every architecture that Kubernetes runs on.
+# These system call numbers are the same on every architecture that Kubernetes runs on.
 _OPEN_TREE, _OPENAT2, _MOUNT_SETATTR = 428, 437, 442
 
 
@@ -31,7 +31,7 @@ def _syscall(*arguments: int | bytes) -> int:
 
 
 def mount_fuse(target: pathlib.Path) -> int:
-    """Returns the connection, for a worker to serve."""
+    """Mount a new FUSE connection. Returns its descriptor, for a worker to serve."""
     connection = os.open("/dev/fuse", os.O_RDWR)
     options = f"fd={connection},rootmode=40000,user_id=0,group_id=0,allow_other,default_permissions".encode()
     try:
@@ -44,20 +44,20 @@ def mount_fuse(target: pathlib.Path) -> int:
     return connection
 
 
-def bind(source: pathlib.Path, target: pathlib.Path) -> None:
+def bind_mount(source: pathlib.Path, target: pathlib.Path) -> None:
     _checked(_libc.mount(bytes(source), bytes(target), None, _MS_BIND, None), target)
 
 
 def is_mounted(target: pathlib.Path) -> bool:
     rows = pathlib.Path("/proc/self/mountinfo").read_bytes().splitlines()
-    # Only the tail, which has nothing that the kernel escapes.
+    # Compare only the end of the path, which has no character that the kernel escapes.
     return any(row.split(b" ")[4].endswith("/".join(target.parts[-3:]).encode()) for row in rows)
 
 
 def unmount_all(target: pathlib.Path, *, abort: bool = False) -> None:
-    """Detach whatever is mounted there, without asking it anything: it may be dead, busy or stopped.
+    """Detach every mount at `target` without sending it a request, since its server may be dead or stopped.
 
-    `abort` also fails every call on its FUSE connection, through any mount and whoever holds it.
+    `abort` also fails every call on its FUSE connection, through any mount and whoever holds the descriptor.
     """
     while _libc.umount2(bytes(target), _MNT_DETACH | _UMOUNT_NOFOLLOW | (_MNT_FORCE if abort else 0)) == 0:
         pass
@@ -69,7 +69,7 @@ def open_directory_within(root: int, path: str, *, follow_symlinks: bool) -> int
     """Resolve as if `root` were `/`, so that no symlink or `..` leads out of it."""
     resolve = _RESOLVE_IN_ROOT | (_RESOLVE_NO_MAGICLINKS if follow_symlinks else _RESOLVE_NO_SYMLINKS)
     how = struct.pack("QQQ", os.O_PATH | os.O_DIRECTORY | os.O_CLOEXEC, 0, resolve)
-    # The kernel gives up when anything on the machine is mounted or renamed during a `..`.
+    # The kernel returns EAGAIN if anything on the machine is mounted or renamed while it resolves `..`.
     for _ in range(100):
         result = _syscall(_OPENAT2, root, os.fsencode(path), how, len(how))
         if result >= 0 or ctypes.get_errno() != errno.EAGAIN:
@@ -78,14 +78,14 @@ def open_directory_within(root: int, path: str, *, follow_symlinks: bool) -> int
 
 
 def writable_root(mount_namespace: int) -> int:
-    """A container's root file system with nothing mounted on it, writable even if the container's is not."""
+    """Open a container's root file system without its mounts, writable even if it is read-only inside."""
 
     def clone() -> int:
         ours = os.open("/proc/thread-self/ns/mnt", os.O_RDONLY)
         try:
             _checked(_libc.unshare(_CLONE_FS))
             _checked(_libc.setns(mount_namespace, _CLONE_NEWNS))
-            # Until we are back, any file that this thread opened would be the container's.
+            # Until this thread is back in our namespace, any path that it opens is the container's.
             tree = _syscall(_OPEN_TREE, _AT_FDCWD, b"/", _OPEN_TREE_CLONE | os.O_CLOEXEC)
             code = ctypes.get_errno()
             _libc.setns(ours, _CLONE_NEWNS)
@@ -94,7 +94,7 @@ def writable_root(mount_namespace: int) -> int:
         finally:
             os.close(ours)
 
-    # A thread of its own, since it can never share the process's root again.
+    # Use a throwaway thread: after `unshare`, it can never share the process's root again.
     with concurrent.futures.ThreadPoolExecutor(1) as thread:
         root = thread.submit(clone).result()
     try:

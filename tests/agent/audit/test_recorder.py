@@ -12,18 +12,18 @@ from agent.support import mounts
 
 from sandgate.rules import policy
 from sandgate_agent.audit.record import appending, line_format, recorder
-from sandgate_agent.protocol import messages
+from sandgate_agent.audit.record.spec import AuditSpec
 
 
 @pytest.fixture
 def spec(tmp_path):
-    return messages.AuditSpec(file=str(tmp_path / "audit/log"), namespace="team", sandbox="box")
+    return AuditSpec(file=str(tmp_path / "audit/log"), namespace="team", sandbox="box")
 
 
 def test_the_agent_can_append_a_record_without_fuse(spec):
     script = f"""if 1:
         import sys; sys.modules["trio"] = None
-        from sandgate_agent.protocol.messages import AuditSpec
+        from sandgate_agent.audit.record.spec import AuditSpec
         from sandgate_agent.audit.record import recorder
         recorder.append({spec!r}, operation="exec", allowed=False, user="ada")
     """
@@ -34,7 +34,7 @@ def test_the_agent_can_append_a_record_without_fuse(spec):
 
 @pytest.mark.parametrize("text", ["plain", "\x7f", "\x1b[2J\n", 'é\u2028"\\', "\udcff", "%b %s"])
 def test_any_text_is_one_printable_line_with_the_time_in_utc(spec, text):
-    lines = line_format.Format(msgspec.structs.replace(spec, sandbox=text))
+    lines = line_format.Formatter(msgspec.structs.replace(spec, sandbox=text))
     before = datetime.datetime.now(datetime.UTC)
     line = lines.line({"path": text})
     after = datetime.datetime.now(datetime.UTC)
@@ -45,7 +45,7 @@ def test_any_text_is_one_printable_line_with_the_time_in_utc(spec, text):
     assert record == {"version": 1, "namespace": "team", "sandbox": text, "path": text, "count": 1}
 
 
-def test_file_that_is_taken_during_a_turn_is_let_go_at_its_end(spec, tmp_path):
+def test_file_that_is_rotated_during_a_batch_is_let_go_at_its_end(spec, tmp_path):
     log = recorder.Recorder(request_flush=lambda: None)
     log.configure(spec)
     log.begin_batch()
@@ -64,7 +64,7 @@ def test_file_that_is_taken_during_a_turn_is_let_go_at_its_end(spec, tmp_path):
     assert [each["path"] for each in mounts.read_records(pathlib.Path(spec.file))] == ["/third"]
 
 
-def test_limit_binds_within_a_turn(spec):
+def test_limit_binds_within_a_batch(spec):
     file = pathlib.Path(spec.file)
     file.parent.mkdir()
     file.with_name(appending.LIMIT_FILE).write_text("1")

@@ -17,9 +17,9 @@ from sandgate_operator.reconcilers import auditing as upkeep
 from sandgate import assignment
 from sandgate.files import Failure
 from sandgate_agent.audit import shipping
-from sandgate_agent.node.api import audit_service, server
-from sandgate_agent.node.host import layout, store_service
-from sandgate_agent.node.pods import registry
+from sandgate_agent.audit.service import AuditService
+from sandgate_agent.node.api import server
+from sandgate_agent.node.host import layout
 from sandgate_operator.agents.link import AgentError
 
 pytestmark = pytest.mark.timeout(60)
@@ -28,10 +28,10 @@ pytestmark = pytest.mark.timeout(60)
 class Installation:
     """Stands in for the operator's Context, its fleet and the API server."""
 
-    def __init__(self, home, stack):
+    def __init__(self, home, store, stack):
         self.api = self.fleet = self
         self.cache, self.links, self.events, self.reports = Cache(), [], [], []
-        self._home, self._stack = home, stack
+        self._home, self._store, self._stack = home, store, stack
 
     async def start(self):
         async def serve(request):
@@ -48,15 +48,17 @@ class Installation:
         paths = layout.Layout(self._home / name)
         paths.root.mkdir(exist_ok=True)
         paths.prepare()
-        pods = registry.Roster(
+        made = AuditService(
             assignment.AgentSettings(
                 kubelet_dir="", state_dir="", cache_limit=1, journal_limit=1, **settings
             ),
-            paths,
+            spools=paths.audit,
+            directory_store=paths.store,
+            get_store=lambda: self._store,
+            on_denials=lambda *_: None,
         )
-        made = audit_service.AuditService(pods)
         client, running = (
-            await self._serve(made.routes(), server._explaining),
+            await self._serve(made.routes(), server.translate_errors),
             asyncio.create_task(made.run()),
         )
         self._stack.callback(running.cancel)
@@ -108,13 +110,13 @@ def in_scenario(story):
 
     async def run(home, store, patch):
         async with contextlib.AsyncExitStack() as stack:
-            made = Installation(home, stack)
+            made = Installation(home, store, stack)
             await made.start()
             await story(made, store, patch)
 
     def test(tmp_path, store, monkeypatch):
-        monkeypatch.setattr(store_service.Drives, "store", property(lambda _: store))
         monkeypatch.setattr(shipping, "PERIOD_SECONDS", 0.05)
+        monkeypatch.setattr(shipping, "_SETTLE_SECONDS", 20)  # for a loaded machine
         monkeypatch.setattr(route, "POLL_SECONDS", 0.01)
         asyncio.run(run(tmp_path, store, monkeypatch))
 
@@ -154,38 +156,38 @@ async def test_records_wait_out_an_outage_and_then_the_node_is_idle(made, store,
     assert (auditing.total(store.records()), node.service.backlog_bytes) == (3, 0)
 
     patch.setattr(route, "REQUEST_SECONDS", 0)
-    _, mark = await made.get(follow="true")
+    _, last_line = await made.get(follow="true")
     store.requests.clear()
-    await made.get(follow="true", cursor=mark["cursor"])
+    await made.get(follow="true", cursor=last_line["cursor"])
     at_start = store.requests.total()
     patch.setattr(route, "REQUEST_SECONDS", 0.5)
-    await made.get(follow="true", cursor=mark["cursor"])
+    await made.get(follow="true", cursor=last_line["cursor"])
     assert store.requests.total() <= 2 * at_start + 2
     assert store.requests.keys() == {"list"}
 
 
 @in_scenario
-async def test_a_follower_waits_for_a_silent_node_and_so_misses_nothing(made, store, patch):
+async def test_following_waits_for_a_silent_node_and_so_misses_nothing(made, store, patch):
     patch.setattr(route, "REQUEST_SECONDS", 0)
     one, other = await made.node("one"), source("other")
     write(one.root, ["/0", "/1"])
-    paths, mark = await made.get("-", follow="true", tail=1)
+    paths, last_line = await made.get("-", follow="true", tail=1)
 
-    async def resume(mark):
-        more, mark = await made.get("-", follow="true", tail=1, cursor=mark["cursor"])
+    async def resume(last_line):
+        more, last_line = await made.get("-", follow="true", tail=1, cursor=last_line["cursor"])
         paths.extend(more)
-        return mark
+        return last_line
 
-    mark = await resume(mark)
+    last_line = await resume(last_line)
     made.place("other", "alice", "two")
     write(one.root.parent.parent / "two/audit", ["/2"], other)
     write(one.root, ["/3"])
-    mark = await resume(mark)
-    assert (paths, mark["done"], "node two" in mark["warning"]) == (["/1"], False, True)
+    last_line = await resume(last_line)
+    assert (paths, last_line["done"], "node two" in last_line["warning"]) == (["/1"], False, True)
     assert (await made.get("-"))[0] == ["/0", "/1", "/3"]
 
     await made.node("two")
-    assert "warning" not in await resume(await resume(mark))
+    assert "warning" not in await resume(await resume(last_line))
     assert paths == ["/1", "/2", "/3"]
 
 

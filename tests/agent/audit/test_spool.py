@@ -26,11 +26,11 @@ def ignore(_):
     pass
 
 
-def drain(held, store):
+def drain(spooled, store):
     for _ in range(3):
-        held.seal(ignore)
-        while held.waiting_bytes:
-            held.ship(store.send)
+        spooled.seal(ignore)
+        while spooled.waiting_bytes:
+            spooled.ship(store.send)
 
 
 def disk_use(root):
@@ -63,14 +63,14 @@ def test_a_crash_at_any_step_loses_and_repeats_nothing(root, tmp_path, monkeypat
     monkeypatch.setattr(segments, "SEGMENT_BYTES", 400)
     monkeypatch.setattr(os, "fsync", ignore)
     for step in itertools.count():
-        store, held, written = auditing.Store(tmp_path / "s"), spool.Spool(root, BOX, limit=before), 0
+        store, spooled, written = auditing.Store(tmp_path / "s"), spool.Spool(root, BOX, limit=before), 0
         crashed = True
         with contextlib.suppress(Crash), crashing(step):
             for _ in range(3):
                 write(root, range(written, written + 5))
                 written += 5
-                held.seal(ignore)
-            drain(held, store)
+                spooled.seal(ignore)
+            drain(spooled, store)
             crashed = False
         write(root, ["later"])
         drain(spool.Spool(root, BOX, limit=after), store)
@@ -101,39 +101,39 @@ def test_no_record_is_lost_or_late_while_the_file_is_taken_from_live_writers(roo
     """
     options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     options["env"] = os.environ | {"PYTHONPATH": os.path.dirname(os.path.dirname(os.path.dirname(__file__)))}
-    held, batches = spool.Spool(root, BOX, limit=ROOMY), 0
+    spooled, batches = spool.Spool(root, BOX, limit=ROOMY), 0
 
-    def send(whose, segment):
+    def send(source, segment):
         assert segment.first >= promised
-        store.send(whose, segment)
+        store.send(source, segment)
 
     with contextlib.ExitStack() as stack:
         start = [sys.executable, "-c", script, root]
         writers = [stack.enter_context(subprocess.Popen([*start, name], **options)) for name in "ab"]
         while batches < 30:
-            promised = held.through
+            promised = spooled.shipped_through
             with contextlib.suppress(TimeoutError):
-                held.seal(ignore)
-            while held.waiting_bytes:
-                held.ship(send)
+                spooled.seal(ignore)
+            while spooled.waiting_bytes:
+                spooled.ship(send)
                 batches += 1
         written = sum(int(each.communicate(b"stop")[0]) for each in writers)
-    drain(held, store)
+    drain(spooled, store)
 
     paths = [each["path"] for each in store.records()]
     assert len(paths) == len(set(paths)) == written
 
 
 def test_a_writer_that_is_stopped_in_mid_write_is_waited_for(root, store):
-    held, appender = spool.Spool(root, BOX, limit=ROOMY), appending.Appender(str(spool.file_of(root, BOX)))
+    spooled, appender = spool.Spool(root, BOX, limit=ROOMY), appending.Appender(str(spool.file_of(root, BOX)))
     appender.lock()
     with pytest.raises(TimeoutError):
-        held.seal(ignore)
-    assert held.through == 0
+        spooled.seal(ignore)
+    assert spooled.shipped_through == 0
 
     appender.write(b'{"cut short\n{"time":"2026-01-01T00:00:00Z","operation":"read","verdict":"denied"}\n')
     appender.close()
-    drain(held, store)
+    drain(spooled, store)
     assert [each["operation"] for each in store.records()] == ["read"]
 
 
@@ -141,14 +141,14 @@ def test_a_writer_that_is_stopped_in_mid_write_is_waited_for(root, store):
 def test_a_burst_with_the_store_down_is_counted_within_the_limit(root, store, capsys, distinct):
     limit = 256 << 10
     (root / appending.LIMIT_FILE).write_text(str(spool.open_limit(limit)))
-    held, logged = spool.Spool(root, BOX, limit=limit), denial_log.Denials(BOX)
+    spooled, logged = spool.Spool(root, BOX, limit=limit), denial_log.DenialLog(BOX)
     write(root, ["/first"], allowed=True)
     for start in range(0, 100_000, 2000):
         write(root, (f"/{number % distinct}" for number in range(start, start + 2000)))
         assert disk_use(root) <= limit
-        held.seal(logged.notice)
+        spooled.seal(logged.add)
     assert logged.flush() == 100_000
-    drain(held, store)
+    drain(spooled, store)
 
     assert total(store.records(verdict="denied")) == 100_000
     assert store.records(verdict="allowed")[0]["path"] == "/first"
@@ -163,7 +163,22 @@ def test_sealing_does_not_hold_a_whole_file_in_memory(root):
     size = spool.file_of(root, BOX).stat().st_size
     tracemalloc.start()
     try:
-        spool.Spool(root, BOX, limit=ROOMY).seal(denial_log.Denials(BOX).notice)
+        spool.Spool(root, BOX, limit=ROOMY).seal(denial_log.DenialLog(BOX).add)
         assert tracemalloc.get_traced_memory()[1] < size / 2
     finally:
         tracemalloc.stop()
+
+
+def test_overflow_counts_that_commit_05a3f3d_wrote_are_shipped(root, store):
+    directory = spool.file_of(root, BOX).with_suffix(".d")
+    directory.mkdir()
+    (directory / "tally").write_bytes(
+        bytes.fromhex("53474154000151b0fa6f2c9e68de3742176c2c4e55e4")
+        + b'{"name":"0a0b","batch":"batch","rows":'
+        + b'[{"operation":"write","verdict":"denied","first":1000000,"last":2000000,"count":7}]}'
+    )
+
+    drain(spool.Spool(root, BOX, limit=ROOMY), store)
+
+    [found] = store.records()
+    assert (found["operation"], found["verdict"], found["count"]) == ("write", "denied", 7)

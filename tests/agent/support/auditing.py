@@ -7,8 +7,8 @@ from sandgate import audit
 from sandgate.rules import policy
 from sandgate_agent.audit import reading, records, segments, spool
 from sandgate_agent.audit.record import recorder
+from sandgate_agent.audit.record.spec import AuditSpec
 from sandgate_agent.drive.base import errors
-from sandgate_agent.protocol import messages
 from sandgate_agent.store import file_store
 
 FOREVER = 10**17
@@ -22,7 +22,7 @@ BOX = source()
 
 
 class Store:
-    """It counts requests, and can be down."""
+    """A directory store that counts its requests, and can be switched off."""
 
     def __init__(self, root):
         root.mkdir()
@@ -37,15 +37,17 @@ class Store:
 
         return call
 
-    def send(self, whose, segment):
-        self.put(segments.Hour(segment.first - segment.first % segments.HOUR, whose).key, segments.MARKER)
+    def send(self, sandbox, segment):
+        self.put(segments.Hour(segment.first - segment.first % segments.HOUR, sandbox).key, segments.MARKER)
         self.put(segment.key, segment.data)
 
-    def plant(self, whose, times, name="planted", **fields):
-        usual = {"sandbox": whose.sandbox, "operation": "write", "verdict": "allowed", "count": 1}
-        made = ({"time": audit.time_text(each), "path": f"/{each}"} | usual | fields for each in times)
-        for segment in segments.pack(whose, name, records.parse(json.dumps(each).encode() for each in made)):
-            self.send(whose, segment)
+    def plant(self, sandbox, times, name="planted", **fields):
+        defaults = {"sandbox": sandbox.sandbox, "operation": "write", "verdict": "allowed", "count": 1}
+        made = ({"time": audit.time_text(each), "path": f"/{each}"} | defaults | fields for each in times)
+        for segment in segments.pack(
+            sandbox, name, records.parse(json.dumps(each).encode() for each in made)
+        ):
+            self.send(sandbox, segment)
 
     def records(self, *, oldest=0, **wanted):
         found, at = [], 0
@@ -56,15 +58,15 @@ class Store:
         return found
 
 
-def log_of(root, whose=BOX):
+def log_of(root, sandbox=BOX):
     log = recorder.Recorder(request_flush=lambda: None)
-    file = str(spool.file_of(root, whose))
-    log.configure(messages.AuditSpec(file=file, namespace=whose.namespace, sandbox=whose.sandbox))
+    file = str(spool.file_of(root, sandbox))
+    log.configure(AuditSpec(file=file, namespace=sandbox.namespace, sandbox=sandbox.sandbox))
     return log
 
 
-def write(root, paths, whose=BOX, *, allowed=False):
-    log = log_of(root, whose)
+def write(root, paths, sandbox=BOX, *, allowed=False):
+    log = log_of(root, sandbox)
     for path in paths:
         log.record("write", str(path).encode(), policy.UNRESTRICTED, None, allowed=allowed)
     log.flush()

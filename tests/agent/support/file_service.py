@@ -22,20 +22,20 @@ from sandgate_agent.drive.history import catalog, verify
 from sandgate_agent.node.api.files import api_writer
 from sandgate_agent.node.api.files.service import FileService
 from sandgate_agent.node.host import layout
-from sandgate_agent.node.pods.mounts import Writer
-from sandgate_agent.node.pods.registry import Roster
+from sandgate_agent.node.pods.mounts import WritableMount
+from sandgate_agent.node.pods.registry import PodRegistry
 
 NAMESPACE, DRIVE, UID, POD = "team", "project", "one", "0b5a3c1e-1111"
-PATIENCE = 30
+TIMEOUT_SECONDS = 30
 
 
-class StandIn:
-    """For a `Pod`, which needs a kubelet."""
+class FakePod:
+    """Stands in for a `Pod`, which needs a kubelet."""
 
     def __init__(self, writer=None, *, attaching=False):
         self.writer, self.attaching = writer, attaching
 
-    def writer_of(self, namespace, drive):
+    def writable_mount(self, namespace, drive):
         return self.writer
 
     def is_attaching(self, namespace, drive):
@@ -43,6 +43,8 @@ class StandIn:
 
 
 class Agent:
+    """A node's file service on a port of its own, with one Drive in a directory store."""
+
     def __init__(self, home, node="node1"):
         self.store_url, self.node = (home / "store").as_uri(), node
         self.layout = layout.Layout(home / node)
@@ -56,16 +58,16 @@ class Agent:
             cache_limit=64 << 20,
             journal_limit=64 << 20,
         )
-        self.roster = Roster(settings, self.layout)
-        assert self.roster.node.drives.check()
+        self.registry = PodRegistry(settings, self.layout)
+        assert self.registry.node.store_service.check()
         catalog.create(self.store_url, NAMESPACE, DRIVE, catalog.Metadata(uid=UID, owner="alice"))
         self._started = threading.Event()
         self._thread = threading.Thread(target=lambda: asyncio.run(self._serve()), daemon=True)
         self._thread.start()
-        assert self._started.wait(PATIENCE)
+        assert self._started.wait(TIMEOUT_SECONDS)
 
     async def _serve(self):
-        service, app = FileService(self.roster, node_name=self.node), web.Application()
+        service, app = FileService(self.registry, node_name=self.node), web.Application()
         app.add_routes(service.routes())
         runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.01)
         await runner.setup()
@@ -80,17 +82,19 @@ class Agent:
     def close(self):
         self.give_way()
         self._stop()
-        self._thread.join(PATIENCE)
+        self._thread.join(TIMEOUT_SECONDS)
 
     def attach(self, worker, **settings):
         """Make a real worker the Drive's writer, as a pod on this node. Returns its mount."""
         self.give_way()
         spec = worker.drive(holder=storage.holder("box", POD), **settings)
-        self.roster.pods[POD] = StandIn(Writer(worker.port, "workspace"))
+        self.registry.pods[POD] = FakePod(WritableMount(worker.port, "workspace"))
         return worker.configure(drive=spec, uid=1234, gid=1235)
 
     def keep(self, name=DRIVE, **record):
-        self.roster.node.drives.answer(storage.KeepDrive(NAMESPACE, name, Record(**{"uid": UID} | record)))
+        self.registry.node.store_service.handle(
+            storage.KeepDrive(NAMESPACE, name, Record(**{"uid": UID} | record))
+        )
 
     def stored(self):
         return catalog.describe(self.store_url, NAMESPACE, DRIVE)
@@ -102,7 +106,7 @@ class Agent:
         assert self.request("DELETE", f"/v1/visits/{NAMESPACE}/{DRIVE}").code == 200
 
     def connect(self):
-        return contextlib.closing(http.client.HTTPConnection("127.0.0.1", self.port, timeout=PATIENCE))
+        return contextlib.closing(http.client.HTTPConnection("127.0.0.1", self.port, timeout=TIMEOUT_SECONDS))
 
     def request(self, method, target, body=None, headers=None):
         with self.connect() as connection:
@@ -133,6 +137,8 @@ def api(agent):
 
 
 class Answer(NamedTuple):
+    """An HTTP response, read whole."""
+
     code: int
     headers: object
     body: bytes
@@ -152,17 +158,19 @@ class Answer(NamedTuple):
 
 
 class Client:
+    """Reaches the Drive and then sends a request under the ticket, as the operator does."""
+
     def __init__(self, agent, scope, reach):
         self.agent = agent
-        usual = {"namespace": NAMESPACE, "name": DRIVE, "uid": UID, "user": "alice", "labels": None}
-        self._reach = usual | {"grant": Grant(True, scope)} | reach
+        defaults = {"namespace": NAMESPACE, "name": DRIVE, "uid": UID, "user": "alice", "labels": None}
+        self._reach = defaults | {"grant": Grant(True, scope)} | reach
 
     def reach(self, *, writing):
         body = msgspec.json.encode(files.Reach(**self._reach, writing=writing))
         return self.agent.request("POST", "/v1/reach", body)
 
     def target(self, method, operation, path, **query):
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + TIMEOUT_SECONDS
         while (reached := self.reach(writing=method != "GET").json) == {"ticket": None, "holder": None}:
             assert time.monotonic() < deadline
             time.sleep(0.02)

@@ -1,8 +1,8 @@
-"""Appending to a file of audit records that another process may take away at any moment.
+"""Appending to a file of audit records that the agent may rotate at any moment.
 
-An appender writes under a shared lock, and checks under it that the file still has its name.
-The taker renames the file and then waits once for an exclusive lock. After that the file never grows,
-and whatever is stamped under a lock on its successor is later than the renaming.
+An appender writes under a shared lock, and checks under that lock that the file still has its name. The agent
+renames the file and then waits once for an exclusive lock. After that the renamed file never grows, and every
+record in the next file has a time later than the renaming.
 """
 
 import contextlib
@@ -10,22 +10,27 @@ import errno
 import fcntl
 import os
 
-# Beside the file, if there is a limit: the size past which records are only counted.
+# If this file is beside the audit file, it holds the size past which records are only counted.
 LIMIT_FILE = ".sandgate-audit-limit"
 
 _ATTEMPTS = 5
 
 
 class Appender:
+    """One process's handle on the audit file. It reopens the file after a rotation."""
+
     def __init__(self, path: str) -> None:
         self.path = path
         self.is_locked = False
         self._fd: int | None = None
-        self._size = 0  # as of the locking, with what has been written under it
+        self._size = 0  # when it was locked, plus what has been written since
         self._limit: int | None = None
 
     def lock(self) -> bool:
-        """Whether the file has room. It never waits, and raises OSError."""
+        """Take the shared lock without waiting, or raise OSError.
+
+        Returns whether the file is below its limit.
+        """
         if not self.is_locked:
             self._size, self.is_locked = self._acquire(), True
         return self._limit is None or self._size < self._limit

@@ -1,9 +1,8 @@
-"""Audit records: one JSON object a line, appended to a file that other processes append to as well.
+"""Writing audit records: one JSON object a line, in a file that other processes append to as well.
 
-The first of a kind is written before its request is answered. Its repeats are counted, and written
-as one more record at the next `flush`; until then the count is in the worker's ledger. Events that there is
-no room for are counted too.
-Nothing here imports FUSE.
+The first record of an event is written before its request is answered. Repeats of the event are counted, and
+written as one more record at the next `flush`. Until then, the count is kept in the worker's resume log. When
+the file is full, events are only counted, by operation and verdict.
 """
 
 import collections
@@ -16,7 +15,7 @@ from sandgate.rules import policy, types
 from sandgate_agent.audit.record import appending, line_format, repeat_counts
 from sandgate_agent.audit.record.spec import AuditSpec
 
-MAX_MERGING = 4096
+MAX_DISTINCT_EVENTS = 4096
 MAX_BACKLOG_BYTES = 4 << 20
 
 logger = logging.getLogger(__name__)
@@ -47,19 +46,19 @@ def append(
     fields = {"path": path, "operation": operation, "verdict": _verdict(allowed), "rule": rule, "user": user}
     with contextlib.closing(appending.Appender(spec.file)) as file:
         file.lock()
-        line = line_format.Format(spec).line(fields)
+        line = line_format.Formatter(spec).line(fields)
         while line:
             line = line[file.write(line) :]
 
 
 def summary(operation: object, verdict: object, count: int) -> dict[str, object]:
-    """The fields of a record that stands for events whose details there was no room for."""
+    """The fields of a record that only counts events, because there was no space for their details."""
     fields = {"path": None, "operation": operation, "verdict": verdict, "rule": None}
     return fields | {"summary": True, "count": count}
 
 
 class Recorder:
-    """A worker's records. Without a spec it records nothing."""
+    """Writes one worker's audit records. It records nothing until it is configured with a spec."""
 
     def __init__(
         self,
@@ -67,29 +66,29 @@ class Recorder:
         request_flush: Callable[[], None],
         on_count: Callable[[repeat_counts.Entry], None] = lambda _: None,
     ) -> None:
-        """`wake` asks for a call of `flush` soon."""
+        """`request_flush` asks for a call of `flush` soon. `on_count` saves an entry in the resume log."""
         self.wants_writes = self.wants_reads = False
         self.fault: str | None = None
-        self._wake, self._note = request_flush, on_count
+        self._request_flush, self._on_count = request_flush, on_count
         self._spec: AuditSpec | None = None
         self._file: appending.Appender | None = None
-        self._format: line_format.Format | None = None
-        self._in_turn = False
-        self._seen: dict[_Event, int] = {}  # with the index of its tally
-        self._tallies: dict[int, repeat_counts.RepeatCount] = {}
+        self._format: line_format.Formatter | None = None
+        self._in_batch = False
+        self._seen: dict[_Event, int] = {}  # with the index of its RepeatCount
+        self._repeats: dict[int, repeat_counts.RepeatCount] = {}
         self._processes: dict[int, tuple[int, str | None]] = {}
         self._backlog = bytearray()
-        self._counted: collections.Counter[tuple[object, object]] = collections.Counter()
+        self._overflow: collections.Counter[tuple[object, object]] = collections.Counter()
 
     def configure(self, spec: AuditSpec | None) -> None:
         if spec == self._spec:
             return
         self.flush()
         self._spec, self._file = spec, appending.Appender(spec.file) if spec else None
-        self._format = line_format.Format(spec) if spec else None
+        self._format = line_format.Formatter(spec) if spec else None
         self.wants_writes = spec is not None and spec.level != "Denials"
         self.wants_reads = spec is not None and spec.level == "All"
-        self._write_repeats()  # an earlier worker's
+        self._write_repeats()  # those that an earlier worker counted
 
     def record(
         self,
@@ -107,26 +106,26 @@ class Recorder:
         event = operation, allowed, path, target, verdict.layer, verdict.rule, uid, pid
         if (index := self._seen.get(event)) is not None:
             repeat = repeat_counts.RepeatCount(
-                index, 1, None if index in self._tallies else self._describe(event)
+                index, 1, None if index in self._repeats else self._fields_of(event)
             )
-            self._note(repeat)
+            self._on_count(repeat)
             self.replay(repeat)
             return
-        if len(self._seen) >= MAX_MERGING:
+        if len(self._seen) >= MAX_DISTINCT_EVENTS:
             self.flush()
         if caller and not allowed:
-            self._processes.pop(pid, None)  # it may have become another program since
+            self._processes.pop(pid, None)  # it may have executed another program since
         self._seen[event] = len(self._seen)
-        self._write(self._describe(event))
+        self._write(self._fields_of(event))
 
     def begin_batch(self) -> None:
-        """Until `end_batch`, which must come within moments, the file is locked once for all records."""
-        self._in_turn = True
+        """Keep the file locked between records until `end_batch`, which must follow within moments."""
+        self._in_batch = True
 
     def end_batch(self) -> None:
-        self._in_turn = False
+        self._in_batch = False
         if self._file and self._file.is_locked:
-            self._drain()
+            self._write_backlog()
 
     def record_rules(
         self, mount_path: str, layers: Sequence[types.Layer], *, error: str | None = None
@@ -145,33 +144,36 @@ class Recorder:
         if self._file is None:
             return
         if (self._backlog or self.fault) and self._lock() is not None:
-            self._drain()
+            self._write_backlog()
         if not self._backlog:
-            counted, self._counted = self._counted, collections.Counter()
-            for (operation, verdict), count in counted.items():
+            overflow, self._overflow = self._overflow, collections.Counter()
+            for (operation, verdict), count in overflow.items():
                 self._write(summary(operation, verdict, count), past_limit=True)
-        self._file.close()  # or a file that was taken would keep its room on the disk
+        # Close it, or a file that the agent has shipped and deleted would keep its space on the disk.
+        self._file.close()
 
-    def replay(self, record: repeat_counts.Entry) -> None:
-        if isinstance(record, repeat_counts.RepeatCountsWritten):
-            self._tallies.clear()
-        elif tally := self._tallies.get(record.index):
-            tally.count += record.count
+    def replay(self, entry: repeat_counts.Entry) -> None:
+        """Apply an entry of the resume log, whether this worker made it or an earlier one."""
+        if isinstance(entry, repeat_counts.RepeatCountsWritten):
+            self._repeats.clear()
+        elif repeats := self._repeats.get(entry.index):
+            repeats.count += entry.count
         else:
-            self._tallies[record.index] = record
+            self._repeats[entry.index] = entry
 
     def unwritten_counts(self) -> Iterator[repeat_counts.RepeatCount]:
-        return iter(self._tallies.values())
+        """The entries that a rewritten resume log must keep."""
+        return iter(self._repeats.values())
 
     def _write_repeats(self) -> None:
         self._seen.clear()
-        if self._tallies and self._spec:
-            for _, tally in sorted(self._tallies.items()):
-                self._write({**(tally.fields or {}), "count": tally.count})
-            self._tallies.clear()
-            self._note(repeat_counts.RepeatCountsWritten())
+        if self._repeats and self._spec:
+            for _, repeats in sorted(self._repeats.items()):
+                self._write({**(repeats.fields or {}), "count": repeats.count})
+            self._repeats.clear()
+            self._on_count(repeat_counts.RepeatCountsWritten())
 
-    def _describe(self, event: _Event) -> dict[str, object]:
+    def _fields_of(self, event: _Event) -> dict[str, object]:
         operation, allowed, path, target, layer, rule, uid, pid = event
         fields: dict[str, object] = {}
         line_format.put_name(fields, "path", path)
@@ -182,7 +184,7 @@ class Recorder:
             line_format.put_name(fields, "target", target)
         if uid is not None:
             if pid not in self._processes:
-                self._processes[pid] = _process(pid)
+                self._processes[pid] = _process_of(pid)
             fields["uid"] = uid
             fields["pid"], fields["command"] = self._processes[pid]
         return fields
@@ -190,20 +192,20 @@ class Recorder:
     def _write(self, fields: dict[str, object], *, past_limit: bool = False) -> None:
         if self._format is None:
             return
-        has_room = self._lock()
-        # Stamped under the lock, so that no record is older than a file that was taken before it.
-        if (has_room is not False or past_limit) and len(self._backlog) < MAX_BACKLOG_BYTES:
+        has_space = self._lock()
+        # Take the time under the lock, so that no record is older than the last rotation of the file.
+        if (has_space is not False or past_limit) and len(self._backlog) < MAX_BACKLOG_BYTES:
             self._backlog += self._format.line(fields)
         else:
             count = fields.get("count", 1)
             assert isinstance(count, int)
-            self._counted[fields["operation"], fields["verdict"]] += count
-        if has_room is not None:
-            self._drain()
-        self._wake()
+            self._overflow[fields["operation"], fields["verdict"]] += count
+        if has_space is not None:
+            self._write_backlog()
+        self._request_flush()
 
     def _lock(self) -> bool | None:
-        """Whether the file has room, or None if it cannot be had."""
+        """Lock the file. Returns whether it has space, or None if it cannot be locked."""
         assert self._file is not None
         try:
             return self._file.lock()
@@ -211,18 +213,19 @@ class Recorder:
             self._fail(error.strerror)
             return None
 
-    def _drain(self) -> None:
-        """Write what waits, and unlock unless a turn is under way."""
+    def _write_backlog(self) -> None:
+        """Write the backlog, and unlock the file unless a batch is open."""
         assert self._file is not None
         try:
             written = self._file.write(self._backlog) if self._backlog else 0
-            if not self._in_turn:
+            if not self._in_batch:
                 self._file.unlock()
         except OSError as error:
             self._fail(error.strerror)
             return
         torn = written < len(self._backlog)
-        # A line that lacks more than its end is written again whole; reopening ends the fragment.
+        # A line that lost more than its line break is written again whole. Reopening the file ends the
+        # fragment with a line break.
         del self._backlog[: self._backlog.rfind(b"\n", 0, written + 1) + 1]
         if torn:
             self._fail("the disk is full")
@@ -236,15 +239,18 @@ class Recorder:
             logger.error("%s", fault)
         self.fault = fault
         self._file.close()
-        self._wake()
+        self._request_flush()
 
 
 def _verdict(allowed: bool) -> str:
     return "allowed" if allowed else "denied"
 
 
-def _process(thread: int) -> tuple[int, str | None]:
-    """The process of a thread, and its name. Reading `cmdline` could wait on the very request in hand."""
+def _process_of(thread: int) -> tuple[int, str | None]:
+    """The process id and name of a thread.
+
+    It avoids `cmdline`, whose read could wait for the FUSE request that is being recorded.
+    """
     with contextlib.suppress(OSError, KeyError), open(f"/proc/{thread}/status", "rb", buffering=0) as file:
         fields = dict(line.partition(b":\t")[::2] for line in file.read(512).split(b"\n"))
         return int(fields[b"Tgid"]), fields[b"Name"].decode(errors="backslashreplace")

@@ -10,6 +10,8 @@ logger = logging.getLogger(__name__)
 
 
 class Credentials:
+    """The server's TLS context. `reload` swaps in renewed keys without closing the port."""
+
     def __init__(self, volume: pathlib.Path) -> None:
         self._volume = volume
         self._loaded: pathlib.Path | None = None
@@ -23,7 +25,8 @@ class Credentials:
             logger.warning("The new keys cannot be loaded, so the last ones stay in use: %r", error)
 
     def _load(self) -> None:
-        # Each update is a new directory. The link is resolved once, so none can come between the files.
+        # The kubelet puts each update in a new directory. Resolving the link once means that all three files
+        # come from the same update.
         keys = (self._volume / "agent.crt").resolve().parent
         if keys != self._loaded:
             fresh = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)

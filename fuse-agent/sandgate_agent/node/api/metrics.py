@@ -1,4 +1,4 @@
-"""What the agent tells Prometheus. Any pod can reach the port, so no Drive or Sandbox is named."""
+"""The agent's Prometheus metrics. Any pod can reach the port, so they name no Drive or Sandbox."""
 
 import asyncio
 from collections.abc import Iterator
@@ -9,18 +9,20 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from sandgate import names
+from sandgate_agent.audit.service import AuditService
 from sandgate_agent.drive.transfer import cache
-from sandgate_agent.node.api.audit_service import AuditService
-from sandgate_agent.node.pods.registry import Roster
+from sandgate_agent.node.pods.registry import PodRegistry
 
 _COUNT_SECONDS = 5
 
 
-class Figures(Collector):
-    def __init__(self, roster: Roster, audit: AuditService) -> None:
-        self._roster, self._audit = roster, audit
+class MetricsServer(Collector):
+    """Collects the metrics, and serves them on their own port."""
+
+    def __init__(self, registry: PodRegistry, audit: AuditService) -> None:
+        self._registry, self._audit = registry, audit
         self._requests = 0
-        self._counted: dict[str, int] = {}
+        self._requests_by_pod: dict[str, int] = {}
         self._cache_bytes = 0
 
     async def run(self) -> None:
@@ -38,7 +40,7 @@ class Figures(Collector):
             await runner.cleanup()
 
     def collect(self) -> Iterator[Metric]:
-        node, pods = self._roster.node, self._roster.pods.values()
+        node, pods = self._registry.node, self._registry.pods.values()
         volumes = [each for pod in pods if pod.worker_status for each in pod.worker_status.volumes.values()]
         journals = [each.journal_bytes for each in volumes]
         yield CounterMetricFamily(
@@ -57,9 +59,13 @@ class Figures(Collector):
             deaths.add_metric([namespace], count)
         yield deaths
         for name, meaning, value in (
-            ("keeper_connected", "Whether the mounts would outlive this agent.", node.custody.is_shared),
+            ("keeper_connected", "Whether the mounts would outlive this agent.", node.keeper.keeper_has_all),
             ("node_pods", "The pods that this agent serves, idle ones included.", len(pods)),
-            ("store_usable", "Whether the store has passed this agent's check.", node.drives.fault is None),
+            (
+                "store_usable",
+                "Whether the store has passed this agent's check.",
+                node.store_service.fault is None,
+            ),
             (
                 "publish_lag_seconds",
                 "The age of the oldest unpublished change.",
@@ -85,15 +91,18 @@ class Figures(Collector):
 
     async def _serve(self, _: web.Request) -> web.Response:
         self._count_requests()
-        self._cache_bytes = await asyncio.to_thread(cache.disk_usage, str(self._roster.node.layout.cache))
+        self._cache_bytes = await asyncio.to_thread(cache.disk_usage, str(self._registry.node.layout.cache))
         headers = {"Content-Type": prometheus_client.CONTENT_TYPE_LATEST}
         return web.Response(body=prometheus_client.generate_latest(), headers=headers)
 
     def _count_requests(self) -> None:
-        """Also between scrapes, since a pod can come and go in that time."""
-        for uid, pod in self._roster.pods.items():
+        """Add up the workers' counts.
+
+        This also runs between scrapes, since a pod can come and go in that time.
+        """
+        for uid, pod in self._registry.pods.items():
             if status := pod.worker_status:
-                self._requests += max(status.requests - self._counted.get(uid, 0), 0)
-                self._counted[uid] = status.requests
-        for uid in self._counted.keys() - self._roster.pods.keys():
-            del self._counted[uid]
+                self._requests += max(status.requests - self._requests_by_pod.get(uid, 0), 0)
+                self._requests_by_pod[uid] = status.requests
+        for uid in self._requests_by_pod.keys() - self._registry.pods.keys():
+            del self._requests_by_pod[uid]

@@ -1,4 +1,4 @@
-"""The agent's port, which only the operator's certificate opens."""
+"""The agent's HTTP API. Only the operator's client certificate is accepted."""
 
 import asyncio
 import contextlib
@@ -16,49 +16,51 @@ from sandgate_agent.node.api.credentials import Credentials
 from sandgate_agent.node.host import layout, tokens
 from sandgate_agent.node.pods import worker_config
 from sandgate_agent.node.pods.pod import Pod
-from sandgate_agent.node.pods.registry import Roster, Stale
+from sandgate_agent.node.pods.registry import PodRegistry, StaleAssignment
 from sandgate_agent.node.workers.worker_process import WorkerGone
 
 logger = logging.getLogger(__name__)
 
-_POD = "/v1/pods/{uid:[0-9a-f-]+}"
-_MAX_REQUEST = 256 << 20
+_POD_ROUTE = "/v1/pods/{uid:[0-9a-f-]+}"
+_MAX_REQUEST_BYTES = 256 << 20
 
 _RELOAD_SECONDS = 5
 
 
-class Service:
-    def __init__(self, roster: Roster, more: Sequence[web.RouteDef]) -> None:
-        self._more = more
-        self._roster, self._drives = roster, roster.node.drives
+class Server:
+    """Serves the routes for pods and for the store, and those that other services hand it."""
+
+    def __init__(self, registry: PodRegistry, extra_routes: Sequence[web.RouteDef]) -> None:
+        self._extra_routes = extra_routes
+        self._registry, self._store_service = registry, registry.node.store_service
 
     async def run(self) -> None:
-        app = web.Application(middlewares=[_explaining], client_max_size=_MAX_REQUEST)
+        app = web.Application(middlewares=[translate_errors], client_max_size=_MAX_REQUEST_BYTES)
         app.add_routes(
             [
                 web.get("/v1/news", self._news),
-                web.put(_POD, self._assign),
-                web.delete(_POD, self._release),
-                web.put(f"{_POD}/confirmation", self._confirm),
-                web.put(f"{_POD}/ending", self._end),
-                web.post(f"{_POD}/entries", self._knock),
-                web.post(f"{_POD}/flush", self._flush),
-                web.post(f"{_POD}/checkpoints", self._checkpoint),
-                web.post("/v1/store", self._ask_store),
-                *self._more,
+                web.put(_POD_ROUTE, self._assign),
+                web.delete(_POD_ROUTE, self._release),
+                web.put(f"{_POD_ROUTE}/confirmation", self._confirm),
+                web.put(f"{_POD_ROUTE}/ending", self._end),
+                web.post(f"{_POD_ROUTE}/entries", self._admit),
+                web.post(f"{_POD_ROUTE}/flush", self._flush),
+                web.post(f"{_POD_ROUTE}/checkpoints", self._checkpoint),
+                web.post("/v1/store", self._store_request),
+                *self._extra_routes,
             ]
         )
-        keys = Credentials(layout.KEYS)
+        credentials = Credentials(layout.KEYS)
         runner = web.AppRunner(
             app, access_log=None, shutdown_timeout=0.1, max_line_size=files.MAX_REQUEST_LINE
         )
         await runner.setup()
         try:
-            await web.TCPSite(runner, port=names.AGENT_PORT, ssl_context=keys.context).start()
+            await web.TCPSite(runner, port=names.AGENT_PORT, ssl_context=credentials.context).start()
             while True:
                 # The kubelet brings renewed certificates into the volume.
                 await asyncio.sleep(_RELOAD_SECONDS)
-                keys.reload()
+                credentials.reload()
         finally:
             await runner.cleanup()
 
@@ -66,67 +68,70 @@ class Service:
         response = web.StreamResponse()
         await response.prepare(request)
         with contextlib.suppress(ConnectionError):
-            async with contextlib.aclosing(self._roster.news()) as stream:
+            async with contextlib.aclosing(self._registry.news()) as stream:
                 async for news in stream:
                     await response.write(msgspec.json.encode(news) + b"\n")
         return response
 
     async def _assign(self, request: web.Request) -> web.Response:
-        await self._roster.assign(request.match_info["uid"], await request.read())
+        await self._registry.assign(request.match_info["uid"], await request.read())
         return web.Response()
 
     async def _release(self, request: web.Request) -> web.Response:
-        if pod := self._roster.pods.get(request.match_info["uid"]):
+        if pod := self._registry.pods.get(request.match_info["uid"]):
             pod.release()
         return web.Response()
 
     async def _confirm(self, request: web.Request) -> web.Response:
         pod = self._pod(request)
-        if msgspec.json.decode(await request.read(), type=int) != pod.given.revision:
-            raise Stale(f"revision {pod.given.revision} is here")
+        if msgspec.json.decode(await request.read(), type=int) != pod.assigned.revision:
+            raise StaleAssignment(f"revision {pod.assigned.revision} is here")
         pod.confirm()
         return web.Response()
 
     async def _end(self, request: web.Request) -> web.Response:
-        self._pod(request).end(msgspec.json.decode(await request.read(), type=assignment.Ending))
+        self._pod(request).set_ending(msgspec.json.decode(await request.read(), type=assignment.Ending))
         return web.Response()
 
-    async def _knock(self, request: web.Request) -> web.Response:
+    async def _admit(self, request: web.Request) -> web.Response:
         entry = msgspec.json.decode(await request.read(), type=assignment.Entry)
         pod, attempt = self._pod(request), entry.attempt
-        refusal = entry.refusal or await pod.door.knock(attempt)
-        spec = worker_config.audit_spec(pod.given.terms, self._roster.node.layout)
+        refusal = entry.refusal or await pod.entry_gate.admit(attempt)
+        spec = worker_config.audit_spec(pod.assigned.terms, self._registry.node.layout)
         recorder.append(
             spec, operation=attempt.operation, allowed=not refusal, user=attempt.person.name, rule=refusal
         )
         return web.Response(body=msgspec.json.encode(refusal))
 
     async def _flush(self, request: web.Request) -> web.Response:
-        if pod := self._roster.pods.get(request.match_info["uid"]):
+        if pod := self._registry.pods.get(request.match_info["uid"]):
             await pod.flush(msgspec.json.decode(await request.read(), type=str))
         return web.Response()
 
     async def _checkpoint(self, request: web.Request) -> web.Response:
         return web.Response(body=msgspec.json.encode(await self._pod(request).checkpoint()))
 
-    async def _ask_store(self, request: web.Request) -> web.Response:
-        asked = msgspec.json.decode(await request.read(), type=storage.AnyRequest)
-        return web.Response(body=msgspec.json.encode(await asyncio.to_thread(self._drives.answer, asked)))
+    async def _store_request(self, request: web.Request) -> web.Response:
+        decoded = msgspec.json.decode(await request.read(), type=storage.AnyRequest)
+        return web.Response(
+            body=msgspec.json.encode(await asyncio.to_thread(self._store_service.handle, decoded))
+        )
 
     def _pod(self, request: web.Request) -> Pod:
-        if pod := self._roster.pods.get(request.match_info["uid"]):
+        if pod := self._registry.pods.get(request.match_info["uid"]):
             return pod
         raise web.HTTPNotFound(text="there is no Assignment for that pod")
 
 
 @web.middleware
-async def _explaining(request: web.Request, handler: Handler) -> web.StreamResponse:
+async def translate_errors(request: web.Request, handler: Handler) -> web.StreamResponse:
+    """Turn expected exceptions into HTTP errors that say what went wrong."""
     try:
         return await handler(request)
     except tokens.Untrusted as error:
         logger.warning("Refused an Assignment: %s", error)
         raise web.HTTPForbidden(text=str(error)) from error
-    except Stale as error:
+    except StaleAssignment as error:
         raise web.HTTPConflict(text=str(error)) from error
     except (ValueError, msgspec.DecodeError) as error:
         raise web.HTTPBadRequest(text=str(error)) from error

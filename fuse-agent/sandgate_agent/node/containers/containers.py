@@ -1,14 +1,13 @@
-"""A workspace's running container: its first process, its root, and writing system files into it."""
+"""Finding a workspace's running container, and opening its namespaces and its root file system."""
 
 import contextlib
 import dataclasses
 import os
 import pathlib
-import posixpath
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 
-from sandgate import assignment, names, paths
+from sandgate import names
 from sandgate_agent.checkpoints.model import sources
 from sandgate_agent.system import syscalls
 
@@ -16,19 +15,19 @@ SCRIPTS = "/etc/sandbox.d"
 
 
 class NoOverlay(OSError):
-    pass
+    """The container's root is not an overlayfs mount, so it cannot be checkpointed."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Root:
-    """A container's mounts, as its runtime made them. The paths of the layers are the runtime's."""
+    """A container's mounts, as its runtime made them. The layers' paths are as the runtime sees them."""
 
     upper: bytes | None
     lower: bytes | None
     mount_points: frozenset[bytes]
 
     @classmethod
-    def of(cls, mountinfo: bytes) -> "Root":
+    def parse(cls, mountinfo: bytes) -> "Root":
         rows = [line.split(b" ") for line in mountinfo.splitlines()]
         overlays = [row[-1] for row in rows if row[4] == b"/" and row[-3] == b"overlay"]
         pairs = (option.partition(b"=") for options in overlays[-1:] for option in options.split(b","))
@@ -44,22 +43,26 @@ def _unescaped(text: bytes) -> bytes:
 
 @dataclasses.dataclass(frozen=True)
 class Container:
-    """One start of a workspace. A restarted container is another, with a fresh root file system."""
+    """One run of a workspace. A restarted container is a different one, with a fresh root file system.
+
+    It is saved in the pod state, as `Root` is, so the names of their fields are a format.
+    """
 
     pid: int
     started: int
     uid: int
     gid: int
-    # Of the runtime's process that watches it.
+    # The id of the runtime's process that watches the container.
     parent: int = dataclasses.field(compare=False)
     root: Root = dataclasses.field(compare=False)
-    # False only if it surely had no folder of scripts as it started.
+    # False only if it certainly had no folder of scripts when it started.
     has_scripts: bool = dataclasses.field(default=True, compare=False)
 
 
 def find(processes: Iterable[int], launcher_directory: pathlib.Path) -> Container | None:
-    """The first process of the container in which this launcher directory is mounted."""
-    # The mount table gives the source from the root of its file system, so only its tail is known.
+    """The container in which this launcher directory is mounted, if one of these processes is its first."""
+    # The mount table gives a source relative to the root of its file system, so only the end of the path can
+    # be compared.
     mounted = f"/{'/'.join(launcher_directory.parts[-4:])} {names.LAUNCHER_PATH} ".encode()
     found = []
     for pid in processes:
@@ -70,7 +73,7 @@ def find(processes: Iterable[int], launcher_directory: pathlib.Path) -> Containe
             if status[b"NSpid"][-1] == b"1" and mounted in (mounts := (proc / "mountinfo").read_bytes()):
                 uid, gid, parent = (int(status[field][0]) for field in (b"Uid", b"Gid", b"PPid"))
                 container = Container(
-                    pid, _started(pid), uid, gid, parent, Root.of(mounts), _has_scripts(pid)
+                    pid, _start_time(pid), uid, gid, parent, Root.parse(mounts), _has_scripts(pid)
                 )
                 found.append((len(status[b"NSpid"]), container.started, container))
     return min(found, key=lambda each: each[:2])[2] if found else None
@@ -87,36 +90,18 @@ def _has_scripts(pid: int) -> bool:
     return True
 
 
-def _started(pid: int) -> int:
+def _start_time(pid: int) -> int:
+    """When the process started. With its id, this identifies it even after the id is reused."""
     return int(pathlib.Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[19])
 
 
-def write_files(
-    container: Container, files: Iterable[assignment.File], *, volumes: Mapping[str, pathlib.Path]
-) -> None:
-    """`volumes` has the agent's own way to each mount path, on which the path rules hold as well."""
-    for file in files:
-        mount = next((path for path in volumes if paths.contains(path, file.path)), None)
-        try:
-            root = _image_root(container) if mount is None else os.open(volumes[mount], os.O_PATH)
-            try:
-                # An image's symlinks are its author's. A Drive's are anyone's.
-                _write(root, file.path.removeprefix(mount or ""), file, container, follow=mount is None)
-            finally:
-                os.close(root)
-        except OSError as error:
-            raise OSError(
-                f"the system file {file.path} cannot be written: {error.strerror or error}"
-            ) from error
-
-
 def open_namespace(container: Container, kind: str) -> int | None:
-    """None if the container has stopped, even if its process id has been reused."""
-    with contextlib.ExitStack() as unless_kept, contextlib.suppress(FileNotFoundError, ProcessLookupError):
+    """Open one of the container's namespaces. None if it has stopped, even if its process id was reused."""
+    with contextlib.ExitStack() as on_failure, contextlib.suppress(FileNotFoundError, ProcessLookupError):
         namespace = os.open(f"/proc/{container.pid}/ns/{kind}", os.O_RDONLY)
-        unless_kept.callback(os.close, namespace)
-        if _started(container.pid) == container.started:
-            unless_kept.pop_all()
+        on_failure.callback(os.close, namespace)
+        if _start_time(container.pid) == container.started:
+            on_failure.pop_all()
             return namespace
     return None
 
@@ -130,12 +115,12 @@ def is_alive(container: Container) -> bool:
 
 @contextlib.contextmanager
 def overlay(container: Container) -> Iterator[sources.Overlay | None]:
-    """None if the container has stopped."""
+    """Open the container's overlay for a checkpoint. Yields None if the container has stopped."""
     if container.root.upper is None:
         raise NoOverlay("This node's container runtime does not use overlayfs, which checkpoints need.")
     with contextlib.ExitStack() as stack:
         try:
-            merged = _image_root(container)
+            merged = open_root(container)
             stack.callback(os.close, merged)
             upper = os.open(b"/proc/%d/root/%s" % (container.parent, container.root.upper), os.O_PATH)
             stack.callback(os.close, upper)
@@ -143,11 +128,13 @@ def overlay(container: Container) -> Iterator[sources.Overlay | None]:
         except OSError:
             if is_alive(container):
                 raise
-        # While it lives, so does its parent, whose id then cannot have been reused.
+        # Check again after opening: while the container lives so does its parent, so the parent's id cannot
+        # have been reused.
         yield found if is_alive(container) else None
 
 
-def _image_root(container: Container) -> int:
+def open_root(container: Container) -> int:
+    """Open its root file system for writing, without the mounts on it."""
     namespace = open_namespace(container, "mnt")
     if namespace is None:
         raise OSError("the container has stopped")
@@ -155,33 +142,3 @@ def _image_root(container: Container) -> int:
         return syscalls.writable_root(namespace)
     finally:
         os.close(namespace)
-
-
-def _write(root: int, path: str, file: assignment.File, owner: Container, *, follow: bool) -> None:
-    folder, name = posixpath.split(path)
-    parent = _make_directories(root, folder, owner, follow=follow)
-    try:
-        # Never open what is there: it may be a symlink or a device.
-        with contextlib.suppress(FileNotFoundError):
-            os.unlink(name, dir_fd=parent)
-        with open(os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=parent), "wb") as made:
-            made.write(file.content.encode())
-            os.fchown(made.fileno(), owner.uid, owner.gid)
-            os.fchmod(made.fileno(), file.mode)
-    finally:
-        os.close(parent)
-
-
-def _make_directories(root: int, path: str, owner: Container, *, follow: bool) -> int:
-    with contextlib.suppress(FileNotFoundError):
-        return syscalls.open_directory_within(root, path, follow_symlinks=follow)
-    above, name = posixpath.split(path)
-    if not name:
-        raise OSError("its file system is gone")
-    parent = _make_directories(root, above, owner, follow=follow)
-    try:
-        os.mkdir(name, 0o755, dir_fd=parent)
-        os.chown(name, owner.uid, owner.gid, dir_fd=parent, follow_symlinks=False)
-    finally:
-        os.close(parent)
-    return syscalls.open_directory_within(root, path, follow_symlinks=follow)

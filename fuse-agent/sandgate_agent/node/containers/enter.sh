@@ -1,5 +1,5 @@
 #!/var/lib/sandgate/busybox sh
-# Becomes the given program, or with none a shell, in the workspace's environment.
+# Executes the given program, or a shell if none is given, in the workspace's environment.
 # Its variables are prefixed, since the workspace's own may have any other name.
 # shellcheck shell=bash
 sandgate_home=/var/lib/sandgate
@@ -10,7 +10,7 @@ sandgate_home=/var/lib/sandgate
 if [ -p /dev/stdin ]; then
   (exec 3<&0; (while kill -0 $$; do sleep 0.3; done; cat) <&3 >/dev/null 2>&1 &)
 fi
-# Looked up by hand, or busybox would prefer its own applet to the image's program.
+# Look the program up explicitly, or busybox would prefer its own applet to the image's program.
 if [ $# -eq 0 ]; then
   for sandgate_name in bash sh; do
     sandgate_program=$("$sandgate_home/busybox" which "$sandgate_name") && exec -a "$sandgate_name" "$sandgate_program"

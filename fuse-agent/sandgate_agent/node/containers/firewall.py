@@ -11,15 +11,16 @@ from sandgate_agent.node.containers import containers
 from sandgate_agent.node.host import layout
 from sandgate_agent.system import cgroups
 
-# nft names a cgroup by its path below this, wherever the hierarchy is really mounted.
+# nft names a cgroup by its path relative to this directory, wherever the hierarchy is really mounted.
 _NFT_CGROUPS = "/sys/fs/cgroup"
-# It also wants the cgroup's depth, which a cgroup namespace hides. No other depth can match, so try all.
+# nft also needs the cgroup's depth, which our cgroup namespace hides. A rule with the wrong depth never
+# matches, so there is one for every depth.
 _DEPTHS = range(1, 13)
-_PATIENCE = 20
+_NFT_SECONDS = 20
 
 
 class Unenforceable(OSError):
-    pass
+    """The pod's network rules cannot be loaded."""
 
 
 def ruleset(
@@ -27,7 +28,11 @@ def ruleset(
     limits: Mapping[pathlib.Path, secrets.Egress | None],
     pod: pathlib.Path | None,
 ) -> str:
-    """`limits` has each known container's cgroup. With `pod`, any other container in it gets no way out."""
+    """The nft script that replaces the pod's table.
+
+    `limits` has the cgroup of each known container. If the cgroup of the `pod` is given, any other container
+    in it is denied all egress.
+    """
     inbound = [
         "type filter hook input priority -10; policy drop;",
         "iif lo accept",
@@ -36,27 +41,29 @@ def ruleset(
         *(f"{port.protocol.lower()} dport {port.number:d} accept" for port in ports),
         "meta l4proto tcp reject with tcp reset",
     ]
-    chains = {"inbound": inbound, "closed": _allowing(secrets.Egress(cidrs=()))}
+    chains = {"inbound": inbound, "closed": _egress_chain(secrets.Egress(cidrs=()))}
     if pod is not None:
-        # No rule for established connections: those that are open when a limit begins end with it.
+        # Established connections get no exception, so those that are open when a limit begins are cut.
         outbound = ["type filter hook output priority -10;", "oif lo accept", "ct direction reply accept"]
         for index, (cgroup, egress) in enumerate(limits.items()):
-            chains[f"workspace{index}"] = _allowing(egress or secrets.Egress())
-            outbound += _sending(cgroup, f"workspace{index}")
-        chains["outbound"] = [*outbound, *_sending(pod, "closed")]
+            chains[f"workspace{index}"] = _egress_chain(egress or secrets.Egress())
+            outbound += _goto_rules(cgroup, f"workspace{index}")
+        chains["outbound"] = [*outbound, *_goto_rules(pod, "closed")]
     body = "".join(f"chain {name} {{\n" + "\n".join(rules) + "\n}\n" for name, rules in chains.items())
     # One transaction, so there is no moment without rules.
     return f"table inet sandgate\ndelete table inet sandgate\ntable inet sandgate {{\n{body}}}\n"
 
 
-def _sending(cgroup: pathlib.Path, chain: str) -> list[str]:
+def _goto_rules(cgroup: pathlib.Path, chain: str) -> list[str]:
+    """Rules that send a cgroup's packets to a chain."""
     path = os.path.relpath(cgroup, _NFT_CGROUPS)
     return [f'socket cgroupv2 level {depth} "{path}" goto {chain}' for depth in _DEPTHS]
 
 
-def _allowing(egress: secrets.Egress) -> list[str]:
+def _egress_chain(egress: secrets.Egress) -> list[str]:
+    """A chain that accepts this egress, and rejects all else."""
     networks = [ipaddress.ip_network(cidr) for cidr in egress.cidrs or ()]
-    places = (
+    destinations = (
         [""]
         if egress.cidrs is None
         else [f"{'ip' if each.version == 4 else 'ip6'} daddr {each}" for each in networks]
@@ -67,7 +74,9 @@ def _allowing(egress: secrets.Egress) -> list[str]:
         if egress.ports is None
         else [f"meta l4proto {{ tcp, udp, sctp }} th dport {{ {listed} }}"][: len(listed)]
     )
-    accepted = [f"{place} {service} accept".strip() for place in places for service in services]
+    accepted = [
+        f"{destination} {service} accept".strip() for destination in destinations for service in services
+    ]
     return (
         accepted
         if accepted == ["accept"]
@@ -76,6 +85,8 @@ def _allowing(egress: secrets.Egress) -> list[str]:
 
 
 class Firewall:
+    """Keeps one pod's table up to date. It runs nft only when the rules or the containers have changed."""
+
     def __init__(self, pod_uid: str) -> None:
         self._pod_uid = pod_uid
         self._in_force: object = None
@@ -91,13 +102,13 @@ class Firewall:
             return
         limits, pod = dict[pathlib.Path, secrets.Egress | None](), None
         if egress:
-            found = await asyncio.to_thread(cgroups.unified, layout.CGROUPS, self._pod_uid)
+            found = await asyncio.to_thread(cgroups.v2_of_pod, layout.CGROUPS, self._pod_uid)
             if found is None:
                 raise Unenforceable(
                     "Lockdown's egress needs cgroup v2, alone or beside v1, and this node has none."
                 )
             for name, container in running.items():
-                if own := await asyncio.to_thread(found.holding, container.pid):
+                if own := await asyncio.to_thread(found.child_with, container.pid):
                     limits[own] = egress.get(name)
             pod = found.path
         await _load(ruleset(terms.ports, limits, pod), list(running.values()))
@@ -112,14 +123,14 @@ async def _load(rules: str, running: Sequence[containers.Container]) -> None:
         raise Unenforceable("The pod's network rules wait for one of its containers to run.")
     try:
         nft = await asyncio.create_subprocess_exec(
-            *("timeout", str(_PATIENCE), "nsenter", f"--net=/proc/self/fd/{namespace}", "nft", "-f", "-"),
+            *("timeout", str(_NFT_SECONDS), "nsenter", f"--net=/proc/self/fd/{namespace}", "nft", "-f", "-"),
             stdin=asyncio.subprocess.PIPE,
             stderr=asyncio.subprocess.PIPE,
             pass_fds=[namespace],
         )
     finally:
         os.close(namespace)
-    _, said = await nft.communicate(rules.encode())
+    _, stderr = await nft.communicate(rules.encode())
     if nft.returncode:
-        first_line = said.decode(errors="replace").partition("\n")[0]
+        first_line = stderr.decode(errors="replace").partition("\n")[0]
         raise Unenforceable(f"The node's kernel refused the pod's network rules: {first_line}")

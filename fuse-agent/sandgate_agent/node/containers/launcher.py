@@ -1,8 +1,8 @@
 """The agent's end of a workspace's launcher: its directory, and the two pipes in it.
 
-A request is a line of `ID WORD`, repeated until `ID WORD ANSWER` comes back. Anything in the container
-can write one, so a request is only a hint about that container, and never proof. A launcher outlives
-upgrades of the agent, so every word keeps its meaning.
+A request is a line of `ID WORD`, repeated until `ID WORD ANSWER` comes back. Any process in the container can
+write one, so a request is only a hint about that container, and never proof. A launcher keeps running across
+upgrades of the agent, so no word or file name may change its meaning.
 """
 
 import asyncio
@@ -23,25 +23,25 @@ _PROGRAMS = {
     "enter": pathlib.Path(__file__).with_name("enter.sh"),
     "sandgate": pathlib.Path(__file__).with_name("shim.sh"),
 }
-# For a workspace that can leave Restriction Mode.
-COMMAND = assignment.File(
+# The `sandgate` command, for a workspace that can leave Restriction Mode.
+SANDGATE_COMMAND = assignment.File(
     path="/usr/local/bin/sandgate",
     content=f'#!{names.LAUNCHER_PATH}/busybox sh\nexec {names.LAUNCHER_PATH}/sandgate "$@"\n',
     mode=0o755,
 )
 _REQUEST = re.compile(rb"^([0-9a-f-]{36}) (start|running|stop|stopped|leave|failed:\d{1,3})$", re.MULTILINE)
 _VARIABLE = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
-# Keeps a container that floods its pipe from taking the agent's time.
-_PAUSE = 0.02
+# This pause between reads keeps a container that floods its pipe from taking the agent's time.
+_READ_PAUSE_SECONDS = 0.02
 
 
 def install(programs: pathlib.Path) -> None:
-    """Copy the launcher to the node. Running ones keep the files that they were linked to."""
+    """Copy the launcher's programs to the node. Running launchers keep the old files through hard links."""
     for name, source in _PROGRAMS.items():
-        draft = programs / f"{name}.new"
-        shutil.copyfile(source, draft)
-        draft.chmod(0o755)
-        draft.rename(programs / name)
+        temporary = programs / f"{name}.new"
+        shutil.copyfile(source, temporary)
+        temporary.chmod(0o755)
+        temporary.rename(programs / name)
 
 
 def environment_script(workspace: assignment.Workspace) -> str:
@@ -63,13 +63,15 @@ def command_script(workspace: assignment.Workspace) -> str:
 
 
 class Channel:
+    """One workspace's launcher directory, which is mounted in its container."""
+
     def __init__(self, directory: pathlib.Path) -> None:
         self.directory = directory
 
     def exists(self) -> bool:
         return (self.directory / "answers").exists()
 
-    def make(self, programs: pathlib.Path) -> None:
+    def create(self, programs: pathlib.Path) -> None:
         directory = self.directory
         directory.mkdir(parents=True)
         directory.chmod(0o755)
@@ -78,38 +80,41 @@ class Channel:
         for name in ("requests", "answers"):
             os.mkfifo(directory / name)
             (directory / name).chmod(0o666)
-        # Until it is known to be otherwise, so that `restriction disable` cannot return early.
-        self.mark("restricted", True)
+        # Start out restricted, so that `restriction disable` cannot return before the real state is known.
+        self.set_flag("restricted", True)
 
-    def describe(self, workspace: assignment.Workspace, *, grace_seconds: int) -> None:
+    def configure(self, workspace: assignment.Workspace, *, grace_seconds: int) -> None:
+        """Write the files from which the launcher learns what to run, and how."""
         self._write("environment", environment_script(workspace))
         self._write("command", command_script(workspace))
         self._write("grace", f"{grace_seconds:d}\n")
-        self.mark("always-restricted", workspace.lifetime == "ALWAYS")
-        self.mark("restricted", workspace.restricted)
+        self.set_flag("always-restricted", workspace.lifetime == "ALWAYS")
+        self.set_flag("restricted", workspace.restricted)
 
     def _write(self, name: str, text: str) -> None:
-        draft = self.directory / f"{name}.new"
-        draft.write_text(text, encoding="utf-8")
-        draft.chmod(0o755)
-        draft.rename(self.directory / name)
+        temporary = self.directory / f"{name}.new"
+        temporary.write_text(text, encoding="utf-8")
+        temporary.chmod(0o755)
+        temporary.rename(self.directory / name)
 
-    def mark(self, name: str, present: bool) -> None:
+    def set_flag(self, name: str, present: bool) -> None:
+        """Create or remove an empty file whose presence the scripts test."""
         file = self.directory / name
         if file.exists() != present:
             file.touch() if present else file.unlink()
 
     async def requests(self) -> AsyncIterator[tuple[str, str]]:
-        # Open for writing too, or the pipe would be at its end whenever no launcher has it open.
+        """Yields the launcher's id and the word of each request."""
+        # Open it for writing too, or reads would see end-of-file whenever no launcher has it open.
         pipe = os.open(self.directory / "requests", os.O_RDWR | os.O_NONBLOCK)
         try:
             while True:
-                await descriptors.readable(pipe)
+                await descriptors.until_readable(pipe)
                 with contextlib.suppress(BlockingIOError):
                     latest = {word: sender for sender, word in _REQUEST.findall(os.read(pipe, 1 << 16))}
                     for word, sender in list(latest.items())[-4:]:
                         yield sender.decode(), word.decode()
-                await asyncio.sleep(_PAUSE)
+                await asyncio.sleep(_READ_PAUSE_SECONDS)
         finally:
             os.close(pipe)
 

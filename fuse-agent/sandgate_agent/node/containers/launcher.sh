@@ -6,8 +6,8 @@
 sandgate_home=/var/lib/sandgate
 read -r sandgate_id </proc/sys/kernel/random/uuid
 
-# All output passes through here. Anyone in the namespace can read the log, so the agent decides whether
-# it gets there, and kills `cat` when that changes.
+# All output passes through here. Anyone in the namespace can read the container's log, so the agent decides
+# whether output reaches it. When that changes, the agent kills `cat`, and the loop checks the flag again.
 relay() {
   trap '' TERM
   while :; do
@@ -22,9 +22,9 @@ ask() {
   sandgate_waited=0
   while [ "$sandgate_waited" != "${2:-}" ]; do
     echo "$sandgate_id $1" >&5
-    # An idle pod may wait for days. The agent remembers the request.
-    [ -z "${2:-}" ] && [ "$sandgate_waited" -ge 10 ] && sandgate_patience=30 || sandgate_patience=1
-    while IFS=' ' read -r -t "$sandgate_patience" sandgate_to sandgate_about sandgate_answer <&6; do
+    # An idle pod may wait for days, so ask less often after a while. The agent saves the request.
+    [ -z "${2:-}" ] && [ "$sandgate_waited" -ge 10 ] && sandgate_timeout=30 || sandgate_timeout=1
+    while IFS=' ' read -r -t "$sandgate_timeout" sandgate_to sandgate_about sandgate_answer <&6; do
       [ "$sandgate_to $sandgate_about" = "$sandgate_id $1" ] && break 2
     done
     sandgate_answer=
@@ -33,7 +33,8 @@ ask() {
   exec 5>&- 6>&-
 }
 
-# Runs a program to its end while traps stay live. With a plain `&` it would ignore SIGINT for good.
+# Runs a program to its end, while this shell can still handle signals.
+# A plain `&` would not do: it makes the program ignore SIGINT permanently.
 run() {
   exec 4< <(trap : TERM; ("$@") </dev/null >&3 2>&3 3>&- 4>&- 5>&- 6>&-; echo $?)
   (trap '' TERM; read -r sandgate_status <&4; exit "${sandgate_status:-137}") &
@@ -46,7 +47,7 @@ stop() {
   trap : TERM INT
   [ -n "${sandgate_started:-}" ] || exit 0
   sandgate_interrupted=${sandgate_waiter:-}
-  # With no word from the operator, assume that the files are still wanted.
+  # Ask why the pod is stopping. If no answer comes, assume that its files are still wanted.
   ask stop 5
   sandgate_ending=${sandgate_answer:-Replaced}
   if [ "$sandgate_ending" = Deleted ] && [ -x /etc/sandbox.d/teardown ]; then
@@ -54,11 +55,11 @@ stop() {
   fi
   kill -TERM -1 2>/dev/null
   read -r sandgate_grace <"$sandgate_home/grace"
-  # The other half of the grace period is the checkpoint's.
+  # Kill what is left after half the grace period, so that the checkpoint has the other half.
   [ "$sandgate_ending" != Replaced ] || (sleep $((sandgate_grace / 2)) && kill -KILL -1) 2>/dev/null &
-  # Only for that one: the relay and interactive shells outlast the signal.
+  # Wait only for the program that was running: the relay and interactive shells ignore SIGTERM.
   [ -z "$sandgate_interrupted" ] || wait "$sandgate_interrupted"
-  # For the last words to reach the log.
+  # Let the last output reach the log.
   sleep 0.05
   if [ "$sandgate_ending" = Replaced ]; then
     kill -KILL -1 2>/dev/null

@@ -1,5 +1,5 @@
 #!/var/lib/sandgate/busybox sh
-# The `sandgate` command inside a workspace. It can do one thing.
+# The `sandgate` command inside a workspace. It only leaves Restriction Mode.
 # shellcheck shell=busybox
 home=/var/lib/sandgate
 
@@ -12,7 +12,7 @@ home=/var/lib/sandgate
   exit 1
 }
 read -r id </proc/sys/kernel/random/uuid
-# The mark goes once the secrets are gone, Lockdown is in force and the exit is recorded.
+# The agent removes this flag once the secrets are gone, Lockdown is in force and the change is recorded.
 while [ -e "$home/restricted" ]; do
   echo "$id leave" 1<>"$home/requests"
   sleep 0.1

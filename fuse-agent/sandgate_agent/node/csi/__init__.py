@@ -1,1 +1,5 @@
-"""The CSI plugin."""
+"""The CSI node plugin.
+
+plugin    registration with the kubelet, and publishing a pod's volumes
+messages  the protobuf messages that it needs
+"""

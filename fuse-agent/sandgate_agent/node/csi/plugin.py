@@ -11,13 +11,14 @@ import grpc
 
 from sandgate import names
 from sandgate_agent.node.csi.messages import CLASSES
-from sandgate_agent.node.pods.pod import Unserved
-from sandgate_agent.node.pods.registry import Roster
+from sandgate_agent.node.pods.pod import NotServed
+from sandgate_agent.node.pods.registry import PodRegistry
 from sandgate_agent.system import syscalls
 
 logger = logging.getLogger(__name__)
 
-# The kubelet and the operator hear of a scheduled pod at the same moment, and either may be first.
+# The kubelet and the operator hear of a scheduled pod at the same moment, so the kubelet's request may arrive
+# before the Assignment.
 _ASSIGNMENT_SECONDS = 10
 _PUBLISH_SECONDS = 60
 
@@ -25,10 +26,12 @@ Method = Callable[[Any], Awaitable[dict[str, Any] | None]]
 
 
 class Plugin:
-    def __init__(self, roster: Roster, *, node_name: str) -> None:
-        self._roster, self._node_name = roster, node_name
+    """Answers the kubelet's gRPC calls, for registration and for CSI's Node service, on one socket."""
+
+    def __init__(self, registry: PodRegistry, *, node_name: str) -> None:
+        self._registry, self._node_name = registry, node_name
         self._socket = pathlib.Path(
-            roster.node.settings.kubelet_dir, "plugins_registry", f"{names.CSI_DRIVER}.sock"
+            registry.node.settings.kubelet_dir, "plugins_registry", f"{names.CSI_DRIVER}.sock"
         )
         self._published: set[pathlib.Path] = set()
 
@@ -81,12 +84,13 @@ class Plugin:
     async def _publish(self, request: Any) -> None:
         context = {pair.key: pair.value for pair in request.context}
         target = pathlib.Path(request.target_path)
-        # A pod's author writes the context. The kubelet alone picks the target: …/pods/UID/volumes/….
+        # Take the pod's UID from the target, …/pods/UID/volumes/…, which only the kubelet chooses. The
+        # context cannot be trusted, since the pod's author writes it.
         uid = target.parents[3].name
         try:
-            pod = await asyncio.wait_for(self._roster.wait_for(uid), _ASSIGNMENT_SECONDS)
+            pod = await asyncio.wait_for(self._registry.wait_for(uid), _ASSIGNMENT_SECONDS)
         except TimeoutError:
-            raise Unserved("this pod has no Assignment; only pods made for a Sandbox are served") from None
+            raise NotServed("this pod has no Assignment; only pods made for a Sandbox are served") from None
         source = await asyncio.wait_for(pod.source_of(context.get("volume", "")), _PUBLISH_SECONDS)
         if target not in self._published:
             await asyncio.to_thread(_bind, source, target)
@@ -103,14 +107,14 @@ class Plugin:
 def _bind(source: pathlib.Path, target: pathlib.Path) -> None:
     syscalls.unmount_all(target)
     target.mkdir(exist_ok=True)
-    syscalls.bind(source, target)
+    syscalls.bind_mount(source, target)
 
 
 def _handler(method: Method, request: str, response: str = "Empty") -> "grpc.RpcMethodHandler[Any, Any]":
     async def call(message: Any, context: "grpc.aio.ServicerContext[Any, Any]") -> Any:
         try:
             return CLASSES[response](**await method(message) or {})
-        except Unserved as error:
+        except NotServed as error:
             await context.abort(grpc.StatusCode.PERMISSION_DENIED, str(error))
         except OSError as error:
             await context.abort(grpc.StatusCode.UNAVAILABLE, repr(error))

@@ -5,18 +5,20 @@ import dataclasses
 from collections.abc import Callable
 
 from sandgate import assignment
-from sandgate_agent.node.custody import Custody
 from sandgate_agent.node.host.layout import Layout
-from sandgate_agent.node.host.store_service import Drives
-from sandgate_agent.node.workers.worker_process import Spawner
+from sandgate_agent.node.host.store_service import StoreService
+from sandgate_agent.node.keeper.client import KeeperClient
+from sandgate_agent.node.workers.spawner import Spawner
 
 
 @dataclasses.dataclass(frozen=True)
-class Node:
+class NodeContext:
+    """The settings and services that the agent has one of, and hands to every pod."""
+
     settings: assignment.AgentSettings
     layout: Layout
-    drives: Drives
-    custody: Custody
+    store_service: StoreService
+    keeper: KeeperClient
     spawner: Spawner
     # Called with the UID of a pod whose report may have changed.
     on_change: Callable[[str], None]

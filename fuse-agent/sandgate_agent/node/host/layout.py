@@ -11,6 +11,8 @@ CGROUPS = pathlib.Path("/host/cgroup")
 
 @dataclasses.dataclass(frozen=True)
 class PodLayout:
+    """The paths in one pod's directory."""
+
     root: pathlib.Path
 
     @property
@@ -19,7 +21,7 @@ class PodLayout:
 
     @property
     def checkpoint(self) -> pathlib.Path:
-        """The record of the last one taken."""
+        """The metadata of the last checkpoint that was taken."""
         return self.root / "checkpoint.json"
 
     @property
@@ -51,6 +53,8 @@ class PodLayout:
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
+    """The paths in the node's state directory. They outlive upgrades, so none may be renamed."""
+
     root: pathlib.Path
 
     @property
@@ -72,6 +76,11 @@ class Layout:
     @property
     def audit(self) -> pathlib.Path:
         return self.root / "audit"
+
+    @property
+    def api_writers(self) -> pathlib.Path:
+        """The journals of the Drives that the agent writes for the file API."""
+        return self.root / "visits"
 
     @property
     def lock(self) -> pathlib.Path:

@@ -1,4 +1,4 @@
-"""What the agent does in the store, outside any mount. Every method blocks."""
+"""What the agent does in the store outside any mount, mostly on the operator's behalf."""
 
 import collections
 import logging
@@ -20,17 +20,20 @@ from sandgate_agent.vfs import grants
 logger = logging.getLogger(__name__)
 
 
-class Drives:
+class StoreService:
+    """The node's connection to the store. Its methods block, so call them in a thread."""
+
     def __init__(self, layout: Layout, settings: assignment.AgentSettings) -> None:
         self.store_url = settings.store_url or layout.store.as_uri()
         self.fault: str | None = "the agent has not finished checking the store"
-        # By namespace, since this agent started. A change tells the operator to look for snapshots.
+        # The journals saved as snapshots since this agent started, by namespace. When a count changes, the
+        # operator looks for new snapshots.
         self.rescues: collections.Counter[str] = collections.Counter()
         self._layout, self._settings = layout, settings
-        self._checked: stores.Store | None = None
+        self._checked_store: stores.Store | None = None
 
     def check(self) -> bool:
-        """Nothing touches the store until its conditional writes have been seen to work."""
+        """Test the store's conditional writes. `store` raises an error until this has passed once."""
         try:
             store = stores.open_store(self.store_url)
             probe.check(store)
@@ -39,20 +42,20 @@ class Drives:
                 logger.error("The store cannot be used: %s", error)
             self.fault = str(error)
             return False
-        self._checked, self.fault = store, None
+        self._checked_store, self.fault = store, None
         return True
 
     @property
     def store(self) -> stores.Store:
-        if self._checked is None:
+        if self._checked_store is None:
             raise errors.StoreUnavailable(self.fault)
-        return self._checked
+        return self._checked_store
 
     def has_local_store(self) -> bool:
         return (self._layout.store / "namespaces").exists()
 
     def options(self, namespace: str, name: str) -> options.Options:
-        """For opening a Drive in the agent itself. A writer needs a `state_dir` too."""
+        """Options for opening a Drive in the agent itself. A writer must also set `state_dir`."""
         return options.Options(
             store_url=self.store_url,
             namespace=namespace,
@@ -64,13 +67,14 @@ class Drives:
             low_memory=True,
         )
 
-    def shelf(self, namespace: str) -> checkpoint_store.CheckpointStore:
+    def checkpoint_store(self, namespace: str) -> checkpoint_store.CheckpointStore:
         cache_dir, cache_limit = str(self._layout.cache), self._settings.cache_limit
         return checkpoint_store.CheckpointStore(
             self.store, namespace, cache_dir=cache_dir, cache_limit=cache_limit
         )
 
-    def answer(self, request: storage.AnyRequest) -> object:
+    def handle(self, request: storage.AnyRequest) -> object:
+        """Carry out one of the operator's requests, and return the answer to send back."""
         store = self.store
         match request:
             case storage.FindDrive(namespace, name):
@@ -85,8 +89,8 @@ class Drives:
                     for each in reversed(catalog.list_trash(store, namespace, name))
                 ]
             case storage.KeepDrive(namespace, name, record):
-                if catalog.create(store, namespace, name, _for_store(record)) != _for_store(record):
-                    catalog.set_metadata(store, namespace, name, _for_store(record))
+                if catalog.create(store, namespace, name, _to_metadata(record)) != _to_metadata(record):
+                    catalog.set_metadata(store, namespace, name, _to_metadata(record))
             case storage.Fork():
                 self._fork(request)
             case storage.Restore(namespace, name, snapshot, token):
@@ -94,7 +98,7 @@ class Drives:
             case storage.Oust(namespace, name, holder):
                 return catalog.fence(store, namespace, name, holder=holder)
             case storage.TrashDrive(namespace, name, uid):
-                # An object that was deleted before it adopted the data has no say over it.
+                # A Drive object that was deleted before it adopted the stored data must not trash that data.
                 if (found := self._find_drive(namespace, name)) and found.record.uid == uid:
                     catalog.trash(store, namespace, name, uid=uid)
             case storage.Verify(namespace, name):
@@ -106,7 +110,7 @@ class Drives:
                 snapshots.take(store, namespace, name, drive=drive, uid=uid)
             case storage.KeepSnapshot(namespace, name, uid):
                 if kept := self._find_snapshot(namespace, name):
-                    snapshots.amend(store, namespace, name, uid=uid, metadata=_for_store(kept.record))
+                    snapshots.amend(store, namespace, name, uid=uid, metadata=_to_metadata(kept.record))
             case storage.DeleteSnapshot(namespace, name, uid):
                 if (kept := self._find_snapshot(namespace, name)) and kept.uid == uid:
                     snapshots.delete(store, namespace, name, uid=uid)
@@ -123,7 +127,7 @@ class Drives:
         return None
 
     def recover(self, journals: pathlib.Path, namespace: str | None) -> None:
-        """Publish what a worker left behind, or rescue it if the Drive has moved on."""
+        """Publish the journals that a worker left. One whose Drive has changed since becomes a snapshot."""
         for journal in sorted(journals.glob("*")):
             cache_dir, cache_limit = str(self._layout.cache), self._settings.cache_limit
             if rescued := opening.recover(str(journal), cache_dir=cache_dir, cache_limit=cache_limit):
@@ -163,7 +167,7 @@ class Drives:
         )
 
     def _fork(self, request: storage.Fork) -> None:
-        where, record = (self.store, request.namespace, request.name), _for_store(request.record)
+        where, record = (self.store, request.namespace, request.name), _to_metadata(request.record)
         if request.drive is None:
             forks.from_snapshot(*where, snapshot=request.snapshot or "", metadata=record)
         elif request.lineage is None:
@@ -183,5 +187,5 @@ class Drives:
         return storage.Collected(packs=packs, bytes=size, faults=faults)
 
 
-def _for_store(record: permissions.Record) -> catalog.Metadata:
+def _to_metadata(record: permissions.Record) -> catalog.Metadata:
     return msgspec.convert(msgspec.to_builtins(record), catalog.Metadata)

@@ -8,96 +8,111 @@ import msgspec
 
 from sandgate import assignment, checkpoints
 from sandgate_agent.node.containers import exec_sessions, firewall
-from sandgate_agent.node.host.context import Node
+from sandgate_agent.node.host.context import NodeContext
 from sandgate_agent.node.pods import pod_state, worker_config
-from sandgate_agent.node.pods.checkpointer import Saver
-from sandgate_agent.node.pods.entry_gate import Door
+from sandgate_agent.node.pods.checkpointer import Checkpointer
+from sandgate_agent.node.pods.entry_gate import EntryGate
 from sandgate_agent.node.pods.mounts import Mounts
 from sandgate_agent.node.pods.workspace import Workspace
 from sandgate_agent.system import disk
 
 
 class Applier:
+    """Brings a pod's mounts, secrets, network rules, logs and workspaces in line with its terms."""
+
     def __init__(
         self,
-        node: Node,
-        state: pod_state.Pod,
+        node: NodeContext,
+        state: pod_state.PodState,
         *,
-        door: Door,
+        entry_gate: EntryGate,
         mounts: Mounts,
-        saver: Saver,
+        checkpointer: Checkpointer,
         workspaces: Mapping[str, Workspace],
         processes: Callable[[], list[int]],
-        remember: Callable[[], None],
+        save_state: Callable[[], None],
     ) -> None:
+        # The terms that are fully in force, if any are.
         self.applied: assignment.Terms | None = None
         # Set once the kubelet need not wait any longer for the volumes.
         self.mountable = asyncio.Event()
-        uid = state.given.terms.pod_uid
+        uid = state.assigned.terms.pod_uid
         self._node, self._state, self._paths = node, state, node.layout.pod(uid)
-        self._door, self._mounts, self._saver, self._workspaces = door, mounts, saver, workspaces
-        self._firewall, self._processes, self._remember = firewall.Firewall(uid), processes, remember
-        self._keeping: asyncio.Task[None] | None = None
+        self._entry_gate, self._mounts = entry_gate, mounts
+        self._checkpointer, self._workspaces = checkpointer, workspaces
+        self._firewall, self._processes, self._save_state = firewall.Firewall(uid), processes, save_state
+        self._writing_assignment: asyncio.Task[None] | None = None
 
-    def keep(self, given: assignment.Assignment) -> None:
-        """Enough to say whose journals these are after a reboot. It has no token and no secrets."""
-        kept = msgspec.structs.replace(given, token="", secrets=())
-        disk.replace_file(str(self._paths.assignment), msgspec.json.encode(kept))
+    def write_assignment(self, assigned: assignment.Assignment) -> None:
+        """Save enough on disk to say whose journals these are after a reboot.
 
-    async def until_kept(self) -> None:
+        The token and the secrets are left out.
+        """
+        redacted = msgspec.structs.replace(assigned, token="", secrets=())
+        disk.replace_file(str(self._paths.assignment), msgspec.json.encode(redacted))
+
+    async def until_assignment_written(self) -> None:
         try:
-            if self._keeping is not None:
-                await self._keeping
+            if self._writing_assignment is not None:
+                await self._writing_assignment
         except OSError:
-            self._keeping = None
+            self._writing_assignment = None
             raise
 
-    async def apply(self, *, again: bool) -> None:
-        """What narrows comes before the secrets change, and what widens comes after."""
-        state, given, terms = self._state, self._state.given, self._state.given.terms
-        outsiders = self._door.outsiders
+    async def apply(self, *, is_retry: bool) -> None:
+        """Put the latest terms in force.
+
+        Steps that take access away come before the secrets change, and steps that grant access come after.
+        """
+        state, assigned, terms = self._state, self._state.assigned, self._state.assigned.terms
+        outsiders = self._entry_gate.outsiders
         if terms.claim is not None:
-            # Beside the attaching, which does not depend on it.
-            self._keeping = self._keeping or asyncio.create_task(asyncio.to_thread(self.keep, given))
-            await self._saver.restore_paths(terms)
-            state.saver.terms = terms
+            # Write it in the background, since attaching the Drives does not depend on it.
+            self._writing_assignment = self._writing_assignment or asyncio.create_task(
+                asyncio.to_thread(self.write_assignment, assigned)
+            )
+            await self._checkpointer.restore_paths(terms)
+            state.checkpointer.terms = terms
         running = {name: each.container for name, each in state.workspaces.items() if each.container}
         labels = state.identity.labels if state.identity else {}
-        wanted = worker_config.configuration(
-            given, running, self._node, labels=labels, withhold_private=bool(outsiders)
+        wanted = worker_config.build(
+            assigned, running, self._node, labels=labels, withhold_private=bool(outsiders)
         )
         if self.applied != terms:
-            # A renewed token alone leaves the rules as applied as they were.
+            # Only new terms reset this. If just the token was renewed, they are still in force.
             self.applied = None
         await self._route_logs([each for each in terms.workspaces if not each.logged])
-        if self._door.must_end_connections(outsiders):
+        if self._entry_gate.must_end_connections(outsiders):
             await asyncio.to_thread(
                 exec_sessions.end_connections,
                 self._processes,
                 launchers=[each.pid for each in running.values()],
             )
-            self._door.connections_ended(outsiders)
+            self._entry_gate.connections_ended(outsiders)
         try:
-            if again or wanted != self._mounts.in_force:
+            if is_retry or wanted != self._mounts.in_force:
                 await self._mounts.configure(wanted)
         finally:
             self.mountable.set()
-        await self.until_kept()
+        await self.until_assignment_written()
         await self._firewall.enforce(terms, running)
         await self._route_logs([each for each in terms.workspaces if each.logged])
         if terms.claim is None:
             self.applied = terms if len(running) == len(terms.workspaces) else None
-        elif not state.given.tentative and running and all(mount.owner in running for mount in terms.mounts):
+        elif (
+            not state.assigned.tentative and running and all(mount.owner in running for mount in terms.mounts)
+        ):
             for workspace in terms.workspaces:
                 if state.workspaces[workspace.name].container == running.get(workspace.name):
                     await self._start(terms, workspace)
             self.applied = terms
-            if state.given.terms == terms:
-                self._door.open(terms)
+            if state.assigned.terms == terms:
+                self._entry_gate.open(terms)
 
     async def _start(self, terms: assignment.Terms, wanted: assignment.Workspace) -> None:
-        workspace, last = self._workspaces[wanted.name], self._state.saver.last
-        workspace.describe(wanted, grace_seconds=terms.grace_seconds)
+        """Start a workspace whose container is waiting, or ask for a new pod if this one cannot go on."""
+        workspace, last = self._workspaces[wanted.name], self._state.checkpointer.last
+        workspace.configure(wanted, grace_seconds=terms.grace_seconds)
         if not workspace.is_waiting:
             return
         restricted = {each.name: each.restricted for each in terms.workspaces}
@@ -110,24 +125,25 @@ class Applier:
         ):
             self._state.spent = f"lost the container of workspace {wanted.name}"
         else:
-            own = {
+            mount_sources = {
                 mount.path: self._paths.mount / assignment.mount_volume(index)
                 for index, mount in enumerate(terms.mounts)
                 if wanted.name in mount.workspaces
             }
-            restore = functools.partial(self._saver.restore_root, terms, wanted.name)
-            await workspace.start(wanted, restore=restore, volumes=own)
+            restore = functools.partial(self._checkpointer.restore_root, terms, wanted.name)
+            await workspace.start(wanted, restore=restore, volumes=mount_sources)
 
     async def _route_logs(self, workspaces: list[assignment.Workspace]) -> None:
+        """Turn these workspaces' output to the container's log on or off, as their terms say."""
         changed = [each for each in workspaces if self._state.workspaces[each.name].logged != each.logged]
         if not changed:
             return
         for each in changed:
             self._state.workspaces[each.name].logged = None
-        self._remember()
+        self._save_state()
         for each in changed:
-            self._workspaces[each.name].channel.mark("logged", each.logged)
-        # A launcher starts its relay only when it is told to go.
+            self._workspaces[each.name].channel.set_flag("logged", each.logged)
+        # A launcher has no relay to restart until it has been told to go.
         if any(self._state.workspaces[each.name].has_run for each in changed):
             await asyncio.to_thread(exec_sessions.restart_relays, self._processes)
         for each in changed:

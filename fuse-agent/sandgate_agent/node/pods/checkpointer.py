@@ -1,4 +1,4 @@
-"""A pod's checkpoints: putting one in place, and taking the next."""
+"""A pod's checkpoints: restoring the one that it starts from, and taking new ones."""
 
 import asyncio
 import contextlib
@@ -14,9 +14,9 @@ from sandgate_agent.checkpoints import restoring, taking
 from sandgate_agent.checkpoints.model import sources
 from sandgate_agent.drive.base import errors
 from sandgate_agent.node.containers import containers
-from sandgate_agent.node.host.context import Node
+from sandgate_agent.node.host.context import NodeContext
 from sandgate_agent.node.pods import pod_state, worker_config
-from sandgate_agent.node.pods.entry_gate import Door
+from sandgate_agent.node.pods.entry_gate import EntryGate
 from sandgate_agent.node.pods.mounts import Mounts
 from sandgate_agent.node.pods.workspace import Workspace
 from sandgate_agent.system import disk
@@ -24,60 +24,63 @@ from sandgate_agent.system import disk
 logger = logging.getLogger(__name__)
 
 
-class Unrestored(OSError):
-    pass
+class RestoreFailed(OSError):
+    """A checkpoint cannot be restored."""
 
 
-class Saver:
+class Checkpointer:
+    """Takes and restores one pod's checkpoints, one at a time."""
+
     def __init__(
         self,
-        node: Node,
+        node: NodeContext,
         pod_uid: str,
-        state: pod_state.Saver,
+        state: pod_state.CheckpointState,
         *,
         mounts: Mounts,
-        door: Door,
+        entry_gate: EntryGate,
         workspaces: Mapping[str, Workspace],
     ) -> None:
         self.state = state
         self._node, self._uid, self._paths = node, pod_uid, node.layout.pod(pod_uid)
-        self._mounts, self._door, self._workspaces = mounts, door, workspaces
-        self._memo = taking.StatCache()
+        self._mounts, self._entry_gate, self._workspaces = mounts, entry_gate, workspaces
+        self._stat_cache = taking.StatCache()
         self.busy = False
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
         self._next: asyncio.Task[checkpoints.Checkpoint | None] | None = None
 
     @property
     def taken(self) -> checkpoints.Checkpoint | None:
+        """The last checkpoint, if it was taken of this pod rather than of an earlier one."""
         return self.state.last if self.state.last and self.state.last.is_of(self._uid) else None
 
-    def recall(self) -> None:
-        """Pick up the last agent's, which the operator may not have heard of."""
+    def load_metadata(self) -> None:
+        """Read the metadata of the last checkpoint from disk. The operator may not have heard of it."""
         try:
-            kept = self._paths.checkpoint.read_bytes()
-            self.state.last = msgspec.json.decode(kept, type=checkpoints.Checkpoint)
+            saved = self._paths.checkpoint.read_bytes()
+            self.state.last = msgspec.json.decode(saved, type=checkpoints.Checkpoint)
         except FileNotFoundError:
             pass
         except (OSError, msgspec.DecodeError) as error:
             logger.error("Pod %s: the record of its last checkpoint cannot be read: %s", self._uid, error)
 
     async def restore_paths(self, terms: assignment.Terms) -> None:
-        """Call before the worker opens them."""
+        """Restore the declared paths that have no Drive. Call this before the worker opens them."""
         if self.state.last and not self.state.paths_restored:
-            for directory, path in worker_config.unbound(terms).items():
+            for directory, path in worker_config.unbound_paths(terms).items():
                 if path in self.state.last.paths:
                     await self._restore(
-                        self.state.last, terms, _path_part(path), self._private(terms, directory)
+                        self.state.last, terms, _path_part(path), self._private_drive(terms, directory)
                     )
         self.state.paths_restored = True
 
     async def restore_root(
         self, terms: assignment.Terms, name: str, container: containers.Container
     ) -> checkpoints.Checkpoint | None:
-        """The checkpoint that the workspace now has, if any has it."""
+        """Restore a container's root file system. Returns the checkpoint used, if one has this workspace."""
         if self.taken and self.taken.final:
             self.state.last = msgspec.structs.replace(self.taken, final=False)
-            await asyncio.to_thread(self._record, self.state.last)
+            await asyncio.to_thread(self._save_metadata, self.state.last)
         last = self.state.last
         if last is None or name not in last.workspaces:
             return None
@@ -87,13 +90,17 @@ class Saver:
         return last
 
     async def take(self) -> checkpoints.Checkpoint | None:
-        """One that begins after this call, shared by all who wait. None if nothing has run yet."""
+        """Take a checkpoint that begins after this call, or return None if nothing has run yet.
+
+        Callers that are waiting at the same time share one checkpoint.
+        """
         if self._next is None:
-            self._next = asyncio.create_task(self._take_in_turn())
+            self._next = asyncio.create_task(self._take_when_free())
         return await asyncio.shield(self._next)
 
     async def finish(self) -> None:
-        async with self._turn:
+        """Wait for a checkpoint that is under way, and take no more."""
+        async with self._lock:
             self.state.terms = None
 
     async def _restore(
@@ -104,18 +111,18 @@ class Saver:
         target: sources.Overlay | sources.PrivateDrive,
     ) -> None:
         try:
-            async with self._turn:
-                shelf = self._node.drives.shelf(terms.namespace)
+            async with self._lock:
+                store = self._node.store_service.checkpoint_store(terms.namespace)
                 found = await asyncio.to_thread(
-                    restoring.restore, shelf, checkpoint.id, part, target, stat_cache=self._memo
+                    restoring.restore, store, checkpoint.id, part, target, stat_cache=self._stat_cache
                 )
         except (errors.DriveError, OSError) as error:
-            raise Unrestored(f"The checkpoint's {part} cannot be restored: {error}") from error
+            raise RestoreFailed(f"The checkpoint's {part} cannot be restored: {error}") from error
         if not found:
-            raise Unrestored(f"Checkpoint {checkpoint.id} lacks {part}; restore another snapshot.")
+            raise RestoreFailed(f"Checkpoint {checkpoint.id} lacks {part}; restore another snapshot.")
 
-    async def _take_in_turn(self) -> checkpoints.Checkpoint | None:
-        async with self._turn:
+    async def _take_when_free(self) -> checkpoints.Checkpoint | None:
+        async with self._lock:
             self._next = None
             if self.state.terms is None or not any(each.state.has_run for each in self._workspaces.values()):
                 return None
@@ -123,38 +130,38 @@ class Saver:
                 stack.callback(self._set_busy, False)
                 self._set_busy(True)
                 self.state.last = await self._take(self.state.terms, stack)
-            with contextlib.suppress(OSError):  # the report has it too
-                await asyncio.to_thread(self._record, self.state.last)
+            with contextlib.suppress(OSError):  # the operator also gets it in the pod's report
+                await asyncio.to_thread(self._save_metadata, self.state.last)
             return self.state.last
 
     async def _take(
         self, terms: assignment.Terms, stack: contextlib.AsyncExitStack
     ) -> checkpoints.Checkpoint:
         checkpoint_id, base = f"{self._uid}-{os.urandom(4).hex()}", self.state.last
-        shelf = self._node.drives.shelf(terms.namespace)
-        draft = await asyncio.to_thread(
+        store = self._node.store_service.checkpoint_store(terms.namespace)
+        builder = await asyncio.to_thread(
             taking.CheckpointBuilder,
-            shelf,
+            store,
             checkpoint_id,
             base=base.id if base else None,
-            stat_cache=self._memo,
+            stat_cache=self._stat_cache,
         )
-        stack.push_async_callback(asyncio.to_thread, draft.close)
+        stack.push_async_callback(asyncio.to_thread, builder.close)
 
-        unbound, roots = worker_config.unbound(terms), {}
+        unbound, roots = worker_config.unbound_paths(terms), {}
         parts: dict[str, sources.Overlay | sources.PrivateDrive] = {
-            _path_part(path): self._private(terms, directory) for directory, path in unbound.items()
+            _path_part(path): self._private_drive(terms, directory) for directory, path in unbound.items()
         }
         for name, workspace in self._workspaces.items():
-            container = workspace.state.prepared
+            container = workspace.state.prepared_container
             if container and (overlay := stack.enter_context(containers.overlay(container))):
                 roots[name], parts[_root_part(name)] = container, overlay
 
         def add(*, live: bool) -> None:
             for part, source in parts.items():
-                draft.add(part, source, live=live)
+                builder.add(part, source, live=live)
 
-        # The bulk goes while the pod runs, so that it is frozen only for what changes meanwhile.
+        # Copy most of the data while the pod runs, so that it is frozen only for what changes meanwhile.
         await self._mounts.publish(unbound)
         await asyncio.to_thread(add, live=True)
         async with self._mounts.frozen(publishing=unbound):
@@ -162,14 +169,15 @@ class Saver:
             if gone := [name for name, container in roots.items() if not containers.is_alive(container)]:
                 # The runtime may have been deleting its files as they were read.
                 raise OSError(f"workspace {gone[0]} stopped during the checkpoint")
-            record = self._describe(checkpoint_id, self.state.terms or terms, set(roots))
-        expected = [*map(_root_part, record.workspaces), *map(_path_part, record.paths)]
-        done = await asyncio.to_thread(draft.finish, expected=expected)
-        return msgspec.structs.replace(record, bytes=done.bytes, uploaded_bytes=done.uploaded_bytes)
+            metadata = self._describe(checkpoint_id, self.state.terms or terms, set(roots))
+        expected = [*map(_root_part, metadata.workspaces), *map(_path_part, metadata.paths)]
+        done = await asyncio.to_thread(builder.finish, expected=expected)
+        return msgspec.structs.replace(metadata, bytes=done.bytes, uploaded_bytes=done.uploaded_bytes)
 
     def _describe(
         self, checkpoint_id: str, terms: assignment.Terms, read: set[str]
     ) -> checkpoints.Checkpoint:
+        """The new checkpoint's metadata. Workspaces that were not `read` are carried over from the last."""
         base, sharing = self.state.last, terms.required_claim.sharing
         carried = {name: part for name, part in (base.workspaces if base else {}).items() if name not in read}
         fresh = {
@@ -187,9 +195,9 @@ class Saver:
             bytes=0,
             uploaded_bytes=0,
             workspaces=carried | fresh,
-            paths=tuple(worker_config.unbound(terms).values()),
+            paths=tuple(worker_config.unbound_paths(terms).values()),
             sharing=base.sharing if base and carried and not sharing.within(base.sharing) else sharing,
-            visitors=tuple(self._door.visitors),
+            visitors=tuple(self._entry_gate.visitors),
             final=all(each.stopped or not each.state.has_run for each in self._workspaces.values()),
         )
 
@@ -197,10 +205,10 @@ class Saver:
         self.busy = busy
         self._node.on_change(self._uid)
 
-    def _record(self, checkpoint: checkpoints.Checkpoint) -> None:
+    def _save_metadata(self, checkpoint: checkpoints.Checkpoint) -> None:
         disk.replace_file(str(self._paths.checkpoint), msgspec.json.encode(checkpoint))
 
-    def _private(self, terms: assignment.Terms, directory: str) -> sources.PrivateDrive:
+    def _private_drive(self, terms: assignment.Terms, directory: str) -> sources.PrivateDrive:
         return sources.PrivateDrive(self._paths.private_store.as_uri(), terms.namespace, directory)
 
 

@@ -1,4 +1,4 @@
-"""A pod's door. The agent has the last word on entry, since only it knows which secrets are readable now."""
+"""Who may enter a pod. The agent has the last word, because only it knows which secrets are readable now."""
 
 import asyncio
 import contextlib
@@ -7,64 +7,66 @@ from collections.abc import Callable
 from sandgate import assignment, entry
 from sandgate_agent.node.pods import pod_state
 
-# A change that widens the door is usually a moment behind the request that relies on it.
-_PATIENCE = 4
+# An attempt waits this long before it is refused: it often arrives just before the change that allows it.
+_WAIT_SECONDS = 4
 
 
-class Door:
+class EntryGate:
+    """Judges attempts to enter by the terms in force, and keeps track of who has been inside."""
+
     def __init__(
-        self, kept: pod_state.Door | None = None, *, on_entry: Callable[[], None] = lambda: None
+        self, state: pod_state.EntryState | None = None, *, on_entry: Callable[[], None] = lambda: None
     ) -> None:
-        self._kept, self._on_entry = kept or pod_state.Door(), on_entry
+        self._state, self._on_entry = state or pod_state.EntryState(), on_entry
         self._in_force: assignment.Terms | None = None
-        self._sealed = False
-        self._moved = asyncio.Event()
+        self._closed_for_good = False
+        self._opened = asyncio.Event()
 
     @property
     def visitors(self) -> frozenset[entry.Person]:
-        return self._kept.visitors
+        return self._state.visitors
 
     @property
     def outsiders(self) -> frozenset[entry.Person]:
-        return entry.outsiders(self._kept.visitors, self._kept.sharing)
+        """The visitors who may no longer enter."""
+        return entry.outsiders(self._state.visitors, self._state.sharing)
 
-    def must_end_connections(self, of: frozenset[entry.Person]) -> bool:
-        return bool(of - self._kept.sent_out)
+    def must_end_connections(self, outsiders: frozenset[entry.Person]) -> bool:
+        return bool(outsiders - self._state.disconnected)
 
-    def connections_ended(self, of: frozenset[entry.Person]) -> None:
-        self._kept.sent_out = of
+    def connections_ended(self, outsiders: frozenset[entry.Person]) -> None:
+        self._state.disconnected = outsiders
 
     def expect(self, terms: assignment.Terms) -> None:
-        """New terms are on their way. Nobody gets in until they are in force."""
-        self._kept.visitors = entry.remembered(
-            self._kept.visitors, before=self._kept.sharing, after=terms.required_claim.sharing
+        """Call this when terms arrive. If they are new, nobody enters until they are in force."""
+        self._state.visitors = entry.remembered(
+            self._state.visitors, before=self._state.sharing, after=terms.required_claim.sharing
         )
-        self._kept.sharing = terms.required_claim.sharing
+        self._state.sharing = terms.required_claim.sharing
         if terms != self._in_force:
             self.close()
 
     def open(self, terms: assignment.Terms) -> None:
-        self._in_force = None if self._sealed else terms
-        self._moved.set()
-        self._moved = asyncio.Event()
+        self._in_force = None if self._closed_for_good else terms
+        self._opened.set()
+        self._opened = asyncio.Event()
 
     def close(self) -> None:
         self._in_force = None
 
-    def seal(self) -> None:
-        """Close it for good."""
-        self._sealed = True
+    def close_for_good(self) -> None:
+        self._closed_for_good = True
         self.close()
 
-    async def knock(self, attempt: entry.Attempt) -> str | None:
-        """Why not; or None, and the person is remembered as having been inside."""
+    async def admit(self, attempt: entry.Attempt) -> str | None:
+        """Returns the reason for a refusal. Otherwise returns None, and the person becomes a visitor."""
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_PATIENCE):
+            async with asyncio.timeout(_WAIT_SECONDS):
                 while self._refusal(attempt):
-                    await self._moved.wait()
+                    await self._opened.wait()
         if (refusal := self._refusal(attempt)) is None:
-            self._kept.visitors |= {attempt.person}
-            self._kept.sent_out -= {attempt.person}
+            self._state.visitors |= {attempt.person}
+            self._state.disconnected -= {attempt.person}
             self._on_entry()
         return refusal
 

@@ -1,4 +1,4 @@
-"""A pod's FUSE connection: its worker, what that has been told, and giving its Drives up."""
+"""A pod's FUSE connection: configuring its worker, freezing the pod, and releasing its Drives."""
 
 import asyncio
 import contextlib
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from sandgate import assignment
 from sandgate_agent.node.host import layout
-from sandgate_agent.node.host.context import Node
+from sandgate_agent.node.host.context import NodeContext
 from sandgate_agent.node.pods import pod_state, worker_config
 from sandgate_agent.node.workers.supervisor import Supervisor
 from sandgate_agent.node.workers.worker_process import Worker, WorkerGone
@@ -16,27 +16,30 @@ from sandgate_agent.protocol import messages
 from sandgate_agent.system import cgroups, syscalls
 from sandgate_agent.vfs import grants
 
-# A change of rules takes as long as the kernel's cache of names is large.
+# A change of rules takes time in proportion to the kernel's cache of names.
 _CONFIGURE_SECONDS = 1800
 _PUBLISH_SECONDS = 600
 
 
-class Writer(NamedTuple):
-    """The file API's way to a Drive that a worker has open."""
+class WritableMount(NamedTuple):
+    """A Drive that a worker has open for writing, as the file API reaches it."""
 
-    port: socket.socket
+    file_api_socket: socket.socket
     directory: str
 
 
 class Mounts:
+    """All the mounts of one pod, which are directories of a single FUSE connection."""
+
     def __init__(
-        self, node: Node, pod_uid: str, state: pod_state.Mounts, *, remember: Callable[[], None]
+        self, node: NodeContext, pod_uid: str, state: pod_state.MountsState, *, save_state: Callable[[], None]
     ) -> None:
         self.supervisor: Supervisor | None = None
         self._node, self._uid, self._paths = node, pod_uid, node.layout.pod(pod_uid)
-        self._state, self._remember = state, remember
-        # The worker takes one request at a time, and the pod must not sit frozen behind a flush.
-        self._turn = asyncio.Lock()
+        self._state, self._save_state = state, save_state
+        # The worker takes one request at a time. Take this lock before freezing, so that the pod does not sit
+        # frozen while an earlier flush finishes.
+        self._request_lock = asyncio.Lock()
 
     @property
     def in_force(self) -> messages.Configure | None:
@@ -47,26 +50,28 @@ class Mounts:
         return self.supervisor.worker if self.supervisor else None
 
     def serve(
-        self, connection: int, ledger: int, *, on_change: Callable[[], None], on_death: Callable[[], None]
+        self, connection: int, resume_log: int, *, on_change: Callable[[], None], on_death: Callable[[], None]
     ) -> None:
+        """Start supervising workers on this connection."""
         self.supervisor = Supervisor(
-            self._node,
+            self._node.spawner,
             connection,
-            ledger,
+            resume_log,
+            resend_requests=self._node.settings.resend_requests,
             in_force=lambda: self.in_force,
             on_change=on_change,
             on_death=on_death,
         )
 
-    def writer_of(self, namespace: str, name: str) -> Writer | None:
-        wanted = self._node.drives.store_url, namespace, name
-        for each in worker_config.data(self.in_force):
+    def writable_mount(self, namespace: str, name: str) -> WritableMount | None:
+        wanted = self._node.store_service.store_url, namespace, name
+        for each in worker_config.data_volumes(self.in_force):
             drive = each.drive
             if drive and drive.writable and (drive.store_url, drive.namespace, drive.name) == wanted:
-                return Writer(self.worker.port, each.directory) if self.worker else None
+                return WritableMount(self.worker.file_api_socket, each.directory) if self.worker else None
         return None
 
-    def figures(self, terms: assignment.Terms) -> dict[str, assignment.DriveReport]:
+    def drive_reports(self, terms: assignment.Terms) -> dict[str, assignment.DriveReport]:
         known = self.supervisor.status.volumes if self.supervisor else {}
         return {
             mount.drive.name: assignment.DriveReport(
@@ -79,26 +84,30 @@ class Mounts:
         }
 
     async def configure(self, wanted: messages.Configure) -> None:
+        """Put a configuration in force. The pod is frozen meanwhile if its path rules change."""
         before = self.in_force
-        async with self.frozen() if before and worker_config.rules_change(before, wanted) else self._turn:
+        async with (
+            self.frozen() if before and worker_config.rules_change(before, wanted) else self._request_lock
+        ):
             done = await self._ask(wanted, _CONFIGURE_SECONDS)
         faults = done.errors
-        self._state.in_force = worker_config.in_force(before, wanted, failed=faults.keys())
-        self._remember()
+        self._state.in_force = worker_config.after_failures(before, wanted, failed=faults.keys())
+        self._save_state()
         if done.refused:
             raise grants.NotPermitted(faults[done.refused[0]])
         if faults:
-            paths = {each.directory: each.mount_path for each in worker_config.data(wanted)}
+            paths = {each.directory: each.mount_path for each in worker_config.data_volumes(wanted)}
             raise OSError("; ".join(f"{paths.get(name, name)}: {fault}" for name, fault in faults.items()))
 
     async def publish(self, directories: Iterable[str]) -> None:
         """Returns once all that the pod has written to these volumes is in their stores."""
-        async with self._turn:
+        async with self._request_lock:
             await self._flush(directories)
 
     @contextlib.asynccontextmanager
     async def frozen(self, *, publishing: Iterable[str] = ()) -> AsyncIterator[None]:
-        async with self._turn:
+        """Freeze the pod for the length of the block, and first publish these volumes."""
+        async with self._request_lock:
             cgroup = await asyncio.to_thread(cgroups.of_pod, layout.CGROUPS, self._uid)
             if cgroup is None:
                 raise OSError("The pod cannot be frozen, since its cgroup was not found.")
@@ -107,38 +116,39 @@ class Mounts:
                 yield
 
     async def thaw(self) -> None:
-        """An agent may stop with the pod frozen."""
+        """Undo a freeze that an agent left behind by stopping in the middle of it."""
         if cgroup := await asyncio.to_thread(cgroups.of_pod, layout.CGROUPS, self._uid):
             cgroup.thaw()
 
-    async def leave(self) -> None:
-        """For the next agent to go on."""
-        if self.supervisor and (worker := await self.supervisor.retire()):
-            await worker.dismiss()
-        if self._turn.locked():
+    async def hand_over(self) -> None:
+        """Stop the worker but keep the mount, so that the next agent can go on serving it."""
+        if self.supervisor and (worker := await self.supervisor.stop()):
+            await worker.shut_down()
+        if self._request_lock.locked():
             await self.thaw()
 
-    async def give_drives_up(self, namespace: str) -> None:
-        worker = await self.supervisor.retire() if self.supervisor else None
-        # With the pod gone this is the last mount, and the kernel's cache goes with it at no cost.
+    async def release_drives(self, namespace: str) -> None:
+        """Unmount, publish everything that the pod wrote, and give up its Drives."""
+        worker = await self.supervisor.stop() if self.supervisor else None
+        # Once the pod has gone this is the last mount, so unmounting drops the kernel's cache at no cost.
         await asyncio.to_thread(syscalls.unmount_all, self._paths.mount, abort=worker is None)
         if worker:
-            # Whatever this leaves undone is in the journals, and is done below.
+            # If the worker fails here, its changes are still in the journals, which are recovered below.
             with contextlib.suppress(WorkerGone):
-                async with self._turn:
-                    await worker.ask(messages.Release(), patience=_PUBLISH_SECONDS)
+                async with self._request_lock:
+                    await worker.ask(messages.Release(), timeout=_PUBLISH_SECONDS)
             await worker.kill()
         else:
             await self.thaw()
-        self._node.custody.drop(self._uid)
-        await asyncio.to_thread(self._node.drives.recover, self._paths.journals, namespace)
+        self._node.keeper.drop(self._uid)
+        await asyncio.to_thread(self._node.store_service.recover, self._paths.journals, namespace)
 
     async def _flush(self, directories: Iterable[str]) -> None:
         for directory in directories:
             if faults := (await self._ask(messages.Flush(directory=directory), _PUBLISH_SECONDS)).errors:
                 raise OSError("; ".join(faults.values()))
 
-    async def _ask(self, request: messages.Request, patience: float) -> messages.Done:
+    async def _ask(self, request: messages.Request, timeout: float) -> messages.Done:
         if self.supervisor is None:
             raise WorkerGone
-        return await self.supervisor.ask(request, patience=patience)
+        return await self.supervisor.ask(request, timeout=timeout)

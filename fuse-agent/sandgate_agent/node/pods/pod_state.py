@@ -1,6 +1,7 @@
-"""What the next agent needs to go on serving a pod. It has the pod's secrets, so it lives in a memfd.
+"""What the next agent needs to go on serving a pod. It includes secrets, so it is saved in a memfd.
 
-An agent reads the memory of every earlier release: add fields with defaults, and remove none.
+An agent must read the state that any earlier release saved. So give new fields defaults, remove none, and
+keep a field's stored name with `name=` when you rename it.
 """
 
 import contextlib
@@ -8,7 +9,7 @@ import contextlib
 import msgspec
 
 from sandgate import assignment, checkpoints, entry
-from sandgate_agent.node.containers import containers
+from sandgate_agent.node.containers.containers import Container
 from sandgate_agent.node.host import tokens
 from sandgate_agent.protocol import messages
 from sandgate_agent.system import memfd_log
@@ -16,84 +17,115 @@ from sandgate_agent.system import memfd_log
 VERSION = 1
 
 
-class Workspace(msgspec.Struct, kw_only=True):
-    container: containers.Container | None = None
-    # The container, once it has its checkpoint's files. Only then is it worth a checkpoint itself.
-    prepared: containers.Container | None = None
+class WorkspaceState(msgspec.Struct, kw_only=True):
+    """The saved part of a `Workspace`."""
+
+    container: Container | None = None
+    # The container, once its checkpoint has been restored into it. Only then may it be checkpointed itself.
+    prepared_container: Container | None = msgspec.field(default=None, name="prepared")
     report: assignment.WorkspaceReport = assignment.WorkspaceReport()
     has_run: bool = False
     is_set_up: bool = False
     changed_image: bool = False
     restart: str | None = None
+    # Whether it has asked to leave Restriction Mode, and whether its template lets it.
     leaving: bool = False
     may_leave: bool = False
     restricted: bool = False
     # Whether its output reaches the container's log. None while that is being changed.
     logged: bool | None = False
-    launcher: str | None = None
-    # The launcher's unanswered request. An idle one repeats it only now and then.
-    pending: tuple[str, str] | None = None
+    launcher_id: str | None = msgspec.field(default=None, name="launcher")
+    # The id and word of an unanswered request. It is saved because an idle launcher seldom repeats it.
+    pending_request: tuple[str, str] | None = msgspec.field(default=None, name="pending")
 
 
-class Door(msgspec.Struct, kw_only=True):
+class EntryState(msgspec.Struct, kw_only=True):
+    """The saved part of an `EntryGate`."""
+
     sharing: entry.Sharing = entry.Sharing(owner="", mode="Private")
     visitors: frozenset[entry.Person] = frozenset()
-    sent_out: frozenset[entry.Person] = frozenset()
+    # The visitors who lost their access, and whose connections have been ended since.
+    disconnected: frozenset[entry.Person] = msgspec.field(default=frozenset(), name="sent_out")
 
 
-class Saver(msgspec.Struct, kw_only=True):
-    # What a container that starts now is given.
+class CheckpointState(msgspec.Struct, kw_only=True):
+    """The saved part of a `Checkpointer`."""
+
+    # The checkpoint that a container would be restored from if it started now.
     last: checkpoints.Checkpoint | None = None
-    # The latest that have begun to be applied. Nobody has come in under later ones.
+    # The latest terms that the agent has begun to apply. Nobody has entered under later ones.
     terms: assignment.Terms | None = None
     paths_restored: bool = False
 
 
-class Mounts(msgspec.Struct, kw_only=True):
+class MountsState(msgspec.Struct, kw_only=True):
+    """The saved part of `Mounts`."""
+
     in_force: messages.Configure | None = None
 
 
-class Pod(msgspec.Struct, kw_only=True):
-    given: assignment.Assignment
+class PodState(msgspec.Struct, kw_only=True):
+    """All that is saved of one pod."""
+
+    assigned: assignment.Assignment = msgspec.field(name="given")
     store_url: str
     identity: tokens.Verified | None = None
-    workspaces: dict[str, Workspace] = {}
-    door: Door = msgspec.field(default_factory=Door)
-    saver: Saver = msgspec.field(default_factory=Saver)
-    mounts: Mounts = msgspec.field(default_factory=Mounts)
+    workspaces: dict[str, WorkspaceState] = {}
+    entry_gate: EntryState = msgspec.field(default_factory=EntryState, name="door")
+    checkpointer: CheckpointState = msgspec.field(default_factory=CheckpointState, name="saver")
+    mounts: MountsState = msgspec.field(default_factory=MountsState)
     ending: assignment.Ending | None = None
+    # Why the pod should be replaced, though it is still served.
     spent: str | None = None
+    # Why the pod can never be served again.
     lost: str | None = None
-    unwanted: bool = False
+    release_requested: bool = msgspec.field(default=False, name="unwanted")
     version: int = VERSION
+
+    @property
+    def is_over(self) -> bool:
+        """Whether the pod is no longer to be served."""
+        return bool(self.lost or self.release_requested)
 
 
 class _Versioned(msgspec.Struct):
+    """The one field that every version of the state has."""
+
     version: int
 
 
-def recall(descriptor: int) -> Pod:
-    """Raises ValueError if this agent cannot."""
-    with contextlib.closing(memfd_log.MemfdLog(descriptor)) as kept:
-        (record,) = kept.entries()
+def load(memfd: int) -> PodState:
+    """Raises ValueError if this agent cannot read the state."""
+    with contextlib.closing(memfd_log.MemfdLog(memfd)) as log:
+        (encoded,) = log.entries()
     try:
-        if (version := msgspec.msgpack.decode(record, type=_Versioned).version) != VERSION:
+        if (version := msgspec.msgpack.decode(encoded, type=_Versioned).version) != VERSION:
             raise ValueError(f"it has version {version}")
-        return msgspec.msgpack.decode(record, type=Pod)
+        return msgspec.msgpack.decode(encoded, type=PodState)
     except msgspec.DecodeError as error:
         raise ValueError(str(error)) from error
 
 
-class Memory:
-    def __init__(self, descriptor: int) -> None:
-        self._ledger = memfd_log.MemfdLog(descriptor)
-        self._written = 0
+class StateFile:
+    """Saves a pod's state in a memfd. Before `open` and after `close`, saving does nothing."""
 
-    def write(self, pod: Pod) -> None:
-        record = msgspec.msgpack.encode(pod)
-        if hash(record) != self._written:
-            self._ledger.rewrite([record])
-            self._written = hash(record)
+    def __init__(self, state: PodState) -> None:
+        self._state = state
+        self._log: memfd_log.MemfdLog | None = None
+        self._saved_hash = 0
+
+    def open(self, memfd: int) -> None:
+        self._log, self._saved_hash = memfd_log.MemfdLog(memfd), 0
+
+    def save(self) -> None:
+        if self._log is None:
+            return
+        encoded = msgspec.msgpack.encode(self._state)
+        if hash(encoded) != self._saved_hash:
+            self._log.rewrite([encoded])
+            self._saved_hash = hash(encoded)
 
     def close(self) -> None:
-        self._ledger.close()
+        if self._log is not None:
+            self._log.close()
+            self._log = None

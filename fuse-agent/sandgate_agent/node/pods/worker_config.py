@@ -7,7 +7,7 @@ import msgspec
 from sandgate import assignment, audit, secrets, storage
 from sandgate_agent.audit import spool
 from sandgate_agent.node.containers.containers import Container
-from sandgate_agent.node.host.context import Node
+from sandgate_agent.node.host.context import NodeContext
 from sandgate_agent.node.host.layout import Layout
 from sandgate_agent.protocol import messages
 from sandgate_agent.system import disk_space
@@ -22,16 +22,20 @@ def audit_spec(terms: assignment.Terms, layout: Layout) -> messages.AuditSpec:
     )
 
 
-def configuration(
-    given: assignment.Assignment,
+def build(
+    assigned: assignment.Assignment,
     containers: Mapping[str, Container],
-    node: Node,
+    node: NodeContext,
     *,
     labels: Mapping[str, str],
     withhold_private: bool,
 ) -> messages.Configure:
-    """A mount stays empty until its workspace has started: only then is an image's user known."""
-    terms = given.terms
+    """The configuration that the worker should have now.
+
+    A mount stays empty until its workspace's container has started, because only then is the image's user
+    known.
+    """
+    terms = assigned.terms
     volumes: list[messages.DataVolume | messages.RunVolume] = []
     for index, mount in enumerate(terms.mounts):
         directory, owner = assignment.mount_volume(index), containers.get(mount.owner)
@@ -41,14 +45,16 @@ def configuration(
                 mount_path=mount.path,
                 uid=owner.uid if owner else 0,
                 gid=owner.gid if owner else 0,
-                drive=_drive(terms, mount.drive, directory, node, labels) if owner and terms.claim else None,
+                drive=_drive_spec(terms, mount.drive, directory, node, labels)
+                if owner and terms.claim
+                else None,
                 layers=mount.layers,
             )
         )
     for index, workspace in enumerate(terms.workspaces):
         files = secrets.run_files(
-            given.secrets,
-            given.token,
+            assigned.secrets,
+            assigned.token,
             restricted=workspace.restricted,
             lockdown=workspace.lockdown,
             withhold_private=withhold_private,
@@ -59,26 +65,26 @@ def configuration(
     return messages.Configure(
         volumes=tuple(volumes),
         audit=audit_spec(terms, node.layout) if terms.claim else None,
-        expected_store=None if terms.claim else node.drives.store_url,
+        expected_store=None if terms.claim else node.store_service.store_url,
         scratch_dir=None if terms.claim else str(node.layout.pod(terms.pod_uid).scratch),
         resend=node.settings.resend_requests,
     )
 
 
-def _drive(
+def _drive_spec(
     terms: assignment.Terms,
     bound: assignment.BoundDrive | None,
     directory: str,
-    node: Node,
+    node: NodeContext,
     labels: Mapping[str, str],
 ) -> messages.DriveSpec:
     layout, settings = node.layout, node.settings
-    own = layout.pod(terms.pod_uid)
+    pod_paths = layout.pod(terms.pod_uid)
     return messages.DriveSpec(
-        store_url=node.drives.store_url if bound else own.private_store.as_uri(),
+        store_url=node.store_service.store_url if bound else pod_paths.private_store.as_uri(),
         namespace=terms.namespace,
         name=bound.name if bound else directory,
-        state_dir=str(own.journals / bound.name if bound else own.unbound / directory),
+        state_dir=str(pod_paths.journals / bound.name if bound else pod_paths.unbound / directory),
         cache_dir=str(layout.cache),
         cache_limit=settings.cache_limit,
         journal_limit=settings.journal_limit,
@@ -93,13 +99,13 @@ def _drive(
     )
 
 
-def data(configured: messages.Configure | None) -> list[messages.DataVolume]:
+def data_volumes(configured: messages.Configure | None) -> list[messages.DataVolume]:
     return [
         each for each in (configured.volumes if configured else ()) if isinstance(each, messages.DataVolume)
     ]
 
 
-def unbound(terms: assignment.Terms) -> dict[str, str]:
+def unbound_paths(terms: assignment.Terms) -> dict[str, str]:
     """The declared paths that have no Drive, by volume."""
     return {
         assignment.mount_volume(index): each.path for index, each in enumerate(terms.mounts) if not each.drive
@@ -107,16 +113,17 @@ def unbound(terms: assignment.Terms) -> dict[str, str]:
 
 
 def rules_change(before: messages.Configure, after: messages.Configure) -> bool:
-    """Whether the rules change on a volume that has something behind it."""
+    """Whether the path rules change on a volume that has a Drive behind it."""
     return any(
-        old.drive and old.layers != new.layers for old, new in zip(data(before), data(after), strict=True)
+        old.drive and old.layers != new.layers
+        for old, new in zip(data_volumes(before), data_volumes(after), strict=True)
     )
 
 
-def in_force(
+def after_failures(
     before: messages.Configure | None, asked: messages.Configure, *, failed: Collection[str]
 ) -> messages.Configure:
-    """A volume that failed keeps the state that it had."""
+    """The configuration after the worker has answered: a volume that failed keeps its earlier one."""
     pairs = zip((before or asked).volumes, asked.volumes, strict=True)
     return msgspec.structs.replace(
         asked, volumes=tuple(old if old.directory in failed else new for old, new in pairs)

@@ -1,7 +1,8 @@
 """The process that workers are forked from: `python -m sandgate_agent.node.workers.fork_server SOCKET_FD`.
 
-They share its modules' memory, and start in milliseconds. The agent has threads, so it cannot fork.
-Each packet brings a worker's descriptors. The worker first sends its pidfd on its control socket.
+Forked workers share the memory of its modules, and start in milliseconds. The agent cannot fork them itself,
+because it has threads. Each packet from the agent carries one new worker's descriptors. The worker's first
+message on its control socket is its pidfd.
 """
 
 import gc
@@ -17,13 +18,13 @@ from sandgate_agent.worker import process
 _DESCRIPTORS = 4
 
 
-def _work(fuse: int, control: int, files: int, ledger: int) -> NoReturn:
+def _run_worker(fuse: int, control: int, file_api: int, resume_log: int) -> NoReturn:
     try:
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-        line, own = socket.socket(fileno=control), os.pidfd_open(os.getpid())
-        socket.send_fds(line, [b"."], [own])
-        os.close(own)
-        process.run(fuse, line.detach(), files, ledger)
+        control_socket, pidfd = socket.socket(fileno=control), os.pidfd_open(os.getpid())
+        socket.send_fds(control_socket, [b"."], [pidfd])
+        os.close(pidfd)
+        process.run(fuse, control_socket.detach(), file_api, resume_log)
     except BaseException:
         logging.getLogger(__name__).exception("A worker failed")
         os._exit(1)
@@ -33,13 +34,14 @@ def _work(fuse: int, control: int, files: int, ledger: int) -> NoReturn:
 def main() -> None:
     requests = socket.socket(fileno=int(sys.argv[1]))
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # the kernel then reaps them
-    # A collection writes to every object that it visits, and each worker would get its own copy.
+    # A garbage collection writes to every object that it scans, which would give each worker its own copy of
+    # those pages.
     gc.collect()
     gc.freeze()
     while descriptors := socket.recv_fds(requests, 1, _DESCRIPTORS)[1]:
         if os.fork() == 0:
             requests.close()
-            _work(*descriptors)
+            _run_worker(*descriptors)
         for descriptor in descriptors:
             os.close(descriptor)
 

@@ -47,9 +47,9 @@ def test_a_read_takes_nothing_and_sees_what_any_node_has_answered(start_agent, a
         assert far.read("/file") == content
 
 
-def test_a_visitor_lets_go_when_it_is_quiet_even_of_an_unused_ticket(agent, api, monkeypatch):
+def test_an_api_writer_lets_go_when_it_is_idle_even_of_an_unused_ticket(agent, api, monkeypatch):
     monkeypatch.setattr(files, "TICKET_SECONDS", 0.3)
-    monkeypatch.setattr(api_writer, "QUIET_SECONDS", 0.1)
+    monkeypatch.setattr(api_writer, "IDLE_SECONDS", 0.1)
     target = api.target("PUT", "files", "/file")
     eventually(lambda: agent.stored().holder is None and not list(agent.layout.root.glob("visits/*/*")))
     agent.request("PUT", target, b"late").refusal(503)
@@ -57,7 +57,7 @@ def test_a_visitor_lets_go_when_it_is_quiet_even_of_an_unused_ticket(agent, api,
 
 @pytest.mark.parametrize(
     ("holder", "reads"),
-    [(storage.holder("box", POD), False), (files.visitor("node2"), True), ("ada on a laptop", True)],
+    [(storage.holder("box", POD), False), (files.api_writer("node2"), True), ("ada on a laptop", True)],
 )
 def test_another_writer_is_named_and_only_a_sandbox_stops_a_read(agent, api, tmp_path, holder, reads):
     with contextlib.closing(open_as(holder, agent, tmp_path / "state")):
@@ -67,15 +67,15 @@ def test_another_writer_is_named_and_only_a_sandbox_stops_a_read(agent, api, tmp
 
 def test_a_local_pod_that_is_taking_the_drive_or_giving_it_up_is_waited_for(agent, api, tmp_path):
     api.write("/file")
-    agent.roster.pods[POD] = file_service.StandIn(attaching=True)
+    agent.registry.pods[POD] = file_service.FakePod(attaching=True)
     assert api.reach(writing=True).json == ASK_AGAIN
     eventually(lambda: agent.stored().holder is None)
-    agent.roster.pods[POD] = file_service.StandIn()
+    agent.registry.pods[POD] = file_service.FakePod()
     with contextlib.closing(open_as(storage.holder("box", POD), agent, tmp_path / "state")):
         assert api.reach(writing=False).json == ASK_AGAIN
 
 
-def test_writers_share_a_visit_and_lose_nothing_when_it_gives_way(agent, api):
+def test_requests_share_an_api_writer_and_lose_nothing_when_it_gives_way(agent, api):
     def count(_):
         for _ in range(3):
             while True:
@@ -96,8 +96,8 @@ def test_writers_share_a_visit_and_lose_nothing_when_it_gives_way(agent, api):
     assert (api.read("/count"), agent.faults()) == (b"+" * 12, [])
 
 
-def test_giving_way_lets_a_write_finish_cuts_a_slow_one_and_keeps_off(agent, api, monkeypatch):
-    monkeypatch.setattr(api_writer, "GRACE_SECONDS", 1)
+def test_giving_way_lets_a_write_finish_cuts_a_slow_one_and_then_stays_away(agent, api, monkeypatch):
+    monkeypatch.setattr(api_writer, "GRACE_SECONDS", 4)
     monkeypatch.setattr(api_writer, "COOLDOWN_SECONDS", 60)
     with (
         api.sending("files", "/quick", b"x", length=2) as quick,
@@ -115,8 +115,8 @@ def test_giving_way_lets_a_write_finish_cuts_a_slow_one_and_keeps_off(agent, api
 
 
 @pytest.mark.parametrize("fenced", [False, True])
-def test_what_a_dead_visitor_left_goes_without_a_rescue(start_agent, agent, api, tmp_path, fenced):
-    holder, state = files.visitor("node2"), tmp_path / "node2/visits" / NAMESPACE / DRIVE
+def test_what_a_dead_api_writer_left_goes_without_a_rescue(start_agent, agent, api, tmp_path, fenced):
+    holder, state = files.api_writer("node2"), tmp_path / "node2/visits" / NAMESPACE / DRIVE
     dead = open_as(holder, agent, state)
     dead.make(rows.ROOT, b"unanswered", stat.S_IFREG)
     dead.abandon()
@@ -129,13 +129,13 @@ def test_what_a_dead_visitor_left_goes_without_a_rescue(start_agent, agent, api,
 
 
 def test_a_claim_whose_state_was_lost_with_the_nodes_disk_is_no_obstacle(agent, api, tmp_path):
-    open_as(files.visitor("node1"), agent, tmp_path / "lost").abandon()
+    open_as(files.api_writer("node1"), agent, tmp_path / "lost").abandon()
     assert api.write("/file")["size"] == 0
 
 
-def test_a_fenced_visitor_acknowledges_nothing_and_comes_back(agent, api):
+def test_a_fenced_api_writer_acknowledges_nothing_and_comes_back(agent, api):
     with api.sending("files", "/fenced", b"x", length=2) as writing:
-        assert catalog.fence(agent.store_url, NAMESPACE, DRIVE, holder=files.visitor("node1"))
+        assert catalog.fence(agent.store_url, NAMESPACE, DRIVE, holder=files.api_writer("node1"))
         writing.send(b"y")
         file_service.Answer.of(writing.getresponse()).refusal(503)
     api.write("/later")

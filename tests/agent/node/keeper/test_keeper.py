@@ -10,14 +10,15 @@ import sys
 
 import pytest
 
-from sandgate_agent.node import custody
+from sandgate_agent.node.keeper.client import KeeperClient
 
 
 @pytest.fixture
 def start_keeper(tmp_path):
     def start(alone_seconds=600):
         program = (
-            f"from sandgate_agent.node import keeper; keeper.main('socket', alone_seconds={alone_seconds})"
+            "from sandgate_agent.node.keeper import server; "
+            f"server.main('socket', alone_seconds={alone_seconds})"
         )
         process = stack.enter_context(subprocess.Popen([sys.executable, "-c", program], cwd=tmp_path))
         stack.callback(process.kill)
@@ -28,23 +29,25 @@ def start_keeper(tmp_path):
 
 
 class Agent:
+    """The part of an agent that talks to the keeper."""
+
     def __init__(self, tmp_path):
-        self.custody = custody.Custody(tmp_path / "socket", on_change=lambda: None)
+        self.client = KeeperClient(tmp_path / "socket", on_change=lambda: None)
 
     async def start(self):
-        self.held = await self.custody.inherit()
-        self.task = asyncio.create_task(self.custody.run())
+        self.held = await self.client.inherit()
+        self.task = asyncio.create_task(self.client.run())
         return self
 
     def hold_pipe(self, uid):
-        """Returns the other end, which is at its end once nobody holds this one."""
+        """Hold one end of a new pipe. Returns the other, which hangs up once no process holds the first."""
         watched, held = os.pipe()
-        self.custody.hold(uid, [held])
+        self.client.hold(uid, [held])
         self.held[uid] = [held]
         return watched
 
-    async def until_shared(self):
-        await until(lambda: self.custody.is_shared)
+    async def until_keeper_has_all(self):
+        await until(lambda: self.client.keeper_has_all)
 
     async def die(self):
         self.task.cancel()
@@ -71,20 +74,20 @@ def test_descriptors_outlive_agent_and_keeper_in_turn(tmp_path, start_keeper):
         # More than a socket's buffer takes at once.
         pipes = [agent.hold_pipe(f"pod-{number}") for number in range(300)]
         for _ in range(2):
-            await agent.until_shared()
-            await agent.custody.hand_over()
+            await agent.until_keeper_has_all()
+            await agent.client.hand_over()
             await agent.die()
             agent = await Agent(tmp_path).start()
             assert len(agent.held) == len(pipes)
-            await agent.until_shared()
+            await agent.until_keeper_has_all()
             keeper.kill()
-            await until(lambda agent=agent: not agent.custody.is_shared)
+            await until(lambda agent=agent: not agent.client.keeper_has_all)
             keeper = start_keeper()
-        await agent.until_shared()
+        await agent.until_keeper_has_all()
         assert all(map(is_held, pipes))
 
         for uid in list(agent.held):
-            agent.custody.drop(uid)
+            agent.client.drop(uid)
         await until(lambda: not any(map(is_held, pipes)))
         for each in pipes:
             os.close(each)
@@ -96,7 +99,7 @@ def test_agent_that_is_told_to_stop_waits_for_a_keeper(tmp_path, start_keeper):
     async def scenario():
         agent = await Agent(tmp_path).start()
         pipe = agent.hold_pipe("pod")
-        leaving = asyncio.create_task(agent.custody.hand_over())
+        leaving = asyncio.create_task(agent.client.hand_over())
         assert not (await asyncio.wait([leaving], timeout=0.3))[0]
 
         start_keeper()
@@ -111,7 +114,7 @@ def test_keeper_that_is_told_to_stop_waits_for_an_agent(tmp_path, start_keeper):
     async def scenario():
         keeper, agent = start_keeper(), await Agent(tmp_path).start()
         pipe = agent.hold_pipe("pod")
-        await agent.custody.hand_over()
+        await agent.client.hand_over()
 
         # That agent is still connected, but has been told that it may go.
         keeper.send_signal(signal.SIGTERM)
@@ -130,7 +133,7 @@ def test_keeper_lets_go_when_no_agent_comes(tmp_path, start_keeper):
     async def scenario():
         keeper, agent = start_keeper(alone_seconds=0.1), await Agent(tmp_path).start()
         pipe = agent.hold_pipe("pod")
-        await agent.custody.hand_over()
+        await agent.client.hand_over()
         await agent.die()
 
         await until(lambda: not is_held(pipe))

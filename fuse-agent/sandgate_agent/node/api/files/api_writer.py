@@ -1,7 +1,7 @@
-"""The agent as a Drive's writer, for as long as the file API's writes keep coming.
+"""API writers: the agent acts as a Drive's writer for as long as the file API's writes keep coming.
 
-A visitor publishes before each answer. So what it has not published was promised to nobody, and is dropped
-whenever a visit ends badly.
+An API writer publishes before each answer. So anything that it has not published was never acknowledged, and
+is simply dropped if the writer ends badly.
 """
 
 import asyncio
@@ -20,197 +20,216 @@ from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.history import catalog
 from sandgate_agent.fileapi import failures
 from sandgate_agent.node.api.files import transports
-from sandgate_agent.node.host.store_service import Drives
+from sandgate_agent.node.host.store_service import StoreService
 
 logger = logging.getLogger(__name__)
 
 Key = tuple[str, str]
 
-QUIET_SECONDS = 1.5
-GRACE_SECONDS = 5.0  # for writes that are under way when the Drive is asked for
+# A writer closes after this long without a request.
+IDLE_SECONDS = 1.5
+# When the Drive is asked for, writes that are under way get this long to finish.
+GRACE_SECONDS = 5.0
+# After giving a Drive up, the agent leaves it alone for this long, so that the other writer can take it.
 COOLDOWN_SECONDS = 3.0
-# With little in the journal, giving way is quick.
+# The journal is kept small, so that giving the Drive up is quick.
 JOURNAL_BYTES = 128 << 20
 
 
-class Visit:
+class ApiWriter:
+    """One period in which the agent holds a Drive. The requests of that period share it."""
+
     def __init__(self, born: int) -> None:
         self.born = born
-        self.host: transports.Host | None = None
+        self.drive: transports.LocalDrive | None = None
         self.failure: Exception | None = None
         self.opened_at = float("inf")
         self.opened, self.ended = asyncio.Event(), asyncio.Event()
-        self.leaving = False
+        self.stopping = False
         self._users = 0
-        self._cut = False
+        self._writes_cancelled = False
         self._writes: set[asyncio.Timeout] = set()
-        self._stirred = asyncio.Event()
+        self._activity = asyncio.Event()
 
-    def enter(self) -> None:
-        """The visit lasts until as many calls of `exit`, or until it is told to `leave`."""
+    def acquire(self) -> None:
+        """Keep the writer open until a matching `release`, or until it is asked to stop."""
         self._users += 1
-        self._stirred.set()
+        self._activity.set()
 
-    def exit(self) -> None:
+    def release(self) -> None:
         self._users -= 1
-        self._stirred.set()
+        self._activity.set()
 
-    def leave(self) -> None:
-        self.leaving = True
-        self._stirred.set()
+    def request_stop(self) -> None:
+        self.stopping = True
+        self._activity.set()
 
     @contextlib.asynccontextmanager
-    async def writing(self) -> AsyncIterator[transports.Host]:
-        """The block is cut if it outlasts the visit."""
-        if self._cut or self.host is None:
+    async def writing(self) -> AsyncIterator[transports.LocalDrive]:
+        """Yields the Drive. The block is cancelled if the writer stops before it ends."""
+        if self._writes_cancelled or self.drive is None:
             raise failures.writer_changing()
         try:
             async with asyncio.timeout(None) as write:
                 self._writes.add(write)
                 try:
-                    yield self.host
+                    yield self.drive
                 finally:
                     self._writes.remove(write)
         except TimeoutError:
             raise failures.writer_changing() from None
 
-    async def last(self) -> None:
-        """Returns when the Drive should be given up, and nothing is written any more."""
-        while not self.leaving and await self._stirs(None if self._users else QUIET_SECONDS):
+    async def until_done(self) -> None:
+        """Returns when the Drive should be given up, and no write is under way any more."""
+        while not self.stopping and await self._wait_for_activity(None if self._users else IDLE_SECONDS):
             pass
-        self.leaving, deadline = True, time.monotonic() + GRACE_SECONDS
-        while self._users and await self._stirs(deadline - time.monotonic()):
+        self.stopping, deadline = True, time.monotonic() + GRACE_SECONDS
+        while self._users and await self._wait_for_activity(deadline - time.monotonic()):
             pass
-        self._cut = True
+        self._writes_cancelled = True
         for write in self._writes:
             write.reschedule(0)
 
-    async def _stirs(self, seconds: float | None) -> bool:
-        self._stirred.clear()
+    async def _wait_for_activity(self, seconds: float | None) -> bool:
+        """Wait for a request to come or go, or for `request_stop`. False if the time passed first."""
+        self._activity.clear()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(seconds):
-                await self._stirred.wait()
-        return self._stirred.is_set()
+                await self._activity.wait()
+        return self._activity.is_set()
 
 
-class Visits:
+class ApiWriters:
+    """This node's API writers, at most one for each Drive."""
+
     def __init__(
-        self, drives: Drives, root: pathlib.Path, holder: str, threads: concurrent.futures.Executor
+        self,
+        store_service: StoreService,
+        root: pathlib.Path,
+        holder: str,
+        threads: concurrent.futures.Executor,
     ) -> None:
         self.holder = holder
-        self._drives, self._root, self._threads = drives, root, threads
-        self._visits: dict[Key, Visit] = {}
-        self._kept_off: dict[Key, float] = {}
+        self._store_service, self._root, self._threads = store_service, root, threads
+        self._writers: dict[Key, ApiWriter] = {}
+        self._cooldowns: dict[Key, float] = {}
         self._tasks: set[asyncio.Task[None]] = set()
 
-    async def enter(self, key: Key, found: catalog.Description, *, found_at: float) -> Visit | None:
-        """None while the Drive is changing hands. `found_at` is when reading `head` began."""
-        visit = self._visits.get(key)
-        if visit is None:
-            if time.monotonic() < self._kept_off.get(key, 0):
+    async def acquire(self, key: Key, found: catalog.Description, *, found_at: float) -> ApiWriter | None:
+        """The Drive's API writer, started if need be, or None while the Drive is changing writers.
+
+        `found_at` is when the reading of `head` began. The caller must `release` the writer.
+        """
+        writer = self._writers.get(key)
+        if writer is None:
+            if time.monotonic() < self._cooldowns.get(key, 0):
                 return None
-            visit = self._start(key, Visit(found.born), stale=found.holder == self.holder)
-        elif visit.born != found.born or (found.holder != self.holder and found_at > visit.opened_at):
-            visit.leave()  # it has been fenced
-        await visit.opened.wait()
-        if visit.failure is not None and not isinstance(visit.failure, errors.DriveInUse):
-            raise visit.failure
-        if visit.leaving:
+            writer = self._start(key, ApiWriter(found.born), stale=found.holder == self.holder)
+        elif writer.born != found.born or (found.holder != self.holder and found_at > writer.opened_at):
+            writer.request_stop()  # it has been fenced
+        await writer.opened.wait()
+        if writer.failure is not None and not isinstance(writer.failure, errors.DriveInUse):
+            raise writer.failure
+        if writer.stopping:
             return None
-        visit.enter()
-        return visit
+        writer.acquire()
+        return writer
 
-    def hurry(self, key: Key) -> None:
-        if visit := self._visits.get(key):
-            visit.leave()
+    def request_stop(self, key: Key) -> None:
+        if writer := self._writers.get(key):
+            writer.request_stop()
 
-    async def give_way(self, key: Key) -> None:
-        """Returns once `head` does not name this agent."""
-        self._kept_off[key] = time.monotonic() + GRACE_SECONDS + COOLDOWN_SECONDS
+    async def yield_drive(self, key: Key) -> None:
+        """Give the Drive up for another writer. Returns once `head` no longer names this agent."""
+        self._cooldowns[key] = time.monotonic() + GRACE_SECONDS + COOLDOWN_SECONDS
         try:
-            if visit := self._visits.get(key):
-                visit.leave()
-                await visit.ended.wait()
-            if visit is None or self._directory(key).exists():
+            if writer := self._writers.get(key):
+                writer.request_stop()
+                await writer.ended.wait()
+            if writer is None or self._directory(key).exists():
                 await self._clear(key)
         finally:
-            self._kept_off[key] = time.monotonic() + COOLDOWN_SECONDS
+            self._cooldowns[key] = time.monotonic() + COOLDOWN_SECONDS
 
-    async def tidy(self) -> None:
-        """Clear what an earlier agent left, or a visit that could not reach the store at its end."""
-        self._kept_off = {key: until for key, until in self._kept_off.items() if until > time.monotonic()}
+    async def clean_up(self) -> None:
+        """Clear the claims left by an earlier agent, or by a writer that failed to close."""
+        self._cooldowns = {key: until for key, until in self._cooldowns.items() if until > time.monotonic()}
         for directory in list(self._root.glob("*/*")):
-            if (key := (directory.parent.name, directory.name)) not in self._visits:
+            if (key := (directory.parent.name, directory.name)) not in self._writers:
                 with contextlib.suppress(errors.DriveError):
                     await self._clear(key)
 
     async def _clear(self, key: Key) -> None:
-        """It stands in for a visit meanwhile, so that it cannot dismiss a new one."""
-        while other := self._visits.get(key):
-            other.leave()
-            await other.ended.wait()
-        visit = self._visits[key] = Visit(born=0)
-        visit.leave()
-        try:
-            await asyncio.to_thread(self._dismiss, key)
-        finally:
-            self._end(key, visit)
+        """Remove this agent's claim on a Drive.
 
-    def _start(self, key: Key, visit: Visit, *, stale: bool) -> Visit:
-        self._visits[key] = visit
-        task = asyncio.create_task(self._live(key, visit, stale=stale))
+        A placeholder writer is registered meanwhile, so that no new writer can start and have its claim
+        removed.
+        """
+        while other := self._writers.get(key):
+            other.request_stop()
+            await other.ended.wait()
+        writer = self._writers[key] = ApiWriter(born=0)
+        writer.request_stop()
+        try:
+            await asyncio.to_thread(self._forget_claim, key)
+        finally:
+            self._end(key, writer)
+
+    def _start(self, key: Key, writer: ApiWriter, *, stale: bool) -> ApiWriter:
+        self._writers[key] = writer
+        task = asyncio.create_task(self._run(key, writer, stale=stale))
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
-        return visit
+        return writer
 
-    async def _live(self, key: Key, visit: Visit, *, stale: bool) -> None:
+    async def _run(self, key: Key, writer: ApiWriter, *, stale: bool) -> None:
         try:
-            drive = await asyncio.to_thread(self._open, key, visit.born, stale=stale)
-            visit.host, visit.opened_at = transports.Host(drive, self._threads), time.monotonic()
-            visit.opened.set()
-            await visit.last()
+            drive = await asyncio.to_thread(self._open, key, writer.born, stale=stale)
+            writer.drive, writer.opened_at = transports.LocalDrive(drive, self._threads), time.monotonic()
+            writer.opened.set()
+            await writer.until_done()
             await asyncio.to_thread(self._close, key, drive)
         except Exception as error:
-            if visit.host is None:
-                visit.failure = error
+            if writer.drive is None:
+                writer.failure = error
             else:
                 logger.warning("Cannot give Drive %s/%s up yet: %r", *key, error)
         finally:
-            self._end(key, visit)
+            self._end(key, writer)
 
-    def _end(self, key: Key, visit: Visit) -> None:
-        del self._visits[key]
-        visit.leave()
-        visit.opened.set()
-        visit.ended.set()
+    def _end(self, key: Key, writer: ApiWriter) -> None:
+        del self._writers[key]
+        writer.request_stop()
+        writer.opened.set()
+        writer.ended.set()
 
     def _directory(self, key: Key) -> pathlib.Path:
         return self._root.joinpath(*key)
 
     def _open(self, key: Key, born: int, *, stale: bool) -> api.Drive:
         if stale or self._directory(key).exists():
-            self._dismiss(key)
-        usual = self._drives.options(*key)
+            self._forget_claim(key)
+        defaults = self._store_service.options(*key)
         settings = replace(
-            usual,
+            defaults,
             state_dir=str(self._directory(key)),
-            journal_limit=min(usual.journal_limit, JOURNAL_BYTES),
+            journal_limit=min(defaults.journal_limit, JOURNAL_BYTES),
             holder=self.holder,
             born=born,
             durability="Store",
         )
-        return opening.open_drive(settings, store=self._drives.store)
+        return opening.open_drive(settings, store=self._store_service.store)
 
     def _close(self, key: Key, drive: api.Drive) -> None:
         try:
             drive.close()
         except errors.DriveError:
             drive.abandon()
-            self._dismiss(key)
+            self._forget_claim(key)
         else:
             shutil.rmtree(self._directory(key), ignore_errors=True)
 
-    def _dismiss(self, key: Key) -> None:
-        # The directory goes last, since it is the reminder that `head` may still name this agent.
-        catalog.forget_claims(self._drives.store, *key, holder=self.holder)
+    def _forget_claim(self, key: Key) -> None:
+        # Remove the directory last: while it exists, `clean_up` knows that `head` may still name this agent.
+        catalog.forget_claims(self._store_service.store, *key, holder=self.holder)
         shutil.rmtree(self._directory(key), ignore_errors=True)

@@ -12,47 +12,53 @@ from msgspec.structs import replace
 from sandgate_agent.drive import opening
 from sandgate_agent.drive.history import catalog, holds
 from sandgate_agent.node.api.files import transports
-from sandgate_agent.node.host.store_service import Drives
+from sandgate_agent.node.host.store_service import StoreService
 
-# Opening takes several requests to the store, and a client's next read comes at once.
-LINGER_SECONDS = 5.0
+# How long an idle reader stays open. Opening one takes several requests to the store, and a client's next
+# read usually follows at once.
+IDLE_SECONDS = 5.0
 MAX_IDLE = 4
 
 
 @dataclasses.dataclass(eq=False)
 class _Reader:
-    host: asyncio.Future[transports.Host]
+    """A Drive that is open at one commit, and how many requests are using it."""
+
+    opened: asyncio.Future[transports.LocalDrive]
     users: int = 0
     idle_until: float = 0.0
 
 
 class Readers:
-    def __init__(self, drives: Drives, threads: concurrent.futures.Executor) -> None:
-        self._drives, self._threads = drives, threads
+    """Shares open readers between requests, and closes them when they have been idle for a while."""
+
+    def __init__(self, store_service: StoreService, threads: concurrent.futures.Executor) -> None:
+        self._store_service, self._threads = store_service, threads
         self._open: dict[tuple[str, str, int, bytes], _Reader] = {}
 
     @contextlib.asynccontextmanager
     async def at(
         self, namespace: str, name: str, found: catalog.Description
-    ) -> AsyncIterator[transports.Host]:
-        """At the commit that was found, or a later one."""
+    ) -> AsyncIterator[transports.LocalDrive]:
+        """A reader at the commit that was found, or at a later one."""
         key = namespace, name, found.born, found.root
         if key not in self._open:
-            opened = asyncio.wrap_future(self._threads.submit(self._attach, namespace, name, found.born))
+            opened = asyncio.wrap_future(self._threads.submit(self._open_reader, namespace, name, found.born))
             self._open[key] = _Reader(opened)
         reader = self._open[key]
         reader.users += 1
         try:
-            yield await asyncio.shield(reader.host)
+            yield await asyncio.shield(reader.opened)
         finally:
             reader.users -= 1
-            reader.idle_until = time.monotonic() + LINGER_SECONDS
-            if reader.host.done() and reader.host.exception() and self._open.get(key) is reader:
+            reader.idle_until = time.monotonic() + IDLE_SECONDS
+            if reader.opened.done() and reader.opened.exception() and self._open.get(key) is reader:
                 del self._open[key]
-            self.tidy()
+            self.clean_up()
 
-    def tidy(self) -> None:
-        idle = [(key, each) for key, each in self._open.items() if not each.users and each.host.done()]
+    def clean_up(self) -> None:
+        """Close idle readers, except the most recently used one of each of a few Drives."""
+        idle = [(key, each) for key, each in self._open.items() if not each.users and each.opened.done()]
         idle.sort(key=lambda pair: -pair[1].idle_until)
         kept = set[tuple[str, str]]()
         for key, reader in idle:
@@ -60,13 +66,16 @@ class Readers:
                 kept.add(key[:2])
                 continue
             del self._open[key]
-            if not reader.host.exception():
-                self._threads.submit(reader.host.result().drive.close)
+            if not reader.opened.exception():
+                self._threads.submit(reader.opened.result().drive.close)
 
-    def _attach(self, namespace: str, name: str, born: int) -> transports.Host:
-        # It looks at `head` only because that is when it renews its hold, and is never advanced.
+    def _open_reader(self, namespace: str, name: str, born: int) -> transports.LocalDrive:
+        # The reader never advances. It polls `head` only because each poll renews its hold on its commit.
         settings = replace(
-            self._drives.options(namespace, name), writable=False, born=born, poll_interval=holds.RENEWAL
+            self._store_service.options(namespace, name),
+            writable=False,
+            born=born,
+            poll_interval=holds.RENEWAL,
         )
-        drive = opening.open_drive(settings, on_commit=lambda: None, store=self._drives.store)
-        return transports.Host(drive, self._threads)
+        drive = opening.open_drive(settings, on_commit=lambda: None, store=self._store_service.store)
+        return transports.LocalDrive(drive, self._threads)

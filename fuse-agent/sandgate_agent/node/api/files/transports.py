@@ -1,4 +1,7 @@
-"""The two ways from a request of the file API to an open Drive: in a pod's worker, or in this process."""
+"""The two transports that carry a file API request's steps to an open Drive.
+
+One leads to a pod's worker, over a socket. The other runs the steps in this process.
+"""
 
 import asyncio
 import concurrent.futures
@@ -12,33 +15,37 @@ import msgspec
 from sandgate_agent.drive import api
 from sandgate_agent.fileapi import failures, steps
 from sandgate_agent.fileapi.executor import change_listener
-from sandgate_agent.fileapi.executor import session as sessions
+from sandgate_agent.fileapi.executor.session import BatchRun, Session
 from sandgate_agent.protocol import messages
 from sandgate_agent.system import frames
 
-# Longer than any one wait for the store.
+# This is longer than any single wait for the store.
 _WORKER_SECONDS = 60
 
-_outcomes = msgspec.msgpack.Decoder(steps.Outcome)
+_outcome_decoder = msgspec.msgpack.Decoder(steps.Outcome)
 
 
 @contextlib.asynccontextmanager
-async def to_worker(port: socket.socket, call: messages.FileApiCall) -> AsyncIterator[steps.Transport]:
+async def to_worker(
+    file_api_socket: socket.socket, call: messages.FileApiCall
+) -> AsyncIterator[steps.Transport]:
     ours, theirs = socket.socketpair()
     with theirs:
         try:
-            socket.send_fds(port, [msgspec.msgpack.encode(call)], [theirs.fileno()])
+            socket.send_fds(file_api_socket, [msgspec.msgpack.encode(call)], [theirs.fileno()])
         except OSError as error:
             ours.close()
             raise failures.unavailable("the writing Sandbox's worker does not answer") from error
     reader, writer = await asyncio.open_unix_connection(sock=ours, limit=steps.PIECE_BYTES)
     try:
-        yield _WorkerLine(reader, writer)
+        yield _WorkerTransport(reader, writer)
     finally:
         writer.transport.abort()
 
 
-class _WorkerLine:
+class _WorkerTransport:
+    """Sends each batch of steps to a worker as one frame, and waits for its outcome."""
+
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._reader, self._writer = reader, writer
 
@@ -48,7 +55,7 @@ class _WorkerLine:
         try:
             async with asyncio.timeout(_WORKER_SECONDS):
                 self._writer.write(frames.encode(batch))
-                return _outcomes.decode(await frames.read(self._reader.readexactly))
+                return _outcome_decoder.decode(await frames.read(self._reader.readexactly))
         except (asyncio.IncompleteReadError, OSError) as error:
             self._writer.transport.abort()
             raise failures.unavailable(
@@ -56,42 +63,45 @@ class _WorkerLine:
             ) from error
 
 
-class Host:
-    """A Drive that is open in the agent. Its steps run in threads, one at a time, and wait side by side."""
+class LocalDrive:
+    """A Drive that is open in the agent itself.
+
+    Steps run in threads, one at a time. Their waits for the store happen outside the lock, and so overlap.
+    """
 
     def __init__(self, drive: api.Drive, threads: concurrent.futures.Executor) -> None:
         self.drive = drive
-        self._threads, self._turn = threads, threading.Lock()
+        self._threads, self._lock = threads, threading.Lock()
 
     @contextlib.asynccontextmanager
-    async def line(self, caller: steps.Caller) -> AsyncIterator[steps.Transport]:
-        line = _LocalLine(
-            sessions.Session(self.drive, caller, change_listener.ChangeListener()), self._threads, self._turn
+    async def transport(self, caller: steps.Caller) -> AsyncIterator[steps.Transport]:
+        transport = _LocalTransport(
+            Session(self.drive, caller, change_listener.ChangeListener()), self._threads, self._lock
         )
         try:
-            yield line
+            yield transport
         finally:
-            await asyncio.to_thread(line.close)
+            await asyncio.to_thread(transport.close)
 
 
-class _LocalLine:
-    def __init__(
-        self, session: sessions.Session, threads: concurrent.futures.Executor, turn: threading.Lock
-    ) -> None:
-        self._session, self._threads, self._turn = session, threads, turn
+class _LocalTransport:
+    """Runs one request's steps on a `LocalDrive`."""
+
+    def __init__(self, session: Session, threads: concurrent.futures.Executor, lock: threading.Lock) -> None:
+        self._session, self._threads, self._lock = session, threads, lock
 
     async def run(self, batch: Sequence[steps.Step]) -> steps.Outcome:
         return await asyncio.get_running_loop().run_in_executor(self._threads, self._run, batch)
 
     def close(self) -> None:
         """A batch that is still running fails at its next step."""
-        with self._turn:
+        with self._lock:
             self._session.close()
 
     def _run(self, batch: Sequence[steps.Step]) -> steps.Outcome:
-        run = sessions.BatchRun(self._session, batch)
+        run = BatchRun(self._session, batch)
         while run.next:
-            with self._turn:
+            with self._lock:
                 wait = run.advance()
             if wait:
                 wait()

@@ -1,16 +1,16 @@
-"""The agent's end of the audit log: it ships this node's records, and reads anyone's for the operator."""
+"""The agent's audit routes. It ships this node's records, and reads any node's for the operator."""
 
 import asyncio
 import collections
 import concurrent.futures
+import pathlib
 from collections.abc import Callable
 
 import msgspec
 from aiohttp import web
 
-from sandgate import audit
+from sandgate import assignment, audit
 from sandgate_agent.audit import expiry, reading, shipping, spool
-from sandgate_agent.node.pods.registry import Roster
 from sandgate_agent.store import stores
 
 _STORE_SECONDS = 10
@@ -18,26 +18,36 @@ _EXPIRY_SECONDS = 30
 
 
 class AuditService:
-    def __init__(self, roster: Roster) -> None:
-        self._roster, self._node = roster, roster.node
+    """Runs the node's shipper, and answers the operator's requests about audit records."""
+
+    def __init__(
+        self,
+        settings: assignment.AgentSettings,
+        *,
+        spools: pathlib.Path,
+        directory_store: pathlib.Path,
+        get_store: Callable[[], stores.Store],
+        on_denials: Callable[[str, int], None],
+    ) -> None:
+        """`on_denials` is called with a Sandbox's UID and a number of new denials."""
         # By namespace, since this agent started.
         self.denials: collections.Counter[str] = collections.Counter()
-        settings = self._node.settings
-        self._keep = settings.audit_seconds * audit.SECOND
+        self._directory_store, self._get_store, self._on_denials = directory_store, get_store, on_denials
+        self._retention = settings.audit_seconds * audit.SECOND
         self._shipper = shipping.Shipper(
-            self._node.layout.audit,
+            spools,
             self._store,
             limit=settings.audit_limit,
-            keep=self._keep,
-            on_denials=self._count,
+            retention=self._retention,
+            on_denials=self._count_denials,
         )
         self._opened: stores.Store | None = None
-        # Few, since each holds a page in memory.
+        # There are few of these threads, because each holds a page in memory.
         self._readers = concurrent.futures.ThreadPoolExecutor(4, "audit-read")
 
     @property
     def backlog_bytes(self) -> int:
-        """What waits on this node for the store."""
+        """The size of the sealed records on this node that are not in the store yet."""
         return self._shipper.backlog_bytes
 
     def routes(self) -> list[web.RouteDef]:
@@ -68,27 +78,27 @@ class AuditService:
     async def _expire(self, request: web.Request) -> web.Response:
         def work() -> bool:
             finished = expiry.run(self._store(), oldest=self._oldest(), seconds=_EXPIRY_SECONDS)
-            expiry.prune(self._node.layout.store)
+            expiry.prune(self._directory_store)
             return finished
 
         return await self._answer(request, work)
 
     async def _answer(self, request: web.Request, work: Callable[[], object]) -> web.Response:
         def unless_abandoned() -> object:
-            # Requests pile up while the store is down.
+            # Requests pile up while the store is down, so skip those whose caller has hung up.
             return work() if request.transport is not None else None
 
         answer = await asyncio.get_running_loop().run_in_executor(self._readers, unless_abandoned)
         return web.Response(body=msgspec.msgpack.encode(answer))
 
     def _oldest(self) -> int:
-        return max(0, spool.now() - self._keep)
+        return max(0, spool.now() - self._retention)
 
     def _store(self) -> stores.Store:
         if self._opened is None:
-            self._opened = stores.DeadlineStore(self._node.drives.store, _STORE_SECONDS)
+            self._opened = stores.DeadlineStore(self._get_store(), _STORE_SECONDS)
         return self._opened
 
-    def _count(self, source: audit.Source, denials: int) -> None:
+    def _count_denials(self, source: audit.Source, denials: int) -> None:
         self.denials[source.namespace] += denials
-        self._roster.count_denials(source.uid, denials)
+        self._on_denials(source.uid, denials)

@@ -9,10 +9,6 @@ import pytest
 from agent.support import auditing
 from agent.support.auditing import BOX, source, write
 from aiohttp import test_utils, web
-from sandgate_operator.cluster.cache import Cache
-from sandgate_operator.data import audit as route
-from sandgate_operator.data.proxy import Caller
-from sandgate_operator.reconcilers import auditing as upkeep
 
 from sandgate import assignment
 from sandgate.files import Failure
@@ -21,16 +17,19 @@ from sandgate_agent.audit.service import AuditService
 from sandgate_agent.node.api import server
 from sandgate_agent.node.host import layout
 from sandgate_operator.agents.link import AgentError
+from sandgate_operator.data_api import audit as route
+from sandgate_operator.data_api.front_proxy import Caller
+from sandgate_operator.kube.cache import Cache
 
 pytestmark = pytest.mark.timeout(60)
 
 
 class Installation:
-    """Stands in for the operator's Context, its fleet and the API server."""
+    """Stands in for the operator's Context, its agent links and the API server."""
 
     def __init__(self, home, store, stack):
-        self.api = self.fleet = self
-        self.cache, self.links, self.events, self.reports = Cache(), [], [], []
+        self.api = self.agents = self
+        self.cache, self.links = Cache(), []
         self._home, self._store, self._stack = home, store, stack
 
     async def start(self):
@@ -92,17 +91,11 @@ class Installation:
 
     with_store = connected
 
-    def reports_of(self, _):
-        return [(None, each) for each in self.reports]
-
     async def allows(self, subject, *_):
         return subject["user"] == "ada"
 
     async def find(self, _, *key):
         return self.cache.sandboxes.items.get(key)
-
-    async def create(self, _, event):
-        self.events.append(event)
 
 
 def in_scenario(story):
@@ -198,17 +191,3 @@ async def test_what_expires_while_it_waits_is_never_stored(made, store, patch):
     auditing.spool.file_of(node.root, BOX).write_text(json.dumps(old) + "\n")
     await until(lambda: not auditing.leftovers(node.root))
     assert not store.requests
-
-
-@in_scenario
-async def test_events_are_spaced_and_count_what_came_between(made, store, patch):
-    made.place("box", "alice", "one")
-    announcer, clock = upkeep.Announcer(made), types.SimpleNamespace(monotonic=lambda: now)
-    patch.setattr(upkeep, "time", clock)
-    for now, denials in ((0, 1), (1, 5), (upkeep.EVENT_SECONDS, 9), (9 * upkeep.EVENT_SECONDS, 9)):
-        made.reports = [types.SimpleNamespace(sandbox_uid="box-1", pod_uid="pod", denials=denials)]
-        assert await announcer.reconcile(("team", "box")) == (upkeep.EVENT_SECONDS - 1 if now == 1 else None)
-    assert [(each["type"], each["message"][:12]) for each in made.events] == [
-        ("Warning", "1 operation "),
-        ("Warning", "8 operations"),
-    ]

@@ -51,17 +51,17 @@ async def main() -> None:
     client = api.Api.in_cluster()
     values = settings.Settings.model_validate_json(os.environ["SANDGATE_SETTINGS"])
     context = Context(values, client, replica=os.environ["POD_NAME"])
-    bridge, proxy = kopf_bridge.KopfBridge(), FrontProxy(client, context.trust.data_context)
+    bridge, proxy = kopf_bridge.KopfBridge(), FrontProxy(client, context.keyring.data_context)
     lease = Lease(client, namespace=values.namespace, identity=context.replica)
     try:
-        await context.trust.establish()
-        if context.trust.issued:
-            await context.trust.issued.establish()
+        await context.keyring.establish()
+        if context.keyring.cert_manager:
+            await context.keyring.cert_manager.establish()
         async with ports.listening(context, proxy, bridge, probe_url=_PROBE_URL):
             await _run_until_one_ends(
                 runner.run(context, bridge, probe_url=_PROBE_URL),
                 listing.prune_deleted(client, context.cache, values.watched),
-                context.trust.maintain(),
+                context.keyring.maintain(),
                 proxy.maintain(),
                 _reconcile_while_leader(context, lease),
             )

@@ -43,7 +43,7 @@ async def run(context: Context) -> None:
         (queues.denial_events, denial_events.DenialReporter(context).reconcile, []),
         (queues.audit_expiry, partial(audit_expiry.reconcile, context), [INSTALLATION]),
         (queues.drives, partial(drives.reconcile, context, verifier), cache.drives.items),
-        (queues.drive_snapshots, partial(drive_snapshots.reconcile, context), cache.snapshots.items),
+        (queues.drive_snapshots, partial(drive_snapshots.reconcile, context), cache.drive_snapshots.items),
         (queues.sandboxes, partial(sandboxes.reconcile, context), dependents.all_sandboxes(context)),
     ]
     for queue, _, keys in work:
@@ -55,6 +55,6 @@ def _only_if_watched(context: Context, reconcile: Reconcile) -> Reconcile:
     """Agents also report the pods of a namespace that is no longer watched, which would look abandoned."""
 
     async def guarded(key: Key) -> float | None:
-        return None if key[0] and context.settings.refusal_of(key[0]) else await reconcile(key)
+        return None if key[0] and context.settings.why_not_watched(key[0]) else await reconcile(key)
 
     return guarded

@@ -21,7 +21,7 @@ from sandgate_operator.runtime.context import Context
 
 logger = logging.getLogger(__name__)
 
-_PATIENCE = 7
+_AGENT_TIMEOUT_SECONDS = 7
 
 
 def pod_named(name: str) -> str:
@@ -32,7 +32,7 @@ def pod_named(name: str) -> str:
 
 async def admit(context: Context, review: Review) -> None:
     """Raises Forbidden unless the user may enter."""
-    # Read afresh: a change of mode must hold from the moment that it is stored.
+    # Do not use the cache: a change of the access mode must apply from the moment that it is stored.
     pod = await review.client.find(api.PODS, review.namespace, pod_named(review.request["name"]))
     if pod is None:
         raise Forbidden("there is no such pod")
@@ -40,7 +40,7 @@ async def admit(context: Context, review: Review) -> None:
         each.get("csi", {}).get("driver") == names.CSI_DRIVER for each in pod["spec"].get("volumes", ())
     ):
         return
-    claim, template = await _claim_on(context, review, pod)
+    claim, template = await _sandbox_of_pod(context, review, pod)
     operation, name = review.request["subResource"], claim.sandbox.metadata.name
     workspace = None
     if operation in ("exec", "attach"):
@@ -49,7 +49,7 @@ async def admit(context: Context, review: Review) -> None:
     restricted = access.restrictions(claim.sandbox, template)
     attempt = entry.Attempt(
         person=entry.Person(review.user, review.groups),
-        # The agent may still have a restriction in force that the spec has left behind.
+        # Ask even if the spec has ended the restriction, because the agent may still be enforcing it.
         admin=any(each.restriction for each in template.workspaces)
         and await review.may("administer", "sandboxes"),
         operation=operation,
@@ -64,7 +64,7 @@ async def admit(context: Context, review: Review) -> None:
         raise Forbidden(f"{review.user} may not enter Sandbox {name}: {refusal}")
 
 
-async def _claim_on(context: Context, review: Review, pod: Json) -> tuple[claims.Stamped, TemplateSpec]:
+async def _sandbox_of_pod(context: Context, review: Review, pod: Json) -> tuple[claims.Stamped, TemplateSpec]:
     name = pod["metadata"].get("labels", {}).get(names.SANDBOX_LABEL) or pool.claimant(context, pod)
     item = await review.client.find(api.SANDBOXES, review.namespace, name) if name else None
     try:
@@ -92,16 +92,18 @@ async def _other_refusal(review: Review, claim: claims.Stamped) -> str | None:
             for label in await policy.unusable(review, claim.origin.labels):
                 return f"it is Shared, and {entry.needs(label)}"
         except protected_labels.InvalidPolicy as error:
-            # As a refusal, it gets its audit record.
+            # It is returned as a refusal, so that the attempt gets its audit record.
             return str(error)
     return None
 
 
 async def _ask_agent(context: Context, pod: Json, sandbox: str, request: assignment.Entry) -> str | None:
-    """It records the attempt, and may refuse what the spec allows but is not in force yet."""
+    """The agent audits the attempt, and may refuse what the spec allows but it has not applied yet."""
     try:
         link = context.agents.require(pod["spec"].get("nodeName"))
-        return await asyncio.wait_for(link.request_entry(pod["metadata"]["uid"], request), _PATIENCE)
+        return await asyncio.wait_for(
+            link.request_entry(pod["metadata"]["uid"], request), _AGENT_TIMEOUT_SECONDS
+        )
     except (AgentError, Blocked, TimeoutError) as error:
         where = {"namespace": pod["metadata"]["namespace"], "sandbox": sandbox}
         what = {

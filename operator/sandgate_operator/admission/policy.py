@@ -11,14 +11,14 @@ parse = protected_labels.parse
 
 
 async def read(review: Review) -> Json | None:
-    return await review.recall(
+    return await review.read_current(
         review.cache.policies, policy.NAME, review.origin.policy_version if review.origin else None
     )
 
 
 async def unusable(review: Review, labels: Mapping[str, str]) -> list[str]:
     """The protected ones among these labels that the user may not use, as `key=value`."""
-    stated = await read(review) if labels else None
+    stored_policy = await read(review) if labels else None
     return await protected_labels.unusable(
-        review.client, review.namespace, review.subject, labels, stated=stated
+        review.client, review.namespace, review.subject, labels, stored_policy=stored_policy
     )

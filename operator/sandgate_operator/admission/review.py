@@ -15,15 +15,17 @@ logger = logging.getLogger(__name__)
 
 
 class Forbidden(Exception):
-    """This user may not. The message says why, and whom to ask."""
+    """The user may not do this. The message says why, and whom to ask."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Review:
+    """The `request` of an AdmissionReview, with the means to look up what it refers to."""
+
     client: api.Api
     cache: Cache
     request: Json
-    # Only for a new Sandbox that has been stamped: what the mutating webhook saw, a moment ago.
+    # This is set only to validate a new Sandbox. It has the versions that the mutating webhook just read.
     origin: stamps.Origin | None = None
 
     @property
@@ -60,8 +62,8 @@ class Review:
         user = self.request["userInfo"]
         return {key: user[key] for key in ("groups", "uid", "extra") if key in user} | {"user": self.user}
 
-    async def recall(self, table: Table[Any], name: str, version: str | None) -> Json | None:
-        """The object as it is now. The cache will do if it has the `version` that `origin` names."""
+    async def read_current(self, table: Table[Any], name: str, version: str | None) -> Json | None:
+        """Read an object from the API server, or from the cache if that has the `version` in `origin`."""
         known = table.items.get((self.namespace, name))
         if self.origin is not None and (known and known["metadata"]["resourceVersion"]) == version:
             return known

@@ -1,4 +1,4 @@
-"""What a new fork, a snapshot or a restore names, and whether this user may get at it."""
+"""Finding the source of a fork, a snapshot or a restore, and checking that this user may copy it."""
 
 import contextlib
 import dataclasses
@@ -16,7 +16,9 @@ from sandgate_operator.kube import api
 
 
 @dataclasses.dataclass(frozen=True)
-class Found:
+class ResolvedSource:
+    """The source's template, and the entry rules that protect its files."""
+
     template: str
     guards: list[checkpoints.Guard]
 
@@ -25,28 +27,30 @@ class Found:
         return all(guard.sharing.mode == "Shared" for guard in self.guards)
 
 
-async def find(review: Review, source: Source) -> Found | None:
-    """None if it is not there yet. The reconciler checks when it is."""
+async def find(review: Review, source: Source) -> ResolvedSource | None:
+    """None if the source does not exist yet. The reconcile checks the creator's rights once it does."""
     if source.sandbox is not None:
-        claim = _read(await review.client.find(api.SANDBOXES, review.namespace, source.sandbox))
-        return Found(claim.sandbox.spec.template, [forks.guard_of(claim)]) if claim else None
-    copy = _copy(await review.client.find(api.SANDBOX_SNAPSHOTS, review.namespace, source.snapshot or "-"))
+        claim = _parse_sandbox(await review.client.find(api.SANDBOXES, review.namespace, source.sandbox))
+        return ResolvedSource(claim.sandbox.spec.template, [forks.guard_of(claim)]) if claim else None
+    copy = _copy_stamp(
+        await review.client.find(api.SANDBOX_SNAPSHOTS, review.namespace, source.snapshot or "-")
+    )
     if copy is None:
         return None
-    claim = _read(await review.client.find(api.SANDBOXES, review.namespace, copy.sandbox))
-    return Found(copy.template, list(root_filesystems.of_copy(copy, claim)))
+    claim = _parse_sandbox(await review.client.find(api.SANDBOXES, review.namespace, copy.sandbox))
+    return ResolvedSource(copy.template, list(root_filesystems.guards_of_copy(copy, claim)))
 
 
-async def of_snapshot(review: Review, snapshot: SandboxSnapshot) -> list[Problem]:
+async def snapshot_problems(review: Review, snapshot: SandboxSnapshot) -> list[Problem]:
     found = await find(review, Source(sandbox=snapshot.spec.sandbox)) if not review.old else None
-    return await _refusals(review, "spec.sandbox", found.guards) if found else []
+    return await _entry_problems(review, "spec.sandbox", found.guards) if found else []
 
 
-async def of_sandbox(review: Review, sandbox: Sandbox) -> list[Problem]:
+async def sandbox_problems(review: Review, sandbox: Sandbox) -> list[Problem]:
     spec = sandbox.spec
     if review.old:
         changed = spec.restore and review.new["spec"]["restore"] != review.old["spec"].get("restore")
-        return await _of_restore(review, spec.restore.snapshot) if spec.restore and changed else []
+        return await _restore_problems(review, spec.restore.snapshot) if spec.restore and changed else []
     if spec.restore:
         return [Problem("spec.restore", "a new Sandbox has no snapshots; to start from one, use spec.source")]
     found = await find(review, spec.source) if spec.source else None
@@ -54,37 +58,37 @@ async def of_sandbox(review: Review, sandbox: Sandbox) -> list[Problem]:
         return []
     if found.template != spec.template:
         return [Problem("spec.template", f"a fork has its source's template, {found.template}; leave it out")]
-    return await _refusals(review, "spec.source", found.guards)
+    return await _entry_problems(review, "spec.source", found.guards)
 
 
-async def _of_restore(review: Review, name: str) -> list[Problem]:
-    field, claim = "spec.restore.snapshot", _read(review.old)
+async def _restore_problems(review: Review, name: str) -> list[Problem]:
+    field, claim = "spec.restore.snapshot", _parse_sandbox(review.old)
     item = await review.client.find(api.SANDBOX_SNAPSHOTS, review.namespace, name)
-    copy = _copy(item)
+    copy = _copy_stamp(item)
     if claim is None:
         return [Problem("spec.restore", "the Sandbox is not valid as it is; mend it first")]
     if copy is None:
-        # Nothing would record who asked, for a check when it turns up.
+        # This check cannot be left to the reconcile, because nothing stores who asked for the restore.
         return [Problem(field, f"SandboxSnapshot {name} is missing or not taken yet; wait until it is Ready")]
     if copy.sandbox_uid != claim.sandbox.metadata.uid:
         return [
             Problem(field, "that is a snapshot of another Sandbox; to copy it, create one with spec.source")
         ]
-    return await _refusals(review, "spec.restore", list(root_filesystems.of_copy(copy, claim)))
+    return await _entry_problems(review, "spec.restore", list(root_filesystems.guards_of_copy(copy, claim)))
 
 
-async def _refusals(review: Review, field: str, required: list[checkpoints.Guard]) -> list[Problem]:
+async def _entry_problems(review: Review, field: str, required: list[checkpoints.Guard]) -> list[Problem]:
     why = await root_filesystems.refusal(review.client, review.namespace, review.subject, required)
     return [Problem(field, f"this needs the right to enter the Sandbox, and {why}")] if why else []
 
 
-def _read(item: Json | None) -> claims.Stamped | None:
+def _parse_sandbox(item: Json | None) -> claims.Stamped | None:
     with contextlib.suppress(Invalid, Blocked):
         return claims.Stamped.of(shape.parse(Sandbox, item)) if item else None
     return None
 
 
-def _copy(item: Json | None) -> stamps.Copy | None:
+def _copy_stamp(item: Json | None) -> stamps.Copy | None:
     with contextlib.suppress(Blocked):
         return (
             stamps.read(item["metadata"].get("annotations", {}), stamps.COPY, stamps.Copy) if item else None

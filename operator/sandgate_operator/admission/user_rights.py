@@ -7,12 +7,13 @@ from sandgate_operator.admission import policy
 from sandgate_operator.admission.review import Review
 from sandgate_operator.kube import api
 
-# It deletes an object only for an owner reference, and adding one is guarded.
+# Kubernetes' garbage collector deletes only for an owner reference, and adding one is itself guarded.
 _GARBAGE_COLLECTOR = "system:serviceaccount:kube-system:generic-garbage-collector"
-_OF_DRIVES = api.DRIVES.plural, api.SNAPSHOTS.plural
+_DRIVE_RESOURCES = api.DRIVES.plural, api.DRIVE_SNAPSHOTS.plural
 
 
 async def label_problems(review: Review) -> list[Problem]:
+    """Creating a Sandbox, or steering what it runs, needs the right to use its protected labels."""
     if review.operation == "CREATE":
         field, labels = "metadata.labels", review.new["metadata"].get("labels", {})
     elif field := authority.steering_field(review.old["spec"], review.new["spec"]):
@@ -24,6 +25,7 @@ async def label_problems(review: Review) -> list[Problem]:
 
 
 async def restriction_problems(review: Review) -> list[Problem]:
+    """Only an admin may end Restriction Mode from outside, and nobody may bring it back."""
     annotations = [item.get("metadata", {}).get("annotations", {}) for item in (review.old, review.new)]
     before, after = map(access.unrestricted, annotations)
     field = f"metadata.annotations[{names.UNRESTRICTED_ANNOTATION}]"
@@ -35,26 +37,33 @@ async def restriction_problems(review: Review) -> list[Problem]:
         return [Problem(field, "only an admin may end Restriction Mode from outside; ask one")]
     kept = stamps.read(annotations[0], stamps.TEMPLATE, stamps.TemplateCopy)
     workspaces = kept.spec().workspaces if kept else []
-    able = {each.name for each in workspaces if each.restriction and each.restriction.lifetime == "STARTUP"}
+    endable = {
+        each.name for each in workspaces if each.restriction and each.restriction.lifetime == "STARTUP"
+    }
     return [
         Problem(field, f"{name!r} is not a workspace with a STARTUP restriction; no other ends")
-        for name in sorted(after - before - able)
+        for name in sorted(after - before - endable)
     ]
 
 
 async def ownership_problems(review: Review) -> list[Problem]:
+    """Who may name an owner, change a stamp, or copy, change or delete a Drive with permissions."""
     if review.operation == "CREATE":
         labels = review.new["metadata"].get("labels", {})
-        return [*problems.in_labels(labels), *await _of_owner(review), *await _of_source(review)]
+        return [
+            *problems.in_labels(labels),
+            *await _delegation_problems(review),
+            *await _source_problems(review),
+        ]
 
     found = list(stamping.tampering(review.new, review.old, user=review.user)) if review.new else []
-    guardian = authority.guardian(review.old) if review.resource in _OF_DRIVES else None
+    guardian = authority.guardian(review.old) if review.resource in _DRIVE_RESOURCES else None
     field = authority.guarded_field(review.old, review.new or None)
     if (
         guardian is not None
         and field
         and not await _may_manage(review, guardian)
-        and not await _is_tidying(review)
+        and not await _is_cleanup_by_kubernetes(review)
     ):
         found.append(_refusal(field, guardian, "change this" if review.new else "delete this"))
     return found
@@ -64,7 +73,7 @@ def _refusal(field: str, guardian: str, action: str) -> Problem:
     return Problem(field, f"the Drive has permissions, so only {guardian} or an admin may {action}; ask them")
 
 
-async def _of_owner(review: Review) -> list[Problem]:
+async def _delegation_problems(review: Review) -> list[Problem]:
     owner = review.new["spec"].get("owner", review.user)
     if (
         owner == review.user
@@ -75,15 +84,15 @@ async def _of_owner(review: Review) -> list[Problem]:
     return [Problem("spec.owner", f"naming {owner!r} needs the verb `delegate` on sandboxes; leave it out")]
 
 
-async def _of_source(review: Review) -> list[Problem]:
-    """A source that does not exist yet is checked by the reconciler when it does."""
+async def _source_problems(review: Review) -> list[Problem]:
+    """A source that does not exist yet is checked by the reconcile once it does."""
     spec = review.new["spec"]
     sources = [
         ("spec.drive", api.DRIVES, spec.get("drive")),
         ("spec.source.drive", api.DRIVES, spec.get("source", {}).get("drive")),
-        ("spec.source.snapshot", api.SNAPSHOTS, spec.get("source", {}).get("snapshot")),
+        ("spec.source.snapshot", api.DRIVE_SNAPSHOTS, spec.get("source", {}).get("snapshot")),
     ]
-    for field, kind, name in sources if review.resource in _OF_DRIVES else ():
+    for field, kind, name in sources if review.resource in _DRIVE_RESOURCES else ():
         source = await review.client.find(kind, review.namespace, name) if name else None
         guardian = authority.guardian(source) if source else None
         if guardian is not None and not await _may_manage(review, guardian):
@@ -95,7 +104,7 @@ async def _may_manage(review: Review, guardian: str) -> bool:
     return review.user == guardian or await review.may("administer", "sandboxes")
 
 
-async def _is_tidying(review: Review) -> bool:
+async def _is_cleanup_by_kubernetes(review: Review) -> bool:
     if review.operation != "DELETE":
         return False
     return review.user == _GARBAGE_COLLECTOR or await review.client.is_terminating(review.namespace)

@@ -46,7 +46,9 @@ async def drive_problems(context: Context, review: Review, drive: Drive) -> list
     if review.old:
         found += drives.against_old(review.new["spec"], review.old["spec"])
     if drive.spec.restore and review.new["spec"]["restore"] != review.old.get("spec", {}).get("restore"):
-        if snapshot := await review.client.find(api.SNAPSHOTS, review.namespace, drive.spec.restore.snapshot):
+        if snapshot := await review.client.find(
+            api.DRIVE_SNAPSHOTS, review.namespace, drive.spec.restore.snapshot
+        ):
             found += drives.against_snapshot(drive, snapshot)
         if writer := review.old.get("status", {}).get("writer"):
             message = f"Sandbox {writer['sandbox']} is writing; the Drive is rolled back when its pod is gone"
@@ -69,9 +71,9 @@ async def sandbox_problems(review: Review, sandbox: Sandbox) -> list[Problem]:
         if isinstance(drive := review.cache.drives.get((review.namespace, name)), Drive)
     }
     if known.keys() == wanted and not any(sandboxes.against_drives(sandbox, template, known)):
-        # If the cache is behind, the reconciler finds the fault.
+        # The cache shows no fault. If it is out of date, the reconcile finds the fault later.
         return found
-    # Read afresh: the Drive was often made a moment ago, by the same `kubectl apply`.
+    # Ask the API server before refusing: the same `kubectl apply` has often only just created the Drive.
     existing = {}
     for item in await asyncio.gather(
         *(review.client.find(api.DRIVES, review.namespace, name) for name in wanted)
@@ -83,7 +85,7 @@ async def sandbox_problems(review: Review, sandbox: Sandbox) -> list[Problem]:
 
 
 async def _template_of(review: Review, sandbox: Sandbox) -> TemplateSpec | None:
-    """None if it cannot be known yet. The reconciler checks when it can."""
+    """None if the template cannot be known yet. The reconcile then does the check."""
     with contextlib.suppress(Invalid, Blocked):
         if review.old and (
             kept := stamps.read(sandbox.metadata.annotations, stamps.TEMPLATE, stamps.TemplateCopy)
@@ -92,7 +94,7 @@ async def _template_of(review: Review, sandbox: Sandbox) -> TemplateSpec | None:
         if sandbox.spec.may_inherit_template:
             return None
         version = review.origin.template_version if review.origin else None
-        item = await review.recall(review.cache.templates, sandbox.spec.template, version)
+        item = await review.read_current(review.cache.templates, sandbox.spec.template, version)
         if item is not None:
             return shape.parse(SandboxTemplate, item).spec
         if sandbox.spec.template == names.DEFAULT_TEMPLATE:
@@ -101,7 +103,7 @@ async def _template_of(review: Review, sandbox: Sandbox) -> TemplateSpec | None:
 
 
 async def pod_problems(context: Context, review: Review, template: TemplateSpec) -> list[Problem]:
-    """Try the pod as a dry run, so that Kubernetes judges the fields that only pass through us."""
+    """Create the pod as a dry run, so that Kubernetes checks the fields that we only pass through."""
     spec = manifests.spec(template, default_image=context.settings.workspace_image)
     meta = {"namespace": review.namespace, "generateName": names.POD_PREFIX}
     pod = {"apiVersion": "v1", "kind": "Pod", "metadata": meta, "spec": spec}
@@ -114,7 +116,7 @@ async def pod_problems(context: Context, review: Review, template: TemplateSpec)
             return [
                 Problem("spec", f"{_POD_FIELD.sub('spec.pod.', str(error))}; see `kubectl explain pod.spec`")
             ]
-        # A quota, a Pod Security level or a missing RuntimeClass may well be gone when a Sandbox comes.
+        # Only warn: a quota, a Pod Security level or a missing RuntimeClass may change before a pod starts.
         if error.code == 403 and "service account" not in str(error):
             return [Problem("spec", f"a pod of this template would be refused now: {error}", warning=True)]
     return []

@@ -39,6 +39,6 @@ async def _decide(context: Context, bridge: KopfBridge, webhook: str, review: Re
 def _require_watched(context: Context, review: Review) -> None:
     """Refuse a namespace that is not watched, but let what is left in it be deleted."""
     leaving = review.operation == "DELETE" or "deletionTimestamp" in review.old.get("metadata", {})
-    refusal = context.settings.refusal_of(review.namespace)
+    refusal = context.settings.why_not_watched(review.namespace)
     if refusal and (not leaving or review.resource == "pods"):
         raise Forbidden(refusal)

@@ -1,4 +1,4 @@
-"""An agent that has taken a Drive for the file API gives way to anything else that needs it."""
+"""Stopping an API writer, an agent that writes a Drive for the file API, when the Drive is needed."""
 
 from sandgate import files, storage
 from sandgate_operator.agents.links import AgentLinks
@@ -6,7 +6,10 @@ from sandgate_operator.kube.cache import Key
 
 
 async def stop(agents: AgentLinks, drive: Key) -> None:
-    """A visitor publishes before it answers, so fencing one that cannot be asked loses nothing."""
+    """Ask the Drive's API writer to stop, if it has one, or fence it if it does not answer.
+
+    Fencing loses nothing, because an API writer publishes each change before it acknowledges it.
+    """
     found = await agents.ask_store(storage.FindDrive(*drive))
     if found is None or found.holder is None or (node := files.api_writer_node(found.holder)) is None:
         return

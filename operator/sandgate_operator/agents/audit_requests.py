@@ -18,22 +18,22 @@ from sandgate_operator.agents.links import AgentLinks
 T = TypeVar("T")
 
 _SETTLE_SECONDS = 3
-# All attempts at one question. It must leave a request of the data API time to end in good order.
+# The limit for all attempts at one read. It leaves a request of the data API time to end cleanly.
 _READ_SECONDS = 20
-# When another agent is asked as well, in case the first has lost the store.
-_SECOND_OPINION_SECONDS = 4
+# After this long a second agent is asked as well, in case the first cannot reach the store.
+_HEDGE_AFTER_SECONDS = 4
 _EXPIRE_SECONDS = 65
 
 
 @dataclasses.dataclass(frozen=True)
-class Horizon:
-    """What all agents have said of one Scope."""
+class Coverage:
+    """How completely the store has one Scope's records, according to all the agents."""
 
     now: int
-    # The store has every record before this. Zero if that is not known of any time.
+    # The store has every record from before this time. It is zero if no such time is known.
     through: int
     latest: int
-    # Why it lags, by node.
+    # The nodes whose records are not all in the store, each with the reason.
     lagging: dict[str, str]
 
     @property
@@ -43,8 +43,11 @@ class Horizon:
         return None
 
 
-async def settle(agents: AgentLinks, scope: audit.Scope, *, hosts: Collection[str]) -> Horizon:
-    """Any node may still have records of a Sandbox that has left it. Only `hosts` must answer."""
+async def settle(agents: AgentLinks, scope: audit.Scope, *, hosts: Collection[str]) -> Coverage:
+    """Ask every agent how far it has shipped the Scope's records. Only those on `hosts` must answer.
+
+    All are asked because any node may still have records of a Sandbox that has left it.
+    """
 
     async def ask(link: AgentLink) -> audit.Settled | None:
         try:
@@ -54,16 +57,16 @@ async def settle(agents: AgentLinks, scope: audit.Scope, *, hosts: Collection[st
 
     links = agents.connected()
     answers = zip(links, await asyncio.gather(*map(ask, links)), strict=True)
-    heard = {link.node: answer for link, answer in answers if answer}
-    silent = {node: "its agent does not answer" for node in hosts if node not in heard}
-    return Horizon(
-        now=max([time.time_ns() // 1000, *(each.now for each in heard.values())]),
-        through=0 if silent else min((each.through for each in heard.values()), default=0),
-        latest=max((each.latest for each in heard.values()), default=0),
+    answered = {link.node: answer for link, answer in answers if answer}
+    silent = {node: "its agent does not answer" for node in hosts if node not in answered}
+    return Coverage(
+        now=max([time.time_ns() // 1000, *(each.now for each in answered.values())]),
+        through=0 if silent else min((each.through for each in answered.values()), default=0),
+        latest=max((each.latest for each in answered.values()), default=0),
         lagging=silent
         | {
             node: each.fault or "they are on their way"
-            for node, each in heard.items()
+            for node, each in answered.items()
             if each.through < each.now
         },
     )
@@ -79,7 +82,7 @@ async def owners(agents: AgentLinks, scope: audit.Scope, *, avoid: Collection[st
 
 
 async def expire(agents: AgentLinks) -> bool:
-    """False if there is more to delete."""
+    """Have an agent delete expired records. Return False if there are more to delete."""
     return await _ask(agents.any_with_store(), "expire", None, bool, seconds=_EXPIRE_SECONDS)
 
 
@@ -89,9 +92,9 @@ async def _ask_any(
     first, *others = sorted(agents.with_store(), key=lambda link: (link.node in avoid, random.random()))
     attempts = [asyncio.create_task(_ask(first, route, body, answer, seconds=_READ_SECONDS))]
     try:
-        await asyncio.wait(attempts, timeout=_SECOND_OPINION_SECONDS)
+        await asyncio.wait(attempts, timeout=_HEDGE_AFTER_SECONDS)
         if others and (not attempts[0].done() or attempts[0].exception()):
-            seconds = _READ_SECONDS - _SECOND_OPINION_SECONDS
+            seconds = _READ_SECONDS - _HEDGE_AFTER_SECONDS
             attempts.append(asyncio.create_task(_ask(others[0], route, body, answer, seconds=seconds)))
         for attempt in asyncio.as_completed(attempts):
             with contextlib.suppress(AgentError):
@@ -108,9 +111,9 @@ async def _ask(link: AgentLink, route: str, body: object, answer: type[T], *, se
             asyncio.timeout(seconds),
             link.stream("POST", f"/v1/audit/{route}", body=msgspec.msgpack.encode(body)) as response,
         ):
-            said = await response.read()
+            content = await response.read()
     except (aiohttp.ClientError, TimeoutError) as error:
         raise AgentError(f"the agent on {link.node}, or its store, did not answer: {error!r}") from error
     if not response.ok:
-        raise AgentError(f"the agent on {link.node} says: {said.decode(errors='replace')}")
-    return msgspec.msgpack.decode(said, type=answer)
+        raise AgentError(f"the agent on {link.node} says: {content.decode(errors='replace')}")
+    return msgspec.msgpack.decode(content, type=answer)

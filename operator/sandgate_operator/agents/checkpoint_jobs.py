@@ -1,4 +1,4 @@
-"""Checkpoints take as long as a sandbox's changes are large, so they run beside the reconciles."""
+"""Checkpoints in progress. They run in the background, because a large one would stall a reconcile."""
 
 import asyncio
 import dataclasses
@@ -11,12 +11,14 @@ from sandgate_operator.agents.link import AgentError, AgentLink
 from sandgate_operator.kube.cache import Key
 
 RETRY_SECONDS = 3.0
-# An answer that nobody has asked for by then is no longer wanted.
+# A result that no reconcile has collected after this long is dropped.
 _KEPT_SECONDS = 20
 
 
 @dataclasses.dataclass
 class _Job:
+    """One attempt at a checkpoint."""
+
     task: asyncio.Task[checkpoints.Checkpoint | None]
     # Why the attempt before this one failed.
     fault: str | None
@@ -24,43 +26,48 @@ class _Job:
 
 
 class CheckpointJobs:
+    """At most one job for each pod and purpose. A reconcile calls `take` until the job has a result."""
+
     def __init__(self) -> None:
-        # Called with the Sandbox whose checkpoint has ended, well or badly.
+        # This is called with the Sandbox when its checkpoint has succeeded or failed.
         self.on_done: Callable[[Key], None] = lambda sandbox: None
         self._jobs: dict[Hashable, _Job] = {}
 
     def take(
-        self, link: AgentLink, sandbox: Key, pod_uid: str, *, purpose: Hashable, meanwhile: Blocked
+        self, link: AgentLink, sandbox: Key, pod_uid: str, *, purpose: Hashable, while_running: Blocked
     ) -> checkpoints.Checkpoint | None:
-        """Raises Blocked until there is one for this purpose. None if nothing has run in the pod."""
-        token = pod_uid, purpose
-        job = self._jobs.get(token)
+        """Start a checkpoint for this purpose, or return the finished one. None if the pod never ran.
+
+        Raises `while_running` until it is done, and another Blocked if the last attempt failed.
+        """
+        job_key = pod_uid, purpose
+        job = self._jobs.get(job_key)
         if job is None:
-            job = self._start(token, link, sandbox, fault=None)
+            job = self._start(job_key, link, sandbox, fault=None)
         elif job.task.done():
             try:
-                return self._jobs.pop(token).task.result()
+                return self._jobs.pop(job_key).task.result()
             except AgentError as error:
-                self._jobs[token], job.fault = job, str(error)
+                self._jobs[job_key], job.fault = job, str(error)
             if time.monotonic() - job.ended >= RETRY_SECONDS:
-                self._start(token, link, sandbox, fault=job.fault)
+                self._start(job_key, link, sandbox, fault=job.fault)
         if job.fault:
             message = f"Sandbox {sandbox[1]} cannot be checkpointed, so its pod stays as it is: {job.fault}"
             raise Blocked(Reason.CHECKPOINT_FAILED, message)
-        raise meanwhile
+        raise while_running
 
     def _start(
-        self, token: tuple[str, Hashable], link: AgentLink, sandbox: Key, *, fault: str | None
+        self, job_key: tuple[str, Hashable], link: AgentLink, sandbox: Key, *, fault: str | None
     ) -> _Job:
-        job = self._jobs[token] = _Job(asyncio.create_task(link.checkpoint(token[0])), fault)
+        job = self._jobs[job_key] = _Job(asyncio.create_task(link.checkpoint(job_key[0])), fault)
 
         def forget() -> None:
-            if self._jobs.get(token) is job:
-                del self._jobs[token]
+            if self._jobs.get(job_key) is job:
+                del self._jobs[job_key]
 
         def ended(task: asyncio.Task[checkpoints.Checkpoint | None]) -> None:
             if not task.cancelled():
-                task.exception()  # or asyncio would report one that nobody came back for
+                task.exception()  # Otherwise asyncio logs a failure that nobody collected.
                 job.ended = time.monotonic()
                 task.get_loop().call_later(_KEPT_SECONDS, forget)
                 self.on_done(sandbox)

@@ -53,7 +53,7 @@ def agents(values: settings.Settings, *, operator_uid: str) -> Json:
         ],
     }
     pod = {
-        # It finds each workspace's first process, and names callers in audit records.
+        # The agent needs this to find each workspace's first process, and to name callers in audit records.
         "hostPID": True,
         "serviceAccountName": settings.AGENT,
         "containers": [container],
@@ -85,7 +85,7 @@ def keepers(values: settings.Settings, *, operator_uid: str) -> Json:
         },
         "volumeMounts": [{"name": "socket", "mountPath": "/run/keeper"}],
     }
-    # Not the whole state directory, whose mounts its own copy would keep alive.
+    # With the whole state directory, the keeper would get copies of the mounts in it and keep them alive.
     folder = {"path": f"{values.agent.state_dir}/{names.KEEPER_DIRECTORY}", "type": "DirectoryOrCreate"}
     pod = {"containers": [container], "volumes": [{"name": "socket", "hostPath": folder}]}
     made = _manifest(values, "keeper", pod, labels={}, operator_uid=operator_uid)
@@ -101,8 +101,11 @@ def keepers_to_replace(
     agents: Json,
     answering: Collection[str],
 ) -> list[Json]:
-    """The outdated ones on nodes whose agent answers and is not about to go. So a node never loses both."""
-    settled = {
+    """The outdated keepers whose node has an agent that answers and is not about to be replaced.
+
+    A node then never loses its agent and its keeper at the same time.
+    """
+    up_to_date = {
         pod["spec"].get("nodeName")
         for pod in agent_pods
         if _is_staying(pod) and _revision(pod) == _revision(agents["spec"]["template"])
@@ -112,7 +115,7 @@ def keepers_to_replace(
         for pod in keeper_pods
         if _is_staying(pod)
         and _revision(pod) != _revision(keepers["spec"]["template"])
-        and pod["spec"].get("nodeName") in settled.intersection(answering)
+        and pod["spec"].get("nodeName") in up_to_date.intersection(answering)
     ]
 
 
@@ -130,7 +133,7 @@ def _manifest(
     selector = {"app.kubernetes.io/name": settings.NAME, names.COMPONENT_LABEL: component}
     ours = selector | {names.PART_OF_LABEL: "sandgate"}
     pod = own | {
-        # Neither has rights in the cluster: all that an agent knows, the operator tells it.
+        # Neither has rights in the cluster. The operator tells an agent all that it needs.
         "automountServiceAccountToken": False,
         "enableServiceLinks": False,
         "priorityClassName": values.agent.priority_class_name,
@@ -148,7 +151,7 @@ def _manifest(
             "namespace": values.namespace,
             "name": f"{settings.NAME}-{component}",
             "labels": ours,
-            # So that uninstalling the chart removes it.
+            # Uninstalling the chart then removes the DaemonSet too.
             "ownerReferences": [owner],
         },
         "spec": {"selector": {"matchLabels": selector}, "template": {"metadata": meta, "spec": pod}},

@@ -20,9 +20,9 @@ logger = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _REQUEST = aiohttp.ClientTimeout(total=45, sock_connect=3)
-# Such a request ends when the stream does, since the agent's node may be dead.
+# A slow request has no time limit. If the agent's node dies, it ends when the stream of reports does.
 _SLOW = aiohttp.ClientTimeout(total=None, sock_connect=3)
-# The API server gives up on a request of the data API by then.
+# By this time the API server has given up on the data API's request.
 _TRANSFER = aiohttp.ClientTimeout(total=70, sock_connect=3)
 # The agent sends a heartbeat every 5 seconds.
 _STREAM = aiohttp.ClientTimeout(total=None, sock_connect=3, sock_read=15)
@@ -33,11 +33,13 @@ class AgentError(Exception):
 
     def __init__(self, message: str, *, refused: bool = False) -> None:
         super().__init__(message)
-        # Asking again will not help.
+        # If the agent refused, asking again will not help.
         self.refused = refused
 
 
 class AgentLink:
+    """A client of one agent. `reports` has its latest report on each pod, by the pod's UID."""
+
     def __init__(
         self,
         node: str,
@@ -51,7 +53,7 @@ class AgentLink:
         self.connected = False
         # Until the first attempt has ended, `connected` says nothing of the agent.
         self.attempted = asyncio.Event()
-        # The agent's last word on itself.
+        # What the agent last said about itself and its store.
         self.news = assignment.News()
         self.reports: dict[str, assignment.Report] = {}
         self._sent_revisions: dict[str, int] = {}
@@ -60,8 +62,8 @@ class AgentLink:
         host = f"[{address}]" if ":" in address else address
         self._url, self._tls = f"https://{host}:{names.AGENT_PORT}", tls
         self._session = self._new_session()
-        # Its own connections, so that transfers cannot hold up an Assignment, and small buffers.
-        self._bulk = aiohttp.ClientSession(
+        # Transfers have their own connections, so that they cannot delay an Assignment, and small buffers.
+        self._transfer_session = aiohttp.ClientSession(
             self._url,
             connector=aiohttp.TCPConnector(ssl=tls, limit=0),
             timeout=_TRANSFER,
@@ -74,7 +76,7 @@ class AgentLink:
         )
 
     def current_report(self, pod_uid: str) -> assignment.Report | None:
-        """The pod's report, unless a later Assignment may be on its way to the agent."""
+        """The pod's report, or None if the agent has yet to answer the last Assignment that was sent."""
         report = self.reports.get(pod_uid)
         return report if report and report.revision >= self._sent_revisions.get(pod_uid, 0) else None
 
@@ -119,7 +121,7 @@ class AgentLink:
         return taken
 
     async def confirm(self, report: assignment.Report) -> None:
-        """Make firm the tentative Assignment that this answers."""
+        """Make firm the tentative Assignment that this report answers."""
         await self._request("PUT", ("pods", report.pod_uid, "confirmation"), report.revision)
 
     async def set_ending(self, pod_uid: str, ending: assignment.Ending) -> None:
@@ -129,6 +131,7 @@ class AgentLink:
         await self._request("DELETE", ("pods", pod_uid))
 
     async def request_entry(self, pod_uid: str, entry: assignment.Entry) -> str | None:
+        """Ask whether someone may enter the pod, which the agent also audits. Return its refusal, if any."""
         answer = await self._request("POST", ("pods", pod_uid, "entries"), entry)
         refusal: str | None = msgspec.json.decode(answer, type=str | None)
         return refusal
@@ -137,6 +140,7 @@ class AgentLink:
         await self._request("POST", ("pods", pod_uid, "flush"), drive)
 
     async def request_ticket(self, reach: files.Reach) -> files.Reached:
+        """Ask the agent to serve a Drive's files. It answers with a ticket, or with the Drive's writer."""
         async with self.stream("POST", "/v1/reach", body=msgspec.json.encode(reach)) as response:
             with self._failing_as_agent_error():
                 answer = await response.read()
@@ -156,7 +160,7 @@ class AgentLink:
     ) -> AsyncIterator[aiohttp.ClientResponse]:
         """`target` is a path and a query, encoded already. Neither body is held in memory."""
         with self._failing_as_agent_error():
-            response = await self._bulk.request(
+            response = await self._transfer_session.request(
                 method,
                 yarl.URL(target, encoded=True),
                 data=body,
@@ -187,7 +191,7 @@ class AgentLink:
         finally:
             self._set_connected(False)
             await self._session.close()
-            await self._bulk.close()
+            await self._transfer_session.close()
 
     async def _read_stream(self) -> None:
         async with self._session.get(
@@ -232,8 +236,8 @@ class AgentLink:
             ) as response:
                 answer = await response.read()
         if not response.ok:
-            said = answer.decode(errors="replace")
-            raise AgentError(f"the agent on {self.node} says: {said}", refused=response.status == 422)
+            text = answer.decode(errors="replace")
+            raise AgentError(f"the agent on {self.node} says: {text}", refused=response.status == 422)
         return answer
 
     @contextlib.contextmanager

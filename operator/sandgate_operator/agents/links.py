@@ -16,17 +16,20 @@ T = TypeVar("T")
 
 
 class AgentLinks:
+    """One AgentLink for each node, and the choice of an agent for a request to the store."""
+
     def __init__(self, tls: ssl.SSLContext, *, store_url: str) -> None:
         self.on_report: Callable[[assignment.Report], None] = lambda report: None
         self.on_state_change: Callable[[], None] = lambda: None
         self._store_url = store_url
-        # Without a bucket: the node whose directory is the store, once one is chosen.
+        # With no bucket, this is the node whose directory is the store, once one is chosen.
         self.store_node: str | None = None
         self._tls = tls
         self._links: dict[str, tuple[AgentLink, asyncio.Task[None]]] = {}
-        self._nodes_by_pod: dict[Key, dict[str, str]] = {}
+        self._pod_nodes_by_sandbox: dict[Key, dict[str, str]] = {}
 
     def sync_with_pods(self, pods: Iterable[Json]) -> None:
+        """Open a link to each node's newest agent pod, and close the links to any others."""
         oldest_first = sorted(pods, key=lambda pod: pod["metadata"]["creationTimestamp"])
         wanted = {
             pod["spec"]["nodeName"]: pod["status"]["podIP"]
@@ -60,6 +63,7 @@ class AgentLinks:
         return [link for link in self.all_links() if link.connected]
 
     def find(self, node: str | None) -> AgentLink | None:
+        """The link to this node's agent, if it is connected."""
         link, _ = self._links.get(node or "", (None, None))
         return link if link and link.connected else None
 
@@ -69,6 +73,7 @@ class AgentLinks:
         return link.reports.get(pod_uid) if link else None
 
     def require(self, node: str | None) -> AgentLink:
+        """As `find`, but raises Blocked if the agent is not connected."""
         link = self.find(node)
         if link is None:
             which = f"The agent on {node} does not answer" if node else "No agent answers"
@@ -80,7 +85,7 @@ class AgentLinks:
         return self._store_url or (self.store_node and f"the directory on node {self.store_node}")
 
     def any_with_store(self) -> AgentLink:
-        # At random, so that a retry does not meet the same failing node.
+        # The choice is random, so that a retry does not always meet the same failing node.
         return random.choice(self.with_store())
 
     def with_store(self) -> list[AgentLink]:
@@ -98,8 +103,10 @@ class AgentLinks:
         return await self.any_with_store().ask_store(request)
 
     def reports_of(self, sandbox: Key) -> list[tuple[AgentLink, assignment.Report]]:
-        """The last word on every pod of a Sandbox of this name, past ones included."""
-        links = {uid: self._links[node][0] for uid, node in self._nodes_by_pod.get(sandbox, {}).items()}
+        """The latest report on each pod of any Sandbox of this name, including its earlier pods."""
+        links = {
+            uid: self._links[node][0] for uid, node in self._pod_nodes_by_sandbox.get(sandbox, {}).items()
+        }
         return [(link, link.reports[uid]) for uid, link in links.items() if uid in link.reports]
 
     def idle_reports_of(self, template: Key) -> list[tuple[AgentLink, assignment.Report]]:
@@ -112,11 +119,11 @@ class AgentLinks:
 
     def _index_report(self, link: AgentLink, report: assignment.Report) -> None:
         key = report.namespace, report.sandbox
-        pods = self._nodes_by_pod.setdefault(key, {})
+        pods = self._pod_nodes_by_sandbox.setdefault(key, {})
         if report.sandbox and report.pod_uid in link.reports:
             pods[report.pod_uid] = link.node
         else:
             pods.pop(report.pod_uid, None)
         if not pods:
-            del self._nodes_by_pod[key]
+            del self._pod_nodes_by_sandbox[key]
         self.on_report(report)

@@ -1,4 +1,4 @@
-"""The rights of an object's creator, checked when what it names has turned up."""
+"""Checking the rights of an object's creator, for a source that may not have existed at admission."""
 
 from collections.abc import Iterable
 
@@ -16,17 +16,19 @@ def origin_of(meta: Metadata) -> stamps.Origin:
     return origin
 
 
-async def require_may_copy(context: Context, meta: Metadata, source: str, record: permissions.Record) -> None:
-    if not record.permissions:
+async def require_may_copy(
+    context: Context, meta: Metadata, source: str, catalog_entry: permissions.Record
+) -> None:
+    if not catalog_entry.permissions:
         return
     origin = origin_of(meta)
     user = {"user": origin.creator, "groups": origin.groups}
-    if origin.creator != record.owner and not await context.api.allows(
+    if origin.creator != catalog_entry.owner and not await context.api.allows(
         user, "administer", "sandboxes", meta.namespace
     ):
         raise Blocked(
             Reason.SOURCE_DENIED,
-            f"{source} has permissions, so only {record.owner} or an admin may copy it; "
+            f"{source} has permissions, so only {catalog_entry.owner} or an admin may copy it; "
             f"this was created by {origin.creator}.",
         )
 

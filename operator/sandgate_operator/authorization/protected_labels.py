@@ -1,4 +1,4 @@
-"""Protected labels: which of them a user may not use. Under a policy that is not valid, none passes."""
+"""Which protected labels a user may not use. If the namespace's policy is not valid, every check fails."""
 
 from collections.abc import Mapping
 
@@ -9,7 +9,7 @@ from sandgate_operator.kube import api
 
 
 class InvalidPolicy(Exception):
-    """It may have been stored while admission was away, and a misspelling must not lift a protection."""
+    """The policy was stored without passing admission. A misspelling in it must not lift a protection."""
 
 
 async def read(client: api.Api, namespace: str) -> Json | None:
@@ -20,17 +20,20 @@ def parse(item: Json | None) -> policy.PolicySpec:
     if item is None:
         return policy.PolicySpec()
     try:
-        stated = shape.parse(policy.SandboxPolicy, item)
-        problems.refuse_errors(policies.check(stated))
+        parsed = shape.parse(policy.SandboxPolicy, item)
+        problems.refuse_errors(policies.check(parsed))
     except problems.Invalid as error:
         message = f"the namespace's SandboxPolicy is not valid ({error}); ask an admin to mend it"
         raise InvalidPolicy(message) from error
-    return stated.spec
+    return parsed.spec
 
 
 async def unusable(
-    client: api.Api, namespace: str, user: Json, labels: Mapping[str, str], *, stated: Json | None
+    client: api.Api, namespace: str, user: Json, labels: Mapping[str, str], *, stored_policy: Json | None
 ) -> list[str]:
-    """As `key=value`. `user` is as in a SubjectAccessReview, and `stated` is the namespace's policy."""
-    pairs = [f"{key}={labels[key]}" for key in parse(stated).protected_labels if key in labels]
+    """The protected labels that the user may not use, as `key=value`.
+
+    `user` is as in a SubjectAccessReview.
+    """
+    pairs = [f"{key}={labels[key]}" for key in parse(stored_policy).protected_labels if key in labels]
     return [pair for pair in pairs if not await client.allows(user, "use", "labels", namespace, pair)]

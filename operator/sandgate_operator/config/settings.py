@@ -17,16 +17,18 @@ HEALTH_PORT = 8080
 KOPF_PROBE_PORT = 8081
 
 
-class Section(Model):
+class ValuesSection(Model):
+    """A part of the chart's values."""
+
     model_config = ConfigDict(strict=False)
 
 
-class AgentValues(Section):
+class AgentValues(ValuesSection):
     kubelet_dir: str
     state_dir: str
     cache_limit: str | int
     journal_limit: str | int
-    # `helm upgrade --reuse-values` brings no new values, so those have defaults.
+    # `helm upgrade --reuse-values` supplies no value that was added later, so such a value has a default.
     resend_requests: bool = True
     priority_class_name: str
     pod_labels: dict[str, str]
@@ -36,11 +38,11 @@ class AgentValues(Section):
     tolerations: list[Json]
 
 
-class KeeperValues(Section):
+class KeeperValues(ValuesSection):
     resources: Json = Field(default_factory=dict)
 
 
-class StoreValues(Section):
+class StoreValues(ValuesSection):
     url: str
     node: str
     credentials_secret: str
@@ -49,12 +51,14 @@ class StoreValues(Section):
     keep_deleted: str
 
 
-class AuditValues(Section):
+class AuditValues(ValuesSection):
     keep: str
     backlog_limit: str | int
 
 
-class Settings(Section):
+class Settings(ValuesSection):
+    """The JSON that the chart puts in the variable SANDGATE_SETTINGS."""
+
     namespace: str
     image: str
     image_pull_policy: str
@@ -68,15 +72,19 @@ class Settings(Section):
     keeper: KeeperValues = KeeperValues()
     audit: AuditValues
     watch_namespaces: list[str] = Field(default_factory=list)
-    # The Secret in which cert-manager keeps the certificate that the API server is shown.
+    # The Secret in which cert-manager keeps our serving certificate. Empty if we issue it ourselves.
     issued_secret: str = ""
 
     @property
     def watched(self) -> list[str] | None:
-        """None for all. The agents' pods and private secrets are in our own, so it is always among them."""
+        """The namespaces to watch, or None for all.
+
+        Our own is always among them, because it has the agents' pods and the private secrets.
+        """
         return sorted({self.namespace, *self.watch_namespaces}) if self.watch_namespaces else None
 
-    def refusal_of(self, namespace: str) -> str | None:
+    def why_not_watched(self, namespace: str) -> str | None:
+        """The message that refuses a request in this namespace, or None if it is watched."""
         if not self.watch_namespaces or namespace == self.namespace or namespace in self.watch_namespaces:
             return None
         return f"Sandgate does not watch the namespace {namespace}; add it to the chart's watchNamespaces"

@@ -1,4 +1,4 @@
-"""The audit log's upkeep: Events for denials, and having expired records deleted."""
+"""Events that tell a Sandbox's users that operations were denied."""
 
 import time
 
@@ -10,27 +10,30 @@ EVENT_SECONDS = 300
 
 
 class DenialReporter:
-    """Every member can read Events, so they hold a count and nothing of the records."""
+    """Posts at most one Event for a Sandbox in EVENT_SECONDS.
+
+    Every member can read Events, so one holds a count and nothing from the audit records.
+    """
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        # For each Sandbox: its UID, when it may have its next Event, and each pod's count at the last.
-        self._told: dict[Key, tuple[str, float, dict[str, int]]] = {}
+        # For each Sandbox: its UID, when it may have its next Event, and each pod's count at its last Event.
+        self._last_event: dict[Key, tuple[str, float, dict[str, int]]] = {}
 
     async def reconcile(self, key: Key) -> float | None:
         item = self._context.cache.sandboxes.items.get(key)
         if item is None:
-            self._told.pop(key, None)
+            self._last_event.pop(key, None)
             return None
         uid, now = item["metadata"]["uid"], time.monotonic()
-        whose, quiet_until, told = self._told.get(key, (uid, now, {}))
-        if whose == uid and now < quiet_until:
+        last_uid, quiet_until, reported = self._last_event.get(key, (uid, now, {}))
+        if last_uid == uid and now < quiet_until:
             return quiet_until - now
         reports = (report for _, report in self._context.agents.reports_of(key) if report.sandbox_uid == uid)
         counts = {report.pod_uid: report.denials for report in reports}
-        new = sum(max(0, count - told.get(pod, 0)) for pod, count in counts.items())
+        new = sum(max(0, count - reported.get(pod, 0)) for pod, count in counts.items())
         if new:
-            self._told[key] = uid, now + EVENT_SECONDS, counts
+            self._last_event[key] = uid, now + EVENT_SECONDS, counts
             what = "1 operation was" if new == 1 else f"{new:,} operations were"
             how = f"sandgate audit {key[1]} -n {key[0]} --denied"
             message = f"{what} denied. The owner and admins can see which with: {how}"

@@ -13,11 +13,11 @@ from sandgate_operator.kube.cache import Key
 from sandgate_operator.runtime import reporting
 from sandgate_operator.runtime.context import Context
 
-_POLLED = {Reason.STORE_UNAVAILABLE: 3, Reason.SOURCE_DENIED: 30, Reason.DATA_MISSING: 60}
+_POLL_SECONDS = {Reason.STORE_UNAVAILABLE: 3, Reason.SOURCE_DENIED: 30, Reason.DATA_MISSING: 60}
 
 
 async def reconcile(context: Context, key: Key) -> float | None:
-    table = context.cache.snapshots
+    table = context.cache.drive_snapshots
     item, snapshot = table.items.get(key), table.get(key)
     if item is None or snapshot is None:
         return None
@@ -25,14 +25,15 @@ async def reconcile(context: Context, key: Key) -> float | None:
     try:
         if "deletionTimestamp" in item["metadata"]:
             await context.agents.ask_store(storage.DeleteSnapshot(*key, item["metadata"]["uid"]))
-            await reporting.let_go(context, table, item)
+            await reporting.remove_finalizer(context, table, item)
             return None
         if isinstance(snapshot, Blocked):
             raise Blocked(snapshot.reason, snapshot.message)
         stored = await _find_or_take(context, snapshot)
-        before, status = status, _described(stored)
+        before, status = status, _status_from(stored)
         if stored.uid != snapshot.metadata.uid and before.taken_at is None:
-            # Admission must see that it is protected before deleting the object can delete the data.
+            # Write the status first. Admission must see that the snapshot is protected before deleting the
+            # object can delete the data.
             raise Blocked(Reason.ADOPTED, "The store has this snapshot already.")
         await context.agents.ask_store(storage.KeepSnapshot(*key, snapshot.metadata.uid))
     except Blocked as error:
@@ -43,11 +44,11 @@ async def reconcile(context: Context, key: Key) -> float | None:
         await reporting.set_status(context, table, item, status, conditions.summary(blocked))
     if blocked is not None and blocked.reason == Reason.ADOPTED:
         return 0
-    return _POLLED.get(blocked.reason) if blocked else None
+    return _POLL_SECONDS.get(blocked.reason) if blocked else None
 
 
 def _only_unreachable(snapshot: DriveSnapshot | Blocked, blocked: Blocked) -> bool:
-    """A snapshot that was taken stays Ready through an outage: nothing is wrong with it."""
+    """A snapshot that was taken stays Ready through an outage, because nothing is wrong with it."""
     outage = blocked.reason in (Reason.STORE_UNAVAILABLE, Reason.AGENT_UNAVAILABLE)
     return outage and isinstance(snapshot, DriveSnapshot) and snapshot.is_("Ready")
 
@@ -79,7 +80,7 @@ async def _find_or_take(context: Context, snapshot: DriveSnapshot) -> storage.St
     return stored
 
 
-def _described(stored: storage.StoredSnapshot) -> SnapshotStatus:
+def _status_from(stored: storage.StoredSnapshot) -> SnapshotStatus:
     return SnapshotStatus(
         taken_at=moments.text(stored.taken),
         used_bytes=stored.used_bytes,
@@ -89,8 +90,11 @@ def _described(stored: storage.StoredSnapshot) -> SnapshotStatus:
 
 
 async def discover(context: Context, key: Key) -> float | None:
-    """Rescued snapshots, those made before a restore, and those of a lost cluster start in the store."""
-    namespace, table = key[0], context.cache.snapshots
+    """Create a DriveSnapshot for each of a namespace's snapshots that only the store has.
+
+    Those are rescued snapshots, those taken before a restore, and those of a lost cluster.
+    """
+    namespace, table = key[0], context.cache.drive_snapshots
     known = {name for where, name in table.items if where == namespace}
     try:
         stored = await context.agents.ask_store(storage.ListSnapshots(namespace))
@@ -105,9 +109,10 @@ async def discover(context: Context, key: Key) -> float | None:
         }
         item: Json = {"apiVersion": names.API_VERSION, "kind": "DriveSnapshot", "metadata": meta}
         try:
-            table.put(await context.api.create(api.SNAPSHOTS, item | {"spec": {"drive": stored[name]}}))
+            table.put(await context.api.create(api.DRIVE_SNAPSHOTS, item | {"spec": {"drive": stored[name]}}))
         except api.ApiError as error:
-            # It exists by now, or its namespace is going or gone, or `sandgate mount` gave it an odd name.
+            # Ignore one that exists by now, whose namespace is being deleted, or that `sandgate mount` gave a
+            # name that Kubernetes refuses.
             if error.code not in (403, 404, 409, 422):
                 raise
     return None

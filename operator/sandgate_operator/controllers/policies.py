@@ -1,4 +1,4 @@
-"""A SandboxPolicy's status. Admission is what applies it."""
+"""A SandboxPolicy's reconcile, which only writes its status. Admission is what applies the policy."""
 
 from sandgate import conditions
 from sandgate.models.base import Status

@@ -16,82 +16,91 @@ from sandgate_operator.pods import manifests, pod_requests, pod_status, pool
 from sandgate_operator.runtime.context import Context
 
 # Pods that fail at once must not be made again in a tight loop.
-_AFTER_FAILURE = 5.0
-_MOST_STARTING = 16
+_RETRY_SECONDS = 5.0
+_MAX_STARTING = 16
 
 
 @dataclasses.dataclass(frozen=True)
-class Level:
+class PoolState:
+    """How many pods are ready, the PoolFull condition, and when to check again."""
+
     ready: int
     finding: conditions.Finding
-    again: float | None = None
+    requeue_after: float | None = None
 
 
 class PoolFiller:
+    """Creates and deletes idle pods, and remembers which pools have just had a pod fail."""
+
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._failed: dict[Key, float] = {}
+        self._failed_at: dict[Key, float] = {}
 
-    async def fill(self, key: Key, template: TemplateSpec | None) -> Level:
+    async def fill(self, key: Key, template: TemplateSpec | None) -> PoolState:
         """With no template, or an invalid one, the pool is emptied."""
         context = self._context
         wanted = template.pool.min_idle if template and template.pool else 0
         revision = pool.revision(context, template) if template and wanted else ""
-        await self._release_gone(key)
-        kept = await self._weed(key, revision, wanted)
+        await self._release_deleted(key)
+        kept = await self._remove_unwanted(key, revision, wanted)
         if template is None or not wanted:
-            self._failed.pop(key, None)
-            return Level(0, conditions.Finding("PoolFull", True, Reason.FULL))
+            self._failed_at.pop(key, None)
+            return PoolState(0, conditions.Finding("PoolFull", True, Reason.FULL))
 
         await asyncio.gather(*(self._assign(key, template, pod) for pod in kept))
         starting = [pod for pod in kept if not pool.as_idle(context, pod).ready]
-        ready, again = len(kept) - len(starting), None
+        ready, requeue_after = len(kept) - len(starting), None
         if len(context.cache.pods.tagged(key[0], f"pool/{key[1]}")) > len(kept):
-            # One that was claimed comes back to be weeded if the claim is never recorded.
-            again = _AFTER_FAILURE
+            # Check again later: a pod whose claim is never stored returns to the pool, to be deleted.
+            requeue_after = _RETRY_SECONDS
         if ready == wanted:
-            return Level(ready, conditions.Finding("PoolFull", True, Reason.FULL), again)
+            return PoolState(ready, conditions.Finding("PoolFull", True, Reason.FULL), requeue_after)
         why = Blocked(Reason.FILLING, self._why_not_ready(starting[0]) if starting else "")
         try:
             if (
                 len(kept) < wanted
-                and time.monotonic() < self._failed.get(key, -_AFTER_FAILURE) + _AFTER_FAILURE
+                and time.monotonic() < self._failed_at.get(key, -_RETRY_SECONDS) + _RETRY_SECONDS
             ):
-                again = 1.0
+                requeue_after = 1.0
             else:
-                for _ in range(min(wanted - len(kept), _MOST_STARTING - len(starting))):
-                    await self._add(key, template, revision)
+                for _ in range(min(wanted - len(kept), _MAX_STARTING - len(starting))):
+                    await self._create_pod(key, template, revision)
         except Blocked as error:
-            why, again = error, _AFTER_FAILURE
+            why, requeue_after = error, _RETRY_SECONDS
         message = f"{ready} of {wanted} pods are ready. {why.message}".strip()
-        return Level(ready, conditions.Finding("PoolFull", False, why.reason, message), again)
+        return PoolState(ready, conditions.Finding("PoolFull", False, why.reason, message), requeue_after)
 
-    async def _weed(self, key: Key, revision: str, wanted: int) -> list[Json]:
+    async def _remove_unwanted(self, key: Key, revision: str, wanted: int) -> list[Json]:
+        """Delete the idle pods that are unusable or surplus, and return the rest."""
         context = self._context
-        living = [pod for pod in pool.members(context, key) if "deletionTimestamp" not in pod["metadata"]]
+        living = [
+            pod for pod in pool.unclaimed_pods(context, key) if "deletionTimestamp" not in pod["metadata"]
+        ]
         usable = [pod for pod in living if pool.is_usable(context, pod, revision)]
         extra = {
             each.name for each in pools.surplus([pool.as_idle(context, pod) for pod in usable], wanted=wanted)
         }
         kept = {pod["metadata"]["name"]: pod for pod in usable if pod["metadata"]["name"] not in extra}
-        weeds = [pod for pod in living if pod["metadata"]["name"] not in kept]
-        if any(pod not in usable and pool.sealed_revision(context, pod) == revision for pod in weeds):
-            self._failed[key] = time.monotonic()
+        unwanted = [pod for pod in living if pod["metadata"]["name"] not in kept]
+        if any(pod not in usable and pool.sealed_revision(context, pod) == revision for pod in unwanted):
+            self._failed_at[key] = time.monotonic()
         with contextlib.ExitStack() as stack:
-            # All before the first wait, so that no claim takes one meanwhile.
-            for pod in weeds:
+            # Reserve them all before the first await, so that no claim takes one meanwhile.
+            for pod in unwanted:
                 stack.enter_context(context.reserve_pod(pod))
-            for pod in weeds:
-                # If it has changed, an earlier leader may have given it to a Sandbox.
+            for pod in unwanted:
+                # Keep a pod that has changed, because an earlier leader may have given it to a Sandbox.
                 await context.api.delete(api.PODS, pod, unchanged=True)
         return list(kept.values())
 
-    async def _add(self, key: Key, template: TemplateSpec, revision: str) -> None:
+    async def _create_pod(self, key: Key, template: TemplateSpec, revision: str) -> None:
         context = self._context
-        # Raises while no agent could serve the pod.
+        # This raises Blocked while no agent could serve the pod.
         context.agents.any_with_store()
         spec = manifests.spec(template, default_image=context.settings.workspace_image)
-        spec = manifests.spread(manifests.placed(spec, node=context.agents.store_node), pool=key[1])
+        spec = manifests.with_pool_spread(
+            manifests.with_node_affinity(spec, node=context.agents.store_node), pool=key[1]
+        )
         if (owner := context.cache.templates.items.get(key)) is None:
             return
         name = manifests.name_for(key[1], secrets.token_hex(8), 0)
@@ -100,7 +109,7 @@ class PoolFiller:
         )
         sealing = {
             "op": "add",
-            "path": api.pointer("annotations", pool.SEAL),
+            "path": api.pointer("annotations", pool.SEAL_ANNOTATION),
             "value": pool.seal(context, pod, revision),
         }
         context.cache.pods.put(await context.api.patch(api.PODS, pod, [sealing]))
@@ -111,7 +120,7 @@ class PoolFiller:
             pooled = assignment.Pooled(template=key[1], pod_name=meta["name"])
             await link.assign(claims.idle_terms(template, pooled, namespace=key[0], pod_uid=meta["uid"]))
 
-    async def _release_gone(self, key: Key) -> None:
+    async def _release_deleted(self, key: Key) -> None:
         context = self._context
         for link, report in context.agents.idle_reports_of(key):
             name = report.pooled.pod_name if report.pooled else ""

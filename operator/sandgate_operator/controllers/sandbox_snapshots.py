@@ -11,7 +11,7 @@ from sandgate_operator.kube.cache import Key
 from sandgate_operator.runtime import reporting
 from sandgate_operator.runtime.context import Context
 
-_POLLED = {Reason.CHECKPOINT_FAILED: checkpoint_jobs.RETRY_SECONDS, Reason.SOURCE_DENIED: 30}
+_POLL_SECONDS = {Reason.CHECKPOINT_FAILED: checkpoint_jobs.RETRY_SECONDS, Reason.SOURCE_DENIED: 30}
 
 
 async def reconcile(context: Context, key: Key) -> float | None:
@@ -41,4 +41,4 @@ async def reconcile(context: Context, key: Key) -> float | None:
     except Blocked as error:
         blocked = error
     await reporting.set_status(context, table, item, status, conditions.summary(blocked))
-    return _POLLED.get(blocked.reason) if blocked else None
+    return _POLL_SECONDS.get(blocked.reason) if blocked else None

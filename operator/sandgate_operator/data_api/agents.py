@@ -10,7 +10,7 @@ from sandgate_operator.agents.link import AgentError, AgentLink
 from sandgate_operator.data_api.front_proxy import Caller
 from sandgate_operator.runtime.context import Context
 
-_PATIENCE = 15
+_STORE_TIMEOUT_SECONDS = 15
 
 
 async def list_all(context: Context, _request: web.Request, _caller: Caller) -> web.Response:
@@ -29,10 +29,12 @@ async def _describe(link: AgentLink) -> Json:
     fault = link.news.store_fault
     if link.connected and fault is None:
         try:
-            # No Drive can have this name, so the store is asked and nothing is touched.
-            await asyncio.wait_for(link.ask_store(storage.FindDrive("sandgate", "DOCTOR")), _PATIENCE)
+            # No Drive can have this name, so the request tests the store and touches nothing.
+            await asyncio.wait_for(
+                link.ask_store(storage.FindDrive("sandgate", "DOCTOR")), _STORE_TIMEOUT_SECONDS
+            )
         except (AgentError, TimeoutError) as error:
-            fault = str(error) or f"the store did not answer in {_PATIENCE} s"
+            fault = str(error) or f"the store did not answer in {_STORE_TIMEOUT_SECONDS} s"
     return {
         "node": link.node,
         "connected": link.connected,

@@ -17,7 +17,7 @@ from sandgate_operator.data_api.front_proxy import Caller
 from sandgate_operator.kube import api
 from sandgate_operator.runtime.context import Context
 
-# The API server cuts a request at 60 s, and a batch that starts just before this can take 24.
+# The API server cuts a request at 60 s, and a batch that starts just before this limit can take 24 s.
 REQUEST_SECONDS = 30.0
 POLL_SECONDS = 1.0
 _HEARTBEAT_SECONDS = 10
@@ -34,32 +34,39 @@ async def read(context: Context, request: web.Request, caller: Caller) -> web.St
         uid=query.uid,
         owner_digest=None if is_admin else audit.owner_digest(caller.name),
     )
-    horizon = await _check(context, scope, caller)
+    coverage = await _authorize(context, scope, caller)
     response = web.StreamResponse(
         headers={"Content-Type": "application/x-ndjson", "X-Content-Type-Options": "nosniff"}
     )
-    async with contextlib.aclosing(_batches(context, scope, query, horizon)) as batches:
-        # Until something has been sent, a failure can still be a Status.
-        lines, mark = await anext(batches)
+    async with contextlib.aclosing(_batches(context, scope, query, coverage)) as batches:
+        # Read the first batch before sending the headers, so that a failure can still be a Status.
+        lines, position = await anext(batches)
         with contextlib.suppress(ConnectionError):
             await response.prepare(request)
-            said, quiet_until = mark.warning, 0.0
+            last_warning, quiet_until = position.warning, 0.0
             while request.transport is not None:
-                is_last = mark.done or time.monotonic() > deadline
-                if lines or is_last or mark.warning != said or time.monotonic() > quiet_until:
-                    await response.write(lines + msgspec.json.encode(mark) + b"\n")
-                    said, quiet_until = mark.warning, time.monotonic() + _HEARTBEAT_SECONDS
+                is_last = position.done or time.monotonic() > deadline
+                if lines or is_last or position.warning != last_warning or time.monotonic() > quiet_until:
+                    await response.write(lines + msgspec.json.encode(position) + b"\n")
+                    last_warning, quiet_until = position.warning, time.monotonic() + _HEARTBEAT_SECONDS
                 if is_last:
                     break
                 try:
-                    lines, mark = await anext(batches)
+                    lines, position = await anext(batches)
                 except (AgentError, Blocked) as error:
-                    lines, mark, deadline = b"", audit.Mark(mark.cursor, done=False, warning=str(error)), 0
+                    lines, position, deadline = (
+                        b"",
+                        audit.Mark(position.cursor, done=False, warning=str(error)),
+                        0,
+                    )
     return response
 
 
-async def _check(context: Context, scope: audit.Scope, caller: Caller) -> audit_requests.Horizon:
-    """The Scope is what keeps others' records out. This only tells a refusal from an empty log."""
+async def _authorize(context: Context, scope: audit.Scope, caller: Caller) -> audit_requests.Coverage:
+    """Raise a 403 or a 404 where the caller would otherwise get an empty log.
+
+    This is not the protection: the Scope is what keeps other owners' records out.
+    """
     name = scope.sandbox
     if name is None:
         return await _settle(context, scope)
@@ -68,14 +75,14 @@ async def _check(context: Context, scope: audit.Scope, caller: Caller) -> audit_
     if owner is not None and (scope.owner_digest is None or owner == caller.name):
         return await _settle(context, scope)
     if owner is None or scope.uid is None:
-        anyones = msgspec.structs.replace(scope, owner_digest=None)
-        horizon = await _settle(context, scope)
-        owners = await audit_requests.owners(context.agents, anyones, avoid=horizon.lagging)
+        any_owner = msgspec.structs.replace(scope, owner_digest=None)
+        coverage = await _settle(context, scope)
+        owners = await audit_requests.owners(context.agents, any_owner, avoid=coverage.lagging)
         if scope.owner_digest in owners or (owners and scope.owner_digest is None):
-            return horizon
+            return coverage
         if not owners and owner is None:
-            if horizon.warning:
-                raise Failure(503, "ServiceUnavailable", f"{horizon.warning}; try again")
+            if coverage.warning:
+                raise Failure(503, "ServiceUnavailable", f"{coverage.warning}; try again")
             where = f"Sandbox {name} in {scope.namespace}"
             raise Failure(404, "NotFound", f"there is no {where}, and no record of one; see `sandgate audit`")
     whom = f"{owner} or an admin" if owner else "an admin"
@@ -84,7 +91,7 @@ async def _check(context: Context, scope: audit.Scope, caller: Caller) -> audit_
     )
 
 
-async def _settle(context: Context, scope: audit.Scope) -> audit_requests.Horizon:
+async def _settle(context: Context, scope: audit.Scope) -> audit_requests.Coverage:
     table, hosts = context.cache.sandboxes, set()
     for key in table.tagged(scope.namespace, "all"):
         item = table.items[key]
@@ -96,29 +103,32 @@ async def _settle(context: Context, scope: audit.Scope) -> audit_requests.Horizo
 
 
 async def _batches(
-    context: Context, scope: audit.Scope, query: audit_query.Query, horizon: audit_requests.Horizon
+    context: Context, scope: audit.Scope, query: audit_query.Query, coverage: audit_requests.Coverage
 ) -> AsyncGenerator[tuple[bytes, audit.Mark], None]:
-    """A follower never passes a time before which a record could still arrive, so it misses none."""
-    while query.follow and query.cursor is None and not horizon.through:
-        # Not even the start of a tail can be placed yet.
-        yield b"", audit.Mark("", done=False, warning=horizon.warning)
+    """Yield batches of records, each with the position from which to resume.
+
+    With `follow`, the cursor never passes a time for which a record could still arrive, so none is missed.
+    """
+    while query.follow and query.cursor is None and not coverage.through:
+        # Until every node has answered, it is not even known where a tail starts.
+        yield b"", audit.Mark("", done=False, warning=coverage.warning)
         await asyncio.sleep(POLL_SECONDS)
-        horizon = await _settle(context, scope)
-    limit = horizon.through if query.follow else horizon.now
+        coverage = await _settle(context, scope)
+    limit = coverage.through if query.follow else coverage.now
     cursor = query.cursor or query.first_cursor(horizon=limit)
     while True:
         asked = query.next_read(scope, cursor, horizon=limit)
-        page = await audit_requests.read(context.agents, asked, avoid=horizon.lagging)
+        page = await audit_requests.read(context.agents, asked, avoid=coverage.lagging)
         cursor = audit_query.advance(cursor, asked, page)
         is_caught_up = asked.last is None and cursor.at >= asked.end
         done = cursor.done or (is_caught_up and not query.follow)
-        yield page.lines, audit.Mark(str(cursor), done=done, warning=page.damage or horizon.warning)
+        yield page.lines, audit.Mark(str(cursor), done=done, warning=page.damage or coverage.warning)
         while is_caught_up:
             await asyncio.sleep(POLL_SECONDS)
-            horizon = await _settle(context, scope)
-            limit = horizon.through
-            # While nothing is shipped, the store is left alone and the cursor stays.
+            coverage = await _settle(context, scope)
+            limit = coverage.through
+            # While no new records have been shipped, the store is not read and the cursor does not move.
             has_ended = cursor.end is not None and limit >= cursor.end
-            if limit > cursor.at and (horizon.latest >= cursor.at or has_ended):
+            if limit > cursor.at and (coverage.latest >= cursor.at or has_ended):
                 break
-            yield b"", audit.Mark(str(cursor), done=False, warning=horizon.warning)
+            yield b"", audit.Mark(str(cursor), done=False, warning=coverage.warning)

@@ -18,11 +18,11 @@ from sandgate_operator.data_api.front_proxy import Caller
 from sandgate_operator.kube import api
 from sandgate_operator.runtime.context import Context
 
-# A Drive changes hands in about a second. The API server allows a whole request 60.
-_PATIENCE = 20
-_PAUSE = 0.1
-_PASSED_ON = "Range", "If-Match", "If-None-Match", "Content-Length"
-_PASSED_BACK = "Content-Type", "Content-Length", "Content-Range", "Accept-Ranges", "ETag", "Retry-After"
+# A Drive changes hands in about a second, and the API server allows a whole request 60 seconds.
+_HANDOVER_WAIT_SECONDS = 20
+_POLL_SECONDS = 0.1
+_REQUEST_HEADERS = "Range", "If-Match", "If-None-Match", "Content-Length"
+_RESPONSE_HEADERS = "Content-Type", "Content-Length", "Content-Range", "Accept-Ranges", "ETag", "Retry-After"
 
 
 async def forward(context: Context, request: web.Request, caller: Caller) -> web.StreamResponse:
@@ -50,18 +50,18 @@ async def forward(context: Context, request: web.Request, caller: Caller) -> web
         writing=writing,
         quota=None if drive.spec.quota is None else quantities.to_bytes(drive.spec.quota),
     )
-    link, ticket = await _reach(context, drive, reach)
+    link, ticket = await _find_serving_agent(context, drive, reach)
     async with link.stream(
         request.method,
         f"/v1/files/{ticket}/{operation}?{request.rel_url.raw_query_string}",
-        headers={key: request.headers[key] for key in _PASSED_ON if key in request.headers},
+        headers={key: request.headers[key] for key in _REQUEST_HEADERS if key in request.headers},
         body=request.content if request.can_read_body else None,
     ) as answer:
         return await relay(request, answer)
 
 
 async def relay(request: web.Request, answer: aiohttp.ClientResponse) -> web.StreamResponse:
-    headers = {key: answer.headers[key] for key in _PASSED_BACK if key in answer.headers}
+    headers = {key: answer.headers[key] for key in _RESPONSE_HEADERS if key in answer.headers}
     # A Drive's HTML must not run with the API server's origin.
     response = web.StreamResponse(
         status=answer.status, headers=headers | {"X-Content-Type-Options": "nosniff"}
@@ -71,15 +71,15 @@ async def relay(request: web.Request, answer: aiohttp.ClientResponse) -> web.Str
         async for piece in answer.content.iter_any():
             await response.write(piece)
     except (aiohttp.ClientError, ConnectionError, TimeoutError):
-        # It must not look whole.
+        # Abort the connection, so that the client cannot take a truncated body for a whole one.
         if request.transport is not None:
             request.transport.abort()
     return response
 
 
 async def _stored_drive(context: Context, namespace: str, name: str, *, writing: bool) -> Drive:
-    """Read afresh, so that a narrowed permission holds at once. A new Drive is waited for."""
-    deadline = time.monotonic() + _PATIENCE / 2
+    """Wait until the Drive is in the store. It skips the cache, so a removed permission applies at once."""
+    deadline = time.monotonic() + _HANDOVER_WAIT_SECONDS / 2
     while True:
         item = await context.api.find(api.DRIVES, namespace, name)
         if item is None or "deletionTimestamp" in item["metadata"]:
@@ -99,13 +99,16 @@ async def _stored_drive(context: Context, namespace: str, name: str, *, writing:
             raise Failure(
                 503, "ServiceUnavailable", f"Drive {name} is not ready. {ready.message if ready else ''}"
             )
-        await asyncio.sleep(_PAUSE)
+        await asyncio.sleep(_POLL_SECONDS)
 
 
 async def _grant(
     context: Context, drive: Drive, caller: Caller, presented: str | None
 ) -> tuple[permissions.Grant, dict[str, str] | None]:
-    """With the identity that it rests on, if any. An owner who gives labels sees what they would get."""
+    """What the caller gets, and the identity labels that it rests on, if any.
+
+    An owner or admin gets everything, unless they give labels. Then they get what those labels would.
+    """
     namespace, rules = drive.metadata.namespace, claims.permissions_of(drive.spec)
     if (
         presented is None
@@ -118,10 +121,10 @@ async def _grant(
         return permissions.Grant(writable=True), None
     labels = _parse_labels(presented or "")
     if labels and rules:
-        stated = await protected_labels.read(context.api, namespace)
+        stored_policy = await protected_labels.read(context.api, namespace)
         try:
             unusable = await protected_labels.unusable(
-                context.api, namespace, caller.subject, labels, stated=stated
+                context.api, namespace, caller.subject, labels, stored_policy=stored_policy
             )
         except protected_labels.InvalidPolicy as error:
             raise Failure(403, "Forbidden", str(error)) from error
@@ -129,8 +132,8 @@ async def _grant(
             raise Failure(403, "Forbidden", entry.needs(unusable[0]))
     # A caller has no name or template, so a rule on either does not match.
     system = identity.labels({}, namespace=namespace, name="", template="", owner=caller.name)
-    whole = labels | {key: value for key, value in system.items() if value}
-    grant = permissions.grant(rules, whole)
+    identity_labels = labels | {key: value for key, value in system.items() if value}
+    grant = permissions.grant(rules, identity_labels)
     if grant is None:
         raise Failure(
             403,
@@ -138,7 +141,7 @@ async def _grant(
             f"no permission of Drive {drive.metadata.name} matches {presented or 'a caller with no labels'}; "
             f"give `labels=key=value`, or ask its owner, {drive.spec.owner}",
         )
-    return grant, whole
+    return grant, identity_labels
 
 
 def _parse_labels(text: str) -> dict[str, str]:
@@ -156,10 +159,10 @@ def _parse_labels(text: str) -> dict[str, str]:
     return labels
 
 
-async def _reach(context: Context, drive: Drive, reach: files.Reach) -> tuple[AgentLink, str]:
-    """The store's `head` has the last word on who writes, so both replicas end up at the same agent."""
-    key, deadline = (reach.namespace, reach.name), time.monotonic() + _PATIENCE
-    link, holder = _first_guess(context, drive), None
+async def _find_serving_agent(context: Context, drive: Drive, reach: files.Reach) -> tuple[AgentLink, str]:
+    """Return an agent and its ticket. Both replicas find the same one, because `head` names the writer."""
+    key, deadline = (reach.namespace, reach.name), time.monotonic() + _HANDOVER_WAIT_SECONDS
+    link, holder = _likeliest_agent(context, drive), None
     while time.monotonic() < deadline:
         reached = await link.request_ticket(reach)
         if reached.ticket is not None:
@@ -179,12 +182,12 @@ async def _reach(context: Context, drive: Drive, reach: files.Reach) -> tuple[Ag
                 409, "Conflict", f"Drive {reach.name} is being written by {holder}; stop that first"
             )
         if link is asked:
-            await asyncio.sleep(_PAUSE)
+            await asyncio.sleep(_POLL_SECONDS)
     who = f"is held by {holder}, whose node does not answer" if holder else "is changing hands"
     raise Failure(503, "ServiceUnavailable", f"Drive {reach.name} {who}; try again")
 
 
-def _first_guess(context: Context, drive: Drive) -> AgentLink:
+def _likeliest_agent(context: Context, drive: Drive) -> AgentLink:
     writer = drive.status.writer
     usable = sorted(context.agents.with_store(), key=lambda link: link.node)
     for node in (writer.node if writer else None, drive.status.last_node):

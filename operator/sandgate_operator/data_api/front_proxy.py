@@ -1,4 +1,4 @@
-"""Believing the API server about who is calling, and nobody else."""
+"""Authenticating the data API's callers. Only the API server is believed about who is calling."""
 
 import asyncio
 import dataclasses
@@ -20,17 +20,21 @@ _CHECK_SECONDS = 60
 
 @dataclasses.dataclass(frozen=True)
 class Caller:
+    """The user for whom the API server forwards a request."""
+
     name: str
     groups: tuple[str, ...]
     extra: dict[str, list[str]]
 
     @property
     def subject(self) -> Json:
-        """As in a SubjectAccessReview."""
+        """The user, as in a SubjectAccessReview."""
         return {"user": self.name, "groups": self.groups, "extra": self.extra}
 
 
 class FrontProxy:
+    """Checks the API server's client certificate, and reads the user from the headers that it adds."""
+
     def __init__(self, client: api.Api, tls: ssl.SSLContext) -> None:
         self._client, self._tls = client, tls
         tls.verify_mode = ssl.CERT_REQUIRED
@@ -40,7 +44,7 @@ class FrontProxy:
         self._extra_prefixes: list[str] = []
 
     async def maintain(self) -> None:
-        """Until this has read the cluster's settings, no connection gets through."""
+        """Keep the cluster's front-proxy settings current. No connection is accepted until they are read."""
         while True:
             try:
                 found = await self._client.request(

@@ -27,7 +27,7 @@ def routes(context: Context, proxy: FrontProxy) -> list[web.RouteDef]:
             try:
                 caller = proxy.caller(request)
                 namespace = request.match_info.get("namespace")
-                if namespace and (refusal := context.settings.refusal_of(namespace)):
+                if namespace and (refusal := context.settings.why_not_watched(namespace)):
                     raise Failure(403, "Forbidden", refusal)
                 await store_node.load(context.api, context.settings, context.agents)
                 return await handler(context, request, caller)
@@ -46,7 +46,7 @@ def routes(context: Context, proxy: FrontProxy) -> list[web.RouteDef]:
 
     return [
         route("GET", _ROOT, _discover),
-        route("GET", _ROOT + "/openapi", _describe),
+        route("GET", _ROOT + "/openapi", _openapi),
         route("GET", _ROOT + "/agents", agents.list_all),
         route("GET", _SECRETS, secrets.list_own),
         route("PUT", _SECRETS + "/{name}", secrets.store),
@@ -75,7 +75,7 @@ async def _discover(_context: Context, _request: web.Request, _caller: Caller) -
     )
 
 
-async def _describe(_context: Context, _request: web.Request, _caller: Caller) -> web.Response:
+async def _openapi(_context: Context, _request: web.Request, _caller: Caller) -> web.Response:
     return web.json_response(openapi.document())
 
 

@@ -12,16 +12,22 @@ from sandgate_operator.kube import api, private_secrets
 from sandgate_operator.runtime.context import Context
 
 MAX_REQUEST = 2 * secrets.MAX_BYTES
-_MOST_SECRETS = 100
+_MAX_SECRETS = 100
 _TOO_LARGE = "a secret may be at most 1 MiB; keep larger things in a Drive"
 
 
 async def list_own(context: Context, request: web.Request, caller: Caller) -> web.Response:
     namespace, user = request.match_info["namespace"], caller.name
-    # Not from the cache: the other replica may have stored one a moment ago.
-    query = {"labelSelector": f"{private_secrets.HOLDER_LABEL}={private_secrets.holder(namespace, user)}"}
+    # Do not use the cache, because the other replica may have stored one a moment ago.
+    query = {
+        "labelSelector": f"{private_secrets.OWNER_LABEL}={private_secrets.owner_digest(namespace, user)}"
+    }
     found = await context.api.request("GET", api.SECRETS.path(context.settings.namespace), query=query)
-    items = [_described(about, item) for item in found["items"] if (about := private_secrets.about(item))]
+    items = [
+        _as_resource(description, item)
+        for item in found["items"]
+        if (description := private_secrets.describe(item))
+    ]
     items.sort(key=lambda item: item["metadata"]["name"])
     return web.json_response(
         {"kind": "PrivateSecretList", "apiVersion": names.DATA_API_VERSION, "metadata": {}, "items": items}
@@ -44,17 +50,19 @@ async def store(context: Context, request: web.Request, caller: Caller) -> web.R
         ) from error
     if len(value) > secrets.MAX_BYTES:
         raise Failure(413, "RequestEntityTooLarge", _TOO_LARGE)
-    home = context.settings.namespace
-    others = set(context.cache.secrets.tagged(home, private_secrets.holder(namespace, user)))
-    if len(others - {(home, private_secrets.stored_name(namespace, user, name))}) >= _MOST_SECRETS:
+    own_namespace = context.settings.namespace
+    others = set(context.cache.secrets.tagged(own_namespace, private_secrets.owner_digest(namespace, user)))
+    if len(others - {(own_namespace, private_secrets.stored_name(namespace, user, name))}) >= _MAX_SECRETS:
         raise Failure(
-            403, "Forbidden", f"you may have {_MOST_SECRETS} private secrets in a namespace; delete one"
+            403, "Forbidden", f"you may have {_MAX_SECRETS} private secrets in a namespace; delete one"
         )
     where = await context.api.find(api.NAMESPACES, None, namespace)
     if where is None:
         raise Failure(404, "NotFound", f"there is no namespace {namespace}")
-    stored = await context.api.apply(api.SECRETS, private_secrets.manifest(home, where, user, name, value))
-    return web.json_response(_described({"namespace": namespace, "name": name}, stored))
+    stored = await context.api.apply(
+        api.SECRETS, private_secrets.manifest(own_namespace, where, user, name, value)
+    )
+    return web.json_response(_as_resource({"namespace": namespace, "name": name}, stored))
 
 
 async def delete(context: Context, request: web.Request, caller: Caller) -> web.Response:
@@ -67,14 +75,14 @@ async def delete(context: Context, request: web.Request, caller: Caller) -> web.
             404, "NotFound", f"you have no private secret {name!r} here; see `sandgate secret list`"
         )
     await context.api.delete(api.SECRETS, stored)
-    return web.json_response(_described({"namespace": namespace, "name": name}, stored))
+    return web.json_response(_as_resource({"namespace": namespace, "name": name}, stored))
 
 
-def _described(about: Json, stored: Json) -> Json:
-    """Never the value."""
+def _as_resource(description: Json, stored: Json) -> Json:
+    """The PrivateSecret that a client sees. It never has the value."""
     meta = {
-        "namespace": about["namespace"],
-        "name": about["name"],
+        "namespace": description["namespace"],
+        "name": description["name"],
         "creationTimestamp": stored["metadata"]["creationTimestamp"],
     }
     return {"kind": "PrivateSecret", "apiVersion": names.DATA_API_VERSION, "metadata": meta}

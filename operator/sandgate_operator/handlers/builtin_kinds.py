@@ -52,5 +52,5 @@ def _schedulability(node: Json | None) -> object:
 def secret_changed(context: Context, old: Json | None, new: Json | None) -> None:
     secret = new or old or {}
     # A private secret is stored in our namespace, and names the one that it is for.
-    namespace = (private_secrets.about(secret) or secret["metadata"])["namespace"]
+    namespace = (private_secrets.describe(secret) or secret["metadata"])["namespace"]
     context.queues.sandboxes.add(*context.cache.sandboxes.tagged(namespace, "all"))

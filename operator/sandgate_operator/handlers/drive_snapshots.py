@@ -22,22 +22,22 @@ from sandgate_operator.kube.cache import key_of
 from sandgate_operator.runtime.context import Context
 
 
-@kopf.on.mutate(*api.SNAPSHOTS.selector, id=STAMP, when=WRITES, registry=REGISTRY)
+@kopf.on.mutate(*api.DRIVE_SNAPSHOTS.selector, id=STAMP, when=WRITES, registry=REGISTRY)
 @mutating
 async def stamp_drive_snapshot(review: Review) -> Json:
     validate.parse_if_edited(review, DriveSnapshot)
     return stamp.with_origin(review)
 
 
-@kopf.on.validate(*api.SNAPSHOTS.selector, id=VALIDATE, when=WRITES_AND_DELETES, registry=REGISTRY)
+@kopf.on.validate(*api.DRIVE_SNAPSHOTS.selector, id=VALIDATE, when=WRITES_AND_DELETES, registry=REGISTRY)
 @validating
 async def validate_drive_snapshot(context: Context, review: Review) -> list[Problem]:
     _, found = validate.parse_and_check_blanks(review, DriveSnapshot)
     return found + await user_rights.ownership_problems(review)
 
 
-@kopf.on.event(*api.SNAPSHOTS.selector, registry=REGISTRY)
-@cached(api.SNAPSHOTS)
+@kopf.on.event(*api.DRIVE_SNAPSHOTS.selector, registry=REGISTRY)
+@cached(api.DRIVE_SNAPSHOTS)
 def drive_snapshot_changed(context: Context, old: Json | None, new: Json | None) -> None:
     namespace, name = key = key_of(new or old or {})
     # Each reconcile asks the store, so the status that one writes must not start another.

@@ -46,7 +46,7 @@ def drive_changed(context: Context, old: Json | None, new: Json | None) -> None:
     queues.drives.add(key)
     if _shared_state(old) == _shared_state(new):
         return
-    queues.drive_snapshots.add(*cache.snapshots.tagged(namespace, f"drive/{name}"))
+    queues.drive_snapshots.add(*cache.drive_snapshots.tagged(namespace, f"drive/{name}"))
     # These are its forks, made from the Drive itself or from the trash.
     for source in ("drive", "deleted"):
         queues.drives.add(*cache.drives.tagged(namespace, f"{source}/{name}"))

@@ -12,7 +12,7 @@ from sandgate_operator.admission.kopf_bridge import KopfBridge, KopfHandler
 from sandgate_operator.kube import api
 from sandgate_operator.runtime.context import Context
 
-# Not kopf's default registry, which imports any Kubernetes client that is installed, to log in with it.
+# Our own registry has only our handlers. kopf's default one adds logins through other clients.
 REGISTRY = kopf.OperatorRegistry()
 
 # Takes the object before and after a change. `old` is None if it is new, and `new` if it was deleted.

@@ -26,7 +26,7 @@ async def stamp_sandbox_snapshot(review: Review) -> Json:
 async def validate_sandbox_snapshot(context: Context, review: Review) -> list[Problem]:
     snapshot, found = validate.parse_and_check_blanks(review, SandboxSnapshot)
     if snapshot is not None:
-        found += await sources.of_snapshot(review, snapshot)
+        found += await sources.snapshot_problems(review, snapshot)
     return found + await user_rights.ownership_problems(review)
 
 

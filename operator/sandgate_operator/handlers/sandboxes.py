@@ -42,7 +42,7 @@ async def validate_sandbox(context: Context, review: Review) -> list[Problem]:
             origin = stamps.read(sandbox.metadata.annotations, stamps.ORIGIN, stamps.Origin)
             review = dataclasses.replace(review, origin=origin)
         found += await validate.sandbox_problems(review, sandbox)
-        found += await sources.of_sandbox(review, sandbox)
+        found += await sources.sandbox_problems(review, sandbox)
     found += await user_rights.ownership_problems(review)
     found += await user_rights.label_problems(review)
     found += await user_rights.restriction_problems(review)
@@ -52,8 +52,8 @@ async def validate_sandbox(context: Context, review: Review) -> list[Problem]:
 @kopf.on.event(*api.SANDBOXES.selector, registry=REGISTRY)
 @cached(api.SANDBOXES)
 def sandbox_changed(context: Context, old: Json | None, new: Json | None) -> None:
-    # The queues are closed on other replicas. Stop early, or the first listing would take quadratic time
-    # to visit each Drive's waiters once for each of them.
+    # Only the leader's queues accept keys. Return early, or the first listing would visit all of a Drive's
+    # waiters once for each waiter.
     if not context.is_leader:
         return
     queues = context.queues

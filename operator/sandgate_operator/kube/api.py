@@ -12,12 +12,14 @@ import aiohttp
 from sandgate import names
 from sandgate.models.base import Json
 
-_ACCOUNT = pathlib.Path("/var/run/secrets/kubernetes.io/serviceaccount")
+_SERVICE_ACCOUNT = pathlib.Path("/var/run/secrets/kubernetes.io/serviceaccount")
 _TIMEOUT = aiohttp.ClientTimeout(total=20)
 
 
 @dataclasses.dataclass(frozen=True)
 class Kind:
+    """A kind of object, as the API server's paths name it."""
+
     api_version: str
     plural: str
 
@@ -41,7 +43,7 @@ class Kind:
 
 TEMPLATES = Kind(names.API_VERSION, "sandboxtemplates")
 DRIVES = Kind(names.API_VERSION, "drives")
-SNAPSHOTS = Kind(names.API_VERSION, "drivesnapshots")
+DRIVE_SNAPSHOTS = Kind(names.API_VERSION, "drivesnapshots")
 POLICIES = Kind(names.API_VERSION, "sandboxpolicies")
 SANDBOXES = Kind(names.API_VERSION, "sandboxes")
 SANDBOX_SNAPSHOTS = Kind(names.API_VERSION, "sandboxsnapshots")
@@ -87,10 +89,10 @@ class Api:
     def in_cluster(cls) -> "Api":
         host, port = os.environ["KUBERNETES_SERVICE_HOST"], os.environ["KUBERNETES_SERVICE_PORT"]
         server = f"https://[{host}]:{port}" if ":" in host else f"https://{host}:{port}"
-        return cls(server, ca_path=str(_ACCOUNT / "ca.crt"), token_path=_ACCOUNT / "token")
+        return cls(server, ca_path=str(_SERVICE_ACCOUNT / "ca.crt"), token_path=_SERVICE_ACCOUNT / "token")
 
     def token(self) -> str:
-        # The kubelet replaces it every hour.
+        # The token is read each time, because the kubelet replaces it every hour.
         return self._token_path.read_text()
 
     async def close(self) -> None:
@@ -137,9 +139,10 @@ class Api:
         return await self.request("PUT", kind.path_of(item) + subresource, item)
 
     async def patch(self, kind: Kind, item: Json, operations: list[Json]) -> Json:
-        same = {"op": "test", "path": "/metadata/uid", "value": item["metadata"]["uid"]}
+        """Apply a JSON patch, which fails if the name now belongs to another object."""
+        preconditions = {"op": "test", "path": "/metadata/uid", "value": item["metadata"]["uid"]}
         headers = {"Content-Type": "application/json-patch+json"}
-        return await self.request("PATCH", kind.path_of(item), [same, *operations], headers=headers)
+        return await self.request("PATCH", kind.path_of(item), [preconditions, *operations], headers=headers)
 
     async def apply(self, kind: Kind, item: Json) -> Json:
         query = {"fieldManager": "sandgate", "force": "true"}
@@ -147,12 +150,12 @@ class Api:
         return await self.request("PATCH", kind.path_of(item), item, query=query, headers=headers)
 
     async def delete(self, kind: Kind, item: Json, *, unchanged: bool = False, **options: object) -> bool:
-        """False if it has gone already, or with `unchanged`, if it has been written since."""
-        same = {
+        """Return False if it was gone already or, with `unchanged`, if it was written since it was read."""
+        preconditions = {
             field: item["metadata"][field] for field in ("uid", *(["resourceVersion"] if unchanged else ()))
         }
         try:
-            await self.request("DELETE", kind.path_of(item), {"preconditions": same} | options)
+            await self.request("DELETE", kind.path_of(item), {"preconditions": preconditions} | options)
         except ApiError as error:
             if error.code not in (404, 409):
                 raise
@@ -164,7 +167,8 @@ class Api:
         return found is None or "deletionTimestamp" in found["metadata"]
 
     async def allows(self, user: Json, verb: str, resource: str, namespace: str, name: str = "") -> bool:
-        what = {
+        """Ask RBAC, with a SubjectAccessReview, whether the user may do this to one of our resources."""
+        attributes = {
             "group": names.GROUP,
             "resource": resource,
             "verb": verb,
@@ -172,6 +176,6 @@ class Api:
             "name": name,
         }
         answer = await self.create(
-            ACCESS_REVIEWS, {"metadata": {}, "spec": user | {"resourceAttributes": what}}
+            ACCESS_REVIEWS, {"metadata": {}, "spec": user | {"resourceAttributes": attributes}}
         )
         return answer["status"]["allowed"] is True

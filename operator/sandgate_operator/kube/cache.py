@@ -30,7 +30,11 @@ def _version(item: Json) -> int:
 
 
 class Table(Generic[T]):
-    """The objects of one kind. Each is parsed when first asked for, and never moves back in time."""
+    """The cached objects of one kind. A version that is older than the cached one is ignored.
+
+    `items` has them as JSON, and `get` parses one when it is first asked for. `tags` gives each object labels
+    of our own, such as `drive/NAME`, by which `tagged` finds the objects that refer to another.
+    """
 
     def __init__(
         self, kind: api.Kind, parse: Callable[[Json], T], tags: Callable[[Json], Iterable[str]] = lambda _: ()
@@ -44,6 +48,7 @@ class Table(Generic[T]):
         self._deleted: collections.OrderedDict[str, None] = collections.OrderedDict()
 
     def get(self, key: Key) -> T | Blocked | None:
+        """The parsed object, a Blocked that says why it is not valid, or None if it does not exist."""
         if key in self.items and key not in self._parsed:
             try:
                 self._parsed[key] = self._parse(self.items[key])
@@ -59,21 +64,21 @@ class Table(Generic[T]):
     def put(self, item: Json) -> None:
         old = self.items.get(key_of(item))
         if item["metadata"]["uid"] not in self._deleted and (old is None or _version(old) < _version(item)):
-            # The API server keeps the old value when a write leaves this out.
+            # Dropping managedFields is safe, because the API server keeps it when a write leaves it out.
             meta = {name: value for name, value in item["metadata"].items() if name != "managedFields"}
-            self._swap(key_of(item), item | {"metadata": meta})
+            self._replace(key_of(item), item | {"metadata": meta})
 
     def drop(self, item: Json) -> None:
         uid = item["metadata"]["uid"]
-        # The answer to one of our own writes can arrive after the news of the deletion.
+        # Remember the UID: the answer to one of our own writes can arrive after the deletion's event.
         self._deleted[uid] = None
         if len(self._deleted) > _REMEMBERED_DELETIONS:
             self._deleted.popitem(last=False)
         old = self.items.get(key_of(item))
         if old is not None and old["metadata"]["uid"] == uid:
-            self._swap(key_of(item), None)
+            self._replace(key_of(item), None)
 
-    def _swap(self, key: Key, new: Json | None) -> None:
+    def _replace(self, key: Key, new: Json | None) -> None:
         old = self.items.pop(key, None)
         self._parsed.pop(key, None)
         for tag in set(self._tags(old)) if old else ():
@@ -141,10 +146,14 @@ def _parse_sandbox(item: Json) -> claims.Stamped:
 
 
 class Cache:
+    """A Table for each kind that the operator watches."""
+
     def __init__(self) -> None:
         self.templates = Table(api.TEMPLATES, parse_template)
         self.drives = Table(api.DRIVES, lambda item: shape.parse(Drive, item), _drive_tags)
-        self.snapshots = Table(api.SNAPSHOTS, lambda item: shape.parse(DriveSnapshot, item), _snapshot_tags)
+        self.drive_snapshots = Table(
+            api.DRIVE_SNAPSHOTS, lambda item: shape.parse(DriveSnapshot, item), _snapshot_tags
+        )
         self.sandbox_snapshots = Table(
             api.SANDBOX_SNAPSHOTS, lambda item: shape.parse(SandboxSnapshot, item), _snapshot_tags
         )
@@ -157,7 +166,7 @@ class Cache:
         tables: list[Table[Any]] = [
             self.templates,
             self.drives,
-            self.snapshots,
+            self.drive_snapshots,
             self.sandboxes,
             self.sandbox_snapshots,
             self.policies,

@@ -12,37 +12,39 @@ from sandgate_operator.kube import api
 
 logger = logging.getLogger(__name__)
 
-DURATION = 15
-# The leader stops well before anyone else may start.
-RENEW_DEADLINE = 10
-RETRY = 2
+DURATION_SECONDS = 15
+# This is shorter than the duration, so the leader stops well before another replica may start.
+RENEW_DEADLINE_SECONDS = 10
+RETRY_SECONDS = 2
 
 
 class Lease:
+    """Leader election through a Kubernetes Lease."""
+
     def __init__(self, client: api.Api, *, namespace: str, identity: str) -> None:
         self._client, self._namespace, self._identity = client, namespace, identity
-        self._seen: tuple[str, float] = ("", 0.0)
+        self._last_change: tuple[str, float] = ("", 0.0)
 
     async def acquire(self) -> None:
-        while not await self._attempt(self._identity):
-            await asyncio.sleep(RETRY / 2)
+        while not await self._try_write(self._identity):
+            await asyncio.sleep(RETRY_SECONDS / 2)
 
     async def keep(self) -> None:
-        """Return when the Lease may have been lost."""
+        """Renew the Lease, and return when it may have been lost."""
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(RENEW_DEADLINE) as deadline:
+            async with asyncio.timeout(RENEW_DEADLINE_SECONDS) as deadline:
                 while True:
-                    await asyncio.sleep(RETRY)
+                    await asyncio.sleep(RETRY_SECONDS)
                     started = asyncio.get_running_loop().time()
-                    if await self._attempt(self._identity):
-                        deadline.reschedule(started + RENEW_DEADLINE)
+                    if await self._try_write(self._identity):
+                        deadline.reschedule(started + RENEW_DEADLINE_SECONDS)
 
     async def give_up(self) -> None:
-        await self._attempt("")
+        await self._try_write("")
 
-    async def _attempt(self, holder: str) -> bool:
+    async def _try_write(self, holder: str) -> bool:
         now = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
-        spec = {"holderIdentity": holder, "leaseDurationSeconds": DURATION, "renewTime": now}
+        spec = {"holderIdentity": holder, "leaseDurationSeconds": DURATION_SECONDS, "renewTime": now}
         try:
             lease = await self._client.find(api.LEASES, self._namespace, settings.OPERATOR)
             if lease is None:
@@ -60,7 +62,7 @@ class Lease:
 
     def _available(self, lease: Json) -> bool:
         # Expiry is timed on our own clock, from when we saw the Lease change, so skew does no harm.
-        if self._seen[0] != lease["metadata"]["resourceVersion"]:
-            self._seen = lease["metadata"]["resourceVersion"], time.monotonic()
-        expired = time.monotonic() - self._seen[1] > DURATION
+        if self._last_change[0] != lease["metadata"]["resourceVersion"]:
+            self._last_change = lease["metadata"]["resourceVersion"], time.monotonic()
+        expired = time.monotonic() - self._last_change[1] > DURATION_SECONDS
         return expired or lease["spec"].get("holderIdentity") in (None, "", self._identity)

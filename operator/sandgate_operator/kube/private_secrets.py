@@ -1,4 +1,4 @@
-"""How a private secret is stored: as a Secret in the operator's namespace, out of any admin's reach."""
+"""How a private secret is stored: as a Secret in the operator's namespace, where no admin can read it."""
 
 import base64
 import hashlib
@@ -7,12 +7,12 @@ import json
 from sandgate import names
 from sandgate.models.base import Json
 
-HOLDER_LABEL = f"{names.PREFIX}holder"
-_ABOUT = f"{names.PREFIX}private"
+OWNER_LABEL = f"{names.PREFIX}holder"
+_DESCRIPTION_ANNOTATION = f"{names.PREFIX}private"
 _VERSION = 1
 
 
-def holder(namespace: str, user: str) -> str:
+def owner_digest(namespace: str, user: str) -> str:
     return _digest(namespace, user)
 
 
@@ -20,15 +20,15 @@ def stored_name(namespace: str, user: str, name: str) -> str:
     return f"private-{_digest(namespace, user, name)}"
 
 
-def manifest(home: str, namespace: Json, user: str, name: str, value: bytes) -> Json:
+def manifest(own_namespace: str, namespace: Json, user: str, name: str, value: bytes) -> Json:
     where = {key: namespace["metadata"][key] for key in ("name", "uid")}
-    about = {"version": _VERSION, "namespace": where["name"], "user": user, "name": name}
+    description = {"version": _VERSION, "namespace": where["name"], "user": user, "name": name}
     meta = {
-        "namespace": home,
+        "namespace": own_namespace,
         "name": stored_name(where["name"], user, name),
-        "labels": {names.SECRET_LABEL: "private", HOLDER_LABEL: holder(where["name"], user)},
-        "annotations": {_ABOUT: json.dumps(about)},
-        # So that it goes when the organisation does.
+        "labels": {names.SECRET_LABEL: "private", OWNER_LABEL: owner_digest(where["name"], user)},
+        "annotations": {_DESCRIPTION_ANNOTATION: json.dumps(description)},
+        # Kubernetes then deletes the secret along with the namespace that it is for.
         "ownerReferences": [{"apiVersion": "v1", "kind": "Namespace"} | where],
     }
     return {
@@ -39,10 +39,10 @@ def manifest(home: str, namespace: Json, user: str, name: str, value: bytes) -> 
     }
 
 
-def about(item: Json) -> Json | None:
-    """Its namespace, user and name, if it is a private secret of a version that this release knows."""
+def describe(item: Json) -> Json | None:
+    """The namespace, user and name of a private secret. None for another Secret, or an unknown version."""
     try:
-        found: Json = json.loads(item["metadata"]["annotations"][_ABOUT])
+        found: Json = json.loads(item["metadata"]["annotations"][_DESCRIPTION_ANNOTATION])
         named = item["metadata"]["name"] == stored_name(found["namespace"], found["user"], found["name"])
         return found if named and found["version"] == _VERSION else None
     except (KeyError, ValueError, TypeError):
@@ -50,10 +50,10 @@ def about(item: Json) -> Json | None:
 
 
 def tags(item: Json) -> list[str]:
-    """An organisation's Secrets are found by scope, and private ones by whose they are."""
-    found = about(item)
+    """The cache finds a namespace's own Secrets by their scope, and private ones by their owner."""
+    found = describe(item)
     return [
-        holder(found["namespace"], found["user"])
+        owner_digest(found["namespace"], found["user"])
         if found
         else item["metadata"].get("labels", {}).get(names.SECRET_LABEL, "")
     ]

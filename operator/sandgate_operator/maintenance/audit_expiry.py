@@ -10,7 +10,7 @@ _MIN_INTERVAL_SECONDS, _MAX_INTERVAL_SECONDS = 10, 600
 
 
 async def reconcile(context: Context, _: Key) -> float:
-    """One agent goes through the whole store, so no namespace or node needs to exist any more."""
+    """One agent goes through the whole store, so the records' namespace and node need not exist."""
     try:
         finished = await audit_requests.expire(context.agents)
     except Blocked:

@@ -1,4 +1,4 @@
-"""Deleting the checkpoints that nothing in the cluster refers to. The collector then frees their data."""
+"""Deleting the checkpoints that nothing in the cluster refers to. The store's GC then frees their data."""
 
 import time
 
@@ -7,40 +7,41 @@ from sandgate.reasons import Blocked
 from sandgate_operator.kube.cache import Key
 from sandgate_operator.runtime.context import Context
 
-# Longer than a reference can be on its way from one object to another.
-_DOUBT_SECONDS = 60
+# This is longer than a reference can take to move from one object to another.
+_GRACE_SECONDS = 60
 _RETRY_SECONDS = 10
 
 
 class CheckpointCollector:
+    """Deletes a checkpoint once it has had no reference for a grace period."""
+
     def __init__(self, context: Context) -> None:
         self._context = context
-        # Since when each checkpoint has had no reference.
-        self._suspects: dict[Key, float] = {}
+        self._unreferenced_since: dict[Key, float] = {}
 
     async def reconcile(self, _: Key) -> float:
         every = quantities.to_seconds(self._context.settings.store.collect_every)
-        doubt = min(every, _DOUBT_SECONDS)
+        grace = min(every, _GRACE_SECONDS)
         try:
             stored = await self._context.agents.ask_store(storage.ListCheckpoints())
-            used, now = self._in_use(), time.monotonic()
-            self._suspects = {
-                (namespace, each): self._suspects.get((namespace, each), now)
+            used, now = self._referenced_prefixes(), time.monotonic()
+            self._unreferenced_since = {
+                (namespace, each): self._unreferenced_since.get((namespace, each), now)
                 for namespace, ids in stored.items()
-                # The cache knows nothing of what refers to those of a namespace that is not watched.
-                if not self._context.settings.refusal_of(namespace)
+                # Skip a namespace that is not watched, because the cache has none of its references.
+                if not self._context.settings.why_not_watched(namespace)
                 for each in ids
                 if not each.startswith(used.get(namespace, ()))
             }
-            for key in [key for key, since in self._suspects.items() if now - since >= doubt]:
+            for key in [key for key, since in self._unreferenced_since.items() if now - since >= grace]:
                 await self._context.agents.ask_store(storage.DeleteCheckpoint(*key))
-                del self._suspects[key]
+                del self._unreferenced_since[key]
         except Blocked:
             return _RETRY_SECONDS
-        return doubt if self._suspects else every
+        return grace if self._unreferenced_since else every
 
-    def _in_use(self) -> dict[str, tuple[str, ...]]:
-        """Beginnings of ids, by namespace. An object that cannot be read keeps all of its namespace's."""
+    def _referenced_prefixes(self) -> dict[str, tuple[str, ...]]:
+        """The prefixes of the ids in use, by namespace. An unreadable object protects its whole namespace."""
         cache, used = self._context.cache, dict[str, list[str]]()
         for table, read in ((cache.sandboxes, self._of_sandbox), (cache.sandbox_snapshots, _of_snapshot)):
             for (namespace, _name), item in table.items.items():

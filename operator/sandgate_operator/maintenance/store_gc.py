@@ -11,16 +11,16 @@ from sandgate_operator.runtime.context import Context
 
 logger = logging.getLogger(__name__)
 
-_RECORD = "sandgate-collection"
+_CONFIG_MAP = "sandgate-collection"
 _RETRY_SECONDS = 10
 
 
 async def reconcile(context: Context, _: Key) -> float:
-    """The time of the last run is kept in the cluster, so that restarts neither repeat nor put it off."""
+    """The time of the last run is kept in a ConfigMap, so that a restart neither repeats nor delays it."""
     values = context.settings
     every = quantities.to_seconds(values.store.collect_every)
-    record = await context.api.find(api.CONFIG_MAPS, values.namespace, _RECORD)
-    due = float(record["data"]["finished"]) + every - time.time() if record else 0
+    last_run = await context.api.find(api.CONFIG_MAPS, values.namespace, _CONFIG_MAP)
+    due = float(last_run["data"]["finished"]) + every - time.time() if last_run else 0
     if due > 0:
         return min(due, every)
     try:
@@ -38,7 +38,7 @@ async def reconcile(context: Context, _: Key) -> float:
         "deletedBytes": str(done.bytes),
         "faults": "\n".join(done.faults[:20]),
     }
-    meta = {"namespace": values.namespace, "name": _RECORD}
+    meta = {"namespace": values.namespace, "name": _CONFIG_MAP}
     await context.api.apply(
         api.CONFIG_MAPS, {"apiVersion": "v1", "kind": "ConfigMap", "metadata": meta, "data": data}
     )

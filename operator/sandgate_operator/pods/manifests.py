@@ -1,4 +1,4 @@
-"""A sandbox's pod: its manifest, making and finding it, and what its status means."""
+"""The manifest of a sandbox's pod."""
 
 import hashlib
 from collections.abc import Mapping, Sequence
@@ -15,7 +15,7 @@ _PREFERRED = "preferredDuringSchedulingIgnoredDuringExecution"
 
 
 def name_for(sandbox: str, sandbox_uid: str, number: int) -> str:
-    """The same after a crash, so that a pod which was made but never recorded is found."""
+    """The name is deterministic, so that a pod that was created just before a crash is found again."""
     suffix = hashlib.sha256(f"{sandbox_uid}/{number}".encode()).hexdigest()[:6]
     return f"{names.POD_PREFIX}{sandbox[:50].replace('.', '-').rstrip('-')}-{suffix}"
 
@@ -27,7 +27,7 @@ def spec(
     environments: Mapping[str, Mapping[str, str]] | None = None,
     images: Mapping[str, str] | None = None,
 ) -> Json:
-    """Nothing in here grants anything: the agent serves a pod only under an Assignment."""
+    """Nothing in the spec grants any access, because the agent serves a pod only under an Assignment."""
     containers = [
         _container(
             template,
@@ -49,19 +49,24 @@ def spec(
     }
 
 
-def placed(
+def with_node_affinity(
     pod_spec: Json, *, node: str | None, near: Sequence[str] = (), architecture: str | None = None
 ) -> Json:
-    """It must run on `node`, and had better run on one that is `near`."""
+    """Require `node` if it is given, and otherwise prefer the nodes in `near`."""
     affinity = pod_spec.get("affinity", {})
     own = dict(affinity.get("nodeAffinity") or {})
     if node is not None:
-        terms = (own.get(_REQUIRED) or {}).get("nodeSelectorTerms") or [{}]
-        pinned = [term | {"matchFields": [*(term.get("matchFields") or ()), _named(node)]} for term in terms]
+        selector_terms = (own.get(_REQUIRED) or {}).get("nodeSelectorTerms") or [{}]
+        pinned = [
+            term | {"matchFields": [*(term.get("matchFields") or ()), _node_name_match(node)]}
+            for term in selector_terms
+        ]
         own[_REQUIRED] = {"nodeSelectorTerms": pinned}
     elif near:
-        wishes = ({"weight": 50, "preference": {"matchFields": [_named(each)]}} for each in near)
-        own[_PREFERRED] = [*(own.get(_PREFERRED) or ()), *wishes]
+        preferences = (
+            {"weight": 50, "preference": {"matchFields": [_node_name_match(each)]}} for each in near
+        )
+        own[_PREFERRED] = [*(own.get(_PREFERRED) or ()), *preferences]
     selector = pod_spec["nodeSelector"] | ({names.ARCHITECTURE_LABEL: architecture} if architecture else {})
     return (
         pod_spec
@@ -70,16 +75,16 @@ def placed(
     )
 
 
-def _named(node: str) -> Json:
+def _node_name_match(node: str) -> Json:
     return {"key": "metadata.name", "operator": "In", "values": [node]}
 
 
-def spread(pod_spec: Json, *, pool: str) -> Json:
+def with_pool_spread(pod_spec: Json, *, pool: str) -> Json:
     own, how = (
         pod_spec.get("topologySpreadConstraints", []),
         {"topologyKey": "kubernetes.io/hostname", "whenUnsatisfiable": "ScheduleAnyway"},
     )
-    # Kubernetes refuses two constraints that have both of these in common.
+    # Kubernetes refuses two constraints with the same topologyKey and whenUnsatisfiable.
     if any(how.items() <= each.items() for each in own):
         return pod_spec
     ours = how | {"maxSkew": 1, "labelSelector": {"matchLabels": {names.POOL_LABEL: pool}}}
@@ -88,7 +93,7 @@ def spread(pod_spec: Json, *, pool: str) -> Json:
 
 def _volume(name: str) -> Json:
     if name.startswith(_SHM):
-        # The containers of a pod would otherwise share one.
+        # The containers of a pod would otherwise share one /dev/shm.
         return {"name": name, "emptyDir": {"medium": "Memory", "sizeLimit": "64Mi"}}
     return {"name": name, "csi": {"driver": names.CSI_DRIVER, "volumeAttributes": {"volume": name}}}
 
@@ -99,7 +104,7 @@ def owner_reference(item: Json) -> Json:
 
 
 def manifest(owner: Json, name: str, pod_spec: Json, *, label: str) -> Json:
-    """`owner` is a Sandbox, or for an idle pod a template. `label` is the one that names it."""
+    """`owner` is a Sandbox, or a template for an idle pod. The pod's `label` gets the owner's name."""
     meta = owner["metadata"]
     return {
         "apiVersion": "v1",
@@ -122,7 +127,7 @@ def manifest(owner: Json, name: str, pod_spec: Json, *, label: str) -> Json:
 
 def _container(template: TemplateSpec, index: int, image: str, env: Mapping[str, str]) -> Json:
     workspace = template.workspaces[index]
-    # A declared path is never `readOnly` here: with no Drive it is writable, and the worker knows which.
+    # A declared path is never `readOnly` here. It is writable when it has no Drive, and the worker decides.
     mounts = [
         {"name": assignment.mount_volume(position), "mountPath": mount.mount_path}
         for position, mount in enumerate(template.volume_mounts)
@@ -134,11 +139,11 @@ def _container(template: TemplateSpec, index: int, image: str, env: Mapping[str,
         "name": workspace.name,
         "image": image,
         "command": [f"{names.LAUNCHER_PATH}/busybox", "sh", f"{names.LAUNCHER_PATH}/launcher.sh"],
-        # Doubled, or the kubelet would expand $(NAME).
+        # Each $ is doubled, or the kubelet would expand $(NAME).
         "env": [{"name": name, "value": value.replace("$", "$$")} for name, value in env.items()],
         "ports": [port.to_json() for port in workspace.ports],
         "resources": workspace.resources.to_json() if workspace.resources else {},
-        "securityContext": _security(workspace),
+        "securityContext": _security_context(workspace),
         "volumeMounts": [
             *mounts,
             {"name": assignment.run_volume(index), "mountPath": names.RUN_PATH},
@@ -147,7 +152,7 @@ def _container(template: TemplateSpec, index: int, image: str, env: Mapping[str,
     }
 
 
-def _security(workspace: Workspace) -> Json:
+def _security_context(workspace: Workspace) -> Json:
     user = workspace.run_as_user
     if user is None and workspace.image is None:
         user = _DEFAULT_USER

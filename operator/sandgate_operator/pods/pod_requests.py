@@ -16,6 +16,7 @@ async def create(client: api.Api, pod: Json) -> Json:
 
 
 async def find(context: Context, namespace: str, name: str, uid: str) -> Json | None:
+    """The pod with this UID. The cache may lag, so a miss is checked with the API server."""
     pod = context.cache.pods.items.get((namespace, name))
     if pod is None or pod["metadata"]["uid"] != uid:
         pod = await context.api.find(api.PODS, namespace, name)

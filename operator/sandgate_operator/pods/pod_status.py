@@ -4,12 +4,12 @@ from sandgate.models.base import Json
 
 
 def images(pod: Json) -> dict[str, str]:
-    """What each container that has started runs, by digest."""
+    """The image of each container that has started, by digest."""
     statuses = pod["status"].get("containerStatuses", ())
     return {each["name"]: each["imageID"].rpartition("://")[2] for each in statuses if each.get("imageID")}
 
 
-def variables(pod: Json) -> dict[str, list[str]]:
+def env_names(pod: Json) -> dict[str, list[str]]:
     return {
         container["name"]: [variable["name"] for variable in container.get("env", ()) if "value" in variable]
         for container in pod["spec"]["containers"]

@@ -1,6 +1,7 @@
 """A template's idle pods: which are ours, which are ready, and which to take.
 
-A pod's labels can be copied, so an idle pod counts only with the operator's seal on its UID.
+Anyone can copy a pod's labels. So the operator signs each pool pod's UID, in an annotation called the seal,
+and ignores unsigned pods. Nobody can then plant a pod in the pool.
 """
 
 import hashlib
@@ -15,27 +16,28 @@ from sandgate_operator.kube.cache import Key
 from sandgate_operator.pods import manifests, pod_status
 from sandgate_operator.runtime.context import Context
 
-SEAL = f"{names.PREFIX}seal"
+SEAL_ANNOTATION = f"{names.PREFIX}seal"
 
 
 def revision(context: Context, template: TemplateSpec) -> str:
-    """It leaves out the rules, which come with a claim."""
+    """A digest of all that shapes an idle pod. It leaves out the path rules, which come with a claim."""
     stated = template.model_dump_json(exclude={"pool": True, "volume_mounts": {"__all__": {"acls"}}})
     made = json.dumps(manifests.spec(template, default_image=context.settings.workspace_image))
     return hashlib.sha256(f"{stated}{made}".encode()).hexdigest()[:16]
 
 
 def seal(context: Context, pod: Json, of_revision: str) -> str:
-    return f"{of_revision}.{context.trust.signer.seal(pod['metadata']['uid'], of_revision)}"
+    return f"{of_revision}.{context.keyring.signer.seal(pod['metadata']['uid'], of_revision)}"
 
 
 def sealed_revision(context: Context, pod: Json) -> str | None:
-    found: str = pod["metadata"].get("annotations", {}).get(SEAL, "")
+    """The revision in the pod's seal, or None if the seal is missing or forged."""
+    found: str = pod["metadata"].get("annotations", {}).get(SEAL_ANNOTATION, "")
     stated = found.partition(".")[0]
     return stated if found == seal(context, pod, stated) else None
 
 
-def members(context: Context, template: Key) -> list[Json]:
+def unclaimed_pods(context: Context, template: Key) -> list[Json]:
     table = context.cache.pods
     found = (table.items[key] for key in table.tagged(template[0], f"pool/{template[1]}"))
     return [
@@ -46,7 +48,7 @@ def members(context: Context, template: Key) -> list[Json]:
 
 
 def claimant(context: Context, pod: Json) -> str | None:
-    """The Sandbox that has it. Its agent decides that, by taking only the first claim."""
+    """The Sandbox that has claimed the pod. Its agent decides that, by accepting only the first claim."""
     report = context.agents.report(pod["spec"].get("nodeName"), pod["metadata"]["uid"])
     return report.sandbox or None if report else None
 
@@ -57,7 +59,7 @@ def report_of(context: Context, pod: Json) -> assignment.Report | None:
 
 
 def is_usable(context: Context, pod: Json, of_revision: str) -> bool:
-    """Whether it is ready, or may become so."""
+    """Whether the pod is ready to be claimed, or may become so."""
     node, report = pod["spec"].get("nodeName"), report_of(context, pod)
     if node and not pools.is_open(
         context.cache.nodes.items.get(("", node)), pod["spec"].get("tolerations", ())
@@ -84,7 +86,8 @@ def choose(
     near: Collection[str],
     checkpoint: checkpoints.Checkpoint | None,
 ) -> Json | None:
-    pool = members(context, (sandbox["metadata"]["namespace"], sandbox["spec"]["template"]))
+    """The best idle pod for this Sandbox, or None if it has to start cold."""
+    pool = unclaimed_pods(context, (sandbox["metadata"]["namespace"], sandbox["spec"]["template"]))
     waiting = {pod["metadata"]["name"]: pod for pod in pool}
     wanted = revision(context, template) if waiting else ""
     for idle in pools.best_first([as_idle(context, pod) for pod in pool], near=near):

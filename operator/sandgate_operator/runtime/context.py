@@ -1,4 +1,4 @@
-"""What the reconcilers and the webhooks share."""
+"""The state that a replica's handlers, reconciles and routes share."""
 
 import asyncio
 import contextlib
@@ -21,6 +21,8 @@ from sandgate_operator.trust.keyring import Keyring
 
 
 class Context:
+    """One for each process. Almost every function above this folder takes it as its first argument."""
+
     def __init__(self, settings: Settings, api: Api, *, replica: str) -> None:
         self.settings = settings
         self.api = api
@@ -31,10 +33,10 @@ class Context:
         self.queues = Queues()
         self.events = EventPoster()
         self.is_leader = False
-        self.trust = Keyring(api, settings)
-        self.agents = AgentLinks(self.trust.agent_context, store_url=settings.store.url)
+        self.keyring = Keyring(api, settings)
+        self.agents = AgentLinks(self.keyring.agent_context, store_url=settings.store.url)
         self.checkpoint_jobs = CheckpointJobs()
-        # The idle pods that are being taken, by UID, so that claims of one moment try different ones.
+        # The UIDs of the idle pods that are being claimed or deleted, so that concurrent claims pick others.
         self.reserved_pods: set[str] = set()
         self._locks: weakref.WeakValueDictionary[Key, asyncio.Lock] = weakref.WeakValueDictionary()
 
@@ -44,7 +46,7 @@ class Context:
 
     @contextlib.asynccontextmanager
     async def lock_drives(self, drives: Iterable[Key]) -> AsyncIterator[None]:
-        """Keep a Drive from being handed on or trashed while a pod is being made for it."""
+        """Keep these Drives from being handed over or trashed, such as while a pod is made for them."""
         async with contextlib.AsyncExitStack() as stack:
             for key in sorted(set(drives)):
                 await stack.enter_async_context(self._locks.setdefault(key, asyncio.Lock()))
@@ -65,11 +67,13 @@ class Context:
         return labels.get(names.ARCHITECTURE_LABEL)
 
     def seconds_until_lost(self, node: str | None, drives: Iterable[DriveSpec]) -> float | None:
-        """Seconds until a node that writes these Drives is given up, or None if that is not in sight."""
-        # With the store on the node itself, there is nowhere else to go.
+        """Seconds until a silent node that writes these Drives counts as lost. None if no failover is due."""
+        # Without a bucket the store is on that node, so there is nowhere to fail over to.
         if node is None or not self.settings.store.url:
             return None
-        patience = max(quantities.to_seconds(each.failover_after) for each in list(drives) or [DriveSpec()])
+        failover_after = max(
+            quantities.to_seconds(each.failover_after) for each in list(drives) or [DriveSpec()]
+        )
         return failover.seconds_left(
-            self.cache.nodes.items.get(("", node)), patience=patience, now=time.time()
+            self.cache.nodes.items.get(("", node)), patience=failover_after, now=time.time()
         )

@@ -1,4 +1,4 @@
-"""What the operator tells Prometheus. Only the leader counts objects, so that sums are right."""
+"""The counters and gauges that the operator updates as it works."""
 
 import prometheus_client
 

@@ -1,4 +1,4 @@
-"""A work queue: each key is worked on by one task at a time, and changes in the meantime merge."""
+"""A work queue: one task at a time works on a key, and the changes that arrive meanwhile are merged."""
 
 import asyncio
 import logging
@@ -11,14 +11,16 @@ from sandgate_operator.runtime import metrics
 
 logger = logging.getLogger(__name__)
 
-# Returns the seconds after which to look again, if time alone can change something.
+# A reconcile returns the seconds after which to run it again, or None to wait for a change.
 Reconcile = Callable[[Key], Awaitable[float | None]]
 
 _WORKERS = 16
-_FIRST_RETRY, _LAST_RETRY = 0.02, 15.0
+_FIRST_RETRY_SECONDS, _MAX_RETRY_SECONDS = 0.02, 15.0
 
 
 class Queue:
+    """Runs a reconcile for each key that is added, and retries a failed one with a growing delay."""
+
     def __init__(self, name: str, *, delay: float = 0) -> None:
         """Work starts `delay` seconds after a change, so that what is more urgent goes first."""
         self._name, self._delay = name, delay
@@ -36,11 +38,11 @@ class Queue:
                 if key not in self._busy:
                     self._enqueue(key)
 
-    def open(self, everything: Iterable[Key]) -> None:
-        """Until now this replica did not lead, and let changes pass."""
+    def open(self, keys: Iterable[Key]) -> None:
+        """Start to accept keys. Until this replica leads, `add` ignores them."""
         self._running = True
         self._ready, self._dirty = asyncio.Queue(), set()
-        self.add(*everything)
+        self.add(*keys)
         metrics.BACKLOG.labels(self._name).set_function(lambda: len(self._dirty | self._busy) * self._running)
 
     async def run(self, reconcile: Reconcile) -> None:
@@ -88,5 +90,7 @@ class Queue:
         else:
             self._retry_delays.pop(key, None)
             return again
-        self._retry_delays[key] = min(self._retry_delays.get(key, _FIRST_RETRY / 2) * 2, _LAST_RETRY)
+        self._retry_delays[key] = min(
+            self._retry_delays.get(key, _FIRST_RETRY_SECONDS / 2) * 2, _MAX_RETRY_SECONDS
+        )
         return self._retry_delays[key]

@@ -1,4 +1,4 @@
-"""Writing status and events, only when something changed."""
+"""Writing to our objects: their status, only when it has changed, and the removal of our finalizer."""
 
 import time
 from collections.abc import Sequence
@@ -25,7 +25,10 @@ def status_of(item: Json, kind: type[S]) -> S:
 async def set_status(
     context: Context, table: Table[Any], item: Json, status: Status, findings: Sequence[conditions.Finding]
 ) -> None:
-    """`item` is the version that the findings describe; if it has been replaced since, this fails."""
+    """Write the status, and post an Event if the reason of Ready has changed.
+
+    `item` is the version that the findings describe. The write fails if the object has changed since.
+    """
     old, generation = status_of(item, type(status)), item["metadata"]["generation"]
     merged = conditions.merge(old.conditions, findings, generation=generation, now=moments.text(time.time()))
     new = status.model_copy(update={"observed_generation": generation, "conditions": merged})
@@ -37,7 +40,7 @@ async def set_status(
         context.events.post(item, Reason(after.reason), after.message or f"The {item['kind']} is ready.")
 
 
-async def let_go(context: Context, table: Table[Any], item: Json) -> None:
+async def remove_finalizer(context: Context, table: Table[Any], item: Json) -> None:
     finalizers = item["metadata"].get("finalizers", [])
     if names.FINALIZER in finalizers:
         path = f"/metadata/finalizers/{finalizers.index(names.FINALIZER)}"

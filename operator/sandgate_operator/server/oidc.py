@@ -8,7 +8,7 @@ from sandgate_operator.runtime.context import Context
 
 def routes(context: Context) -> list[web.RouteDef]:
     async def keys(_: web.Request) -> web.Response:
-        return web.json_response(context.trust.jwks)
+        return web.json_response(context.keyring.jwks)
 
     async def discovery(_: web.Request) -> web.Response:
         issuer = context.settings.issuer

@@ -33,8 +33,8 @@ async def listening(
     data.add_routes(routes.routes(context, proxy))
     async with contextlib.AsyncExitStack() as stack:
         for app, port, tls in (
-            (secure, settings.HTTPS_PORT, context.trust.server_context),
-            (data, settings.DATA_PORT, context.trust.data_context),
+            (secure, settings.HTTPS_PORT, context.keyring.server_context),
+            (data, settings.DATA_PORT, context.keyring.data_context),
             (plain, settings.HEALTH_PORT, None),
         ):
             runner = web.AppRunner(

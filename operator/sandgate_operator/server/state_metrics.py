@@ -10,6 +10,8 @@ from sandgate_operator.runtime.context import Context
 
 
 class StateCollector(Collector):
+    """Reports the leader, the agents, the pools, and the Sandboxes and Drives by their Ready reason."""
+
     def __init__(self, context: Context) -> None:
         self._context = context
 

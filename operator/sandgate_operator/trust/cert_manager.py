@@ -1,4 +1,4 @@
-"""The certificate that cert-manager issues, which the operator then shows in place of its own."""
+"""The certificate that cert-manager issues, which the operator then serves in place of its own."""
 
 import asyncio
 import base64
@@ -16,10 +16,12 @@ _RETRY_SECONDS = 2
 
 
 class Certificate:
+    """Keeps the servers' TLS contexts loaded with what is in cert-manager's Secret."""
+
     def __init__(self, client: api.Api, values: settings.Settings, servers: Sequence[ssl.SSLContext]) -> None:
         self._client, self._servers = client, servers
         self._namespace, self._name = values.namespace, values.issued_secret
-        self._shown: dict[str, bytes] = {}
+        self._loaded: dict[str, bytes] = {}
 
     async def establish(self) -> None:
         while not await self.refresh():
@@ -30,11 +32,11 @@ class Certificate:
         try:
             found = await self._client.request("GET", api.SECRETS.path(self._namespace, self._name))
             material = {name: base64.b64decode(found["data"][name]) for name in ("tls.crt", "tls.key")}
-            if material != self._shown:
-                # A trial first, since a context keeps half of a pair that fails to load.
+            if material != self._loaded:
+                # Load a throwaway context first, because a context keeps half of a pair that fails to load.
                 for context in (ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), *self._servers):
                     contexts.present(context, material, "tls")
-                self._shown = material
+                self._loaded = material
         except (api.ApiError, KeyError, ssl.SSLError) as error:
             logger.warning(
                 "The Secret %s has no usable certificate (%r); see: kubectl -n %s describe certificates",

@@ -8,7 +8,8 @@ from sandgate_operator.trust.keys import Keys
 
 
 def present(context: ssl.SSLContext, material: Mapping[str, bytes], name: str = "operator") -> None:
-    # The ssl module reads a key only from a file; this one never touches a disk.
+    """Make the context present the certificate and key of this name."""
+    # The ssl module reads a key only from a file. A memfd keeps the key off the disk.
     with open(os.memfd_create("operator.pem"), "wb", buffering=0) as file:
         file.write(material[f"{name}.crt"] + b"\n" + material[f"{name}.key"])
         context.load_cert_chain(f"/proc/self/fd/{file.fileno()}")
@@ -18,8 +19,8 @@ def towards_agents(keys: Keys) -> ssl.SSLContext:
     return _client(keys.current, keys.authorities)
 
 
-def proving(keys: Keys) -> ssl.SSLContext:
-    """As the next stage would connect, so it reaches only an agent that is ready for that stage."""
+def for_rollout_check(keys: Keys) -> ssl.SSLContext:
+    """Connects as the rotation's next stage would, so it reaches only agents that are ready for it."""
     return _client(keys.upcoming or keys.current, keys.current["ca.crt"])
 
 

@@ -22,30 +22,33 @@ KEYS = "sandgate-keys"
 AGENT_KEYS = publishing.AGENT_KEYS
 ROTATE_ANNOTATION = f"{names.PREFIX}rotate"
 
-# A stage must outlast this, so that every replica sees it.
-_CHECK_SECONDS = rotation.SETTLING / 3
+# The shortest stage spans several checks, so that every replica sees it.
+_CHECK_SECONDS = rotation.MIN_STAGE_SECONDS / 3
 
 
 class Keyring:
+    """The keys that this replica is using: its TLS contexts, its token signer, and the public keys."""
+
     signer: tokens.Signer
     jwks: Json
-    _roll_call: key_rollout.KeyRollout
+    _rollout: key_rollout.KeyRollout
 
     def __init__(self, client: api.Api, values: settings.Settings) -> None:
         self._client, self._namespace = client, values.namespace
         self._token_lifetime = quantities.to_seconds(values.token_lifetime)
         self._keys: keys.Keys | None = None
-        self._published: float | None = None
-        self._missing: list[str] = []
+        self._published_at: float | None = None
+        self._lagging_nodes: list[str] = []
         self.server_context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         self.data_context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         self.agent_context = tls.Replaceable(ssl.PROTOCOL_TLS_CLIENT)
         self._servers = self.server_context, self.data_context
-        self.issued = (
+        self.cert_manager = (
             cert_manager.Certificate(client, values, self._servers) if values.issued_secret else None
         )
 
     async def establish(self) -> None:
+        """Retry until the keys are stored, loaded and published."""
         while True:
             try:
                 await self._refresh()
@@ -57,23 +60,23 @@ class Keyring:
             except (ValueError, ssl.SSLError) as error:
                 logger.error("The Secret %s cannot be used, and is left as it is: %s", KEYS, error)
                 await asyncio.sleep(_CHECK_SECONDS)
-            # Whatever could not be read or written may not have reached the others either.
-            self._published = None
+            # After a failure the keys may not be published everywhere, so the stage's wait starts again.
+            self._published_at = None
 
     async def maintain(self) -> None:
         while True:
             await asyncio.sleep(_CHECK_SECONDS)
             await self.establish()
-            if self.issued:
-                await self.issued.refresh()
+            if self.cert_manager:
+                await self.cert_manager.refresh()
 
     async def _refresh(self) -> None:
-        places = publishing.Places(self._client, self._namespace, injecting=self.issued is None)
-        await places.read()
+        publisher = publishing.Publisher(self._client, self._namespace, injecting=self.cert_manager is None)
+        await publisher.read()
         found = await self._client.find(api.SECRETS, self._namespace, KEYS)
         item = found or {"metadata": {"namespace": self._namespace, "name": KEYS}}
         data = {name: base64.b64decode(value) for name, value in item.get("data", {}).items()}
-        # A Secret that was deleted is refilled from memory, or every agent would be cut off.
+        # A Secret that was deleted is rewritten from the loaded keys. New keys would cut every agent off.
         stored = self._keys if self._keys and not data else keys.decode(data)
         wanted = rotation.advance(stored, await self._facts(item, stored))
         if wanted.encode() != data:
@@ -81,33 +84,33 @@ class Keyring:
             await (self._client.replace if found else self._client.create)(api.SECRETS, item)
         if wanted != self._keys:
             self._load(wanted)
-        if await places.fill(wanted) or self._published is None:
-            self._published = time.monotonic()
+        if await publisher.publish(wanted) or self._published_at is None:
+            self._published_at = time.monotonic()
 
     async def _facts(self, item: Json, stored: keys.Keys) -> rotation.Facts:
-        published = self._published if stored == self._keys else None
+        published = self._published_at if stored == self._keys else None
         waiting = published is not None and stored.stage in (keys.Stage.ANNOUNCED, keys.Stage.SWITCHED)
-        missing = await self._roll_call.missing() if waiting else []
-        if missing and missing != self._missing:
-            logger.info("The rotation waits for the agents on %s", ", ".join(missing))
-        self._missing = missing
+        lagging = await self._rollout.lagging_nodes() if waiting else []
+        if lagging and lagging != self._lagging_nodes:
+            logger.info("The rotation waits for the agents on %s", ", ".join(lagging))
+        self._lagging_nodes = lagging
         return rotation.Facts(
             now=datetime.datetime.now(datetime.UTC),
             service=f"{settings.OPERATOR}.{self._namespace}.svc",
             token_lifetime=self._token_lifetime,
             request=item["metadata"].get("annotations", {}).get(ROTATE_ANNOTATION, ""),
             published_for=0 if published is None else time.monotonic() - published,
-            agents_follow=waiting and not missing,
+            agents_have_keys=waiting and not lagging,
         )
 
     def _load(self, new: keys.Keys) -> None:
-        # All that can fail comes first, so that damaged keys leave the good ones in use.
+        # Everything that can fail comes first, so that damaged keys leave the good ones in use.
         signer, jwks = tokens.Signer(new.current["token.key"], seal_key=new.seal), new.jwks()
-        towards_agents, proving = contexts.towards_agents(new), contexts.proving(new)
-        for context in () if self.issued else self._servers:
+        towards_agents, checking = contexts.towards_agents(new), contexts.for_rollout_check(new)
+        for context in () if self.cert_manager else self._servers:
             contexts.present(context, new.current)
         if self._keys and self._keys.stage != new.stage:
             logger.info("The rotation of the keys is at the stage %s", new.stage)
         self.signer, self.jwks, self.agent_context.current = signer, jwks, towards_agents
-        self._roll_call = key_rollout.KeyRollout(self._client, proving, namespace=self._namespace)
-        self._keys, self._published = new, None
+        self._rollout = key_rollout.KeyRollout(self._client, checking, namespace=self._namespace)
+        self._keys, self._published_at = new, None

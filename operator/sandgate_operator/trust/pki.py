@@ -1,4 +1,4 @@
-"""One set of keys and certificates, and when it has grown old."""
+"""Making one set of keys and certificates, and telling when it is near its expiry."""
 
 import datetime
 from collections.abc import Mapping
@@ -13,7 +13,8 @@ from sandgate import names
 _CA_LIFE = datetime.timedelta(days=20 * 365)
 _LEAF_LIFE = datetime.timedelta(days=365)
 _ROTATE_BEFORE = datetime.timedelta(days=90)
-# Only after the operator has been down for months: a leaf under the same authority needs no notice.
+# This is reached only if the operator was down for months. A leaf under the same authority is trusted
+# already, so it is replaced with no rotation.
 _RENEW_BEFORE = datetime.timedelta(days=30)
 _SKEW = datetime.timedelta(hours=1)
 _CA_NAME = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, "sandgate")])
@@ -22,7 +23,7 @@ _SERVER, _CLIENT = ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_A
 
 
 def complete(stored: Mapping[str, bytes], *, service: str, now: datetime.datetime) -> dict[str, bytes]:
-    """The stored material, with whatever is missing or near its end made afresh."""
+    """The stored material, with a new key or certificate for each that is missing or about to expire."""
     material = dict(stored)
     if "token.key" not in material:
         material["token.key"] = _key_pem(_new_key())
@@ -33,18 +34,18 @@ def complete(stored: Mapping[str, bytes], *, service: str, now: datetime.datetim
     leaves = {"operator": (service, [_SERVER, _CLIENT]), "agent": (names.AGENT_TLS_NAME, [_SERVER])}
     for name, (host, purposes) in leaves.items():
         whole = {f"{name}.key", f"{name}.crt"} <= material.keys()
-        if new_ca or not whole or _end_of(material[f"{name}.crt"]) - now < _RENEW_BEFORE:
+        if new_ca or not whole or _expiry_of(material[f"{name}.crt"]) - now < _RENEW_BEFORE:
             material[f"{name}.key"], material[f"{name}.crt"] = _leaf(material, host, purposes, now)
     return material
 
 
-def is_aging(material: Mapping[str, bytes], now: datetime.datetime) -> bool:
+def is_due_for_rotation(material: Mapping[str, bytes], now: datetime.datetime) -> bool:
     return any(
-        _end_of(material[f"{name}.crt"]) - now < _ROTATE_BEFORE for name in ("ca", "operator", "agent")
+        _expiry_of(material[f"{name}.crt"]) - now < _ROTATE_BEFORE for name in ("ca", "operator", "agent")
     )
 
 
-def _end_of(certificate: bytes) -> datetime.datetime:
+def _expiry_of(certificate: bytes) -> datetime.datetime:
     return x509.load_pem_x509_certificate(certificate).not_valid_after_utc
 
 

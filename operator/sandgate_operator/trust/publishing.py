@@ -1,4 +1,4 @@
-"""Putting each party's share of the keys where it looks for it."""
+"""Publishing each party's share of the keys where that party reads it."""
 
 import base64
 from collections.abc import Mapping
@@ -9,9 +9,9 @@ from sandgate_operator.kube import api
 from sandgate_operator.trust.keys import Keys
 
 AGENT_KEYS = "sandgate-agent-keys"
-PUBLIC = "sandgate-trust"
-# What tells the API server whose certificates to accept from us.
-_BUNDLED = {
+PUBLIC_CONFIG_MAP = "sandgate-trust"
+# The objects whose caBundle tells the API server which certificates to accept from us.
+_CA_BUNDLE_TARGETS = {
     api.MUTATING_WEBHOOKS: settings.NAME,
     api.VALIDATING_WEBHOOKS: settings.NAME,
     api.API_SERVICES: settings.DATA_API,
@@ -22,28 +22,31 @@ def secret_data(values: Mapping[str, bytes]) -> dict[str, str]:
     return {name: base64.b64encode(value).decode() for name, value in values.items()}
 
 
-class Places:
-    """Read them before the keys: a replica with stale keys then loses each compare-and-swap."""
+class Publisher:
+    """Writes the agents' Secret, the CA bundles and the public ConfigMap.
+
+    Call `read` before reading the keys. A replica with stale keys then loses each compare-and-swap.
+    """
 
     def __init__(self, client: api.Api, namespace: str, *, injecting: bool = True) -> None:
         self._client, self._namespace = client, namespace
-        self._bundled = _BUNDLED if injecting else {}
+        self._ca_bundle_targets = _CA_BUNDLE_TARGETS if injecting else {}
         self._found: dict[api.Kind, Json | None] = {}
 
     async def read(self) -> None:
-        for kind, name in ((api.SECRETS, AGENT_KEYS), (api.CONFIG_MAPS, PUBLIC)):
+        for kind, name in ((api.SECRETS, AGENT_KEYS), (api.CONFIG_MAPS, PUBLIC_CONFIG_MAP)):
             self._found[kind] = await self._client.find(kind, self._namespace, name)
-        for kind, name in self._bundled.items():
+        for kind, name in self._ca_bundle_targets.items():
             self._found[kind] = await self._client.request("GET", kind.path(None, name))
 
-    async def fill(self, keys: Keys) -> bool:
-        """Whether anything had to be written."""
+    async def publish(self, keys: Keys) -> bool:
+        """Return whether anything had to be written."""
         bundle = base64.b64encode(keys.authorities).decode()
         written = [
             await self._store(api.SECRETS, AGENT_KEYS, secret_data(keys.for_agents())),
-            *[await self._inject(kind, bundle) for kind in self._bundled],
-            # Last, since it tells an administrator that the stage has been reached.
-            await self._store(api.CONFIG_MAPS, PUBLIC, keys.for_anyone()),
+            *[await self._inject_ca_bundle(kind, bundle) for kind in self._ca_bundle_targets],
+            # This comes last, because it tells an administrator that the stage has been reached.
+            await self._store(api.CONFIG_MAPS, PUBLIC_CONFIG_MAP, keys.for_public()),
         ]
         return any(written)
 
@@ -56,9 +59,9 @@ class Places:
             await self._client.replace(kind, found | {"data": data})
         return found is None or found.get("data") != data
 
-    async def _inject(self, kind: api.Kind, bundle: str) -> bool:
+    async def _inject_ca_bundle(self, kind: api.Kind, bundle: str) -> bool:
         found = self._found[kind] or {}
-        holders = (
+        configs = (
             {"/spec": found["spec"]}
             if kind == api.API_SERVICES
             else {
@@ -68,8 +71,8 @@ class Places:
         )
         operations = [
             {"op": "add", "path": f"{path}/caBundle", "value": bundle}
-            for path, holder in holders.items()
-            if holder.get("caBundle") != bundle
+            for path, config in configs.items()
+            if config.get("caBundle") != bundle
         ]
         if operations:
             version = found["metadata"]["resourceVersion"]

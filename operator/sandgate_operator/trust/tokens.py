@@ -1,4 +1,4 @@
-"""Signing identity tokens, and sealing what only the operator reads back."""
+"""Signing identity tokens, and the seals by which the operator recognises its own pool pods."""
 
 import hmac
 
@@ -9,6 +9,8 @@ from sandgate.models.base import Json
 
 
 class Signer:
+    """Signs with the current token key, and seals with a key that is never rotated."""
+
     def __init__(self, key: bytes, *, seal_key: bytes) -> None:
         self._key, self._seal_key = _imported(key), seal_key
 
@@ -16,6 +18,7 @@ class Signer:
         return jwt.encode({"alg": identity.TOKEN_ALGORITHM, "kid": self._key.kid}, claims, self._key)
 
     def seal(self, *parts: str) -> str:
+        """An HMAC of the parts. Only the operator can make or check one."""
         return hmac.new(self._seal_key, "\0".join(parts).encode(), "sha256").hexdigest()[:32]
 
 

@@ -60,7 +60,7 @@ async def file_api(client):
     return None
 
 
-@pytest.mark.parametrize("door", [admission, copy, file_api])
+@pytest.mark.parametrize("caller", [admission, copy, file_api])
 @pytest.mark.parametrize(
     ("spec", "usable", "refusal"),
     [
@@ -72,7 +72,7 @@ async def file_api(client):
         ({"protectedLabels": ["team=a"]}, "team=a", "SandboxPolicy is not valid"),
     ],
 )
-def test_label_needs_its_verb_and_a_valid_policy(door, spec, usable, refusal):
-    said = asyncio.run(door(Api(spec, usable)))
+def test_label_needs_its_verb_and_a_valid_policy(caller, spec, usable, refusal):
+    said = asyncio.run(caller(Api(spec, usable)))
 
     assert refusal in said if refusal else said is None

@@ -4,7 +4,7 @@ import types
 from sandgate_operator.maintenance import installation
 
 
-def test_daemonset_is_written_only_when_it_or_the_wish_has_changed():
+def test_daemonset_is_written_only_when_it_or_its_manifest_has_changed():
     stored, written = {}, []
 
     async def find(*_):
@@ -18,7 +18,7 @@ def test_daemonset_is_written_only_when_it_or_the_wish_has_changed():
     own = installation.Installation(types.SimpleNamespace(api=types.SimpleNamespace(find=find, apply=apply)))
 
     def keep(spec):
-        asyncio.run(own._keep({"metadata": {"namespace": "n", "name": "d"}, "spec": spec}))
+        asyncio.run(own._ensure_daemonset({"metadata": {"namespace": "n", "name": "d"}, "spec": spec}))
         return len(written)
 
     assert [keep("a"), keep("a"), keep("b"), keep("b")] == [1, 1, 2, 2]

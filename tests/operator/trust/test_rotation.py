@@ -18,7 +18,7 @@ from sandgate_operator.trust.tokens import Signer
 DAY, LIFETIME = 24 * 3600, 900
 # OpenSSL reads the real clock.
 NOW = datetime.datetime.now(datetime.UTC)
-READY = {"published_for": rotation.SETTLING, "agents_follow": True}
+READY = {"published_for": rotation.MIN_STAGE_SECONDS, "agents_have_keys": True}
 
 
 def step(before, seconds=0, **facts):
@@ -117,13 +117,13 @@ def test_old_keys_are_refused_in_the_end_by_parties_that_never_restarted(stages,
 
 
 @pytest.mark.parametrize("index", [1, 2])
-def test_roll_call_reaches_an_agent_only_once_it_has_this_stage(stages, tmp_path, index):
-    agent, proving = Agent(tmp_path, stages[index - 1]), contexts.proving(stages[index])
-    assert not agent.talks_to(proving)
+def test_rollout_check_reaches_an_agent_only_once_it_has_this_stage(stages, tmp_path, index):
+    agent, checking = Agent(tmp_path, stages[index - 1]), contexts.for_rollout_check(stages[index])
+    assert not agent.talks_to(checking)
 
     agent.follow(stages[index])
 
-    assert agent.talks_to(proving)
+    assert agent.talks_to(checking)
 
 
 def test_agent_keeps_its_keys_when_the_new_ones_are_damaged(stages, tmp_path):
@@ -137,12 +137,12 @@ def test_agent_keeps_its_keys_when_the_new_ones_are_damaged(stages, tmp_path):
 
 @pytest.mark.parametrize("index", [1, 2])
 def test_stage_waits_for_replicas_and_for_agents_but_not_for_ever(stages, index):
-    def goes_on(**facts):
+    def advances(**facts):
         return step(stages[index], DAY, request="1", **facts).stage != stages[index].stage
 
-    assert not goes_on(published_for=rotation.SETTLING - 1, agents_follow=True)
-    assert not goes_on(published_for=rotation.PATIENCE - 1)
-    assert goes_on(published_for=rotation.PATIENCE)
+    assert not advances(published_for=rotation.MIN_STAGE_SECONDS - 1, agents_have_keys=True)
+    assert not advances(published_for=rotation.MAX_AGENT_WAIT_SECONDS - 1)
+    assert advances(published_for=rotation.MAX_AGENT_WAIT_SECONDS)
 
 
 def test_aging_keys_are_rotated_with_a_days_notice(stages):
@@ -164,7 +164,7 @@ def test_request_during_a_rotation_gets_keys_that_were_made_after_it(stages):
     assert step(switched, 2, request="2") == switched
     for _ in range(3):
         switched = step(switched, 3, request="2", **READY)
-    assert (switched.stage, switched.record.request) == (Stage.SWITCHED, "2")
+    assert (switched.stage, switched.state.request) == (Stage.SWITCHED, "2")
     assert verifies(stages[0], switched)
     assert verifies(stages[2], switched)
 
@@ -175,7 +175,19 @@ def test_old_key_outlasts_its_tokens_though_their_lifetime_was_lowered(stages):
     assert verifies(stages[0], step(switched, LIFETIME, token_lifetime=10))
 
 
-@pytest.mark.parametrize("record", [b'{"version": 2}', b"damaged"])
-def test_record_that_is_not_understood_is_refused(stages, record):
+@pytest.mark.parametrize("state", [b'{"version": 2}', b"damaged"])
+def test_rotation_state_that_is_not_understood_is_refused(stages, state):
     with pytest.raises(ValueError, match=r"record\.json"):
-        keys.decode(stages[0].encode() | {"record.json": record})
+        keys.decode(stages[0].encode() | {"record.json": state})
+
+
+def test_rotation_state_is_stored_as_the_first_release_wrote_it():
+    written = (
+        b'{"version":1,"request":"r","since":1,"notice":2,"token_lifetime":3,'
+        b'"retired":[{"jwk":{"kid":"k"},"until":4}]}'
+    )
+
+    decoded = keys.decode({"record.json": written})
+
+    assert decoded.state.retired == (keys.RetiredKey({"kid": "k"}, until=4),)
+    assert decoded.encode() == {"record.json": written}

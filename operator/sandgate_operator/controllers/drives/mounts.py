@@ -19,8 +19,8 @@ def next_writer(cache: Cache, key: Key) -> Writer | None:
         status: Json = cache.drives.items.get((namespace, drive), {}).get("status", {})
         return status["writer"]["uid"] if "writer" in status else None
 
-    lines = functools.cache(functools.partial(contenders, cache, namespace))
-    chosen = writers.next_writer(name, contenders=lines, holder=holder)
+    waiters = functools.cache(functools.partial(contenders, cache, namespace))
+    chosen = writers.next_writer(name, contenders=waiters, holder=holder)
     if chosen is None:
         return None
     pod = _pod_of(cache.sandboxes.items[namespace, chosen.name])
@@ -28,14 +28,14 @@ def next_writer(cache: Cache, key: Key) -> Writer | None:
     return Writer(sandbox=chosen.name, uid=chosen.uid, node=node, pod_uid=pod_uid)
 
 
-def is_due(cache: Cache, key: Key, sandbox_uid: str) -> bool:
+def is_next_writer(cache: Cache, key: Key, sandbox_uid: str) -> bool:
     """Whether the Drive has no writer, and this Sandbox is to be the next."""
     chosen = None if "writer" in cache.drives.items[key]["status"] else next_writer(cache, key)
     return chosen is not None and chosen.uid == sandbox_uid
 
 
 async def grant(context: Context, key: Key, writer: Writer) -> None:
-    """A compare-and-swap on a Drive that `is_due`. Hold its lock."""
+    """Make this the Drive's writer, by compare-and-swap. Hold its lock, and check `is_next_writer` first."""
     table = context.cache.drives
     item = table.items[key]
     if "writer" in item["status"]:
@@ -46,8 +46,11 @@ async def grant(context: Context, key: Key, writer: Writer) -> None:
     table.put(await context.api.replace(table.kind, item | {"status": status}, "/status"))
 
 
-async def has_let_go(context: Context, key: Key, writer: Writer, *, node_is_lost: bool) -> bool:
-    """A Sandbox can vanish with its finalizer torn off, so its agent has the last word."""
+async def confirm_released(context: Context, key: Key, writer: Writer, *, node_is_lost: bool) -> bool:
+    """Whether the old writer has stopped or its node is lost. If so, it is also fenced in the store.
+
+    The agent's report decides, because a Sandbox can vanish early if someone removes its finalizer.
+    """
     if writer.node is None or writer.pod_uid is None:
         return True
     if link := context.agents.find(writer.node):
@@ -61,13 +64,14 @@ async def has_let_go(context: Context, key: Key, writer: Writer, *, node_is_lost
 
 
 async def flush(context: Context, key: Key) -> None:
-    """Have all that the writer has acknowledged published, so that a copy made next includes it."""
+    """Have the writer publish all that it has acknowledged, so that a copy made next includes it."""
     for pod in pods_with(context.cache, key).values():
         if pod.node and any(each.name == key[1] and each.grant.writable for each in pod.drives.values()):
             await context.agents.require(pod.node).flush(pod.uid, key[1])
 
 
 def contenders(cache: Cache, namespace: str, drive: str) -> list[writers.Contender]:
+    """The Sandboxes that write this Drive, or wait to."""
     everyone = (_contender(cache, key) for key in cache.sandboxes_of_drive((namespace, drive)))
     return [each for each in everyone if each is not None and drive in each.wants]
 
@@ -79,7 +83,7 @@ def _contender(cache: Cache, key: Key) -> writers.Contender | None:
     elif isinstance(claim, claims.Stamped) and claim.wants_pod:
         live = cache.templates.get((key[0], claim.sandbox.spec.template))
         if claim.template is None and isinstance(live, SandboxTemplate):
-            # It is in line from its creation, though its copy of the template is not stamped yet.
+            # A Sandbox waits from its creation, even before it has its own copy of the template.
             claim = dataclasses.replace(claim, template=live.spec)
         try:
             held, since = claims.grants(claim, cache.drives_named_by(item)), claim.origin.created

@@ -13,8 +13,12 @@ from sandgate_operator.kube import api
 from sandgate_operator.runtime.context import Context
 
 
-async def store(context: Context, item: Json, drive: Drive) -> storage.StoredDrive | None:
-    """None if the object first had to take on an owner or permissions, which starts another pass."""
+async def ensure_stored(context: Context, item: Json, drive: Drive) -> storage.StoredDrive | None:
+    """Create, fork or adopt the Drive in the store, and return what the store has.
+
+    Returns None if an owner or permissions first had to be written to the spec, which starts another
+    reconcile.
+    """
     meta, spec, ask = drive.metadata, drive.spec, context.agents.ask_store
     key = meta.namespace, meta.name
     stored = await ask(storage.FindDrive(*key))
@@ -27,14 +31,14 @@ async def store(context: Context, item: Json, drive: Drive) -> storage.StoredDri
     stated = permissions.Record(uid=meta.uid, owner=spec.owner, permissions=claims.permissions_of(spec))
     fork = None
     if stored is None and spec.source is not None:
-        fork = await _fork(context, drive, spec.source)
+        fork = await _fork_request(context, drive, spec.source)
         required = permissions.inherit(fork.record, stated, states_permissions=spec.permissions is not None)
     else:
         required = permissions.adopt(stored.record if stored else None, stated)
     if required.owner is None:
         required = msgspec.structs.replace(required, owner=creator_rights.origin_of(meta).creator)
     if required != stated or (spec.source is not None and spec.permissions is None):
-        await _take_on(context, item, stated, required, adopted=stored is not None)
+        await _write_inherited_spec(context, item, stated, required, adopted=stored is not None)
         return None
 
     if fork is not None:
@@ -43,7 +47,7 @@ async def store(context: Context, item: Json, drive: Drive) -> storage.StoredDri
         await ask(msgspec.structs.replace(fork, record=required))
     elif stored is None or stored.record != required:
         adopting = stored is not None and stored.record.uid != meta.uid
-        # No pod of this cluster can have mounted it yet, so that writer went with the last one.
+        # No pod of this cluster can have mounted it yet, so the writer belongs to an earlier cluster.
         if stored and adopting and stored.holder and storage.is_sandbox(stored.holder):
             await ask(storage.Oust(*key, stored.holder))
         await ask(storage.KeepDrive(*key, required))
@@ -54,14 +58,14 @@ async def store(context: Context, item: Json, drive: Drive) -> storage.StoredDri
     return await ask(storage.FindDrive(*key))
 
 
-async def _take_on(
+async def _write_inherited_spec(
     context: Context, item: Json, stated: permissions.Record, required: permissions.Record, *, adopted: bool
 ) -> None:
     spec = item["spec"] | {"owner": required.owner}
     if required.permissions != stated.permissions or ("source" in spec and "permissions" not in spec):
         spec["permissions"] = msgspec.to_builtins(required.permissions)
     if adopted and required.permissions and required.owner != stated.owner:
-        # Whoever asked for it had no right to.
+        # The object's creator does not own this data, and so had no right to ask for a restore.
         spec.pop("restore", None)
     context.cache.drives.put(await context.api.replace(api.DRIVES, item | {"spec": spec}))
     if adopted:
@@ -69,13 +73,13 @@ async def _take_on(
         context.events.post(item, Reason.ADOPTED, message)
 
 
-async def _fork(context: Context, drive: Drive, source: Source) -> storage.Fork:
-    """The request that would make the fork, with the record of its source."""
+async def _fork_request(context: Context, drive: Drive, source: Source) -> storage.Fork:
+    """The request that would make the fork. It still has the source's owner and permissions."""
     namespace, name, ask = drive.metadata.namespace, drive.metadata.name, context.agents.ask_store
     fork = None
     if source.snapshot is not None:
         what = f"DriveSnapshot {source.snapshot}"
-        known = context.cache.snapshots.get((namespace, source.snapshot))
+        known = context.cache.drive_snapshots.get((namespace, source.snapshot))
         if isinstance(known, DriveSnapshot) and known.is_("Ready"):
             snapshot = await ask(storage.FindSnapshot(namespace, source.snapshot))
             if snapshot is not None:
@@ -94,8 +98,8 @@ async def _fork(context: Context, drive: Drive, source: Source) -> storage.Fork:
             (source.deletion or 1) - 1,
         )
         if index < len(trash):
-            record, lineage = trash[index].record, trash[index].lineage
-            fork = storage.Fork(namespace, name, record=record, drive=source.deleted, lineage=lineage)
+            old = trash[index]
+            fork = storage.Fork(namespace, name, record=old.record, drive=source.deleted, lineage=old.lineage)
     if fork is None:
         where = "is not in the trash, or has expired" if source.deleted else "does not exist, or is not ready"
         raise Blocked(Reason.SOURCE_NOT_FOUND, f"{what} {where}.")

@@ -1,4 +1,4 @@
-"""One pass over a Drive."""
+"""One reconcile of a Drive."""
 
 import contextlib
 from collections.abc import Iterator
@@ -16,8 +16,8 @@ from sandgate_operator.kube.cache import Key
 from sandgate_operator.runtime import reporting
 from sandgate_operator.runtime.context import Context
 
-# No watch tells when these clear.
-_POLLED = {
+# No watch event comes when these reasons clear, so the reconcile is repeated after this long.
+_POLL_SECONDS = {
     Reason.STORE_UNAVAILABLE: 3,
     Reason.SOURCE_DENIED: 30,
     Reason.SOURCE_NOT_FOUND: 30,
@@ -30,11 +30,11 @@ async def reconcile(context: Context, verifier: Verifier, key: Key) -> float | N
         if key not in context.cache.drives.items:
             verifier.forget(key)
             return None
-        return await _Pass(context, verifier, key).run()
+        return await _DriveReconcile(context, verifier, key).run()
 
 
-class _Pass:
-    """Each step runs even if an earlier one is blocked: a Drive that is in trouble must still be let go."""
+class _DriveReconcile:
+    """Each step runs even if an earlier one is blocked, so that a faulty Drive can still be released."""
 
     def __init__(self, context: Context, verifier: Verifier, key: Key) -> None:
         self._context, self._verifier, self._key = context, verifier, key
@@ -42,25 +42,25 @@ class _Pass:
         self._drive = context.cache.drives.get(key)
         self._status = reporting.status_of(self._item, DriveStatus)
         self._blocked = self._drive if isinstance(self._drive, Blocked) else None
-        self._again: float | None = None
+        self._requeue_after: float | None = None
 
     async def run(self) -> float | None:
         context, item, drive = self._context, self._item, self._drive
         stored = self._status.holds("Stored", generation=item["metadata"]["generation"])
         stored &= context.agents.store_name in (None, self._status.store)
-        with self._noting():
+        with self._catching_blocked():
             await self._hand_over()
-        with self._noting():
+        with self._catching_blocked():
             if "deletionTimestamp" in item["metadata"]:
                 self._blocked = None
                 await self._delete()
                 return None
             if isinstance(drive, Drive) and not stored:
-                found = await provisioning.store(context, item, drive)
+                found = await provisioning.ensure_stored(context, item, drive)
                 if found is None:
                     return 1
                 stored = True
-                self._note(
+                self._update_status(
                     store=context.agents.store_name, restored=found.restored, used_bytes=found.used_bytes
                 )
             if (
@@ -69,8 +69,8 @@ class _Pass:
                 and drive.spec.restore.token != self._status.restored
             ):
                 await self._restore(drive.spec.restore)
-        with self._noting():
-            self._observe(stored=stored)
+        with self._catching_blocked():
+            self._observe_usage(stored=stored)
 
         blocked = self._blocked
         in_store = conditions.Finding(
@@ -78,10 +78,11 @@ class _Pass:
         )
         findings = [*conditions.summary(blocked), in_store]
         await reporting.set_status(context, context.cache.drives, item, self._status, findings)
-        return _POLLED.get(blocked.reason, self._again) if blocked else self._again
+        return _POLL_SECONDS.get(blocked.reason, self._requeue_after) if blocked else self._requeue_after
 
     @contextlib.contextmanager
-    def _noting(self) -> Iterator[None]:
+    def _catching_blocked(self) -> Iterator[None]:
+        """Keep the first reason for which a step is blocked, and go on with the next step."""
         try:
             yield
         except Blocked as error:
@@ -91,25 +92,26 @@ class _Pass:
                 Reason.STORE_UNAVAILABLE, f"Cannot reach the Drive's data: {error}"
             )
 
-    def _note(self, **changes: object) -> None:
+    def _update_status(self, **changes: object) -> None:
         self._status = self._status.model_copy(update=changes)
 
     async def _hand_over(self) -> None:
+        """Give the Drive to its next writer, once the present one has released it."""
         current, chosen = self._status.writer, mounts.next_writer(self._context.cache, self._key)
         if current is not None and (chosen is None or chosen.uid != current.uid):
             spec = self._drive.spec if isinstance(self._drive, Drive) else DriveSpec()
             left = self._context.seconds_until_lost(current.node, [spec])
-            self._again = max(left, 1) if left is not None else None
+            self._requeue_after = max(left, 1) if left is not None else None
             lost = left is not None and left <= 0
-            if not await mounts.has_let_go(self._context, self._key, current, node_is_lost=lost):
+            if not await mounts.confirm_released(self._context, self._key, current, node_is_lost=lost):
                 return
-            # Other Drives and Sandboxes have moved on while the store was asked.
+            # Choose again, because other Drives and Sandboxes may have changed while the store was asked.
             chosen = mounts.next_writer(self._context.cache, self._key)
-        self._note(writer=chosen)
+        self._update_status(writer=chosen)
         report = self._context.agents.report(chosen.node, chosen.pod_uid or "") if chosen else None
         if report is not None and report.error and report.error_in == "mounts":
             await api_writers.stop(self._context.agents, self._key)
-            self._again = 1
+            self._requeue_after = 1
 
     async def _delete(self) -> None:
         writer = self._status.writer
@@ -122,11 +124,11 @@ class _Pass:
             )
         await api_writers.stop(self._context.agents, self._key)
         await self._context.agents.ask_store(storage.TrashDrive(*self._key, self._item["metadata"]["uid"]))
-        await reporting.let_go(self._context, self._context.cache.drives, self._item)
+        await reporting.remove_finalizer(self._context, self._context.cache.drives, self._item)
 
     async def _restore(self, wanted: Restore) -> None:
         context, writer = self._context, self._status.writer
-        snapshot = context.cache.snapshots.get((self._key[0], wanted.snapshot))
+        snapshot = context.cache.drive_snapshots.get((self._key[0], wanted.snapshot))
         if not isinstance(snapshot, DriveSnapshot) or not snapshot.is_("Ready"):
             message = f"DriveSnapshot {wanted.snapshot} is missing or not ready; see spec.restore."
             raise Blocked(Reason.SOURCE_NOT_FOUND, message)
@@ -140,17 +142,17 @@ class _Pass:
             if error.refused:
                 raise Blocked(Reason.RESTORE_REFUSED, f"Cannot restore: {error}") from error
             raise
-        self._note(restored=wanted.token, before_restore=kept)
+        self._update_status(restored=wanted.token, before_restore=kept)
         context.discover_snapshots(self._key[0])
         if found := await context.agents.ask_store(storage.FindDrive(*self._key)):
-            self._note(used_bytes=found.used_bytes)
+            self._update_status(used_bytes=found.used_bytes)
 
-    def _observe(self, *, stored: bool) -> None:
+    def _observe_usage(self, *, stored: bool) -> None:
         context, key, status = self._context, self._key, self._status
         pods, writer = mounts.pods_with(context.cache, key), status.writer
         reports = {name: mounts.report_of(context, key, pod) for name, pod in pods.items()}
         usage = reports.get(writer.sandbox) if writer else None
-        self._note(
+        self._update_status(
             last_node=(writer and writer.node)
             or min((pod.node for pod in pods.values() if pod.node), default=status.last_node),
             readers=len(pods.keys() - {writer.sandbox if writer else None}),
@@ -158,7 +160,7 @@ class _Pass:
                 writer is None or each.uid != writer.uid for each in mounts.contenders(context.cache, *key)
             ),
             used_bytes=usage.used_bytes if usage and usage.used_bytes is not None else status.used_bytes,
-            # While the writer's node is silent, its last word stands.
+            # While the writer's node is silent, keep the last figure that it reported.
             unpublished_bytes=usage.unpublished_bytes
             if usage
             else status.unpublished_bytes

@@ -1,4 +1,4 @@
-"""Checks of a Drive's data. They take as long as it is large, so they run beside the reconciles."""
+"""Checks of a Drive's data. They run in the background, because a large one would stall a reconcile."""
 
 import asyncio
 from collections.abc import Callable
@@ -11,15 +11,17 @@ from sandgate_operator.agents.link import AgentError
 from sandgate_operator.kube.cache import Key, key_of
 from sandgate_operator.runtime.context import Context
 
-_MOST_FAULTS = 20
+_MAX_FAULTS = 20
 _RETRY_SECONDS = 5
 
 
 class Verifier:
+    """Runs at most two checks at a time, and calls `on_done` with the Drive when one ends."""
+
     def __init__(self, context: Context, *, on_done: Callable[[Key], None]) -> None:
         self._context, self._on_done = context, on_done
         self._jobs: dict[Key, tuple[tuple[str, str], asyncio.Task[Verification]]] = {}
-        self._turn = asyncio.Semaphore(2)
+        self._concurrency = asyncio.Semaphore(2)
 
     def result(self, item: Json, last: Verification | None) -> Verification | None:
         """The latest result. Starts a check if the annotation asks for one that has not been made."""
@@ -42,10 +44,10 @@ class Verifier:
     async def _verify(self, key: Key, token: str) -> Verification:
         while True:
             try:
-                async with self._turn:
+                async with self._concurrency:
                     verdict = await self._context.agents.ask_store(storage.Verify(*key))
             except (AgentError, Blocked):
                 await asyncio.sleep(_RETRY_SECONDS)
             else:
-                faults = [fault[:500] for fault in verdict.faults[:_MOST_FAULTS]]
+                faults = [fault[:500] for fault in verdict.faults[:_MAX_FAULTS]]
                 return Verification(token=token, files=verdict.files, bytes=verdict.bytes, faults=faults)

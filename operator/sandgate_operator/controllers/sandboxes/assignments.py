@@ -1,4 +1,4 @@
-"""Telling a pod's agent what the Sandbox's spec comes to."""
+"""Sending a pod's agent its Assignment, which says all that the pod gets."""
 
 import time
 
@@ -11,18 +11,22 @@ from sandgate_operator.controllers.sandboxes.handle import SandboxHandle
 from sandgate_operator.pods import pod_status
 from sandgate_operator.runtime.context import Context
 
-# A warm pod is usually running sooner than a status that says "Starting" could be written.
-_WARM_SECONDS = 0.5
+# Wait this long for a warm pod, which usually runs sooner than a "Starting" status could be written.
+_WARM_START_SECONDS = 0.5
 
 
-async def assign(
+async def send(
     handle: SandboxHandle, template: TemplateSpec, placed: stamps.PlacedPod, pod: Json
 ) -> assignment.Report | None:
-    """The agent's answer to these terms, if it has given one."""
+    """Send the Assignment if the agent lacks it. Return the agent's report on it, if there is one yet."""
     link = handle.context.agents.require(placed.node)
     terms, due = _terms(handle, template, placed, pod)
     report = link.current_report(placed.uid)
-    if report is None or report.digest != terms.digest() or until_renewal(handle.context, report) <= 0:
+    if (
+        report is None
+        or report.digest != terms.digest()
+        or seconds_until_renewal(handle.context, report) <= 0
+    ):
         await link.assign(
             terms,
             token=_token(handle, placed),
@@ -31,19 +35,19 @@ async def assign(
         )
     elif report.tentative:
         await link.confirm(report)
-        await link.wait_for_report(placed.uid, _has_settled, seconds=_WARM_SECONDS)
+        await link.wait_for_report(placed.uid, _has_started_or_failed, seconds=_WARM_START_SECONDS)
     report = link.current_report(placed.uid)
     return report if report and report.digest == terms.digest() else None
 
 
-async def prepare(
+async def send_tentative(
     handle: SandboxHandle,
     template: TemplateSpec,
     placement: stamps.Placement,
     placed: stamps.PlacedPod,
     pod: Json,
 ) -> None:
-    """Have an idle pod's Drives attached while its claim is being recorded. Nothing starts in it yet."""
+    """Have an idle pod's Drives attached while its claim is being stored. Nothing starts in it yet."""
     terms, due = _terms(handle, template, placed, pod)
     await handle.context.agents.require(placed.node).assign(
         terms,
@@ -54,14 +58,14 @@ async def prepare(
     )
 
 
-def until_renewal(context: Context, report: assignment.Report) -> float:
+def seconds_until_renewal(context: Context, report: assignment.Report) -> float:
     lifetime = quantities.to_seconds(context.settings.token_lifetime)
     return identity.renewal_time(report.token_expires, lifetime=lifetime) - time.time()
 
 
 def _terms(
     handle: SandboxHandle, template: TemplateSpec, placed: stamps.PlacedPod, pod: Json
-) -> tuple[assignment.Terms, list[secret_delivery.Due]]:
+) -> tuple[assignment.Terms, list[secret_delivery.DueSecret]]:
     drives, due = (
         handle.context.cache.drives_named_by(handle.item),
         secret_delivery.secrets_due(handle, template),
@@ -71,7 +75,7 @@ def _terms(
         template,
         placed,
         drives={name: drive.spec for name, drive in drives.items() if isinstance(drive, Drive)},
-        pod_variables=pod_status.variables(pod),
+        pod_variables=pod_status.env_names(pod),
         secrets_version=secret_delivery.version(due),
     )
     return terms, due
@@ -87,9 +91,9 @@ def _token(handle: SandboxHandle, placed: stamps.PlacedPod) -> str:
         now=int(time.time()),
         lifetime=quantities.to_seconds(settings.token_lifetime),
     )
-    return handle.context.trust.signer.sign(payload)
+    return handle.context.keyring.signer.sign(payload)
 
 
-def _has_settled(report: assignment.Report) -> bool:
+def _has_started_or_failed(report: assignment.Report) -> bool:
     started = all(each.phase in ("Running", "Failed") for each in report.workspaces.values())
     return (started and report.applied) or bool(report.error or report.lost)

@@ -1,4 +1,4 @@
-"""A Sandbox's own checkpoint: recording the latest, pausing, and what stands when a pod has gone."""
+"""A Sandbox's own checkpoint: storing the latest, pausing, and choosing what the next pod starts from."""
 
 import contextlib
 
@@ -14,10 +14,13 @@ from sandgate_operator.runtime.context import Context
 _REST_IS_LOST = "any later changes outside its Drives are lost."
 
 
-def completed(
+def with_pod_details(
     context: Context, taken: checkpoints.Checkpoint | None, placed: stamps.PlacedPod
 ) -> checkpoints.Checkpoint | None:
-    """With what the agent does not know. None while an image is unknown: it could not be restored."""
+    """Add what the agent does not know: the images, the node and its architecture.
+
+    Returns None while an image is unknown, because that checkpoint could not be restored.
+    """
     if taken is None or not taken.workspaces.keys() <= placed.images.keys():
         return None
     parts = {name: replace(part, image=placed.images[name]) for name, part in taken.workspaces.items()}
@@ -26,54 +29,63 @@ def completed(
     )
 
 
-async def record(handle: SandboxHandle, placed: stamps.PlacedPod, pod: Json | None) -> stamps.PlacedPod:
-    """Keep the pod's images and its last checkpoint, which must outlast it."""
+async def save_latest(handle: SandboxHandle, placed: stamps.PlacedPod, pod: Json | None) -> stamps.PlacedPod:
+    """Store the pod's images and its latest checkpoint in the placement, so that they outlast the pod."""
     report, placement = handle.context.agents.report(placed.node, placed.uid), handle.placement
     placed = replace(placed, images=(pod_status.images(pod) if pod else {}) | placed.images)
-    latest = _later(handle, report.checkpoint if report else None, placed)
-    await handle.place(pod=placed, checkpoint=latest if placed.fate != "Restored" else placement.checkpoint)
+    latest = _latest(handle, report.checkpoint if report else None, placed)
+    await handle.update_placement(
+        pod=placed, checkpoint=latest if placed.fate != "Restored" else placement.checkpoint
+    )
     return placed
 
 
 async def pause(handle: SandboxHandle, placed: stamps.PlacedPod) -> None:
-    """Raises Blocked. The pod is retired once a checkpoint has worked, and takes another as it stops."""
+    """Take a checkpoint, and then retire the pod, which takes another as it stops. Always raises Blocked."""
     context, taken = handle.context, None
     pausing = Blocked(Reason.PAUSING, "Taking a checkpoint.")
     if placed.node is not None:
         link, purpose = context.agents.require(placed.node), handle.sandbox.metadata.generation
-        taken = context.checkpoint_jobs.take(link, handle.key, placed.uid, purpose=purpose, meanwhile=pausing)
-        if taken is not None and completed(context, taken, placed) is None:
+        taken = context.checkpoint_jobs.take(
+            link, handle.key, placed.uid, purpose=purpose, while_running=pausing
+        )
+        if taken is not None and with_pod_details(context, taken, placed) is None:
             raise pausing
     retired = replace(placed, retiring=f"Pod {placed.name} is paused.", fate="Paused")
-    await handle.place(pod=retired, checkpoint=_later(handle, taken, placed))
+    await handle.update_placement(pod=retired, checkpoint=_latest(handle, taken, placed))
     raise pausing
 
 
-async def keep_current(handle: SandboxHandle, placed: stamps.PlacedPod, report: assignment.Report) -> None:
-    """When more people are let in, the last checkpoint may hold what was removed for them. Take another."""
+async def retake_if_access_widened(
+    handle: SandboxHandle, placed: stamps.PlacedPod, report: assignment.Report
+) -> None:
+    """Take a new checkpoint when more people may enter.
+
+    The last one may hold files that were removed from the pod before those people were let in.
+    """
     last = handle.placement.checkpoint
-    if last is None or not checkpoints.is_outgrown(last, *handle.door):
+    if last is None or not checkpoints.is_outgrown(last, *handle.access_state):
         return
     if not report.has_run:
-        await handle.place(checkpoint=checkpoints.as_present(last, *handle.door))
+        await handle.update_placement(checkpoint=checkpoints.as_present(last, *handle.access_state))
     elif report.applied and all(each.phase == "Running" for each in report.workspaces.values()):
-        # The agent's next report has it. A failure is tried again at the next pass.
+        # The agent's next report carries the result. The next reconcile retries a failure.
         with contextlib.suppress(Blocked):
             link, waiting = handle.context.agents.require(placed.node), Blocked(Reason.STARTING, "")
             handle.context.checkpoint_jobs.take(
-                link, handle.key, placed.uid, purpose=last.id, meanwhile=waiting
+                link, handle.key, placed.uid, purpose=last.id, while_running=waiting
             )
 
 
-async def see_out(handle: SandboxHandle, placed: stamps.PlacedPod) -> None:
-    """The pod has gone. Say what the next one starts from."""
+async def choose_restart_point(handle: SandboxHandle, placed: stamps.PlacedPod) -> None:
+    """Now that the pod is gone, store which checkpoint the next one starts from, and why."""
     last, held, why = handle.placement.checkpoint, False, placed.retiring
     if placed.fate == "Restored":
         why = f"{why} It starts again from the snapshot."
     elif last is not None and not handle.deleting:
-        sharing, restricted = handle.door
+        sharing, restricted = handle.access_state
         last, held = checkpoints.without_opened(last, restricted), not sharing.within(last.sharing)
-        # Only a later confirmation counts.
+        # Only a confirmation that the owner gives after this moment releases a withheld checkpoint.
         last = replace(last, sharing=replace(last.sharing, confirmed=sharing.confirmed))
         if last.final and last.is_of(placed.uid):
             why = None if placed.fate == "Paused" else f"{why} Its files were checkpointed as it stopped."
@@ -84,17 +96,17 @@ async def see_out(handle: SandboxHandle, placed: stamps.PlacedPod) -> None:
     else:
         why = f"{why} It has no checkpoint, and starts again from its image; {_REST_IS_LOST}"
     changes = {} if placed.fate == "Replaced" else {"last_made": 0}
-    await handle.place(pod=None, checkpoint=last, held=held, last_replacement=why, **changes)
+    await handle.update_placement(pod=None, checkpoint=last, held=held, last_replacement=why, **changes)
 
 
-async def rest(handle: SandboxHandle) -> None:
-    """For a Sandbox with no pod. Raises Blocked if it is to have none."""
+async def check_may_start(handle: SandboxHandle) -> None:
+    """Raise Blocked if a Sandbox that has no pod is paused, or its checkpoint is withheld."""
     last, sharing = handle.placement.checkpoint, access.sharing(handle.sandbox)
     if last is not None and (outsiders := entry.outsiders(last.visitors, sharing)):
-        # No agent is there to say so, and the owner may confirm before there is one.
+        # No agent is there to report these outsiders, and the owner may confirm before there is one.
         why = entry.why_withheld([person.name for person in outsiders])
         last = replace(last, visitors=tuple(each for each in last.visitors if each not in outsiders))
-        await handle.place({names.WITHHELD_ANNOTATION: why}, checkpoint=last)
+        await handle.update_placement({names.WITHHELD_ANNOTATION: why}, checkpoint=last)
     if last is not None and handle.placement.held:
         if not sharing.within(last.sharing) and sharing.confirmed == last.sharing.confirmed:
             raise Blocked(
@@ -103,14 +115,14 @@ async def rest(handle: SandboxHandle) -> None:
                 f"{moments.text(last.taken)}. {sharing.owner} can narrow access again, or accept it with "
                 "`sandgate access confirm`.",
             )
-        await handle.place(held=False)
+        await handle.update_placement(held=False)
     if handle.sandbox.spec.paused:
-        await handle.place(awake_since=None)
+        await handle.update_placement(awake_since=None)
         raise Blocked(Reason.PAUSED, "It has no pod, and holds no Drive. Resume it with `sandgate resume`.")
 
 
-def _later(
+def _latest(
     handle: SandboxHandle, taken: checkpoints.Checkpoint | None, placed: stamps.PlacedPod
 ) -> checkpoints.Checkpoint | None:
-    last, new = handle.placement.checkpoint, completed(handle.context, taken, placed)
+    last, new = handle.placement.checkpoint, with_pod_details(handle.context, taken, placed)
     return last if new is None or (last and last.is_of(placed.uid) and last.taken > new.taken) else new

@@ -1,4 +1,4 @@
-"""SandboxSnapshots, and the copy of a Sandbox that a snapshot or a fork starts from."""
+"""Copying a Sandbox, for a SandboxSnapshot or a fork, if the requester may enter it."""
 
 from sandgate import access, checkpoints, claims, forks, stamps
 from sandgate.models.base import Metadata
@@ -9,7 +9,7 @@ from sandgate_operator.controllers.sandboxes import checkpointing
 from sandgate_operator.runtime.context import Context
 
 
-def in_snapshot(context: Context, namespace: str, name: str) -> stamps.Copy:
+def stored_in_snapshot(context: Context, namespace: str, name: str) -> stamps.Copy:
     snapshot = context.cache.sandbox_snapshots.get((namespace, name))
     if not isinstance(snapshot, SandboxSnapshot):
         raise Blocked(Reason.SOURCE_NOT_FOUND, f"SandboxSnapshot {name} does not exist.")
@@ -19,10 +19,12 @@ def in_snapshot(context: Context, namespace: str, name: str) -> stamps.Copy:
     return copy
 
 
-async def of_snapshot(context: Context, asker: Metadata, name: str) -> stamps.Copy:
-    copy = in_snapshot(context, asker.namespace, name)
-    source = context.cache.sandboxes.get((asker.namespace, copy.sandbox))
-    await creator_rights.require_entry(context, asker, copy.sandbox, root_filesystems.of_copy(copy, source))
+async def of_snapshot(context: Context, requester: Metadata, name: str) -> stamps.Copy:
+    copy = stored_in_snapshot(context, requester.namespace, name)
+    source = context.cache.sandboxes.get((requester.namespace, copy.sandbox))
+    await creator_rights.require_entry(
+        context, requester, copy.sandbox, root_filesystems.guards_of_copy(copy, source)
+    )
     return copy
 
 
@@ -33,16 +35,16 @@ def source_named(context: Context, namespace: str, name: str) -> claims.Stamped:
     return source
 
 
-async def of_sandbox(context: Context, asker: Metadata, name: str) -> stamps.Copy:
-    source = source_named(context, asker.namespace, name)
-    await creator_rights.require_entry(context, asker, name, [forks.guard_of(source)])
-    copy = forks.copy_of(source, _present_state(context, source, purpose=asker.uid))
-    # The door may have been narrower while the files were read.
-    await creator_rights.require_entry(context, asker, name, [copy.guard])
+async def of_sandbox(context: Context, requester: Metadata, name: str) -> stamps.Copy:
+    source = source_named(context, requester.namespace, name)
+    await creator_rights.require_entry(context, requester, name, [forks.guard_of(source)])
+    copy = forks.copy_of(source, _current_checkpoint(context, source, purpose=requester.uid))
+    # Check again, because access may have been narrower at the moment when the files were read.
+    await creator_rights.require_entry(context, requester, name, [copy.guard])
     return copy
 
 
-def _present_state(context: Context, source: claims.Stamped, *, purpose: str) -> checkpoints.Checkpoint:
+def _current_checkpoint(context: Context, source: claims.Stamped, *, purpose: str) -> checkpoints.Checkpoint:
     sandbox, placement, placed = source.sandbox, source.placement, source.placement.pod
     meta, found = sandbox.metadata, None
     if source.wanted_restore or source.template is None or placement.held:
@@ -56,9 +58,9 @@ def _present_state(context: Context, source: claims.Stamped, *, purpose: str) ->
             (meta.namespace, meta.name),
             placed.uid,
             purpose=purpose,
-            meanwhile=Blocked(Reason.SOURCE_NOT_READY, f"Sandbox {meta.name} is being checkpointed."),
+            while_running=Blocked(Reason.SOURCE_NOT_READY, f"Sandbox {meta.name} is being checkpointed."),
         )
-        found = checkpointing.completed(context, taken, placed)
+        found = checkpointing.with_pod_details(context, taken, placed)
     if found is None:
         raise Blocked(Reason.SOURCE_NOT_READY, f"Sandbox {meta.name} has to run, or be paused after running.")
     return found

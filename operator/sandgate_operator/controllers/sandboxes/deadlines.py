@@ -9,7 +9,7 @@ from sandgate_operator.kube import api
 
 
 async def enforce(handle: SandboxHandle) -> None:
-    """Each write holds only if the Sandbox is unchanged: someone may just have given it more time."""
+    """Each write succeeds only if the Sandbox is unchanged: someone may just have given it more time."""
     context, item, now = handle.context, handle.item, time.time()
     deletion, pause = expiry.deletion(handle.claim), expiry.pause(handle.claim)
     if deletion is not None and deletion <= now:

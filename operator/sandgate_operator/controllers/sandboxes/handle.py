@@ -17,10 +17,16 @@ from sandgate_operator.runtime.context import Context
 
 
 class Superseded(Exception):
-    """The Sandbox changed under this reconcile. That change has queued the next one."""
+    """The Sandbox changed during this reconcile. That change has queued the next one."""
 
 
 class SandboxHandle:
+    """One reconcile's view of its Sandbox, which each write through it brings up to date.
+
+    A stamp is an annotation that only Sandgate writes. The placement is the stamp that names the Sandbox's
+    pod, its grants and its last checkpoint.
+    """
+
     def __init__(self, context: Context, key: Key) -> None:
         self.context, self.key = context, key
         self.item: Json = context.cache.sandboxes.items[key]
@@ -48,22 +54,24 @@ class SandboxHandle:
         return self._parsed
 
     @property
-    def door(self) -> tuple[entry.Sharing, dict[str, bool]]:
+    def access_state(self) -> tuple[entry.Sharing, dict[str, bool]]:
         """Who may enter, and which workspaces are restricted."""
         template = self.claim.template
         return access.sharing(self.sandbox), access.restrictions(self.sandbox, template) if template else {}
 
-    def written_by(self, pod: stamps.PlacedPod) -> list[Drive]:
+    def writable_drives(self, pod: stamps.PlacedPod) -> list[Drive]:
         drives = self.context.cache.drives_named_by(self.item)
         found = (drives.get(each.name) for each in pod.drives.values() if each.grant.writable)
         return [each for each in found if isinstance(each, Drive)]
 
-    def pin(self, template: TemplateSpec) -> None:
-        """It goes with the next write, which saves a new Sandbox one."""
+    def stage_template(self, template: TemplateSpec) -> None:
+        """Set the template's copy. It is stored with the next write, which saves a new Sandbox a request."""
         self._parsed = dataclasses.replace(self.claim, template=template)
         self._staged[stamps.TEMPLATE] = stamps.TemplateCopy.of(template).encode()
 
-    async def place(self, annotations: Mapping[str, str] | None = None, /, **changes: object) -> None:
+    async def update_placement(
+        self, annotations: Mapping[str, str] | None = None, /, **changes: object
+    ) -> None:
         """Change the placement stamp, and these annotations with it."""
         before = self.placement
         after = msgspec.structs.replace(before, **changes)
@@ -72,7 +80,7 @@ class SandboxHandle:
         )
 
     async def annotate(self, values: Mapping[str, str], *, unless_changed: str | None = None) -> None:
-        """A compare-and-swap on these annotations alone, so that a user's edit does not get in its way."""
+        """A compare-and-swap on these annotations alone, so that a user's other edits do not make it fail."""
         values = {**self._staged, **values}
         if not values:
             return
@@ -95,7 +103,7 @@ class SandboxHandle:
             raise Superseded
         self.item, self._parsed = table.items[self.key], table.get(self.key)
 
-    async def amend_pod(self, pod: stamps.PlacedPod, **changes: str) -> stamps.PlacedPod:
+    async def update_pod(self, pod: stamps.PlacedPod, **changes: str) -> stamps.PlacedPod:
         amended = msgspec.structs.replace(pod, **changes)
-        await self.place(pod=amended)
+        await self.update_placement(pod=amended)
         return amended

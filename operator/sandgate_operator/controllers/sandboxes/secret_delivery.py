@@ -1,4 +1,4 @@
-"""The secrets that a Sandbox is due, and recording what its agent has seen of people and restrictions."""
+"""Which secrets a Sandbox's pod gets, and storing the agent's findings that change that."""
 
 import base64
 import hashlib
@@ -11,41 +11,43 @@ from sandgate.reasons import Reason
 from sandgate_operator.controllers.sandboxes.handle import SandboxHandle
 from sandgate_operator.kube import private_secrets
 
-_ORGANISATIONS: tuple[secrets.Scope, ...] = "shared", "admin-only"
+_NAMESPACE_SCOPES: tuple[secrets.Scope, ...] = "shared", "admin-only"
 
 
-class Due(NamedTuple):
+class DueSecret(NamedTuple):
+    """A Secret that the pod is entitled to."""
+
     scope: secrets.Scope
     name: str
     item: Json
 
 
-def secrets_due(handle: SandboxHandle, template: TemplateSpec) -> list[Due]:
+def secrets_due(handle: SandboxHandle, template: TemplateSpec) -> list[DueSecret]:
     sandbox, table, namespace = handle.sandbox, handle.context.cache.secrets, handle.key[0]
     found = [
-        Due(scope, key[1], table.items[key])
-        for scope in _ORGANISATIONS
+        DueSecret(scope, key[1], table.items[key])
+        for scope in _NAMESPACE_SCOPES
         for key in table.tagged(namespace, scope)
     ]
     for key in table.tagged(
-        handle.context.settings.namespace, private_secrets.holder(namespace, sandbox.spec.owner or "")
+        handle.context.settings.namespace, private_secrets.owner_digest(namespace, sandbox.spec.owner or "")
     ):
-        if about := private_secrets.about(table.items[key]):
-            found.append(Due("private", about["name"], table.items[key]))
+        if description := private_secrets.describe(table.items[key]):
+            found.append(DueSecret("private", description["name"], table.items[key]))
     return sorted(
         (each for each in found if access.is_due(sandbox, template, each.scope, each.name)),
         key=lambda each: each[:2],
     )
 
 
-def version(due: list[Due]) -> str:
-    """It changes when any of them does, and says nothing of their content."""
+def version(due: list[DueSecret]) -> str:
+    """A digest that changes when any of the secrets does, and reveals nothing of their content."""
     return hashlib.sha256(
         " ".join(each.item["metadata"]["resourceVersion"] for each in due).encode()
     ).hexdigest()
 
 
-def contents(due: list[Due]) -> tuple[secrets.Secret, ...]:
+def contents(due: list[DueSecret]) -> tuple[secrets.Secret, ...]:
     return tuple(
         secrets.Secret(
             scope=scope,
@@ -56,8 +58,11 @@ def contents(due: list[Due]) -> tuple[secrets.Secret, ...]:
     )
 
 
-async def record(handle: SandboxHandle, report: assignment.Report) -> bool:
-    """Put in annotations what must outlast the pod. True if there was anything new."""
+async def save_access_changes(handle: SandboxHandle, report: assignment.Report) -> bool:
+    """Store that a restriction has ended or that secrets are withheld. Return whether anything was new.
+
+    Both go in annotations, because they must outlast the pod.
+    """
     annotations = handle.sandbox.metadata.annotations
     left = access.unrestricted(annotations)
     if leaving := {name for name, each in report.workspaces.items() if each.leaving} - left:

@@ -11,12 +11,12 @@ from sandgate_operator.kube import api
 
 
 async def inherit_template(handle: SandboxHandle) -> None:
-    """For a fork that was made before its source, so that admission could not do this."""
+    """Give a fork its source's template. Admission cannot do that if the fork was created first."""
     context, spec = handle.context, handle.sandbox.spec
     if spec.source is None or not spec.may_inherit_template or handle.claim.template is not None:
         return
     if spec.source.snapshot is not None:
-        name = copies.in_snapshot(context, handle.key[0], spec.source.snapshot).template
+        name = copies.stored_in_snapshot(context, handle.key[0], spec.source.snapshot).template
     else:
         source = copies.source_named(context, handle.key[0], spec.source.sandbox or "")
         name = source.sandbox.spec.template
@@ -36,19 +36,19 @@ async def fork(handle: SandboxHandle, template: TemplateSpec) -> None:
         copy = await copies.of_snapshot(context, sandbox.metadata, source.snapshot)
     else:
         copy = await copies.of_sandbox(context, sandbox.metadata, source.sandbox or "")
-    annotations = _inherited(handle, copy)
+    annotations = _inherited_annotations(handle, copy)
     if left := forks.unrestricted(copy, sandbox.spec.template, template):
         left |= access.unrestricted(sandbox.metadata.annotations)
         annotations[names.UNRESTRICTED_ANNOTATION] = ",".join(sorted(left))
-    await handle.place(annotations, checkpoint=copy.checkpoint, forked=True)
+    await handle.update_placement(annotations, checkpoint=copy.checkpoint, forked=True)
 
 
 async def restore(handle: SandboxHandle) -> None:
-    """One write takes the snapshot's checkpoint and retires the pod, so the snapshot may go at once."""
+    """One write takes the snapshot's checkpoint and retires the pod, so the snapshot may then be deleted."""
     wanted, meta, placed = handle.claim.wanted_restore, handle.sandbox.metadata, handle.placement.pod
     if wanted is None:
         return
-    copy = copies.in_snapshot(handle.context, meta.namespace, wanted.snapshot)
+    copy = copies.stored_in_snapshot(handle.context, meta.namespace, wanted.snapshot)
     if copy.sandbox_uid != meta.uid:
         message = f"SandboxSnapshot {wanted.snapshot} is another Sandbox's; remove spec.restore, or fork it."
         raise Blocked(Reason.RESTORE_REFUSED, message)
@@ -56,11 +56,15 @@ async def restore(handle: SandboxHandle) -> None:
         placed = replace(
             placed, retiring=f"Pod {placed.name} was rolled back to {wanted.snapshot}.", fate="Restored"
         )
-    await handle.place(
-        _inherited(handle, copy), pod=placed, checkpoint=copy.checkpoint, held=False, restored=wanted.token
+    await handle.update_placement(
+        _inherited_annotations(handle, copy),
+        pod=placed,
+        checkpoint=copy.checkpoint,
+        held=False,
+        restored=wanted.token,
     )
 
 
-def _inherited(handle: SandboxHandle, copy: stamps.Copy) -> dict[str, str]:
+def _inherited_annotations(handle: SandboxHandle, copy: stamps.Copy) -> dict[str, str]:
     own = handle.sandbox.metadata.annotations.get(names.WITHHELD_ANNOTATION)
     return {names.WITHHELD_ANNOTATION: copy.withheld} if copy.withheld and not own else {}

@@ -33,17 +33,21 @@ async def start(handle: SandboxHandle, template: TemplateSpec) -> tuple[stamps.P
     async with context.lock_drives((namespace, drive) for drive in drives_named(handle.item)):
         drives = context.cache.drives_named_by(handle.item)
         held = claims.grants(handle.claim, drives)
-        # Taking a free Drive here spares a claim the wait for that Drive's own reconcile.
+        # Take a free Drive here, so that a claim need not wait for that Drive's own reconcile.
         due = [
-            each.name for each in held.values() if mounts.is_due(context.cache, (namespace, each.name), uid)
+            each.name
+            for each in held.values()
+            if mounts.is_next_writer(context.cache, (namespace, each.name), uid)
         ]
         claims.require_turn(handle.sandbox, held, drives, due=due)
-        # Raises while no agent could serve the pod.
+        # This raises Blocked while no agent could serve the pod.
         context.agents.any_with_store()
         if abs(time.time() - placement.last_made) < _SECONDS_BETWEEN_PODS:
             raise Blocked(Reason.POD_REPLACED, f"{placement.last_replacement} A new pod follows.")
 
-        checkpoint = placement.checkpoint and checkpoints.as_present(placement.checkpoint, *handle.door)
+        checkpoint = placement.checkpoint and checkpoints.as_present(
+            placement.checkpoint, *handle.access_state
+        )
         near = [each.status.last_node for each in drives.values() if isinstance(each, Drive)]
         nodes = sorted({node for node in (*near, checkpoint.node if checkpoint else None) if node})
         idle = (
@@ -56,7 +60,7 @@ async def start(handle: SandboxHandle, template: TemplateSpec) -> tuple[stamps.P
         grants = [functools.partial(mounts.grant, context, (namespace, drive), writer) for drive in due]
         if idle is None:
             await asyncio.gather(*(grant() for grant in grants))
-        pod = idle or await _create(handle, template, near=nodes, checkpoint=checkpoint)
+        pod = idle or await _create_pod(handle, template, near=nodes, checkpoint=checkpoint)
         placed = stamps.PlacedPod(
             name=pod["metadata"]["name"],
             uid=pod["metadata"]["uid"],
@@ -79,10 +83,10 @@ async def start(handle: SandboxHandle, template: TemplateSpec) -> tuple[stamps.P
         if idle is None:
             await recording
             return placed, pod
-        # All at once, since each is a round trip. Nothing starts in the pod until every one has held.
+        # Send all at once, since each is a round trip. Nothing starts in the pod until all have succeeded.
         with context.reserve_pod(idle):
             outcomes = await asyncio.gather(
-                assignments.prepare(handle, template, placement, placed, idle),
+                assignments.send_tentative(handle, template, placement, placed, idle),
                 recording,
                 *(grant() for grant in grants),
                 return_exceptions=True,
@@ -92,24 +96,24 @@ async def start(handle: SandboxHandle, template: TemplateSpec) -> tuple[stamps.P
     return placed, pod
 
 
-async def give_back_if_not_won(
+async def give_up_lost_claim(
     handle: SandboxHandle,
     placed: stamps.PlacedPod,
 ) -> bool:
-    """A warm pod in which nothing has started is kept only if it and its Drives went to this Sandbox."""
+    """Forget a warm pod that has not started, if it or one of its Drives went to another Sandbox."""
     report, uid = handle.context.agents.report(placed.node, placed.uid), handle.item["metadata"]["uid"]
     if not placed.warm or report is None or (report.sandbox_uid == uid and not report.tentative):
         return False
     ours = report.sandbox_uid in ("", uid)
     if ours and all(writer is None or writer.uid == uid for writer in _writers(handle, placed).values()):
         return False
-    # The pod is not ended here, since it may be another's by now. If it is nobody's, it is tidied away.
-    await handle.place(pod=None, last_made=0, cold=True)
+    # Do not delete the pod here, since it may be another Sandbox's. If it is nobody's, it is deleted later.
+    await handle.update_placement(pod=None, last_made=0, cold=True)
     return True
 
 
 async def relabel(handle: SandboxHandle, placed: stamps.PlacedPod) -> None:
-    """Make a warm pod look like the Sandbox's. It is costly and decides nothing, so it follows Ready."""
+    """Give a warm pod the Sandbox's label and owner. It is slow and cosmetic, so it follows Ready."""
     pod = handle.context.cache.pods.items.get((handle.key[0], placed.name))
     pooled = (
         pod and pod["metadata"]["uid"] == placed.uid and names.POOL_LABEL in pod["metadata"].get("labels", {})
@@ -119,7 +123,7 @@ async def relabel(handle: SandboxHandle, placed: stamps.PlacedPod) -> None:
 
 
 def require_granted(handle: SandboxHandle, placed: stamps.PlacedPod) -> None:
-    """For a warm pod whose Drive could not be taken along with it."""
+    """Keep a warm pod from starting while a Drive that its claim failed to take has no writer."""
     report = handle.context.agents.require(placed.node).reports.get(placed.uid)
     if report is not None and (report.tentative or report.pooled):
         for name, writer in _writers(handle, placed).items():
@@ -128,10 +132,10 @@ def require_granted(handle: SandboxHandle, placed: stamps.PlacedPod) -> None:
 
 
 def _writers(handle: SandboxHandle, placed: stamps.PlacedPod) -> dict[str, Writer | None]:
-    return {each.metadata.name: each.status.writer for each in handle.written_by(placed)}
+    return {each.metadata.name: each.status.writer for each in handle.writable_drives(placed)}
 
 
-async def _create(
+async def _create_pod(
     handle: SandboxHandle,
     template: TemplateSpec,
     *,
@@ -146,7 +150,9 @@ async def _create(
         images=checkpoint.images if checkpoint else None,
     )
     architecture = checkpoint.architecture if checkpoint else None
-    spec = manifests.placed(spec, node=context.agents.store_node, near=near, architecture=architecture)
+    spec = manifests.with_node_affinity(
+        spec, node=context.agents.store_node, near=near, architecture=architecture
+    )
     name = manifests.name_for(meta.name, meta.uid, handle.placement.pods_made)
     try:
         pod = await pod_requests.create(
@@ -156,7 +162,7 @@ async def _create(
         if error.code != 409:
             raise
         stray = await context.api.find(api.PODS, meta.namespace, name)
-        if stray is not None and stray["metadata"]["uid"] != await recorded_pod(context, handle.key):
+        if stray is not None and stray["metadata"]["uid"] != await stored_pod_uid(context, handle.key):
             await context.api.delete(api.PODS, stray)
         raise Blocked(
             Reason.POD_REJECTED, f"A stray pod {meta.namespace}/{name} is being removed."
@@ -165,8 +171,8 @@ async def _create(
     return pod
 
 
-async def recorded_pod(context: Context, key: Key) -> str | None:
-    """Asks the API server, since the answer destroys something and the cache may lag."""
+async def stored_pod_uid(context: Context, key: Key) -> str | None:
+    """Asks the API server, because the caller deletes things by this answer and the cache may lag."""
     item = await context.api.find(api.SANDBOXES, *key)
     placed = claims.placement_of(item["metadata"].get("annotations", {})).pod if item else None
     return placed.uid if placed else None

@@ -14,13 +14,13 @@ _ERRORS = {"mounts": Reason.MOUNT_FAILED, "network": Reason.NOT_ENFORCED, "check
 
 
 @dataclasses.dataclass
-class Seen:
-    """Filled in as far as the reconcile got."""
+class Observed:
+    """What a reconcile has learned. A field keeps its default if the reconcile was blocked before it."""
 
     claim: claims.Stamped | None = None
     placement: stamps.Placement = dataclasses.field(default_factory=stamps.Placement)
     drives: Mapping[str, Drive | Blocked] = dataclasses.field(default_factory=dict)
-    # Set only if it answers the terms that this generation of the Sandbox comes to.
+    # This is set only if it answers the Assignment for this generation of the Sandbox.
     report: assignment.Report | None = None
     template_rules: str | None = None
     blocked: Blocked | None = None
@@ -42,44 +42,44 @@ def require_running(pod: Json, report: assignment.Report | None) -> None:
             raise Blocked(Reason.STARTING, f"Workspace {workspace}: {progress.message or doing}.")
 
 
-def is_first_ready(seen: Seen, old: SandboxStatus) -> bool:
+def is_first_ready(observed: Observed, old: SandboxStatus) -> bool:
     ready = old.condition("Ready")
     starting = ready is None or ready.reason not in (
         Reason.READY,
         Reason.AGENT_UNAVAILABLE,
         Reason.MOUNT_FAILED,
     )
-    restarted = seen.report is None or any(each.restart for each in seen.report.workspaces.values())
-    return seen.blocked is None and seen.placement.pods_made == 1 and starting and not restarted
+    restarted = observed.report is None or any(each.restart for each in observed.report.workspaces.values())
+    return observed.blocked is None and observed.placement.pods_made == 1 and starting and not restarted
 
 
-def describe(seen: Seen, old: SandboxStatus) -> tuple[SandboxStatus, list[conditions.Finding]]:
-    placed, report = seen.placement.pod, seen.report
+def describe(observed: Observed, old: SandboxStatus) -> tuple[SandboxStatus, list[conditions.Finding]]:
+    placed, report = observed.placement.pod, observed.report
     mounts = [
         MountStatus(
             mount_point=path,
             drive=held.name,
             mode="read-write" if held.grant.writable else "read",
             path=held.grant.path,
-            out_of_date=_is_out_of_date(seen, path, held),
+            out_of_date=_is_out_of_date(observed, path, held),
         )
         for path, held in (placed.drives if placed else {}).items()
     ]
     applied = report is not None and report.applied
-    claim = seen.claim
+    claim = observed.claim
     restricted = access.restrictions(claim.sandbox, claim.template) if claim and claim.template else {}
     withheld = (
         claim.sandbox.metadata.annotations.get(names.WITHHELD_ANNOTATION) if claim else old.secrets_withheld
     )
     if not applied:
-        # Neither is over until the agent says so.
+        # Report a restriction or withheld secrets as ended only when the agent has applied that.
         restricted |= {each.name: True for each in old.workspaces if each.restricted}
         withheld = withheld or old.secrets_withheld
     status = SandboxStatus(
         secrets_withheld=withheld,
         pod_name=placed.name if placed else None,
         node_name=placed.node if placed else None,
-        identity=Identity(labels=seen.claim.identity) if seen.claim else old.identity,
+        identity=Identity(labels=observed.claim.identity) if observed.claim else old.identity,
         mounts=mounts,
         workspaces=[
             WorkspaceStatus(
@@ -87,15 +87,15 @@ def describe(seen: Seen, old: SandboxStatus) -> tuple[SandboxStatus, list[condit
             )
             for name, each in (report.workspaces if report else {}).items()
         ],
-        template_rules=seen.template_rules if applied else old.template_rules if placed else None,
-        last_replacement=seen.placement.last_replacement,
+        template_rules=observed.template_rules if applied else old.template_rules if placed else None,
+        last_replacement=observed.placement.last_replacement,
         warm=placed is not None and placed.warm,
         checkpoint=CheckpointStatus(
             taken_at=moments.text(last.taken), bytes=last.bytes, uploaded_bytes=last.uploaded_bytes
         )
-        if (last := seen.placement.checkpoint)
+        if (last := observed.placement.checkpoint)
         else None,
-        restored=seen.placement.restored,
+        restored=observed.placement.restored,
         pauses_at=moments.text(when) if claim and (when := expiry.pause(claim)) else None,
         deletes_at=moments.text(when) if claim and (when := expiry.deletion(claim)) else None,
     )
@@ -109,15 +109,15 @@ def describe(seen: Seen, old: SandboxStatus) -> tuple[SandboxStatus, list[condit
             f"Drive {', '.join(stale)} has changed. The mount keeps its grant until the pod is replaced."
         )
         grants = conditions.Finding("GrantsCurrent", False, Reason.GRANT_OUT_OF_DATE, message)
-    return status, [*conditions.summary(seen.blocked, pending=rules), rules, grants]
+    return status, [*conditions.summary(observed.blocked, pending=rules), rules, grants]
 
 
-def _is_out_of_date(seen: Seen, path: str, held: stamps.HeldDrive) -> bool:
-    claim = seen.claim
+def _is_out_of_date(observed: Observed, path: str, held: stamps.HeldDrive) -> bool:
+    claim = observed.claim
     declared = claim.template.declared(path) if claim and claim.template else None
     if claim is None or declared is None:
         return False
     try:
-        return claims.hold(held.name, seen.drives.get(held.name), declared, claim.identity) != held
+        return claims.hold(held.name, observed.drives.get(held.name), declared, claim.identity) != held
     except Blocked:
         return True

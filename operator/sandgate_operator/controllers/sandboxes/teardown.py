@@ -1,4 +1,4 @@
-"""Seeing a Sandbox's pod out, and tidying the pods that no Sandbox stands behind."""
+"""Stopping a Sandbox's pod, and removing the pods that belong to no Sandbox."""
 
 from sandgate import assignment, claims, stamps, storage
 from sandgate.models.base import Json
@@ -13,8 +13,10 @@ from sandgate_operator.runtime.context import Context
 _REASONS = {"Replaced": Reason.POD_REPLACED, "Paused": Reason.PAUSING, "Restored": Reason.RESTORING}
 
 
-def until_lost(handle: SandboxHandle, placed: stamps.PlacedPod) -> float | None:
-    return handle.context.seconds_until_lost(placed.node, [each.spec for each in handle.written_by(placed)])
+def seconds_until_lost(handle: SandboxHandle, placed: stamps.PlacedPod) -> float | None:
+    return handle.context.seconds_until_lost(
+        placed.node, [each.spec for each in handle.writable_drives(placed)]
+    )
 
 
 async def retire(
@@ -25,7 +27,7 @@ async def retire(
     reason = Reason.DELETING if handle.deleting else _REASONS[placed.fate]
     why = "" if handle.deleting else f"{placed.retiring} "
     if pod is not None and node_is_lost:
-        # No kubelet is there to confirm its end.
+        # Force the deletion, because no kubelet is there to confirm it.
         await context.api.delete(api.PODS, pod, gracePeriodSeconds=0)
     elif pod is not None:
         link = context.agents.find(placed.node)
@@ -46,7 +48,7 @@ async def retire(
             await context.agents.ask_store(
                 storage.Oust(handle.key[0], drive.name, storage.holder(handle.key[1], placed.uid))
             )
-    await checkpointing.see_out(handle, placed)
+    await checkpointing.choose_restart_point(handle, placed)
 
 
 async def _ending(handle: SandboxHandle, placed: stamps.PlacedPod) -> assignment.Ending:
@@ -56,23 +58,27 @@ async def _ending(handle: SandboxHandle, placed: stamps.PlacedPod) -> assignment
 
 
 async def release_orphans(context: Context, key: Key) -> None:
-    """Let go of the pods that a Sandbox of this name does not stand behind."""
+    """Release and delete the pods under this Sandbox's name that are not in its placement."""
     item = context.cache.sandboxes.items.get(key)
     placed = claims.placement_of(item["metadata"].get("annotations", {})).pod if item else None
     for link, report in context.agents.reports_of(key):
         orphaned = placed is None or placed.uid != report.pod_uid
-        if orphaned and link.connected and await startup.recorded_pod(context, key) != report.pod_uid:
+        if orphaned and link.connected and await startup.stored_pod_uid(context, key) != report.pod_uid:
             await link.release(report.pod_uid)
     table = context.cache.pods
     for pod in [table.items[each] for each in table.tagged(key[0], f"sandbox/{key[1]}")]:
         uid = pod["metadata"]["uid"]
         stray = (placed is None or placed.uid != uid) and "deletionTimestamp" not in pod["metadata"]
-        if stray and _is_our_making(context, item, pod) and await startup.recorded_pod(context, key) != uid:
+        if (
+            stray
+            and _was_made_by_operator(context, item, pod)
+            and await startup.stored_pod_uid(context, key) != uid
+        ):
             await context.api.delete(api.PODS, pod)
 
 
-def _is_our_making(context: Context, sandbox: Json | None, pod: Json) -> bool:
-    """An operator can die between making or taking a pod and recording it."""
+def _was_made_by_operator(context: Context, sandbox: Json | None, pod: Json) -> bool:
+    """An operator can die after it creates or claims a pod, and before it stores that in the placement."""
     sealed = pool.sealed_revision(context, pod) is not None
     if sealed or sandbox is None:
         return sealed

@@ -1,4 +1,4 @@
-"""A Sandbox's own copy of its template: taken once, with only the `acls` kept live."""
+"""A Sandbox's own copy of its template. It is taken once, and only its `acls` follow later edits."""
 
 from sandgate import claims, names
 from sandgate.models.template import DEFAULT_SPEC, SandboxTemplate, TemplateSpec
@@ -7,19 +7,20 @@ from sandgate_operator.controllers.sandboxes.handle import SandboxHandle
 from sandgate_operator.kube import api, cache
 
 
-async def pin(handle: SandboxHandle) -> tuple[TemplateSpec, str | None]:
-    """The copy, and which live template its rules come from."""
+async def refresh(handle: SandboxHandle) -> tuple[TemplateSpec, str | None]:
+    """Take or update the copy. Return it, with the id of the live template's rules that it now has."""
     key = handle.key[0], handle.sandbox.spec.template
     kept = handle.claim.template or await _at_creation(handle, key)
     live = handle.context.cache.templates.get(key)
     source = live if isinstance(live, SandboxTemplate) else None
     wanted = claims.with_live_rules(kept, source.spec) if source else kept
     if wanted != handle.claim.template:
-        handle.pin(wanted)
+        handle.stage_template(wanted)
     return wanted, source.rules_id if source else None
 
 
 async def _at_creation(handle: SandboxHandle, key: cache.Key) -> TemplateSpec:
+    """The template as it was when the Sandbox was admitted."""
     context, version = handle.context, handle.claim.origin.template_version
     table = context.cache.templates
     if version is not None and table.items.get(key, {}).get("metadata", {}).get("resourceVersion") != version:
@@ -29,7 +30,7 @@ async def _at_creation(handle: SandboxHandle, key: cache.Key) -> TemplateSpec:
                 "GET", api.TEMPLATES.path(key[0]), query=query | {"resourceVersionMatch": "Exact"}
             )
         except api.ApiError as error:
-            # History is kept for some minutes. After a longer outage, the present template must do.
+            # The API server keeps old versions for some minutes. After a longer outage, use the present one.
             if error.code != 410:
                 raise
         else:

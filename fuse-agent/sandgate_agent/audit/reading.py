@@ -11,8 +11,7 @@ from collections.abc import Iterator
 
 from sandgate import audit
 from sandgate_agent.audit import records, segments
-from sandgate_agent.drive.base import errors
-from sandgate_agent.store import stores
+from sandgate_agent.store import errors, stores
 
 PAGE_BYTES = 2 << 20
 PAGE_SECONDS = 3.0

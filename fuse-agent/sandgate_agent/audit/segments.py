@@ -16,8 +16,7 @@ import zstandard
 
 from sandgate import audit
 from sandgate_agent.audit import records
-from sandgate_agent.drive.base import errors
-from sandgate_agent.store import envelope, stores
+from sandgate_agent.store import envelope, errors, stores
 
 MINUTE = 60 * audit.SECOND
 HOUR = 60 * MINUTE

@@ -15,8 +15,7 @@ from collections.abc import Callable
 from sandgate import audit
 from sandgate_agent.audit import denial_log, segments, spool
 from sandgate_agent.audit.record import appending
-from sandgate_agent.drive.base import errors
-from sandgate_agent.store import stores
+from sandgate_agent.store import errors, stores
 from sandgate_agent.system import disk
 
 logger = logging.getLogger(__name__)

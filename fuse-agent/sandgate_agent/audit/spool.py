@@ -21,8 +21,7 @@ import msgspec
 
 from sandgate import audit
 from sandgate_agent.audit import overflow, records, segments
-from sandgate_agent.drive.base import errors
-from sandgate_agent.store import envelope
+from sandgate_agent.store import envelope, errors
 from sandgate_agent.system import disk
 
 logger = logging.getLogger(__name__)

@@ -106,7 +106,7 @@ class Mounts:
 
     @contextlib.asynccontextmanager
     async def frozen(self, *, publishing: Iterable[str] = ()) -> AsyncIterator[None]:
-        """Freeze the pod for the length of the block, and first publish these volumes."""
+        """Freeze the pod for the length of the block. These volumes are published once it is frozen."""
         async with self._request_lock:
             cgroup = await asyncio.to_thread(cgroups.of_pod, layout.CGROUPS, self._uid)
             if cgroup is None:

@@ -18,7 +18,7 @@ from sandgate_agent.protocol import messages
 logger = logging.getLogger(__name__)
 
 # The kernel resends a request that killed a worker, and it would kill each new one too. So give up after this
-# many workers in a row have died young.
+# many workers in a row have each died within a second.
 _SHORT_LIFE_SECONDS, _MAX_SHORT_LIVES = 1.0, 10
 _MAX_ATTEMPTS = 5
 _RESUME_SECONDS, _RETRY_SECONDS = 600, 0.25

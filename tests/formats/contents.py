@@ -6,7 +6,7 @@ from agent.support.engine import DIRECTORY, ROOT, put
 
 from sandgate_agent.drive.format import head
 
-RECORD = head.Metadata(owner="alice")
+METADATA = head.Metadata(owner="alice")
 LARGE = bytes(range(251)) * 5000
 MTIME = 1_700_000_000_123_456_789
 CHANGES = """

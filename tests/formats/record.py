@@ -32,7 +32,7 @@ def pack(target, folder, *names):
 
 def drive(target, scratch):
     world = engine.World(scratch)
-    catalog.set_metadata(world.url, NAMESPACE, NAME, contents.RECORD)
+    catalog.set_metadata(world.url, NAMESPACE, NAME, contents.METADATA)
     writer = world.open()
     put(writer, b"old", b"only in the snapshot")
     writer.flush()
@@ -40,7 +40,7 @@ def drive(target, scratch):
     writer.unlink(engine.ROOT, b"old")
     contents.fill(writer)
     writer.close()
-    catalog.create(world.url, NAMESPACE, "deleted", contents.RECORD)
+    catalog.create(world.url, NAMESPACE, "deleted", contents.METADATA)
     catalog.trash(world.url, NAMESPACE, "deleted")
     pack(target, scratch, "store")
 
@@ -58,11 +58,11 @@ def journal(target, scratch):
 
 
 def checkpoint(target, _scratch):
-    with overlays.Yard() as yard:
-        box = yard.container()
+    with overlays.OverlayHost() as host:
+        box = host.container()
         box.sh(contents.CHANGES)
-        yard.take(box, "one")
-        pack(target, yard.path, "store")
+        host.take(box, "one")
+        pack(target, host.path, "store")
 
 
 def audit(target, scratch):

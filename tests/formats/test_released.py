@@ -63,11 +63,11 @@ def test_a_drive_with_its_snapshot_and_trash(unpack, world):
     unpack("drive")
 
     assert_is_whole(world)
-    assert catalog.read_metadata(world.url, NAMESPACE, NAME) == contents.RECORD
+    assert catalog.read_metadata(world.url, NAMESPACE, NAME) == contents.METADATA
     snapshot = snapshots.describe(world.url, NAMESPACE, "before")
-    assert engine.files_in(world.place, snapshot.commit) == {b"old": b"only in the snapshot"}
+    assert engine.files_in(world.location, snapshot.commit) == {b"old": b"only in the snapshot"}
     assert [each.metadata for each in catalog.list_trash(world.url, NAMESPACE, "deleted")] == [
-        contents.RECORD
+        contents.METADATA
     ]
 
 
@@ -83,12 +83,12 @@ def test_a_journal_that_was_never_published(unpack, world):
 def test_a_checkpoint(unpack):
     if os.geteuid():
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("overlay mounts need root")
-    with overlays.Yard() as yard:
-        unpack("checkpoint", yard.path)
+    with overlays.OverlayHost() as host:
+        unpack("checkpoint", host.path)
 
-        root = yard.restore("one").root
+        root = host.restore("one").root
 
-        assert yard.faults("one") == []
+        assert host.faults("one") == []
         assert sorted(os.listdir(root / "etc")) == ["conf.d", "hosts"]
         assert os.listdir(root / "etc/conf.d") == ["c"]
         assert [(root / name).read_text() for name in ("etc/hosts", "link")] == ["hosts\nmore\n", "tool\n"]

@@ -7,9 +7,9 @@ from sandgate_agent.store import stores
 
 
 class CheckpointStore:
-    """Sends nothing until it is used.
+    """One namespace's checkpoints. Making one sends no request.
 
-    What a draft reads from a frozen pod waits in an unnamed file in `cache_dir`, up to `cache_limit` bytes.
+    What is read from a frozen pod waits in an unnamed file in `cache_dir`, up to `cache_limit` bytes.
     """
 
     def __init__(
@@ -21,23 +21,23 @@ class CheckpointStore:
         cache_limit: int,
         timeout: float = 30.0,
     ) -> None:
-        self.area = head.locate_namespace(store, namespace, timeout)
+        self.location = head.locate_namespace(store, namespace, timeout)
         self.cache_dir, self.cache_limit = cache_dir, cache_limit
 
 
 def list_all(store: stores.Store | str) -> dict[str, list[str]]:
-    """Ids by namespace. Drafts are among them, both those in progress and those of a process that died."""
+    """Ids by namespace. This includes unfinished checkpoints, even those of a process that died."""
     opened = stores.open_store(store) if isinstance(store, str) else store
     found = {}
     for namespace in collect.namespaces(opened):
-        area = head.locate_namespace(opened, namespace)
-        prefix = checkpoint_slots.prefix(area)
-        if listing := area.store.list(prefix):
+        location = head.locate_namespace(opened, namespace)
+        prefix = checkpoint_slots.prefix(location)
+        if listing := location.store.list(prefix):
             found[namespace] = [listed.key.removeprefix(prefix) for listed in listing]
     return found
 
 
 def delete(store: stores.Store | str, namespace: str, checkpoint_id: str) -> None:
-    """Its packs go at the next collection. Deleting a draft makes its `finish` fail."""
-    area = head.locate_namespace(store, namespace)
-    area.store.delete(checkpoint_slots.key(area, checkpoint_id))
+    """Its packs go at the next collection. Deleting an unfinished checkpoint makes its `finish` fail."""
+    location = head.locate_namespace(store, namespace)
+    location.store.delete(checkpoint_slots.key(location, checkpoint_id))

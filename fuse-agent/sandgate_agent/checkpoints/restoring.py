@@ -18,11 +18,11 @@ from sandgate_agent.drive.history import catalog, checkpoint_slots, gc_barrier, 
 
 
 class _NoSuchPart(Exception):
-    pass
+    """The checkpoint exists, but lacks the part."""
 
 
 def restore(
-    shelf: CheckpointStore,
+    store: CheckpointStore,
     checkpoint_id: str,
     part: str,
     target: sources.Overlay | sources.PrivateDrive,
@@ -37,26 +37,26 @@ def restore(
     Raises `CheckpointNotFound`, `DriveInUse`, `Damaged`, `StoreUnavailable` or `OSError`.
     """
     if isinstance(target, sources.PrivateDrive):
-        return _restore(shelf, checkpoint_id, part, target, stat_cache)
-    # Before any wait for the store, since a caller that gives up closes its descriptors.
+        return _restore(store, checkpoint_id, part, target, stat_cache)
+    # Duplicate it before any wait for the store, because a caller that gives up closes its descriptors.
     merged = os.dup(target.merged)
     try:
-        return _restore(shelf, checkpoint_id, part, dataclasses.replace(target, merged=merged), stat_cache)
+        return _restore(store, checkpoint_id, part, dataclasses.replace(target, merged=merged), stat_cache)
     finally:
         os.close(merged)
 
 
 def _restore(
-    shelf: CheckpointStore,
+    store: CheckpointStore,
     checkpoint_id: str,
     part: str,
     target: sources.Overlay | sources.PrivateDrive,
     stat_cache: StatCache,
 ) -> bool:
-    area, hold = shelf.area, holds.Hold(shelf.area)
+    namespace, hold = store.location, holds.Hold(store.location)
 
     def read() -> checkpoint_slots.Part:
-        parts = checkpoint_slots.require(area, checkpoint_id)
+        parts = checkpoint_slots.require(namespace, checkpoint_id)
         stat_cache.parts = {checkpoint_id: frozenset(parts)}
         if part not in parts:
             raise _NoSuchPart
@@ -69,14 +69,14 @@ def _restore(
         found = hold.take(read)
         stat_cache.files.pop(part, None)  # they are about to be replaced
         if isinstance(target, sources.Overlay) and found.kind == "overlay":
-            _into_overlay(area, found.commit, target, renew)
+            _into_overlay(namespace, found.commit, target, renew)
         elif isinstance(target, sources.PrivateDrive) and found.kind == "drive":
-            place = head.locate(target.store_url, target.namespace, target.name, area.timeout)
-            gc_barrier.persist(
-                f"the restore of {part}", lambda: _into_drive(area, found.commit, place, renew)
+            location = head.locate(target.store_url, target.namespace, target.name, namespace.timeout)
+            gc_barrier.retry(
+                f"the restore of {part}", lambda: _into_drive(namespace, found.commit, location, renew)
             )
         else:
-            raise errors.Misconfigured(f"{part} of checkpoint {area}/{checkpoint_id} is of another kind")
+            raise errors.Misconfigured(f"{part} of checkpoint {namespace}/{checkpoint_id} is of another kind")
     except _NoSuchPart:
         return False
     finally:
@@ -85,30 +85,33 @@ def _restore(
 
 
 def _into_overlay(
-    area: head.NamespaceLocation, commit: head.Commit, target: sources.Overlay, renew: Callable[[], None]
+    namespace: head.NamespaceLocation, commit: head.Commit, target: sources.Overlay, renew: Callable[[], None]
 ) -> None:
-    top = decoding.decode(commit_scan.Survey(area, commit.root).read())
-    steps = list(restore_plan.steps(top, applying.spared_in(target.merged, target.mount_points)))
+    top = decoding.decode(commit_scan.CommitScan(namespace, commit.root).read())
+    steps = list(restore_plan.steps(top, applying.protected_mounts(target.merged, target.mount_points)))
     refs = (
-        piece.ref for step in steps if step.action is restore_plan.Action.CREATE for piece in step.node.pieces
+        chunk.ref for step in steps if step.action is restore_plan.Action.CREATE for chunk in step.node.chunks
     )
-    with contextlib.closing(fetching.chunks(area, refs, renew=renew)) as contents:
+    with contextlib.closing(fetching.chunks(namespace, refs, renew=renew)) as contents:
         applying.apply(target.merged, steps, contents)
 
 
 def _into_drive(
-    area: head.NamespaceLocation, commit: head.Commit, place: head.DriveLocation, renew: Callable[[], None]
+    namespace: head.NamespaceLocation,
+    commit: head.Commit,
+    location: head.DriveLocation,
+    renew: Callable[[], None],
 ) -> None:
-    seen = place.establish()
+    seen = location.ensure_head()
     if seen.writer is not None:
-        raise errors.DriveInUse(str(place), seen.writer.holder)
-    into = sink.Sink(place)
+        raise errors.DriveInUse(str(location), seen.writer.holder)
+    into = sink.Sink(location)
     if seen.drive is not None:
-        present = commit_scan.Survey(place, seen.drive.commit.root)
+        present = commit_scan.CommitScan(location, seen.drive.commit.root)
         with contextlib.suppress(errors.Damaged):  # then everything is copied
             present.read_all()
             into.reuse(chunk_refs=present.chunks()[0], page_refs=present.pages)
-    copy = copying.commit(area, commit, into, renew=renew)
+    copy = copying.copy_commit(namespace, commit, into, renew=renew)
     into.flush()
 
     def decide(old: head.Head | None) -> head.Head:
@@ -117,11 +120,11 @@ def _into_drive(
         if old is None or (old.drive, old.writer, old.sweep) != (seen.drive, None, seen.sweep):
             raise gc_barrier.Overtaken
         if old.drive is None:
-            return catalog.born(place, old, head.Metadata(), copy)
+            return catalog.with_new_drive(location, old, head.Metadata(), copy)
         # Inode numbers are never used twice in one Drive.
         next_inode = max(copy.next_inode, old.drive.commit.next_inode)
         return replace(
             old, drive=replace(old.drive, commit=replace(copy, next_inode=next_inode, epoch=old.epoch))
         )
 
-    place.update_head(decide)
+    location.update_head(decide)

@@ -19,20 +19,24 @@ from sandgate_agent.drive.history import checkpoint_slots, gc_barrier, holds
 logger = logging.getLogger(__name__)
 
 
-class Taken(NamedTuple):
+class Sizes(NamedTuple):
+    """How large a checkpoint is, and how much of it had to be uploaded."""
+
     bytes: int  # of content and attributes, in all its parts
     uploaded_bytes: int
 
 
-class _Captured(NamedTuple):
+class _CapturedOverlay(NamedTuple):
+    """An overlay's changes, and the stat cache's entries for its files."""
+
     top: nodes.Node
     files: Files
 
 
-class _Held(NamedTuple):
-    """A private Drive's commit. It cannot change, so copying it can wait for the thaw."""
+class _HeldDrive(NamedTuple):
+    """A private Drive's commit. It cannot change, so copying it can wait until the pod runs again."""
 
-    place: head.DriveLocation
+    location: head.DriveLocation
     commit: head.Commit
     hold: holds.Hold
 
@@ -41,156 +45,169 @@ class _Held(NamedTuple):
 
 
 class CheckpointBuilder:
-    """For one thread at a time. It keeps `base` from the collector, so that may be deleted meanwhile.
+    """Takes one checkpoint: `add` each part, then `finish`. It is for one thread at a time.
 
-    Raises `CheckpointExists` if the id has been used for a finished checkpoint.
+    It keeps the data of `base` from the collector, so that checkpoint may be deleted meanwhile. Raises
+    `CheckpointExists` if the id has been used for a finished checkpoint.
     """
 
     def __init__(
-        self, shelf: CheckpointStore, checkpoint_id: str, *, base: str | None, stat_cache: StatCache
+        self, store: CheckpointStore, checkpoint_id: str, *, base: str | None, stat_cache: StatCache
     ) -> None:
-        self._area, self._id, self._base_id, self._stat_cache = shelf.area, checkpoint_id, base, stat_cache
+        self._location, self._id, self._base_id, self._stat_cache = (
+            store.location,
+            checkpoint_id,
+            base,
+            stat_cache,
+        )
         for each in filter(None, (checkpoint_id, base)):
-            checkpoint_slots.key(self._area, each)
+            checkpoint_slots.key(self._location, each)
         self._base: dict[str, checkpoint_slots.Part] = {}
-        self._base_fault: errors.DriveError | None = None
-        self._before: dict[str, nodes.Node | None] = {}  # the parts of the base that have been surveyed
-        self._added: dict[str, _Captured | _Held | None] = {}  # None after a failure
+        self._base_error: errors.DriveError | None = None
+        self._base_trees: dict[str, nodes.Node | None] = {}  # the parts of the base that have been scanned
+        self._added: dict[str, _CapturedOverlay | _HeldDrive | None] = {}  # None after a failure
         self._holds = contextlib.ExitStack()
-        self._ticket, self._open, self._taken = b"", True, False
-        self._spool = sink.Spool(shelf.cache_dir, shelf.cache_limit)
-        self._area.enter_in_index()
-        gc_barrier.persist(f"checkpoint {self._area}/{checkpoint_id}", self._begin)
-        self._sink = sink.Sink(self._area, suffix=self._ticket, spool=self._spool)
+        self._ticket, self._open, self._finished = b"", True, False
+        self._spool = sink.Spool(store.cache_dir, store.cache_limit)
+        self._location.add_to_index()
+        gc_barrier.retry(f"checkpoint {self._location}/{checkpoint_id}", self._begin)
+        self._sink = sink.Sink(self._location, suffix=self._ticket, spool=self._spool)
 
     def add(self, part: str, source: sources.Overlay | sources.PrivateDrive, *, live: bool) -> None:
-        """Take a part, in place of any earlier take of it.
+        """Read a part, replacing any earlier read of it.
 
-        With `live` the source may be changing: the take is rough, and serves to upload the bulk. Without, it
-        is exact and leaves the uploads to `finish`. A `Private` source must last until then.
+        With `live` the source may be changing, so the result is rough and serves to upload most of the data
+        early. Without it the result is exact, and uploads are left to `finish`. A `PrivateDrive` must last
+        until then.
         """
         self._check_open()
         earlier, self._added[part] = self._added.get(part), None
-        added: _Captured | _Held
+        added: _CapturedOverlay | _HeldDrive
         if isinstance(source, sources.PrivateDrive):
             added = self._hold(source)
             if live:
-                self._survey_base(part)
-                copying.chunks(added.place, added.commit.root, self._sink, renew=added.renew)
+                self._scan_base(part)
+                copying.copy_chunks(added.location, added.commit.root, self._sink, renew=added.renew)
         else:
-            self._survey_base(part)
-            known = earlier.files if isinstance(earlier, _Captured) else self._stat_cache.files.get(part, {})
-            del earlier  # a large tree
+            self._scan_base(part)
+            known = (
+                earlier.files
+                if isinstance(earlier, _CapturedOverlay)
+                else self._stat_cache.files.get(part, {})
+            )
+            del earlier  # frees a large tree before the next one is built
             with contextlib.nullcontext() if live else self._sink.deferring():
-                added = _Captured(*capture.capture(source, self._sink, known, live=live))
+                added = _CapturedOverlay(*capture.capture(source, self._sink, known, live=live))
         if live:
             self._sink.flush()
         self._added[part] = added
 
-    def finish(self, *, expected: Collection[str] | None = None) -> Taken:
+    def finish(self, *, expected: Collection[str] | None = None) -> Sizes:
         """Make the checkpoint, with the base's parts for those that were not added.
 
         A base that is lost cannot say what parts it had. It is then an error if one of `expected` was not
-        added; by default, one of those that the memo saw in the base.
+        added; by default, one of those that the stat cache saw in the base.
         """
         self._check_open()
-        parts = self._carried(expected) | {part: self._store(part) for part in self._added}
+        parts = self._parts_from_base(expected) | {part: self._upload_part(part) for part in self._added}
         self._sink.flush()
         # The slot changes last: dying earlier leaves garbage, never a reference to something missing.
-        checkpoint_slots.fill(self._area, self._id, self._ticket, parts)
-        self._taken = True
+        checkpoint_slots.fill(self._location, self._id, self._ticket, parts)
+        self._finished = True
         self._stat_cache.parts = {self._id: frozenset(parts)}
         self.close()
-        return Taken(sum(part.commit.used_bytes for part in parts.values()), self._sink.sent_bytes)
+        return Sizes(sum(part.commit.used_bytes for part in parts.values()), self._sink.sent_bytes)
 
     def close(self) -> None:
-        """Abandon it, unless `finish` has returned. Never fails: a draft that stays in the store lapses."""
+        """Abandon it, unless `finish` has returned. Never fails: what stays in the store lapses."""
         if not self._open:
             return
         self._open = False
         for part, added in self._added.items():
-            if isinstance(added, _Captured):
+            if isinstance(added, _CapturedOverlay):
                 self._stat_cache.remember(part, added.files)
-        self._added, self._before = {}, {}
+        self._added, self._base_trees = {}, {}
         self._spool.close()
         self._holds.close()
-        if not self._taken:
+        if not self._finished:
             with contextlib.suppress(errors.DriveError):
-                checkpoint_slots.abandon(self._area, self._id, self._ticket)
+                checkpoint_slots.abandon(self._location, self._id, self._ticket)
 
     def _check_open(self) -> None:
         if not self._open:
-            raise errors.Misconfigured(f"the draft of checkpoint {self._area}/{self._id} is closed")
+            raise errors.Misconfigured(f"the draft of checkpoint {self._location}/{self._id} is closed")
 
     def _begin(self) -> None:
-        self._ticket = checkpoint_slots.reserve(self._area, self._id)
+        self._ticket = checkpoint_slots.reserve(self._location, self._id)
         if self._base_id is not None:
-            self._base = gc_barrier.carry_all(self._area, self._read_base, checkpoint_slots.roots_of)
-        checkpoint_slots.open_draft(self._area, self._id, self._ticket, checkpoint_slots.roots_of(self._base))
+            self._base = gc_barrier.protect_all(self._location, self._read_base, checkpoint_slots.roots_of)
+        checkpoint_slots.open_upload(
+            self._location, self._id, self._ticket, checkpoint_slots.roots_of(self._base)
+        )
 
     def _read_base(self) -> dict[str, checkpoint_slots.Part]:
         assert self._base_id is not None
-        self._base_fault = None
+        self._base_error = None
         try:
-            return checkpoint_slots.require(self._area, self._base_id)
+            return checkpoint_slots.require(self._location, self._base_id)
         except (errors.CheckpointNotFound, errors.Damaged) as error:
-            self._base_fault = error
+            self._base_error = error
             return {}
 
-    def _hold(self, source: sources.PrivateDrive) -> _Held:
-        place = head.locate(source.store_url, source.namespace, source.name, self._area.timeout)
-        hold = holds.Hold(place)
+    def _hold(self, source: sources.PrivateDrive) -> _HeldDrive:
+        location = head.locate(source.store_url, source.namespace, source.name, self._location.timeout)
+        hold = holds.Hold(location)
         self._holds.callback(hold.drop)
-        return _Held(place, hold.take(place.read_live_drive).commit, hold)
+        return _HeldDrive(location, hold.take(location.read_live_drive).commit, hold)
 
-    def _survey_base(self, part: str) -> None:
-        if part in self._before or part not in self._base:
+    def _scan_base(self, part: str) -> None:
+        if part in self._base_trees or part not in self._base:
             return
-        found, top = commit_scan.Survey(self._area, self._base[part].commit.root), None
+        found, top = commit_scan.CommitScan(self._location, self._base[part].commit.root), None
         try:
             if self._base[part].kind == "overlay":
                 top = decoding.decode(found.read())
             else:
                 found.read_all()
         except errors.Damaged as error:
-            logger.warning("Saving %s of %s/%s in full: %s", part, self._area, self._id, error)
+            logger.warning("Saving %s of %s/%s in full: %s", part, self._location, self._id, error)
         else:
             self._sink.reuse(chunk_refs=found.chunks()[0], page_refs=found.pages)
-        self._before[part] = top
+        self._base_trees[part] = top
 
-    def _store(self, part: str) -> checkpoint_slots.Part:
+    def _upload_part(self, part: str) -> checkpoint_slots.Part:
         added = self._added[part]
         if added is None:
             raise errors.DriveError(f"{part} could not be read, so the checkpoint would lack it")
-        self._survey_base(part)
-        if isinstance(added, _Held):
-            commit = copying.commit(added.place, added.commit, self._sink, renew=added.renew)
+        self._scan_base(part)
+        if isinstance(added, _HeldDrive):
+            commit = copying.copy_commit(added.location, added.commit, self._sink, renew=added.renew)
             return checkpoint_slots.Part(kind="drive", commit=commit)
-        before = self._before.get(part)
+        before = self._base_trees.get(part)
         encoded = encoding.Encoding(
             added.top, before, self._base[part].commit.next_inode if before else rows.ROOT + 1
         )
         root = btree_build.build(encoded.items(), self._sink.add_page)
         return checkpoint_slots.Part(kind="overlay", commit=encoded.commit(root, now=time.time_ns()))
 
-    def _carried(self, expected: Collection[str] | None) -> dict[str, checkpoint_slots.Part]:
-        if self._base_fault is not None:
+    def _parts_from_base(self, expected: Collection[str] | None) -> dict[str, checkpoint_slots.Part]:
+        if self._base_error is not None:
             if expected is None:
                 expected = self._stat_cache.parts.get(self._base_id or "", ())
             lacking = sorted(set(expected) - self._added.keys())
             if lacking or not self._added:
-                raise _cannot_carry(", ".join(lacking) or "everything", self._base_fault)
-        carried = {name: part for name, part in self._base.items() if name not in self._added}
-        for name, part in carried.items():
-            found = commit_scan.Survey(self._area, part.commit.root)
+                raise _cannot_reuse_error(", ".join(lacking) or "everything", self._base_error)
+        reused = {name: part for name, part in self._base.items() if name not in self._added}
+        for name, part in reused.items():
+            found = commit_scan.CommitScan(self._location, part.commit.root)
             try:
                 found.read_all()
             except errors.Damaged as error:
-                raise _cannot_carry(name, error) from error
+                raise _cannot_reuse_error(name, error) from error
             if missing := found.chunks()[1]:
-                raise _cannot_carry(name, f"{missing[0]} is missing from the store, or cut short")
-        return carried
+                raise _cannot_reuse_error(name, f"{missing[0]} is missing from the store, or cut short")
+        return reused
 
 
-def _cannot_carry(what: str, reason: object) -> errors.Damaged:
+def _cannot_reuse_error(what: str, reason: object) -> errors.Damaged:
     return errors.Damaged(f"{what} would have to come from the previous checkpoint, but {reason}")

@@ -29,15 +29,16 @@ MIN_INODES = 1024
 
 
 class Drive:
-    """Made by `opening.open_drive`."""
+    """An open Drive, for reading or for writing. `opening.open_drive` makes one."""
 
-    def __init__(self, session: writer.Writer | reader.Follower, settings: options.Options) -> None:
+    def __init__(self, session: writer.Writer | reader.Reader, settings: options.Options) -> None:
         self.writable = settings.writable
-        self.clock: Callable[[], int] = time_ns  # stamps changes; a mount puts the kernel's here
+        # Gives changes their times; a mount replaces it with the kernel's clock.
+        self.clock: Callable[[], int] = time_ns
         self._session = session
         self._lock = session.lock
         self._view = session.view
-        self._holds = session.holds
+        self._held = session.held
         self._quota = settings.quota
         self._durability = settings.durability
 
@@ -127,21 +128,21 @@ class Drive:
             self._check_inode_quota()
             self._session.apply(change)
             if not key:
-                self._holds[inode.ino] = 1
+                self._held[inode.ino] = 1
             return inode
 
     def find_temporary(self, key: bytes) -> rows.Inode | None:
-        """The draft with that key, unless it has expired."""
+        """The temporary file with that key, unless it has expired."""
         with self._lock:
-            found = (each for each in temporary_files.kept(self._view) if each.name == key)
-            return next((each for each in found if temporary_files.is_kept(each, self.clock())), None)
+            found = (each for each in temporary_files.with_keys(self._view) if each.name == key)
+            return next((each for each in found if temporary_files.is_resumable(each, self.clock())), None)
 
     def discard_temporary(self, key: bytes) -> None:
         with self._lock:
             self._session.check_writable()
-            for inode in temporary_files.kept(self._view):
+            for inode in temporary_files.with_keys(self._view):
                 if inode.name == key:
-                    self._session.apply(directory_ops.reap(self._view, inode.ino))
+                    self._session.apply(directory_ops.delete_orphan(self._view, inode.ino))
 
     def install(
         self,
@@ -154,14 +155,17 @@ class Drive:
         gid: int | None = None,
         mtime_ns: int | None = None,
     ) -> rows.Inode:
-        """In one change, set these and give a draft its name, or a file another. A file there is replaced."""
+        """Give a temporary file its name, or a file one more, and set these attributes, all in one change.
+
+        A file that already has the name is replaced.
+        """
         with self._lock:
             self._session.check_writable()
             view, now = self._view, self.clock()
             _, inode = file_ops.setattr(view, ino, mode, uid, gid, None, None, mtime_ns, now)
-            change, inode = directory_ops.install(view, inode, parent, name, self._holds, now)
+            change, inode = directory_ops.install(view, inode, parent, name, self._held, now)
             self._session.apply(change)
-            self._session.named(ino)
+            self._session.on_named(ino)
             return inode
 
     def link(self, ino: int, parent: int, name: bytes) -> rows.Inode:
@@ -176,14 +180,14 @@ class Drive:
         with self._lock:
             self._session.check_writable()
             self._session.apply(
-                directory_ops.remove(self._view, parent, name, False, self._holds, self.clock())
+                directory_ops.remove(self._view, parent, name, False, self._held, self.clock())
             )
 
     def rmdir(self, parent: int, name: bytes) -> None:
         with self._lock:
             self._session.check_writable()
             self._session.apply(
-                directory_ops.remove(self._view, parent, name, True, self._holds, self.clock())
+                directory_ops.remove(self._view, parent, name, True, self._held, self.clock())
             )
 
     def rename(self, parent: int, name: bytes, new_parent: int, new_name: bytes, flags: int = 0) -> None:
@@ -191,7 +195,7 @@ class Drive:
         with self._lock:
             self._session.check_writable()
             change = directory_ops.rename(
-                self._view, parent, name, new_parent, new_name, flags, self._holds, self.clock()
+                self._view, parent, name, new_parent, new_name, flags, self._held, self.clock()
             )
             if change is not None:
                 self._session.apply(change)
@@ -248,19 +252,22 @@ class Drive:
         Call it for each open. On a reader it keeps a file readable after the writer has deleted it.
         """
         with self._lock:
-            self._holds[ino] = self._holds.get(ino, 0) + 1
+            self._held[ino] = self._held.get(ino, 0) + 1
 
     def release(self, ino: int) -> None:
         """Undo one `hold`; the last one deletes an inode that has no name. Never raises."""
         with self._lock:
-            count = self._holds.pop(ino, 0) - 1
+            count = self._held.pop(ino, 0) - 1
             if count > 0:
-                self._holds[ino] = count
+                self._held[ino] = count
             else:
-                self._session.released(ino)
+                self._session.on_released(ino)
 
     def drop_unheld(self) -> None:
-        """After `opening.inherit` and a `hold` of what is still in use: let the other unlinked files go."""
+        """Delete the unlinked files that nobody holds.
+
+        Call this after `opening.inherit`, once every file that is still open has had its `hold`.
+        """
         with self._lock:
             self._session.drop_unheld()
 
@@ -269,16 +276,20 @@ class Drive:
 
         `on_status` is called from the Drive's own thread, when that has changed the status.
         """
-        self._session.herald.listener = on_status
+        self._session.on_status = on_status
         if isinstance(self._session, writer.Writer):
-            self._session.before_change = before_change
+            self._session.appender.before_change = before_change
 
     def replayed_to(self) -> tuple[int, int]:
-        """The last change of the writer before this one was made if it was to go before this place."""
+        """Where replay of the previous writer's journal ended.
+
+        If `before_change` told that writer a position before this one, the change was made. Otherwise it was
+        lost.
+        """
         return self._session.replayed_to if isinstance(self._session, writer.Writer) else (0, 0)
 
     def position(self) -> reports.Position | None:
-        """A reader's, for `opening.inherit`."""
+        """What a reader shows now, to give to `opening.inherit`. None for a writer."""
         with self._lock:
             return self._session.position()
 

@@ -35,7 +35,7 @@ class Blocking:
         return functools.partial(call, getattr(self.drive, name))
 
     def read(self, ino: int, offset: int, size: int) -> bytes:
-        """Of any size."""
+        """Unlike `Drive.read`, this has no limit on `size`."""
         pieces = []
         while piece := call(self.drive.read, ino, offset, size):
             pieces.append(piece)
@@ -43,7 +43,7 @@ class Blocking:
         return b"".join(pieces)
 
     def entries(self, ino: int) -> Iterator[reports.DirEntry]:
-        """A whole directory."""
+        """Every entry of a directory."""
         offset = 0
         while batch := call(self.drive.listdir, ino, offset):
             yield from batch

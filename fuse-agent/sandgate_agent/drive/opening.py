@@ -12,7 +12,7 @@ from sandgate_agent.drive.ops import reports
 from sandgate_agent.drive.writing import attaching, writer
 from sandgate_agent.store import stores
 
-LOCK_PATIENCE = 3.0  # seconds for a dying process to let go of its state directory
+LOCK_TIMEOUT = 3.0  # seconds for a dying process to let go of its state directory
 
 
 def open_drive(
@@ -27,22 +27,22 @@ def open_drive(
     A reader calls `on_commit`, from its own thread, when `Drive.advance` has a newer commit to move to;
     without `on_commit` it moves by itself. `store` replaces the one that `settings.store_url` names.
 
-    `admit` may refuse by raising. A new writer asks it about the very `head` that it swaps.
+    `admit` may refuse by raising. A new writer gives it the metadata of the very `head` that it replaces.
 
     A state directory from before a take-over is rescued as by `recover`, and then used afresh.
 
     Raises `DriveNotFound`, `DriveInUse` (naming the holder), `StateInUse`, `Fenced`, `Damaged`,
     `JournalFailed`, `StoreUnavailable` or `Misconfigured`.
     """
-    place = head.locate(store or settings.store_url, settings.namespace, settings.name, settings.timeout)
+    location = head.locate(store or settings.store_url, settings.namespace, settings.name, settings.timeout)
     if not settings.writable:
-        admit(place.read_live_drive().metadata)
-        return api.Drive(reader.Follower(place, settings, on_commit), settings)
+        admit(location.read_live_drive().metadata)
+        return api.Drive(reader.Reader(location, settings, on_commit), settings)
     directory = state_directory.StateDirectory(settings.state_dir)
     try:
-        session = attaching.resume(place, settings, directory)
+        session = attaching.resume(location, settings, directory)
         if not isinstance(session, writer.Writer):
-            session = attaching.acquire(place, settings, directory, admit)
+            session = attaching.acquire(location, settings, directory, admit)
     except BaseException:
         directory.unlock()
         raise
@@ -56,19 +56,19 @@ def inherit(
     on_commit: Callable[[], None] | None = None,
     store: stores.Store | None = None,
 ) -> api.Drive | None:
-    """Go on for a process that died since the last boot, without waiting for the store.
+    """Take over from a process that died since the last boot, without waiting for the store.
 
     A reader starts at the `position` that the other had. A writer continues the claim in its state directory,
     and never makes a new one: the result is None if there is none. Unlinked files stay until `drop_unheld`.
     """
-    place = head.locate(store or settings.store_url, settings.namespace, settings.name, settings.timeout)
+    location = head.locate(store or settings.store_url, settings.namespace, settings.name, settings.timeout)
     if not settings.writable:
-        return api.Drive(reader.Follower(place, settings, on_commit, position), settings)
+        return api.Drive(reader.Reader(location, settings, on_commit, position), settings)
     if not state_directory.exists(settings.state_dir):
         return None
-    directory, session = state_directory.StateDirectory(settings.state_dir, patience=LOCK_PATIENCE), None
+    directory, session = state_directory.StateDirectory(settings.state_dir, timeout=LOCK_TIMEOUT), None
     try:
-        session = attaching.inherit(place, replace(settings, keep_orphans=True), directory)
+        session = attaching.inherit(location, replace(settings, keep_orphans=True), directory)
     finally:
         if session is None:
             directory.unlock()
@@ -108,22 +108,22 @@ def recover(
             cache_limit=cache_limit,
             timeout=timeout,
         )
-        place = head.locate(store or settings.store_url, settings.namespace, settings.name, timeout)
+        location = head.locate(store or settings.store_url, settings.namespace, settings.name, timeout)
         try:
-            return _finish(place, settings, directory)
+            return _publish_and_release(location, settings, directory)
         except errors.Fenced:
-            # The take-over may have come just now, and then there is a rescue to make.
+            # Another writer may have taken over just now, and then the journal must be rescued.
             directory.unlock()
             directory = state_directory.StateDirectory(state_dir)
-            return _finish(place, settings, directory)
+            return _publish_and_release(location, settings, directory)
     finally:
         directory.unlock()
 
 
-def _finish(
-    place: head.DriveLocation, settings: options.Options, directory: state_directory.StateDirectory
+def _publish_and_release(
+    location: head.DriveLocation, settings: options.Options, directory: state_directory.StateDirectory
 ) -> str | None:
-    session = attaching.resume(place, settings, directory)
+    session = attaching.resume(location, settings, directory)
     if not isinstance(session, writer.Writer):
         return session
     try:

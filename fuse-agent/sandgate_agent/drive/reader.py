@@ -1,4 +1,7 @@
-"""A reader's state, and the thread that watches `head` for it. All that it writes is its hold."""
+"""A Drive that is open for reading, and the thread that watches `head` for new commits.
+
+The only thing that a reader writes to the store is its hold, which keeps its commits from the collector.
+"""
 
 import errno
 import logging
@@ -9,7 +12,7 @@ from typing import NamedTuple, NoReturn
 from sandgate_agent.drive.base import errors, options
 from sandgate_agent.drive.format import btree, head, rows
 from sandgate_agent.drive.history import holds
-from sandgate_agent.drive.ops import herald, reports
+from sandgate_agent.drive.ops import reports
 from sandgate_agent.drive.transfer import blobs, cache
 from sandgate_agent.drive.tree.view import View
 
@@ -19,43 +22,48 @@ MAX_DIFFERENCES = 200_000
 
 
 class _Step(NamedTuple):
+    """A newer commit to move to, and how it differs from the one that is shown."""
+
     commit: head.Commit
     changes: reports.Changes
     deleted: set[int]
-    returned: set[int]  # inodes that may be pinned, and that a restore has brought back
+    restored: set[int]  # inodes that may be pinned, and that a restore has brought back
 
 
-class Follower:
-    """Callers hold `lock`, except for `close` and `abandon`."""
+class Reader:
+    """The reading side of `api.Drive`. Callers hold `lock`, except for `close` and `abandon`."""
 
     def __init__(
         self,
-        place: head.DriveLocation,
+        location: head.DriveLocation,
         settings: options.Options,
         on_commit: Callable[[], None] | None,
         start: reports.Position | None = None,
     ) -> None:
-        """The hold of the reader that was at `start` keeps its commits until this one has written its own."""
-        self.herald = herald.Herald()
-        self._hold = holds.Hold(place)
+        """`start` is where a dead reader was. Its hold protects those commits until this one has its own."""
+        self.on_status: Callable[[], None] | None = None
+        self._hold = holds.Hold(location)
         if start is None:
-            living = self._hold.take(lambda: place.live_drive(place.read_head(), settings.born))
-            start = reports.Position(born=living.born, commit=living.commit, pinned=[])
+            live = self._hold.take(lambda: location.live_drive(location.read_head(), settings.born))
+            start = reports.Position(born=live.born, commit=live.commit, pinned=[])
         self._source = blobs.BlobSource(
-            place, cache.DiskCache(settings.cache_dir, settings.cache_limit), low_memory=settings.low_memory
+            location,
+            cache.DiskCache(settings.cache_dir, settings.cache_limit),
+            low_memory=settings.low_memory,
         )
         self.lock = threading.Lock()
         self.view = View(self._source, start.commit, wait=False)
-        self.holds: dict[int, int] = {}
-        self._place, self._born, self._interval = place, start.born, settings.poll_interval
-        self._on_commit = on_commit or self._advance_alone
+        self.held: dict[int, int] = {}
+        self._location, self._born, self._interval = location, start.born, settings.poll_interval
+        self._on_commit = on_commit or self._advance_now
         self._next: _Step | None = None
-        self._pinned: dict[int, View] = {}  # for a held inode that was deleted, the last commit that had it
+        # For each held inode that was deleted, the last commit that had it.
+        self._pinned: dict[int, View] = {}
         for commit, inodes in start.pinned:
             self._pinned.update(dict.fromkeys(inodes, View(self._source, commit, wait=False)))
-        self._trouble: str | None = None
+        self._last_error: str | None = None
         self._stopped = threading.Event()
-        threading.Thread(target=self._run, name=f"follow {place}", daemon=True).start()
+        threading.Thread(target=self._run, name=f"follow {location}", daemon=True).start()
 
     def view_of(self, ino: int) -> View:
         return self._pinned.get(ino, self.view)
@@ -65,9 +73,9 @@ class Follower:
         if step is None:
             return None
         view, commit = self.view, step.commit
-        for ino in step.returned & self._pinned.keys():
+        for ino in step.restored & self._pinned.keys():
             del self._pinned[ino]
-        if pinned := step.deleted & self.holds.keys():
+        if pinned := step.deleted & self.held.keys():
             self._pinned.update(dict.fromkeys(pinned, View(self._source, view.commit, wait=False)))
         view.rebase(commit)
         view.used, view.inodes, view.next_inode = commit.used_bytes, commit.inodes, commit.next_inode
@@ -80,54 +88,58 @@ class Follower:
         return reports.Position(born=self._born, commit=self.view.commit, pinned=list(pinned.items()))
 
     def drop_unheld(self) -> None:
-        self._pinned = {ino: view for ino, view in self._pinned.items() if ino in self.holds}
+        self._pinned = {ino: view for ino, view in self._pinned.items() if ino in self.held}
 
     def check_writable(self) -> NoReturn:
-        raise errors.Refused(errno.EROFS, f"Drive {self._place} is open for reading")
+        raise errors.Refused(errno.EROFS, f"Drive {self._location} is open for reading")
 
     def apply(self, change: rows.Change, data: bytes = b"") -> None:
         self.check_writable()
 
-    def named(self, ino: int) -> None:
+    def on_named(self, ino: int) -> None:
         self.check_writable()
 
-    def released(self, ino: int) -> None:
+    def on_released(self, ino: int) -> None:
         self._pinned.pop(ino, None)
 
     def fsync(self, durability: options.Durability) -> None:
         return None
 
     def status(self) -> reports.Status:
-        fault = self._source.damage or self._trouble or self._source.outage
+        fault = self._source.damage or self._last_error or self._source.outage
         return reports.Status(used_bytes=self.view.used, unpublished_bytes=0, fault=fault)
 
     def close(self) -> None:
         self._stopped.set()
         self._hold.drop()
-        self._source.forget()
+        self._source.clear_memory()
 
     def abandon(self) -> None:
         self._stopped.set()
 
-    def _advance_alone(self) -> None:
+    def _advance_now(self) -> None:
         with self.lock:
             self.advance()
 
     def _run(self) -> None:
+        reported = None
         while not self._stopped.wait(self._interval):
             try:
-                self._hold.keep(self._in_use())
-                if self._look() and not self._stopped.is_set():
+                self._hold.keep(self._roots_in_use())
+                if self._poll_head() and not self._stopped.is_set():
                     self._on_commit()
-                self._trouble = self._source.outage = None
+                self._last_error = self._source.outage = None
             except Exception as error:
-                if str(error) != self._trouble:
+                if str(error) != self._last_error:
                     expected = isinstance(error, errors.DriveError)
-                    logger.warning("Cannot follow Drive %s: %s", self._place, error, exc_info=not expected)
-                self._trouble = str(error) or repr(error)
-            self.herald.tell(self.status())
+                    logger.warning("Cannot follow Drive %s: %s", self._location, error, exc_info=not expected)
+                self._last_error = str(error) or repr(error)
+            status = self.status()
+            if self.on_status and status != reported:
+                reported = status
+                self.on_status()
 
-    def _in_use(self) -> set[bytes]:
+    def _roots_in_use(self) -> set[bytes]:
         with self.lock:
             users: list[View | _Step] = [
                 self.view,
@@ -136,40 +148,41 @@ class Follower:
             ]
             return {user.commit.root for user in users}
 
-    def _present(self) -> head.Living:
-        living = self._place.read_live_drive()
-        if living.born != self._born:
+    def _read_live_drive(self) -> head.LiveDrive:
+        live = self._location.read_live_drive()
+        if live.born != self._born:
             # Its inode numbers mean other files, and its permissions were never checked for this reader.
-            raise errors.DriveError(f"Drive {self._place} was deleted, and another now has its name")
-        return living
+            raise errors.DriveError(f"Drive {self._location} was deleted, and another now has its name")
+        return live
 
-    def _look(self) -> bool:
+    def _poll_head(self) -> bool:
         """Whether there is a commit to advance to."""
-        living = self._present()
+        live = self._read_live_drive()
         with self.lock:
             shown, waiting = self.view.commit, self._next
-        if living.commit == (waiting.commit if waiting else shown):
+        if live.commit == (waiting.commit if waiting else shown):
             return waiting is not None
-        newest = self._hold.take(self._present, self._in_use()).commit
+        newest = self._hold.take(self._read_live_drive, self._roots_in_use()).commit
         damage = self._source.damage
         try:
-            step = self._compare(shown, newest)
+            step = self._diff(shown, newest)
         except errors.Damaged:
-            # Without a hold the old commit may have been collected. Damage to the new one shows up again.
+            # Without a hold, the old commit may have been collected, which is not damage. If the new commit
+            # is damaged, the next read reports that again.
             self._source.damage = damage
-            step = self._leap(newest)
+            step = self._advance_without_diff(newest)
         with self.lock:
             if self.view.commit is shown:
                 self._next = step
             return self._next is not None
 
-    def _compare(self, old: head.Commit, new: head.Commit) -> _Step:
+    def _diff(self, old: head.Commit, new: head.Commit) -> _Step:
         inodes: set[int] = set()
         entries: set[tuple[int, bytes]] = set()
         deleted: set[int] = set()
         for count, (key, present) in enumerate(btree.differences(self._source.page, old.root, new.root)):
             if count >= MAX_DIFFERENCES:
-                return self._leap(new)
+                return self._advance_without_diff(new)
             ino, kind = rows.ino_of(key), key[6]
             inodes.add(ino)
             if kind == rows.ENTRY:
@@ -179,9 +192,10 @@ class Follower:
         changes = reports.Changes(inodes=frozenset(inodes - {0}), names=frozenset(entries))
         return _Step(new, changes, deleted, inodes - deleted)
 
-    def _leap(self, commit: head.Commit) -> _Step:
+    def _advance_without_diff(self, commit: head.Commit) -> _Step:
+        """For when the two commits cannot be compared: report that everything has changed."""
         with self.lock:
-            held, pinned = set(self.holds), set(self._pinned)
+            held, pinned = set(self.held), set(self._pinned)
         view = View(self._source, commit, wait=True)
         view.inode(rows.ROOT)  # a commit that cannot be read at all is not worth moving to
         missing = {ino for ino in held if view.get(rows.key(ino, rows.INODE)) is None}

@@ -1,8 +1,12 @@
-"""The object store.
+"""Object stores, and the small objects that are kept in them. Nothing here knows what a Drive is.
 
-store                         what the engine asks of one, and opening one by its URL
-filestore                     a directory
-bucketstore                   S3, Google and Azure
-bucketclients, bucketfaults   their settings, and what their errors mean
-probe                         the start-up check of conditional writes
+stores           the `Store` interface, `open_store`, and a deadline on every call
+file_store       a directory
+bucket_store     S3, Google and Azure
+bucket_clients   their settings
+bucket_errors    what their errors mean
+probe            the start-up check of conditional writes
+envelope         the magic word, version and checksum around a stored object
+cas_object       an object that changes only by compare-and-swap
+errors           how all of these fail
 """

@@ -16,9 +16,9 @@ if TYPE_CHECKING:
 
 Client = obstore.store.S3Store | obstore.store.GCSStore | obstore.store.AzureStore
 
-VARIABLES = {"s3": "AWS", "gs": "GOOGLE", "az": "AZURE"}
+ENV_PREFIXES = {"s3": "AWS", "gs": "GOOGLE", "az": "AZURE"}
 
-# The engine retries by itself and reports the outage meanwhile, so these only ride out a blip.
+# The engine retries by itself and reports the outage meanwhile, so these cover only a brief failure.
 RETRIES = 6
 RETRY_SECONDS = 10.0
 CONNECT_SECONDS = 5.0
@@ -29,7 +29,7 @@ _ENDPOINT = re.compile(r"https?://([\w.-]+|\[[0-9A-Fa-f:.]+\])(:\d{1,5})?(/[\w./
 _WORD_NAME = re.compile(r"\w*(ACCESS_KEY(_ID)?|TOKEN|REGION|STORAGE_ACCOUNT_(NAME|KEY))")
 _WORD = re.compile(r"[!-~]*")
 
-_NEEDS = {
+_REMEDIES = {
     "s3": "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY go together, so set both or neither",
     "gs": "GOOGLE_SERVICE_ACCOUNT_KEY must hold a key as JSON, or GOOGLE_APPLICATION_CREDENTIALS name one",
     "az": "AZURE_STORAGE_ACCOUNT_NAME must be set, and AZURE_STORAGE_ACCOUNT_KEY, if set, must be base64",
@@ -37,9 +37,9 @@ _NEEDS = {
 
 
 def connect(scheme: str, bucket: str) -> Client:
-    """Sends nothing yet."""
-    _check_variables(VARIABLES[scheme])
-    options, retries = _options(VARIABLES[scheme]), _retries()
+    """Make a client from the environment. This sends no request."""
+    _check_variables(ENV_PREFIXES[scheme])
+    options, retries = _options(ENV_PREFIXES[scheme]), _retries()
     try:
         if scheme == "s3":
             return obstore.store.S3Store(bucket, client_options=options, retry_config=retries)
@@ -47,37 +47,37 @@ def connect(scheme: str, bucket: str) -> Client:
             return obstore.store.GCSStore(bucket, client_options=options, retry_config=retries)
         return obstore.store.AzureStore(bucket, client_options=options, retry_config=retries)
     except (obstore.exceptions.BaseError, ValueError, OSError):
-        pass  # its text can quote a key, so it must not even be the context of the next error
+        pass  # its text can quote a secret key, so it must not become the next error's context
     raise errors.Misconfigured(
-        f"the {VARIABLES[scheme]}_* variables cannot be used for {scheme}://{bucket}: {_NEEDS[scheme]}"
+        f"the {ENV_PREFIXES[scheme]}_* variables cannot be used for {scheme}://{bucket}: {_REMEDIES[scheme]}"
     )
 
 
-def _check_variables(variables: str) -> None:
+def _check_variables(env_prefix: str) -> None:
     """obstore accepts these mistakes, and then panics on each request."""
     for name, value in os.environ.items():
         start, _, rest = name.partition("_")
-        if start == variables and _ENDPOINT_NAME.fullmatch(rest) and not _ENDPOINT.fullmatch(value):
+        if start == env_prefix and _ENDPOINT_NAME.fullmatch(rest) and not _ENDPOINT.fullmatch(value):
             raise errors.Misconfigured(f"{name} must look like https://host:port, with no credentials in it")
-        if start == variables and _WORD_NAME.fullmatch(rest) and not _WORD.fullmatch(value):
+        if start == env_prefix and _WORD_NAME.fullmatch(rest) and not _WORD.fullmatch(value):
             raise errors.Misconfigured(
                 f"{name} holds a space, a line break or a character that is not ASCII; remove it"
             )
 
 
-def _options(variables: str) -> "ClientConfig":
+def _options(env_prefix: str) -> "ClientConfig":
     # Passing any options discards those that obstore found in the environment.
     options: ClientConfig = {
-        "allow_http": os.environ.get(f"{variables}_ALLOW_HTTP", "").lower() in ("1", "true", "yes", "on"),
+        "allow_http": os.environ.get(f"{env_prefix}_ALLOW_HTTP", "").lower() in ("1", "true", "yes", "on"),
         "connect_timeout": datetime.timedelta(seconds=CONNECT_SECONDS),
         "timeout": datetime.timedelta(seconds=REQUEST_SECONDS),
     }
-    if bundle := os.environ.get(f"{variables}_CA_BUNDLE"):
+    if bundle := os.environ.get(f"{env_prefix}_CA_BUNDLE"):
         try:
             options["root_certificate"] = pathlib.Path(bundle).read_bytes()
         except OSError as error:
             raise errors.Misconfigured(
-                f"{variables}_CA_BUNDLE cannot be read ({error.strerror}); name a file of PEM certificates"
+                f"{env_prefix}_CA_BUNDLE cannot be read ({error.strerror}); name a file of PEM certificates"
             ) from None
     return options
 

@@ -18,7 +18,9 @@ _BAD_CREDENTIALS = {"ExpiredToken", "InvalidToken", "InvalidSecurity", "InvalidA
 _WRONG_REGION = {"AuthorizationHeaderMalformed", "PermanentRedirect", "IllegalLocationConstraintException"}
 
 
-class Fault(NamedTuple):
+class Failure(NamedTuple):
+    """What is known about a failed request, without any text that could hold a secret."""
+
     status: int | None
     code: str | None
     timed_out: bool = False
@@ -31,16 +33,16 @@ class Fault(NamedTuple):
         return self.status == 404 and self.code in _NO_OBJECT
 
     @property
-    def lost(self) -> bool:
+    def conflict(self) -> bool:
         """Whether a conditional write was turned down."""
         return self.no_object or (self.status in (409, 412) and self.code not in _NO_BUCKET)
 
 
-def read(text: str) -> Fault:
+def parse(text: str) -> Failure:
     status, code = _STATUS.search(text), _CODE.search(text)
     if not status and "StartTooLarge" in text:
-        return Fault(416, None)  # the client saw this itself, in the size that the server gave
-    return Fault(
+        return Failure(416, None)  # the client saw this itself, in the size that the server gave
+    return Failure(
         int(status[1]) if status else None,
         code[1] if code else None,
         timed_out="TimedOut" in text or "timed out" in text,
@@ -49,36 +51,36 @@ def read(text: str) -> Fault:
     )
 
 
-def explain(fault: Fault, url: str, key: str, variables: str) -> errors.StoreUnavailable:
-    """`variables` is how the names of this backend's environment variables start."""
-    answer = " ".join(str(part) for part in (fault.status, fault.code) if part)
-    if fault.code in _NO_BUCKET:
+def explain(failure: Failure, url: str, key: str, env_prefix: str) -> errors.StoreUnavailable:
+    """The error to raise, with its remedy. `env_prefix` starts this back end's variables, as in "AWS"."""
+    answer = " ".join(str(part) for part in (failure.status, failure.code) if part)
+    if failure.code in _NO_BUCKET:
         return stores.Unusable(f"the bucket of {url} does not exist; create it, or correct the store's URL")
-    if fault.status in (401, 403) or fault.code in _BAD_CREDENTIALS:
+    if failure.status in (401, 403) or failure.code in _BAD_CREDENTIALS:
         return stores.Unusable(
-            f"{url} refused the credentials ({answer}); set the {variables}_* variables, or the workload's"
+            f"{url} refused the credentials ({answer}); set the {env_prefix}_* variables, or the workload's"
             " identity, to ones that may get, put, list and delete objects there"
         )
-    if fault.redirected or fault.code in _WRONG_REGION:
+    if failure.redirected or failure.code in _WRONG_REGION:
         return stores.Unusable(
-            f"the bucket of {url} is in another region; set {variables}_REGION to that one"
+            f"the bucket of {url} is in another region; set {env_prefix}_REGION to that one"
         )
-    if fault.unsendable:
+    if failure.unsendable:
         return stores.Unusable(
-            f"the endpoint of {url} is not https://; correct it, or set {variables}_ALLOW_HTTP=true"
+            f"the endpoint of {url} is not https://; correct it, or set {env_prefix}_ALLOW_HTTP=true"
         )
-    if fault.status == 501:
+    if failure.status == 501:
         return stores.Unusable(
             f"{url} does not implement a request for {key} ({answer}); use a store with conditional writes"
         )
-    if fault.status == 404:
+    if failure.status == 404:
         return errors.StoreUnavailable(
             f"{url} answered {answer} for {key} without saying that the object is missing;"
-            f" check the endpoint in the {variables}_* variables"
+            f" check the endpoint in the {env_prefix}_* variables"
         )
-    if fault.status:
+    if failure.status:
         return errors.StoreUnavailable(f"{url} answered {answer} for {key}")
     return errors.StoreUnavailable(
-        f"{url} {'did not answer in time' if fault.timed_out else 'could not be asked'} for {key};"
-        f" check the network, and the endpoint and credentials in the {variables}_* variables"
+        f"{url} {'did not answer in time' if failure.timed_out else 'could not be asked'} for {key};"
+        f" check the network, and the endpoint and credentials in the {env_prefix}_* variables"
     )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, TypeVar
 import obstore.exceptions
 
 from sandgate_agent.store import bucket_clients, bucket_errors, errors, stores
-from sandgate_agent.store.bucket_errors import Fault
+from sandgate_agent.store.bucket_errors import Failure
 
 if TYPE_CHECKING:
     from obstore import PutMode
@@ -18,6 +18,8 @@ _CREATE_ATTEMPTS = 4
 
 
 class BucketStore:
+    """A `Store` under one prefix of a bucket."""
+
     def __init__(self, scheme: str, bucket: str, prefix: str) -> None:
         self._scheme = scheme
         self._url = f"{scheme}://{bucket}/{prefix}".removesuffix("/")
@@ -31,8 +33,8 @@ class BucketStore:
             version = result.meta["version"] if self._scheme == "gs" else result.meta["e_tag"]
             return version, bytes(result.bytes())
 
-        found = self._ask(key, fetch)
-        if isinstance(found, Fault):
+        found = self._request(key, fetch)
+        if isinstance(found, Failure):
             if found.no_object:
                 return None
             raise self._explain(found, key)
@@ -47,8 +49,8 @@ class BucketStore:
     def get_range(self, key: str, offset: int, length: int) -> bytes | None:
         # HTTP has no empty range, and Azurite garbles its answer for the first byte of an empty object.
         asked = max(length, 2)
-        found = self._ask(key, lambda path: self._client.get_range(path, start=offset, length=asked))
-        if not isinstance(found, Fault):
+        found = self._request(key, lambda path: self._client.get_range(path, start=offset, length=asked))
+        if not isinstance(found, Failure):
             return bytes(found)[:length]
         if found.no_object:
             return None
@@ -57,32 +59,34 @@ class BucketStore:
         raise self._explain(found, key)
 
     def put(self, key: str, data: bytes) -> None:
-        if fault := self._write(key, data, "overwrite"):
-            raise self._explain(fault, key)
+        if failure := self._write(key, data, "overwrite"):
+            raise self._explain(failure, key)
 
     def create(self, key: str, data: bytes) -> bool:
         for attempt in range(_CREATE_ATTEMPTS):
             time.sleep(0.05 * attempt)
-            fault = self._write(key, data, "create")
-            if fault is None:
+            failure = self._write(key, data, "create")
+            if failure is None:
                 return True
-            if not fault.lost:
+            if not failure.conflict:
                 break
             # A 409 only says that another write was under way, and that one may have failed too.
-            if fault.status == 412 or self.get_range(key, 0, 0) is not None:
+            if failure.status == 412 or self.get_range(key, 0, 0) is not None:
                 return False
-        assert fault is not None
-        raise self._explain(fault, key)
+        assert failure is not None
+        raise self._explain(failure, key)
 
     def swap(self, key: str, data: bytes, *, expected: str) -> bool:
-        fault = self._write(key, data, {"version": expected} if self._scheme == "gs" else {"e_tag": expected})
-        if fault and not fault.lost:
-            raise self._explain(fault, key)
-        return fault is None
+        failure = self._write(
+            key, data, {"version": expected} if self._scheme == "gs" else {"e_tag": expected}
+        )
+        if failure and not failure.conflict:
+            raise self._explain(failure, key)
+        return failure is None
 
     def list(self, prefix: str) -> stores.Listing:
-        found = self._ask(prefix.removesuffix("/"), lambda path: self._client.list(path).collect())
-        if isinstance(found, Fault):
+        found = self._request(prefix.removesuffix("/"), lambda path: self._client.list(path).collect())
+        if isinstance(found, Failure):
             raise self._explain(found, prefix)
         return sorted(
             stores.Listed(
@@ -94,30 +98,31 @@ class BucketStore:
         )
 
     def delete(self, key: str) -> None:
-        fault = self._ask(key, self._client.delete)
+        failure = self._request(key, self._client.delete)
         # The clouds word the deletion of a missing object in different ways, but agree on reading one.
-        if fault and (fault.status not in (None, 404) or self.get_range(key, 0, 0) is not None):
-            raise self._explain(fault, key)
+        if failure and (failure.status not in (None, 404) or self.get_range(key, 0, 0) is not None):
+            raise self._explain(failure, key)
 
-    def _write(self, key: str, data: bytes, mode: "PutMode") -> Fault | None:
+    def _write(self, key: str, data: bytes, mode: "PutMode") -> Failure | None:
         # One request: a multipart upload takes no condition, and leaves its parts behind after a crash.
-        result = self._ask(key, lambda path: self._client.put(path, data, mode=mode, use_multipart=False))
-        return result if isinstance(result, Fault) else None
+        result = self._request(key, lambda path: self._client.put(path, data, mode=mode, use_multipart=False))
+        return result if isinstance(result, Failure) else None
 
-    def _ask(self, key: str, request: Callable[[str], T]) -> T | Fault:
-        """The fault is returned, so that no error raised for it has obstore's text as its context."""
+    def _request(self, key: str, request: Callable[[str], T]) -> T | Failure:
+        """Return a failure instead of raising it, so that no error has obstore's text as its context."""
         stores.check_key(key)
         try:
             return request(self._prefix + key)
         except NotImplementedError:
-            return Fault(501, None)
+            return Failure(501, None)
         except (obstore.exceptions.BaseError, OSError, ValueError) as error:
-            return bucket_errors.read(str(error))
+            return bucket_errors.parse(str(error))
         except BaseException as error:
-            # A panic in obstore is no Exception, so it would end a writer's thread. Its class has no import.
+            # A panic in obstore is not an Exception, so it would end a writer's thread. Its class cannot be
+            # imported.
             if type(error).__name__ != "PanicException":
                 raise
-            return Fault(None, None)
+            return Failure(None, None)
 
-    def _explain(self, fault: Fault, key: str) -> errors.StoreUnavailable:
-        return bucket_errors.explain(fault, self._url, key, bucket_clients.VARIABLES[self._scheme])
+    def _explain(self, failure: Failure, key: str) -> errors.StoreUnavailable:
+        return bucket_errors.explain(failure, self._url, key, bucket_clients.ENV_PREFIXES[self._scheme])

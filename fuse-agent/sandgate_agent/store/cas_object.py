@@ -9,14 +9,18 @@ import msgspec
 from sandgate_agent.store import envelope, errors, stores
 
 
-class Revised(msgspec.Struct, frozen=True, kw_only=True):
-    revision: int = 0  # rises with every swap, so that no version of the object ever comes back
+class Versioned(msgspec.Struct, frozen=True, kw_only=True):
+    """The base of every value that a `CasObject` holds."""
+
+    revision: int = 0  # rises with every swap, so that an earlier version (and ETag) never comes back
 
 
-T = TypeVar("T", bound=Revised)
+T = TypeVar("T", bound=Versioned)
 
 
-class Cell(Generic[T]):
+class CasObject(Generic[T]):
+    """One key in a store, whose value is a `kind` in an envelope."""
+
     def __init__(self, store: stores.Store, key: str, magic: bytes, kind: type[T], timeout: float) -> None:
         self._store, self._key, self._magic, self._kind, self._timeout = store, key, magic, kind, timeout
 

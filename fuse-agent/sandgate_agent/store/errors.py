@@ -4,6 +4,8 @@ import errno as codes
 
 
 class DriveError(Exception):
+    """The base of every error from a store, a Drive or a checkpoint."""
+
     errno: int = codes.EIO
 
 
@@ -12,7 +14,7 @@ class StoreUnavailable(DriveError):
 
 
 class StoreFull(StoreUnavailable):
-    """A `file://` store's disk has no room."""
+    """A `file://` store's disk is full."""
 
     errno = codes.ENOSPC
 
@@ -22,6 +24,8 @@ class Damaged(DriveError):
 
 
 class UnknownVersion(Damaged):
+    """A later release wrote the object."""
+
     def __init__(self, what: str, version: int) -> None:
         super().__init__(f"{what} has format version {version}, which this Sandgate cannot read; upgrade it")
 

@@ -9,22 +9,24 @@ import blake3
 from sandgate_agent.store import errors, stores
 from sandgate_agent.system import disk, disk_space
 
-_LOCK_PATIENCE = 10.0
+_LOCK_TIMEOUT = 10.0
 _LARGE = 1 << 20
 
 
 class FileStore:
+    """A `Store` in a directory. An object's version is the hash of its content."""
+
     def __init__(self, root: str) -> None:
         self._root = root.rstrip("/") or "/"
-        self._seen = False
+        self._root_seen = False
 
     def get(self, key: str) -> stores.Stored | None:
-        with self._reaching(key) as path:
+        with self._accessing(key) as path:
             data = _read(path, 0, -1)
         return None if data is None else stores.Stored(data, _version(data))
 
     def get_range(self, key: str, offset: int, length: int) -> bytes | None:
-        with self._reaching(key) as path:
+        with self._accessing(key) as path:
             return _read(path, offset, length)
 
     def put(self, key: str, data: bytes) -> None:
@@ -38,62 +40,62 @@ class FileStore:
 
     def list(self, prefix: str) -> stores.Listing:
         found = []
-        with self._reaching(prefix.removesuffix("/")) as top:
-            for folder, _, files in os.walk(top, onerror=_unless_missing):
+        with self._accessing(prefix.removesuffix("/")) as top:
+            for folder, _, files in os.walk(top, onerror=_raise_unless_missing):
                 for path in (os.path.join(folder, name) for name in files if not name.startswith(".")):
                     with contextlib.suppress(FileNotFoundError):
-                        facts = os.stat(path)
+                        info = os.stat(path)
                         key = os.path.relpath(path, self._root)
-                        found.append(stores.Listed(key, facts.st_size, facts.st_mtime_ns))
+                        found.append(stores.Listed(key, info.st_size, info.st_mtime_ns))
         return sorted(found)
 
     def delete(self, key: str) -> None:
-        with self._reaching(key) as path, contextlib.suppress(FileNotFoundError):
+        with self._accessing(key) as path, contextlib.suppress(FileNotFoundError):
             os.unlink(path)
             disk.sync(os.path.dirname(path))
 
-    def _write(self, key: str, data: bytes, allows: Callable[[bytes | None], bool] | None) -> bool:
-        with self._reaching(key) as path:
+    def _write(self, key: str, data: bytes, condition: Callable[[bytes | None], bool] | None) -> bool:
+        with self._accessing(key) as path:
             folder = os.path.dirname(path)
             disk.make_directories(folder)
             if len(data) >= _LARGE:
-                # The last of the disk is for the small writes with which space is given back.
+                # Keep the last free bytes for small writes, because deleting data needs some.
                 found = disk_space.measure(folder)
                 if found.free - len(data) < found.emergency_bytes // 2:
-                    raise self._full()
-            draft = os.path.join(folder, f".{os.urandom(8).hex()}")
+                    raise self._full_error()
+            temporary = os.path.join(folder, f".{os.urandom(8).hex()}")
             try:
-                disk.write_file(draft, data, durable=True)
-                if allows is None:
-                    os.rename(draft, path)
+                disk.write_file(temporary, data, durable=True)
+                if condition is None:
+                    os.rename(temporary, path)
                 else:
                     # Nothing slow happens under the lock: a writer frozen here would hold up its successor.
-                    with disk.locked(folder, os.O_RDONLY, timeout=_LOCK_PATIENCE):
-                        if not allows(_read(path, 0, -1)):
+                    with disk.locked(folder, os.O_RDONLY, timeout=_LOCK_TIMEOUT):
+                        if not condition(_read(path, 0, -1)):
                             return False
-                        os.rename(draft, path)
+                        os.rename(temporary, path)
             finally:
-                disk.remove(draft)
+                disk.remove(temporary)
             disk.sync(folder)
             return True
 
     @contextlib.contextmanager
-    def _reaching(self, key: str) -> Iterator[str]:
+    def _accessing(self, key: str) -> Iterator[str]:
         stores.check_key(key)
         try:
             # A directory that has gone is an outage. Treating it as empty would look like lost data.
-            seen_before = self._seen
+            seen_before = self._root_seen
             if os.path.isdir(self._root):
-                self._seen = True
+                self._root_seen = True
             elif seen_before:
                 raise errors.StoreUnavailable(f"the store's directory {self._root} has gone")
             yield os.path.join(self._root, key)
         except OSError as error:
             if disk.is_full(error):
-                raise self._full() from error
+                raise self._full_error() from error
             raise errors.StoreUnavailable(f"the store failed on {key}: {error}") from error
 
-    def _full(self) -> errors.StoreFull:
+    def _full_error(self) -> errors.StoreFull:
         return errors.StoreFull(f"the disk of the store in {self._root} is full; free some space on it")
 
 
@@ -110,6 +112,6 @@ def _version(data: bytes) -> str:
     return blake3.blake3(data).hexdigest()
 
 
-def _unless_missing(error: OSError) -> None:
+def _raise_unless_missing(error: OSError) -> None:
     if not isinstance(error, FileNotFoundError):
         raise error

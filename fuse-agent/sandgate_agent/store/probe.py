@@ -1,4 +1,4 @@
-"""The start-up check that a store enforces conditional writes, on which having one writer depends."""
+"""The start-up check that a store enforces conditional writes. A Drive's single writer depends on them."""
 
 import concurrent.futures
 import contextlib
@@ -19,9 +19,9 @@ def check(store_or_url: stores.Store | str, *, timeout: float = 30.0) -> None:
     Blocks, for at most `timeout` on each request. Any number of processes may check one store at once.
     """
     opened = stores.open_store(store_or_url) if isinstance(store_or_url, str) else store_or_url
-    # Side by side, because some stores make each loser of a race wait a second.
+    # The rounds run in parallel, because some stores make each loser of a race wait a second.
     with concurrent.futures.ThreadPoolExecutor(ROUNDS, "drive-probe") as pool:
-        rounds = [pool.submit(_tidy_round, opened, timeout) for _ in range(ROUNDS)]
+        rounds = [pool.submit(_round_with_cleanup, opened, timeout) for _ in range(ROUNDS)]
     failures = [failure for each in rounds if (failure := each.exception())]
     for failure in failures:
         if isinstance(failure, errors.Misconfigured | stores.Unusable):
@@ -30,7 +30,7 @@ def check(store_or_url: stores.Store | str, *, timeout: float = 30.0) -> None:
         raise failures[0]
 
 
-def _tidy_round(opened: stores.Store, timeout: float) -> None:
+def _round_with_cleanup(opened: stores.Store, timeout: float) -> None:
     store, key = stores.DeadlineStore(opened, timeout), f"probes/{os.urandom(16).hex()}"
     try:
         _round(store, key)
@@ -83,9 +83,9 @@ def _at_once(write: Callable[[bytes], bool], offers: list[bytes]) -> list[bytes]
         return [data for data, won in zip(offers, pool.map(run, offers), strict=True) if won]
 
 
-def _unsafe(deed: str) -> errors.Misconfigured:
+def _unsafe(finding: str) -> errors.Misconfigured:
     return errors.Misconfigured(
-        f"the store {deed}, so two writers could overwrite each other's work. Use a store that enforces"
+        f"the store {finding}, so two writers could overwrite each other's work. Use a store that enforces"
         " conditional writes (If-None-Match and If-Match), or upgrade this one, and check that no proxy"
         " in front of it drops those headers or caches answers"
     )

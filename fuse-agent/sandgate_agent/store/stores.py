@@ -16,11 +16,15 @@ _BUCKET = re.compile(r"[A-Za-z0-9][\w.-]*(/[\w-][\w.-]*)*/?", re.ASCII)
 
 
 class Stored(NamedTuple):
+    """An object's content, and the version to give to `swap`."""
+
     data: bytes
     version: str
 
 
 class Listed(NamedTuple):
+    """One object in a listing."""
+
     key: str
     size: int
     modified_ns: int
@@ -39,12 +43,12 @@ class Store(Protocol):
     def get(self, key: str) -> Stored | None: ...
 
     def get_range(self, key: str, offset: int, length: int) -> bytes | None:
-        """Short where the object ends."""
+        """The result is short if the object ends first, and None if there is no object."""
 
     def put(self, key: str, data: bytes) -> None: ...
 
     def create(self, key: str, data: bytes) -> bool:
-        """Write only if there is no such object. After False there is one, or was."""
+        """Write only if there is no such object. False means that one exists, or did."""
 
     def swap(self, key: str, data: bytes, *, expected: str) -> bool:
         """Write only if the object is still at the version that `get` gave."""
@@ -57,7 +61,7 @@ class Store(Protocol):
 
 
 class Unusable(errors.StoreUnavailable):
-    """An outage that lasts until a person acts, such as refused credentials. Writers wait it out too."""
+    """An outage that only a person can end, such as refused credentials. Writers keep retrying."""
 
 
 def check_key(key: str) -> None:
@@ -66,7 +70,11 @@ def check_key(key: str) -> None:
 
 
 def open_store(url: str) -> Store:
-    """Sends nothing, and loads only the backend that it needs. No error quotes the URL, in case of a key."""
+    """Open a store without sending a request.
+
+    Only the back end that it needs is imported. No error quotes the URL, because someone may have put a
+    secret key in it.
+    """
     try:
         parts = urllib.parse.urlsplit(url)
     except ValueError:
@@ -80,7 +88,7 @@ def open_store(url: str) -> Store:
 
 
 def directory_of(url: str) -> str | None:
-    """Where a `file://` store is."""
+    """The directory of a `file://` store, or None for any other kind."""
     parts = urllib.parse.urlsplit(url)
     return urllib.parse.unquote(parts.path) if parts.scheme == "file" else None
 
@@ -105,13 +113,16 @@ def _open_bucket(parts: urllib.parse.SplitResult) -> Store:
 
 
 class DeadlineStore:
-    """Gives every call of a store a deadline, by making it in a thread that can be left behind."""
+    """Wraps a store to give each call a deadline.
+
+    The call runs in a thread, which is abandoned if it is late.
+    """
 
     MAX_CALLS = 32
 
     def __init__(self, inner: Store, timeout: float) -> None:
         self._inner, self._timeout = inner, timeout
-        self._room = threading.Semaphore(self.MAX_CALLS)
+        self._slots = threading.Semaphore(self.MAX_CALLS)
 
     def get(self, key: str) -> Stored | None:
         return self._call(key, lambda: self._inner.get(key))
@@ -143,14 +154,14 @@ class DeadlineStore:
             except BaseException as error:
                 outcomes.put(error)
             finally:
-                self._room.release()
+                self._slots.release()
 
-        if not self._room.acquire(timeout=self._timeout):
+        if not self._slots.acquire(timeout=self._timeout):
             raise errors.StoreUnavailable(f"the store has left {self.MAX_CALLS} requests unanswered")
         try:
             threading.Thread(target=run, name="drive-store", daemon=True).start()
         except RuntimeError as error:
-            self._room.release()
+            self._slots.release()
             raise errors.StoreUnavailable(f"cannot ask the store for {key}: {error}") from error
         try:
             outcome = outcomes.get(timeout=self._timeout)

@@ -28,8 +28,8 @@ MIB = 1 << 20
 
 
 @pytest.fixture
-def yard(home):
-    with overlays.Yard() as made:
+def host(home):
+    with overlays.OverlayHost() as made:
         yield made
 
 
@@ -61,47 +61,47 @@ def change_everything(box):
 
 
 @pytest.mark.parametrize("flavour", FLAVOURS)
-def test_every_kind_of_change_comes_back_and_survives_a_second_move(yard, flavour):
-    box = yard.container(flavour)
+def test_every_kind_of_change_comes_back_and_survives_a_second_move(host, flavour):
+    box = host.container(flavour)
     change_everything(box)
-    yard.take(box, "one")
-    second = yard.restore("one", options=flavour)
-    yard.take(second, "two", "one")
+    host.take(box, "one")
+    second = host.restore("one", options=flavour)
+    host.take(second, "two", "one")
 
-    assert second.state() == yard.restore("two").state() == box.state()
-    assert yard.faults("one") == yard.faults("two") == []
+    assert second.state() == host.restore("two").state() == box.state()
+    assert host.faults("one") == host.faults("two") == []
     assert not (second.upper / "usr/share/doc/deep").exists()
 
 
-def test_an_untouched_container_has_an_empty_checkpoint(yard):
-    assert yard.take(yard.container(), "one").bytes == 0
-    assert list(yard.restore("one").upper.iterdir()) == []
+def test_an_untouched_container_has_an_empty_checkpoint(host):
+    assert host.take(host.container(), "one").bytes == 0
+    assert list(host.restore("one").upper.iterdir()) == []
 
 
-def test_holes_stay_holes(yard):
-    box = yard.container()
+def test_holes_stay_holes(host):
+    box = host.container()
     with open(box.root / "sparse", "wb") as file:
         for position in 250_000, 1 << 33, (1 << 40) + 200_000:
             os.pwrite(file.fileno(), b"island", position)
         file.truncate(1 << 41)
-    yard.take(box, "one")
-    second = yard.restore("one")
+    host.take(box, "one")
+    second = host.restore("one")
 
     assert second.state() == box.state()
     assert (second.root / "sparse").stat().st_blocks <= (box.root / "sparse").stat().st_blocks + 8
 
 
-def test_sockets_and_devices_are_left_out_and_what_they_replaced_stays_gone(yard):
-    box = yard.container()
+def test_sockets_and_devices_are_left_out_and_what_they_replaced_stays_gone(host):
+    box = host.container()
     box.sh("rm etc/motd; mknod null c 1 3")
     with socket.socket(socket.AF_UNIX) as listener:
         listener.bind(str(box.root / "etc/motd"))
-    yard.take(box, "one")
+    host.take(box, "one")
 
-    assert set(box.state()) - set(yard.restore("one").state()) == {b"/null", b"/etc/motd"}
+    assert set(box.state()) - set(host.restore("one").state()) == {b"/null", b"/etc/motd"}
 
 
-def test_depth_needs_neither_long_paths_nor_many_descriptors(yard):
+def test_depth_needs_neither_long_paths_nor_many_descriptors(host):
     def descend(root, *, make):
         fd = os.open(root, os.O_PATH)
         for _ in range(1500):
@@ -109,39 +109,41 @@ def test_depth_needs_neither_long_paths_nor_many_descriptors(yard):
                 os.mkdir("level", dir_fd=fd)
             above, fd = fd, os.open("level", os.O_PATH, dir_fd=fd)
             os.close(above)
-        yard.callback(os.close, fd)
+        host.callback(os.close, fd)
         return fd
 
-    box = yard.container()
+    box = host.container()
     box.sh("echo top > top")
     os.link(box.root / "top", "bottom", dst_dir_fd=descend(box.root, make=True))
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
-    yard.callback(resource.setrlimit, resource.RLIMIT_NOFILE, limits)
+    host.callback(resource.setrlimit, resource.RLIMIT_NOFILE, limits)
     resource.setrlimit(resource.RLIMIT_NOFILE, (len(os.listdir("/proc/self/fd")) + 100, limits[1]))
-    yard.take(box, "one")
-    second = yard.restore("one")
+    host.take(box, "one")
+    second = host.restore("one")
     assert os.stat("bottom", dir_fd=descend(second.root, make=False)) == (second.root / "top").stat()
 
-    other = yard.container()
+    other = host.container()
     other.sh("echo flat > level")
-    yard.take(other, "two")
-    assert (yard.restore("two", second).root / "level").read_text() == "flat\n"
+    host.take(other, "two")
+    assert (host.restore("two", second).root / "level").read_text() == "flat\n"
 
 
 @pytest.mark.parametrize("change", ["rm -r etc", "rm -r etc; ln -s usr etc", "rm -r etc; mkdir -p etc/hosts"])
-def test_a_restore_leaves_mount_points_and_their_ancestors_in_place(yard, change):
-    box, second = yard.container(), yard.container()
+def test_a_restore_leaves_mount_points_and_their_ancestors_in_place(host, change):
+    box, second = host.container(), host.container()
     box.sh(f"{change}; echo hidden > proc/file; rm lib; mkdir lib")
-    yard.take(box, "one")
-    second.spare = frozenset({b"/", b"/proc", b"/proc/sys", b"/etc/hosts", b"/etc/conf.d/a", b"/lib/libc"})
+    host.take(box, "one")
+    second.mount_points = frozenset(
+        {b"/", b"/proc", b"/proc/sys", b"/etc/hosts", b"/etc/conf.d/a", b"/lib/libc"}
+    )
     # Where the container would have them: in another mount of the same file system.
-    inside = yard.path / "inside"
+    inside = host.path / "inside"
     inside.mkdir()
     mounts.call(mounts.libc.mount, second.root, inside, None, mounts.BIND, None)
-    yard.callback(mounts.unmount, inside)
-    mounts.call(mounts.libc.mount, yard.image / "etc/motd", inside / "etc/hosts", None, mounts.BIND, None)
+    host.callback(mounts.unmount, inside)
+    mounts.call(mounts.libc.mount, host.image / "etc/motd", inside / "etc/hosts", None, mounts.BIND, None)
 
-    found = yard.restore("one", second).state()
+    found = host.restore("one", second).state()
 
     assert (inside / "etc/hosts").read_text() == "motd\n"
     assert {path for path in found if path.startswith((b"/etc/", b"/proc/"))} == {
@@ -152,159 +154,159 @@ def test_a_restore_leaves_mount_points_and_their_ancestors_in_place(yard, change
     assert (second.root / "lib").is_symlink()
 
 
-def test_mount_points_are_not_captured(yard):
-    box = yard.container()
+def test_mount_points_are_not_captured(host):
+    box = host.container()
     box.sh("mkdir -p run/sandbox; echo secret > run/sandbox/token; echo kept > run/kept")
-    box.spare = frozenset({b"/run/sandbox"})
-    yard.take(box, "one")
+    box.mount_points = frozenset({b"/run/sandbox"})
+    host.take(box, "one")
 
-    assert os.listdir(yard.restore("one").root / "run") == ["kept"]
+    assert os.listdir(host.restore("one").root / "run") == ["kept"]
 
 
-def test_a_second_checkpoint_on_another_node_uploads_only_what_changed(yard):
-    box = yard.container()
+def test_a_second_checkpoint_on_another_node_uploads_only_what_changed(host):
+    box = host.container()
     (box.root / "big").write_bytes(random.randbytes(12 * MIB))
     for number in range(3000):
         folder = box.root / f"folder-{number // 100}"
         folder.mkdir(exist_ok=True)
         (folder / f"file-{number}").write_bytes(random.randbytes(100))
-    first = yard.take(box, "one")
-    second = yard.restore("one")
-    assert yard.take(second, "same", "one").uploaded_bytes < 20_000
+    first = host.take(box, "one")
+    second = host.restore("one")
+    assert host.take(second, "same", "one").uploaded_bytes < 20_000
     second.sh("mv big renamed; echo new > folder-0/a-new-one; rm folder-7/file-750")
     second.sh("echo edit | dd of=renamed bs=1 seek=5000000 conv=notrunc status=none")
-    yard.store.reset()
+    host.store.reset()
 
-    taken = yard.take(second, "two", "same")
+    taken = host.take(second, "two", "same")
 
     assert first.uploaded_bytes > first.bytes > 12 * MIB
-    assert 256 << 10 < taken.uploaded_bytes <= yard.store.uploaded < 330 << 10
-    checkpoint_store.delete(yard.store, NAMESPACE, "one")
-    checkpoint_store.delete(yard.store, NAMESPACE, "same")
-    collect.run(yard.store, NAMESPACE, min_age=0)
-    assert yard.restore("two").state() == second.state()
+    assert 256 << 10 < taken.uploaded_bytes <= host.store.uploaded < 330 << 10
+    checkpoint_store.delete(host.store, NAMESPACE, "one")
+    checkpoint_store.delete(host.store, NAMESPACE, "same")
+    collect.run(host.store, NAMESPACE, min_age=0)
+    assert host.restore("two").state() == second.state()
 
 
-def test_the_frozen_pass_reads_only_what_changed_and_needs_no_store(yard, reads):
-    box = yard.container()
+def test_the_frozen_pass_reads_only_what_changed_and_needs_no_store(host, reads):
+    box = host.container()
     (box.root / "early").write_bytes(random.randbytes(MIB))
     overlays.settle()
-    draft = yard.draft(box, "one")
-    draft.add(PART, box.source, live=True)
+    builder = host.builder(box, "one")
+    builder.add(PART, box.source, live=True)
     (box.root / "late").write_bytes(random.randbytes(20 * MIB))
     reads.clear()
 
-    yard.store.down = True
-    draft.add(PART, box.source, live=False)
-    yard.store.down = False
-    draft.finish()
+    host.store.down = True
+    builder.add(PART, box.source, live=False)
+    host.store.down = False
+    builder.finish()
 
     assert reads == [20 * MIB]
-    assert yard.restore("one").state() == box.state()
-    assert list((yard.path / "cache").iterdir()) == []
+    assert host.restore("one").state() == box.state()
+    assert list((host.path / "cache").iterdir()) == []
 
 
-def test_memory_stays_bounded_even_without_room_on_the_disk(yard):
-    box = yard.container()
+def test_memory_stays_bounded_even_without_space_on_the_disk(host):
+    box = host.container()
     with open(box.root / "big", "wb") as file:
         for _ in range(160):
             file.write(os.urandom(MIB))
-    yard.use(yard.store, cache_limit=10 * MIB)
+    host.use(host.store, cache_limit=10 * MIB)
     tracemalloc.start()
-    yard.callback(tracemalloc.stop)
-    draft = yard.draft(box, "one")
-    draft.add(PART, box.source, live=False)
-    draft.finish()
-    second = yard.restore("one")
+    host.callback(tracemalloc.stop)
+    builder = host.builder(box, "one")
+    builder.add(PART, box.source, live=False)
+    builder.finish()
+    second = host.restore("one")
 
     assert tracemalloc.get_traced_memory()[1] < 80 * MIB
     assert second.state() == box.state()
 
 
-def test_the_memo_saves_reading_and_never_stands_in_for_missing_data(yard, reads):
-    box = yard.container()
+def test_the_stat_cache_saves_reading_and_never_stands_in_for_missing_data(host, reads):
+    box = host.container()
     box.sh("echo content > file")
     overlays.settle()
-    yard.take(box, "one")
-    yard.take(box, "two", "one")
+    host.take(box, "one")
+    host.take(box, "two", "one")
     assert reads == [8]
 
     for name in "one", "two":
-        checkpoint_store.delete(yard.store, NAMESPACE, name)
-    collect.run(yard.store, NAMESPACE, min_age=0)
-    yard.take(box, "three", "two")
-    assert yard.restore("three").state() == box.state()
+        checkpoint_store.delete(host.store, NAMESPACE, name)
+    collect.run(host.store, NAMESPACE, min_age=0)
+    host.take(box, "three", "two")
+    assert host.restore("three").state() == box.state()
 
-    restarted = yard.container()
-    restarted.memo = box.memo
+    restarted = host.container()
+    restarted.stat_cache = box.stat_cache
     restarted.sh(f"echo CONTENT > file; touch -r {box.root}/file file")
-    yard.take(restarted, "four", "three")
-    assert yard.restore("four").state() == restarted.state()
+    host.take(restarted, "four", "three")
+    assert host.restore("four").state() == restarted.state()
 
 
 @pytest.mark.parametrize("flavour", FLAVOURS[:2])
-def test_stores_through_a_mapping_are_never_missed(yard, flavour):
-    box = yard.container(flavour)
+def test_stores_through_a_mapping_are_never_missed(host, flavour):
+    box = host.container(flavour)
     (box.root / "db").write_bytes(b"0" * 8192)
     with open(box.root / "db", "r+b") as file, mmap.mmap(file.fileno(), 0) as mapped:
         mapped[0:1] = b"1"
         overlays.settle()
-        yard.take(box, "one", between=lambda: mapped.write(b"2"))
+        host.take(box, "one", between=lambda: mapped.write(b"2"))
         overlays.settle()
-        yard.take(box, "two", "one")
+        host.take(box, "two", "one")
         mapped.write(b"3")
-        yard.take(box, "three", "two")
+        host.take(box, "three", "two")
 
-    assert (yard.restore("one").root / "db").read_bytes()[:2] == b"20"
-    assert (yard.restore("three").root / "db").read_bytes()[:2] == b"23"
+    assert (host.restore("one").root / "db").read_bytes()[:2] == b"20"
+    assert (host.restore("three").root / "db").read_bytes()[:2] == b"23"
 
 
-def test_a_file_that_has_only_just_changed_is_read_again(yard, reads, monkeypatch):
+def test_a_file_that_has_only_just_changed_is_read_again(host, reads, monkeypatch):
     monkeypatch.setattr(overlays.stat_cache, "SETTLING_NS", 60 * 10**9)
-    box = yard.container()
+    box = host.container()
     box.sh("echo content > file")
-    yard.take(box, "one")
+    host.take(box, "one")
 
     assert reads == [8, 8]
 
 
-def test_a_damaged_base_is_not_built_on(yard):
-    box = yard.container()
+def test_a_damaged_base_is_not_built_on(host):
+    box = host.container()
     change_everything(box)
     overlays.settle()
     for number in range(2):
-        yard.take(box, f"base-{number}")
-        packs = sorted(yard.path.glob("store/namespaces/*/packs/*/*"), key=lambda each: each.stat().st_size)
+        host.take(box, f"base-{number}")
+        packs = sorted(host.path.glob("store/namespaces/*/packs/*/*"), key=lambda each: each.stat().st_size)
         packs[-number].unlink()  # its pages, then its chunks
-        yard.take(box, f"next-{number}", f"base-{number}")
+        host.take(box, f"next-{number}", f"base-{number}")
 
-        assert yard.restore(f"next-{number}").state() == box.state()
-        shutil.rmtree(yard.path / "store/namespaces")
+        assert host.restore(f"next-{number}").state() == box.state()
+        shutil.rmtree(host.path / "store/namespaces")
 
 
-def test_a_restore_that_failed_half_way_can_be_repeated(yard):
-    box, second = yard.container(), yard.container()
+def test_a_restore_that_failed_half_way_can_be_repeated(host):
+    box, second = host.container(), host.container()
     change_everything(box)
     (box.root / "home/big").write_bytes(random.randbytes(6 * MIB))
-    yard.take(box, "one")
-    pack = max(yard.path.glob("store/namespaces/*/packs/*/*"), key=lambda each: each.stat().st_size)
+    host.take(box, "one")
+    pack = max(host.path.glob("store/namespaces/*/packs/*/*"), key=lambda each: each.stat().st_size)
     sound = pack.read_bytes()
     pack.write_bytes(sound[: 3 * MIB])
     with pytest.raises(errors.Damaged, match="fails its hash"):
-        yard.restore("one", second)
+        host.restore("one", second)
     assert (second.root / "home/big").exists()
     pack.write_bytes(sound)
 
-    assert yard.restore("one", second).state() == box.state()
+    assert host.restore("one", second).state() == box.state()
 
 
-def test_a_part_of_another_kind_is_refused(yard):
-    box = yard.container()
-    yard.take(box, "one")
-    target = sources.PrivateDrive(f"file://{yard.path}/private", "pod", "data")
+def test_a_part_of_another_kind_is_refused(host):
+    box = host.container()
+    host.take(box, "one")
+    target = sources.PrivateDrive(f"file://{host.path}/private", "pod", "data")
 
     with pytest.raises(errors.Misconfigured, match="another kind"):
-        restoring.restore(yard.shelf, "one", PART, target, stat_cache=box.memo)
+        restoring.restore(host.checkpoints, "one", PART, target, stat_cache=box.stat_cache)
 
 
 def random_change(rng, root):
@@ -347,10 +349,10 @@ def random_change(rng, root):
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("SANDGATE_SEEDS", "9"))))
-def test_random_histories_come_back_as_the_kernel_has_them(yard, seed, monkeypatch):
+def test_random_histories_come_back_as_the_kernel_has_them(host, seed, monkeypatch):
     monkeypatch.setattr(overlays.stat_cache, "SETTLING_NS", 20_000_000)
     rng, flavour = random.Random(seed), FLAVOURS[seed % 3]
-    box, base = yard.container(flavour), None
+    box, base = host.container(flavour), None
 
     def changes(count):
         for _ in range(count):
@@ -359,65 +361,65 @@ def test_random_histories_come_back_as_the_kernel_has_them(yard, seed, monkeypat
     for name in "abcde":
         changes(40)
         overlays.settle()
-        yard.take(box, name, base, between=lambda: changes(8))
+        host.take(box, name, base, between=lambda: changes(8))
         if base:
-            checkpoint_store.delete(yard.store, NAMESPACE, base)
-        collect.run(yard.store, NAMESPACE, min_age=0)
-        moved, base = yard.restore(name, options=flavour), name
+            checkpoint_store.delete(host.store, NAMESPACE, base)
+        collect.run(host.store, NAMESPACE, min_age=0)
+        moved, base = host.restore(name, options=flavour), name
 
         assert moved.state() == box.state()
-        assert yard.faults(name) == []
+        assert host.faults(name) == []
         box = rng.choice([box, moved])
 
 
-def test_the_live_pass_never_fails_for_a_changing_tree(yard):
-    box, stop = yard.container(FLAVOURS[1]), threading.Event()
+def test_the_live_pass_never_fails_for_a_changing_tree(host):
+    box, stop = host.container(FLAVOURS[1]), threading.Event()
 
     def churn():
         rng = random.Random(0)
         while not stop.is_set():
             random_change(rng, str(box.root))
 
-    draft = yard.draft(box, "one")
+    builder = host.builder(box, "one")
     with concurrent.futures.ThreadPoolExecutor() as pool:
         churning = pool.submit(churn)
         try:
             for _ in range(60):
-                draft.add(PART, box.source, live=True)
+                builder.add(PART, box.source, live=True)
         finally:
             stop.set()
         churning.result()
-    draft.add(PART, box.source, live=False)
-    draft.finish()
+    builder.add(PART, box.source, live=False)
+    builder.finish()
 
-    assert yard.restore("one").state() == box.state()
+    assert host.restore("one").state() == box.state()
 
 
-def test_the_whole_life_of_a_checkpoint_on_s3(yard, tmp_path, monkeypatch):
+def test_the_whole_life_of_a_checkpoint_on_s3(host, tmp_path, monkeypatch):
     if not s3server.WEED.exists():
         missing = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
         missing("SeaweedFS is not installed; run: make setup")
     for name in list(os.environ):
         if name.startswith("AWS_") or name.lower().endswith("_proxy"):
             monkeypatch.delenv(name)
-    for name, value in yard.enter_context(s3server.Server(tmp_path)).environment().items():
+    for name, value in host.enter_context(s3server.Server(tmp_path)).environment().items():
         monkeypatch.setenv(name, value)
     url = f"s3://{s3server.BUCKET}/checkpoints"
-    yard.use(url)
-    box = yard.container()
+    host.use(url)
+    box = host.container()
     change_everything(box)
-    yard.take(box, "one")
+    host.take(box, "one")
     box.sh("echo later > later")
-    yard.take(box, "two", "one", between=lambda: checkpoint_store.delete(url, NAMESPACE, "one"))
-    doomed = yard.draft(box, "doomed")
+    host.take(box, "two", "one", between=lambda: checkpoint_store.delete(url, NAMESPACE, "one"))
+    doomed = host.builder(box, "doomed")
     checkpoint_store.delete(url, NAMESPACE, "doomed")
     with pytest.raises(errors.StoreUnavailable, match="was deleted"):
         doomed.finish()
     collect.run(url, NAMESPACE, min_age=0)
 
     assert checkpoint_store.list_all(url) == {NAMESPACE: ["two"]}
-    assert yard.restore("two").state() == box.state()
+    assert host.restore("two").state() == box.state()
     checkpoint_store.delete(url, NAMESPACE, "two")
     collect.run(url, NAMESPACE, min_age=0)
-    area = yard.shelf.area
-    assert [each.key for each in area.store.list(area.prefix)] == [f"{area.prefix}ledger"]
+    location = host.checkpoints.location
+    assert [each.key for each in location.store.list(location.prefix)] == [f"{location.prefix}ledger"]

@@ -8,7 +8,7 @@ import threading
 import pytest
 from agent.support import engine
 from agent.support.engine import NAME
-from agent.support.history import RECORD, Stage
+from agent.support.history import METADATA, HistoryWorld
 
 from sandgate_agent.drive.format.rows import ROOT
 from sandgate_agent.drive.history import catalog, forks, snapshots
@@ -174,8 +174,8 @@ def test_a_crash_at_any_step_keeps_what_was_promised(tmp_path, monkeypatch, even
 # Each step, and what it changes in the contents of the Drives and the snapshots.
 HISTORY = [
     (lambda s: s.snapshot("two"), {"@two": b"second"}),
-    (lambda s: forks.from_snapshot(*s.at, "fork", snapshot="one", metadata=RECORD), {"fork": b"first"}),
-    (lambda s: forks.from_drive(*s.at, "twin", drive=NAME, metadata=RECORD), {"twin": b"second"}),
+    (lambda s: forks.from_snapshot(*s.at, "fork", snapshot="one", metadata=METADATA), {"fork": b"first"}),
+    (lambda s: forks.from_drive(*s.at, "twin", drive=NAME, metadata=METADATA), {"twin": b"second"}),
     (lambda s: s.recover(), {"@rescued": b"first work"}),
     (
         lambda s: forks.restore(*s.at, NAME, snapshot="one", token="t"),
@@ -183,13 +183,13 @@ HISTORY = [
     ),
     (lambda s: snapshots.delete(*s.at, "two", uid="uid-1"), {"@two": None}),
     (lambda s: catalog.trash(*s.at, "twin"), {"twin": None}),
-    (lambda s: forks.from_trash(*s.at, "back", drive="twin", born=1, metadata=RECORD), {"back": b"second"}),
+    (lambda s: forks.from_trash(*s.at, "back", drive="twin", born=1, metadata=METADATA), {"back": b"second"}),
     (lambda s: s.collect(keep_trash=0), {}),
 ]
 
 
 def visible(directories, ino):
-    """A disk without the store's drafts, which nothing reads."""
+    """A disk without the store's temporary files, which nothing reads."""
     found = directories.get(ino, b"")
     if not isinstance(found, dict):
         return found
@@ -203,18 +203,18 @@ def test_a_crash_at_any_step_of_history_loses_nothing_and_the_step_can_be_repeat
 ):
     for name in "fsync", "fdatasync":
         monkeypatch.setattr(os, name, lambda fd: None)  # the recorder keeps its own account of flushes
-    stage = Stage(tmp_path / "live", memory=False)
-    stage.write(b"first")
-    stage.snapshot("one")
-    stage.strand(b"work")
-    stage.write(b"garbage")
-    stage.write(b"second")
-    states = [stage.contents()]
+    history = HistoryWorld(tmp_path / "live", memory=False)
+    history.write(b"first")
+    history.snapshot("one")
+    history.leave_fenced_journal(b"work")
+    history.write(b"garbage")
+    history.write(b"second")
+    states = [history.contents()]
     with monkeypatch.context() as patch:
-        recorder = Recorder(stage.path, patch)
+        recorder = Recorder(history.path, patch)
         for number, (step, changes) in enumerate(HISTORY):
             recorder.progress = number
-            step(stage)
+            step(history)
             recorder.note()
             states.append({name: data for name, data in (states[-1] | changes).items() if data})
     recorder.close()
@@ -227,7 +227,7 @@ def test_a_crash_at_any_step_of_history_loses_nothing_and_the_step_can_be_repeat
         if disk in tried:
             continue
         tried.append(disk)
-        after = Stage(tmp_path / str(number), memory=False, create=False)
+        after = HistoryWorld(tmp_path / str(number), memory=False, create=False)
         moments = recorder.moments[: number + 1]
         restore(after.path, recorder.root, moments, cached, durable, lambda: event == "kill")
         before, wanted = states[progress : progress + 2]
@@ -240,5 +240,5 @@ def test_a_crash_at_any_step_of_history_loses_nothing_and_the_step_can_be_repeat
         HISTORY[progress][0](after)
         assert after.contents() == wanted, f"moment {number}"
         if "@rescued" in wanted:
-            assert (after.place.read_head().fenced, after.logs()) == ((), [])
+            assert (after.location.read_head().fenced, after.logs()) == ((), [])
     assert len(tried) > 35

@@ -77,7 +77,7 @@ def test_a_pack_of_an_unknown_version_says_so(world, stored):
     ("position", "error"), [(0, errors.Damaged), (5, errors.UnknownVersion), (-9, errors.Damaged)]
 )
 def test_a_head_that_cannot_be_read_is_never_replaced(world, position, error):
-    path = world.path / "store" / world.place.head_key
+    path = world.path / "store" / world.location.head_key
     engine.flip(path, position)
     before = path.read_bytes()
     where = world.url, engine.NAMESPACE, engine.NAME

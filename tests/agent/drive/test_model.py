@@ -137,7 +137,7 @@ class Pair:
         assert self.drive.read(ino, start, size) == os.pread(fd, size, start)
 
     def publish(self):
-        """Go on working while the commit is held up, so that changes lie in two layers."""
+        """Go on working while the commit is held up, so that changes lie in two memtables."""
         before = self.everything()
         arrived, proceed = threading.Event(), threading.Event()
         self.world.store.before = lambda method, key: method == "swap" and (arrived.set(), proceed.wait())
@@ -236,7 +236,7 @@ def test_a_drive_behaves_like_the_disk_while_it_is_published_all_the_time(world,
         pair.crash()
         pair.compare()
     pair.move()
-    engine.check_commit(world.place)
+    engine.check_commit(world.location)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -248,4 +248,4 @@ def test_a_drive_behaves_like_the_disk_across_commits_crashes_and_nodes(world, s
         pair.random.choices([pair.publish, pair.crash, pair.move], [4, 2, 1])[0]()
         pair.compare()
     pair.move()
-    engine.check_commit(world.place)
+    engine.check_commit(world.location)

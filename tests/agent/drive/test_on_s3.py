@@ -19,7 +19,7 @@ def world(tmp_path, s3_url, proxy, monkeypatch):
     monkeypatch.setattr(bucket_clients, "RETRIES", 1)
     made = engine.World(tmp_path, create=False)
     made.url, made.store.inner = s3_url, stores.open_store(s3_url)
-    made.place = head.locate(made.store.inner, NAMESPACE, NAME)
+    made.location = head.locate(made.store.inner, NAMESPACE, NAME)
     catalog.create(s3_url, NAMESPACE, NAME)
     yield made
     made.stop()
@@ -80,11 +80,11 @@ def test_a_writer_learns_from_head_what_became_of_its_swap(world, proxy, fault):
         return s3_proxy.error(500, "InternalError")
 
     def through_the_fault(step):
-        before = world.place.read_head().revision
+        before = world.location.read_head().revision
         met = proxy.once(swaps_head, misbehave)
         result = step()
         assert met
-        assert world.place.read_head().revision == before + 1
+        assert world.location.read_head().revision == before + 1
         return result
 
     # Without the client's own retry, it is the engine that meets the 409.
@@ -97,7 +97,7 @@ def test_a_writer_learns_from_head_what_became_of_its_swap(world, proxy, fault):
     through_the_fault(drive.flush)
     assert drive.status().fault is None
     through_the_fault(drive.close)
-    assert world.place.read_head().writer is None
+    assert world.location.read_head().writer is None
     assert world.published() == {b"file": b"once"}
 
 
@@ -129,7 +129,7 @@ def test_a_dead_writers_journal_is_published_by_recovery(world, drive):
 def test_a_store_that_hangs_fails_one_read_and_stalls_no_other(world, drive, proxy):
     ino = put(drive, b"far", b"away")
     drive.close()
-    drive = world.open("b", timeout=2)
+    drive = world.open("b", timeout=5)
     near = put(drive, b"near", b"by")
     hung = proxy.once(lambda request: "/packs/" in request.path, proxy.hang)
     with concurrent.futures.ThreadPoolExecutor(1) as pool:

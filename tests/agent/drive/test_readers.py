@@ -5,7 +5,6 @@ import pytest
 from agent.support import engine
 from agent.support.engine import ROOT, put
 
-from sandgate_agent.drive import reader as follower
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.history import catalog
 
@@ -53,14 +52,14 @@ def test_a_reader_leaves_nothing_behind_and_refuses_changes(world, drive):
     assert not world.state("reader").exists()
 
 
-def test_a_reader_follows_by_itself_if_nobody_steers(world, drive):
+def test_a_reader_follows_by_itself_without_a_listener(world, drive):
     reader = world.reader()
     put(drive, b"file", b"x")
     drive.flush()
     engine.eventually(lambda: engine.files(reader) == {b"file": b"x"})
 
 
-def test_a_steered_reader_moves_only_when_told_and_by_whole_commits(world, drive):
+def test_a_reader_with_a_listener_moves_only_when_told_and_by_whole_commits(world, drive):
     told = threading.Event()
     reader = world.reader(on_commit=told.set)
     put(drive, b"one", b"1")
@@ -92,7 +91,7 @@ def test_a_reader_is_told_exactly_what_changed(drive, follow):
 
 @pytest.mark.parametrize("limit", [1, 1000])
 def test_a_file_that_a_reader_holds_outlives_its_deletion(drive, follow, monkeypatch, limit):
-    monkeypatch.setattr(follower, "MAX_DIFFERENCES", limit)
+    monkeypatch.setattr("sandgate_agent.drive.reader.MAX_DIFFERENCES", limit)
     old = put(drive, b"config", b"old")
     reader, advance = follow()
     reader.hold(old)

@@ -137,10 +137,10 @@ def test_a_listing_is_whole_across_pages(s3_url, proxy):
     assert len(proxy.requests) > 1
 
 
-@pytest.mark.parametrize(("header", "deed"), [("if-none-match", "creates"), ("if-match", "swaps")])
-def test_a_store_that_ignores_conditions_is_refused(s3_url, proxy, header, deed):
+@pytest.mark.parametrize(("header", "finding"), [("if-none-match", "creates"), ("if-match", "swaps")])
+def test_a_store_that_ignores_conditions_is_refused(s3_url, proxy, header, finding):
     proxy.handle = lambda request: proxy.forward_without(request, header)
-    with pytest.raises(errors.Misconfigured, match=f"accepted 4 of 4 simultaneous {deed}.* Use a store"):
+    with pytest.raises(errors.Misconfigured, match=f"accepted 4 of 4 simultaneous {finding}.* Use a store"):
         probe.check(s3_url)
     assert stores.open_store(s3_url).list("probes/") == []
 

@@ -56,7 +56,7 @@ class NeverAdmitsAWin(file_store.FileStore):
 
 
 @pytest.mark.parametrize(
-    ("kind", "deed"),
+    ("kind", "finding"),
     [
         (ChecksThenWrites, "accepted 4 of 4 simultaneous creates"),
         (RefusesEverySwap, "accepted none of 4 simultaneous swaps"),
@@ -64,9 +64,9 @@ class NeverAdmitsAWin(file_store.FileStore):
         (OnlyRefusesWhileBusy, "a version that had been replaced"),
     ],
 )
-def test_an_unsafe_store_is_refused_for_what_it_did(tmp_path, kind, deed):
+def test_an_unsafe_store_is_refused_for_what_it_did(tmp_path, kind, finding):
     store = kind(str(tmp_path))
-    with pytest.raises(errors.Misconfigured, match=deed):
+    with pytest.raises(errors.Misconfigured, match=finding):
         probe.check(store)
     assert store.list("probes/") == []
 

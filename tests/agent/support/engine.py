@@ -57,7 +57,7 @@ class World:
         self.path = Path(path)
         self.url = f"file://{self.path}/store"
         self.store = WatchedStore(self.path / "store")
-        self.place = head.locate(self.store.inner, NAMESPACE, NAME)
+        self.location = head.locate(self.store.inner, NAMESPACE, NAME)
         self._opened = []
         if create:
             catalog.create(self.url, NAMESPACE, NAME)
@@ -101,7 +101,7 @@ class World:
 
     def published(self):
         """The files in the store's present commit, as a node with no cache sees them."""
-        check_commit(self.place)
+        check_commit(self.location)
         reader = self.reader(cache_limit=0, poll_interval=3600)
         try:
             return files(reader)
@@ -138,9 +138,9 @@ def files(drive):
     }
 
 
-def files_in(place, commit):
+def files_in(location, commit):
     """The content of each file at the top of a commit."""
-    view = View(blobs.BlobSource(place, None), commit, wait=True)
+    view = View(blobs.BlobSource(location, None), commit, wait=True)
     entries = directory_ops.listing(view, ROOT, 0, 1000, None)
     return {entry.name: view.read(entry.inode.ino, 0, entry.inode.size) for entry in entries}
 
@@ -163,11 +163,11 @@ def eventually(condition):
     return result
 
 
-def check_commit(place):
+def check_commit(location):
     """Assert that the rows of the present commit agree with each other and with its totals."""
-    assert verify.drive(place.store, place.namespace, place.name).faults == []
-    commit = place.read_head().drive.commit
-    source = blobs.BlobSource(place, None)
+    assert verify.drive(location.store, location.namespace, location.name).faults == []
+    commit = location.read_head().drive.commit
+    source = blobs.BlobSource(location, None)
     inodes, entries, slots, links, orphans = {}, set(), set(), set(), set()
     allocated, xattr_bytes = collections.Counter(), collections.Counter()
     for key, value in btree.Tree(source.page, commit.root, wait=True).scan(b"", b"\xff" * 8):

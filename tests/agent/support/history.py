@@ -1,26 +1,25 @@
-"""A store in memory with a clock of its own, and actors that take turns at it, one request at a time."""
+"""For tests of history and collection: a store in memory, and a way to interleave requests to it."""
 
 import concurrent.futures
 import functools
 import itertools
-import os
 import threading
 
-import pytest
 from agent.support import engine
 from agent.support.engine import NAMESPACE, ROOT
 
 from sandgate_agent.drive.format import head
 from sandgate_agent.drive.gc import collect
 from sandgate_agent.drive.history import catalog, snapshots, verify
-from sandgate_agent.drive.writing import attaching
 from sandgate_agent.store import stores
 
-RECORD = catalog.Metadata(uid="uid-1", owner="ada")
+METADATA = catalog.Metadata(uid="uid-1", owner="ada")
 DAY = 24 * 3600
 
 
 class MemoryStore:
+    """A store with a clock that the test sets."""
+
     _versions = itertools.count()
 
     def __init__(self):
@@ -50,14 +49,14 @@ class MemoryStore:
         self.objects.pop(key, None)
 
 
-class Stage(engine.World):
+class HistoryWorld(engine.World):
     """A world with helpers for history. Each Drive has one file, `file`, whose content tells its state."""
 
     def __init__(self, path, *, memory=True, create=True):
         super().__init__(path, create=False)
         if memory:
             self.store.inner = MemoryStore()
-        self.place = head.locate(self.store.inner, NAMESPACE, engine.NAME)
+        self.location = head.locate(self.store.inner, NAMESPACE, engine.NAME)
         self.at = self.store, NAMESPACE
         if create:
             catalog.create(*self.at, engine.NAME)
@@ -73,7 +72,7 @@ class Stage(engine.World):
         self.change(drive, data)
         drive.close()
 
-    def strand(self, data, node="a"):
+    def leave_fenced_journal(self, data, node="a"):
         """Leave a fenced state directory in which another file, `late`, is unpublished."""
         drive = self.open(node, cache_limit=0)
         engine.put(drive, b"late", data)
@@ -96,7 +95,7 @@ class Stage(engine.World):
         for name in (key.split("/")[-2] for key in self.keys("drives/")):
             if catalog.describe(*self.at, name):
                 assert verify.drive(*self.at, name).faults == [], name
-                found[name] = self.files_of(self.place.drive(name).read_live_drive().commit)
+                found[name] = self.files_of(self.location.drive(name).read_live_drive().commit)
         for each in snapshots.list_all(*self.at):
             assert verify.snapshot(*self.at, each.name).faults == [], each.name
             generated = each.name.rpartition("-project-")[0]
@@ -105,43 +104,26 @@ class Stage(engine.World):
         return found
 
     def files_of(self, commit):
-        return b" ".join(data for _, data in sorted(engine.files_in(self.place, commit).items()))
+        return b" ".join(data for _, data in sorted(engine.files_in(self.location, commit).items()))
 
 
-@pytest.fixture
-def quick(monkeypatch):
-    """No flushes, and no thread for each request."""
-    monkeypatch.setattr(stores, "DeadlineStore", lambda inner, timeout: inner)
-    # `Turns` needs an actor to make one request at a time, and this only warms a cache.
-    monkeypatch.setattr(attaching, "_fetch_root", lambda source, commit: None)
-    for name in "fsync", "fdatasync":
-        monkeypatch.setattr(os, name, lambda fd: None)
-
-
-@pytest.fixture
-def stage(tmp_path, quick):
-    made = Stage(tmp_path)
-    yield made
-    made.stop()
-
-
-class Turns:
+class Scheduler:
     """Runs actors so that only one moves at a time, and `order` says whose request is next.
 
-    Each actor is given its own stage on the same store. Once `order` runs out they finish one by one.
+    Each actor is given its own world on the same store. Once `order` runs out they finish one by one.
     """
 
-    def __init__(self, stage, actors, order):
+    def __init__(self, history, actors, order):
         self._order, self._live = iter(order), list(range(len(actors)))
         self._gates = [threading.Semaphore(0) for _ in actors]
         self.requests = [0] * len(actors)
         with concurrent.futures.ThreadPoolExecutor(len(actors)) as pool:
-            runs = [pool.submit(self._act, stage, *each) for each in enumerate(actors)]
+            runs = [pool.submit(self._act, history, *each) for each in enumerate(actors)]
             self._pass()
         self.results = [run.result() for run in runs]
 
     def _act(self, shared, number, actor):
-        own = Stage(shared.path, create=False)
+        own = HistoryWorld(shared.path, create=False)
         own.store.inner = shared.store.inner
         own.store.before = functools.partial(self._request, number)
         self._gates[number].acquire()

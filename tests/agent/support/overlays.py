@@ -29,6 +29,8 @@ ACL = struct.pack("<I" + "HHi" * 5, 2, 1, 7, -1, 2, 5, 1234, 4, 5, -1, 16, 5, -1
 
 
 class Container:
+    """An overlay mount of the image."""
+
     def __init__(self, home, image, options, stack):
         self.root, self.upper, work = home / "merged", home / "upper", home / "work"
         for each in self.root, self.upper, work:
@@ -39,11 +41,11 @@ class Container:
         self._fds = [os.open(each, os.O_PATH) for each in (self.upper, self.root)]
         for fd in self._fds:
             stack.callback(os.close, fd)
-        self.memo, self.spare = taking.StatCache(), frozenset()
+        self.stat_cache, self.mount_points = taking.StatCache(), frozenset()
 
     @property
     def source(self):
-        return sources.Overlay(*self._fds, self.spare)
+        return sources.Overlay(*self._fds, self.mount_points)
 
     def sh(self, script):
         subprocess.run(["sh", "-ec", script], cwd=self.root, check=True)
@@ -52,7 +54,7 @@ class Container:
         return state(self.root, self.upper)
 
 
-class Yard(contextlib.ExitStack):
+class OverlayHost(contextlib.ExitStack):
     """One image, and any number of containers of it."""
 
     def __init__(self):
@@ -68,35 +70,35 @@ class Yard(contextlib.ExitStack):
 
     def use(self, store, cache_limit=1 << 30):
         self.store = store
-        self.shelf = checkpoint_store.CheckpointStore(
+        self.checkpoints = checkpoint_store.CheckpointStore(
             store, NAMESPACE, cache_dir=str(self.path / "cache"), cache_limit=cache_limit
         )
 
     def container(self, options=PLAIN):
         return Container(self.path / f"container-{next(self._numbers)}", self.image, options, self)
 
-    def draft(self, container, name, base=None):
+    def builder(self, container, name, base=None):
         return self.enter_context(
             contextlib.closing(
-                taking.CheckpointBuilder(self.shelf, name, base=base, stat_cache=container.memo)
+                taking.CheckpointBuilder(self.checkpoints, name, base=base, stat_cache=container.stat_cache)
             )
         )
 
     def take(self, container, name, base=None, *, between=lambda: None):
-        draft = self.draft(container, name, base)
-        draft.add(PART, container.source, live=True)
+        builder = self.builder(container, name, base)
+        builder.add(PART, container.source, live=True)
         between()
-        draft.add(PART, container.source, live=False)
-        return draft.finish()
+        builder.add(PART, container.source, live=False)
+        return builder.finish()
 
     def restore(self, name, into=None, options=PLAIN):
         into = into or self.container(options)
-        assert restoring.restore(self.shelf, name, PART, into.source, stat_cache=into.memo)
+        assert restoring.restore(self.checkpoints, name, PART, into.source, stat_cache=into.stat_cache)
         return into
 
     def faults(self, name):
-        area = head.locate_namespace(self.store, NAMESPACE)
-        return verify._verify(area, lambda: checkpoint_slots.require(area, name)[PART]).faults
+        location = head.locate_namespace(self.store, NAMESPACE)
+        return verify._verify(location, lambda: checkpoint_slots.require(location, name)[PART]).faults
 
 
 IMAGE = """
@@ -108,6 +110,7 @@ ln -s usr/lib lib
 
 
 def settle():
+    """Wait until the stat cache will trust the times of files that have just changed."""
     time.sleep(stat_cache.SETTLING_NS / 1e9 * 1.2)
 
 

@@ -17,13 +17,17 @@ from sandgate_agent.drive.base import errors
 
 T = TypeVar("T")
 # A directory, as its parent and its name. None is the root. Depth costs no memory this way.
-_Place = tuple["_Place", bytes] | None
+_Directory = tuple["_Directory", bytes] | None
 
 
-def spared_in(root: int, paths: Iterable[bytes]) -> mount_points.Spares:
-    """An ancestor that is no directory, such as a symlink on the way to a mount, is spared whole."""
+def protected_mounts(root: int, paths: Iterable[bytes]) -> mount_points.MountTree:
+    """The mount points to leave alone.
+
+    An ancestor that is not a directory, such as a symlink on the way to a mount, is treated as a mount point
+    itself.
+    """
     top = mount_points.tree(paths)
-    waiting: list[tuple[list[bytes], mount_points.Spares]] = [([], top)]
+    waiting: list[tuple[list[bytes], mount_points.MountTree]] = [([], top)]
     with contextlib.closing(cursor.Cursor(root)) as at:
         while waiting:
             names, level = waiting.pop()
@@ -40,40 +44,49 @@ def spared_in(root: int, paths: Iterable[bytes]) -> mount_points.Spares:
 def apply(root: int, steps: list[restore_plan.Step], contents: Iterator[bytes]) -> None:
     """`contents` has the chunks of the `CREATE` steps, in order."""
     linked = {step.node for step in steps if step.action is restore_plan.Action.LINK}
-    with contextlib.closing(cursor.Cursor(root)) as at, contextlib.closing(cursor.Cursor(root)) as aside:
-        job = _Job(at, aside, contents, linked)
+    with (
+        contextlib.closing(cursor.Cursor(root)) as at,
+        contextlib.closing(cursor.Cursor(root)) as link_source,
+    ):
+        applier = _Applier(at, link_source, contents, linked)
         for step in steps:
             depth = len(at.names) - (step.action is restore_plan.Action.LEAVE)
             try:
-                job.take(step)
+                applier.take(step)
             except OSError as error:
                 path = nodes.show([*at.names[:depth], step.name])
                 raise OSError(error.errno, f"{path} cannot be restored: {error.strerror}") from error
 
 
-class _Job:
+class _Applier:
+    """Takes steps in the directory `at`. A second cursor finds the first name of a hard link."""
+
     def __init__(
-        self, at: cursor.Cursor, aside: cursor.Cursor, contents: Iterator[bytes], linked: set[nodes.Node]
+        self,
+        at: cursor.Cursor,
+        link_source: cursor.Cursor,
+        contents: Iterator[bytes],
+        linked: set[nodes.Node],
     ) -> None:
-        self._at, self._aside, self._contents, self._linked = at, aside, contents, linked
-        self._place: _Place = None
-        self._originals: dict[nodes.Node, tuple[_Place, bytes, cursor.Identity]] = {}
+        self._at, self._link_source, self._contents, self._linked = at, link_source, contents, linked
+        self._directory: _Directory = None
+        self._originals: dict[nodes.Node, tuple[_Directory, bytes, cursor.Identity]] = {}
 
     def take(self, step: restore_plan.Step) -> None:
         match step.action:
             case restore_plan.Action.REMOVE:
-                _remove(self._at, step.name, step.spared)
+                _remove(self._at, step.name, step.mounts)
             case restore_plan.Action.ENTER:
                 self._enter(step.name)
             case restore_plan.Action.LEAVE:
-                _dress(cursor.path_of(self._at.fd), step.node)
-                if self._place is not None:
+                _set_attributes(cursor.path_of(self._at.fd), step.node)
+                if self._directory is not None:
                     self._at.up()
-                    self._place = self._place[0]
+                    self._directory = self._directory[0]
             case restore_plan.Action.CREATE:
                 made = (self._write if stat.S_ISREG(step.node.mode) else self._make)(step.name, step.node)
                 if step.node in self._linked:
-                    self._originals[step.node] = self._place, step.name, cursor.identity(made)
+                    self._originals[step.node] = self._directory, step.name, cursor.identity(made)
             case restore_plan.Action.LINK:
                 self._link(step.name, step.node)
 
@@ -86,21 +99,21 @@ class _Job:
                 os.unlink(name, dir_fd=at.fd)
             os.mkdir(name, 0o700, dir_fd=at.fd)
             at.down(name)
-        self._place = self._place, name
+        self._directory = self._directory, name
 
     def _write(self, name: bytes, node: nodes.Node) -> os.stat_result:
         flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
         fd = self._replacing(name, lambda folder: os.open(name, flags, 0o600, dir_fd=folder))
         try:
             end = 0
-            for piece in node.pieces:
+            for chunk in node.chunks:
                 data = next(self._contents)
-                if len(data) != piece.length:
+                if len(data) != chunk.length:
                     raise errors.Damaged("the checkpoint is damaged: a chunk is not of the length recorded")
-                end = content.write(fd, piece.number, data)
+                end = content.write(fd, chunk.number, data)
             if end != node.size:
                 os.ftruncate(fd, node.size)
-            _dress(fd, node)
+            _set_attributes(fd, node)
             return os.fstat(fd)
         finally:
             os.close(fd)
@@ -110,24 +123,24 @@ class _Job:
             self._replacing(name, lambda folder: os.symlink(node.target, name, dir_fd=folder))
         else:
             self._replacing(name, lambda folder: os.mkfifo(name, 0o600, dir_fd=folder))
-        with cursor.pinned(self._at.fd, name) as pin:
-            facts = os.fstat(pin)
-            if stat.S_IFMT(facts.st_mode) != stat.S_IFMT(node.mode):
-                raise _replaced()
-            _dress(cursor.path_of(pin), node)
-        return facts
+        with cursor.open_path(self._at.fd, name) as pin:
+            info = os.fstat(pin)
+            if stat.S_IFMT(info.st_mode) != stat.S_IFMT(node.mode):
+                raise _replaced_error()
+            _set_attributes(cursor.path_of(pin), node)
+        return info
 
     def _link(self, name: bytes, node: nodes.Node) -> None:
-        place, original, identity = self._originals[node]
+        directory, original, identity = self._originals[node]
         names = []
-        while place is not None:
-            place, folder = place
+        while directory is not None:
+            directory, folder = directory
             names.append(folder)
-        if self._aside.names != names[::-1]:
-            self._aside.go(names[::-1])
-        with cursor.pinned(self._aside.fd, original) as pin:
+        if self._link_source.names != names[::-1]:
+            self._link_source.go(names[::-1])
+        with cursor.open_path(self._link_source.fd, original) as pin:
             if cursor.identity(os.fstat(pin)) != identity:
-                raise _replaced()
+                raise _replaced_error()
             self._replacing(name, lambda folder: os.link(cursor.path_of(pin), name, dst_dir_fd=folder))
 
     def _replacing(self, name: bytes, create: Callable[[int], T]) -> T:
@@ -138,7 +151,7 @@ class _Job:
             return create(self._at.fd)
 
 
-def _dress(file: int | bytes, node: nodes.Node) -> None:
+def _set_attributes(file: int | bytes, node: nodes.Node) -> None:
     # The owner comes first, since changing it clears setuid and capabilities.
     os.chown(file, node.uid, node.gid)
     if not stat.S_ISLNK(node.mode):
@@ -147,9 +160,9 @@ def _dress(file: int | bytes, node: nodes.Node) -> None:
     os.utime(file, ns=(node.mtime_ns, node.mtime_ns))
 
 
-def _remove(at: cursor.Cursor, name: bytes, spared: mount_points.Spares) -> None:
+def _remove(at: cursor.Cursor, name: bytes, mounts: mount_points.MountTree) -> None:
     # For each level: the names still to remove, and the mount points among and beneath them.
-    stack = [([name], {name: spared} if spared else {})]
+    stack = [([name], {name: mounts} if mounts else {})]
     while stack:
         waiting, level = stack[-1]
         if not waiting:
@@ -179,5 +192,5 @@ def _unlink(at: cursor.Cursor, name: bytes) -> bool:
     return True
 
 
-def _replaced() -> OSError:
+def _replaced_error() -> OSError:
     return OSError(errno.ESTALE, "something in the container replaced it meanwhile; try again")

@@ -10,8 +10,8 @@ _DIRECTORY = os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW
 Identity = tuple[int, int]
 
 
-def identity(facts: os.stat_result) -> Identity:
-    return facts.st_dev, facts.st_ino
+def identity(info: os.stat_result) -> Identity:
+    return info.st_dev, info.st_ino
 
 
 def path_of(fd: int) -> bytes:
@@ -20,8 +20,8 @@ def path_of(fd: int) -> bytes:
 
 
 @contextlib.contextmanager
-def pinned(directory: int, name: bytes) -> Iterator[int]:
-    """Whatever has that name, without opening it."""
+def open_path(directory: int, name: bytes) -> Iterator[int]:
+    """An `O_PATH` descriptor of whatever has that name. The file itself is not opened."""
     fd = os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=directory)
     try:
         yield fd
@@ -30,7 +30,10 @@ def pinned(directory: int, name: bytes) -> Iterator[int]:
 
 
 class Cursor:
-    """It can go down into a directory that is not there, and is then not `present` until it comes back."""
+    """An open directory, and the names that led to it from the root.
+
+    It can go down into a directory that does not exist, and is then not `present` until it comes back up.
+    """
 
     def __init__(self, root: int) -> None:
         # A caller that has given up waiting may close `root`, and its number may then lead anywhere.

@@ -1,4 +1,4 @@
-"""What the kernel must be asked before a file's times can vouch for its content."""
+"""Making sure that a write through a shared mapping moves a file's times, so that the stat cache sees it."""
 
 import ctypes
 
@@ -9,10 +9,10 @@ _libc = ctypes.CDLL(None)
 _EXT4, _XFS = 0xEF53, 0x58465342
 
 
-def notices_mapped_stores(fd: int) -> bool:
-    """Whether this file system is known to move a file's times at the first store after `write_back`."""
-    facts = (ctypes.c_long * 32)()
-    return _libc.fstatfs(fd, facts) == 0 and facts[0] in (_EXT4, _XFS)
+def are_noticed(fd: int) -> bool:
+    """Whether this file system is known to move a file's times at the first write after `write_back`."""
+    info = (ctypes.c_long * 32)()
+    return _libc.fstatfs(fd, info) == 0 and info[0] in (_EXT4, _XFS)
 
 
 def write_back(fd: int) -> bool:

@@ -9,6 +9,8 @@ from sandgate_agent.checkpoints.model import mount_points, nodes
 
 
 class Action(enum.Enum):
+    """What one step of a restore does."""
+
     REMOVE = enum.auto()  # all that has the name, except for mount points and their ancestors
     ENTER = enum.auto()  # a directory, which is made if there is none
     LEAVE = enum.auto()  # and give it its attributes, now that nothing will move its times
@@ -17,22 +19,24 @@ class Action(enum.Enum):
 
 
 class Step(NamedTuple):
+    """An action on one name in the present directory."""
+
     action: Action
     name: bytes
     node: nodes.Node
-    spared: mount_points.Spares  # what is mounted beneath the name
+    mounts: mount_points.MountTree  # what is mounted beneath the name
 
 
-def steps(top: nodes.Node, spared: mount_points.Spares) -> Iterator[Step]:
+def steps(top: nodes.Node, mounts: mount_points.MountTree) -> Iterator[Step]:
     """Each is taken in the directory that the last `ENTER` or `LEAVE` led to, starting at the root."""
     created: set[nodes.Node] = set()
-    stack = [(Step(Action.LEAVE, b"", top, spared), iter(top.children.items()))]
+    stack = [(Step(Action.LEAVE, b"", top, mounts), iter(top.children.items()))]
     while stack:
         leave, children = stack[-1]
         for name, node in children:
-            if mount_points.is_mount(leave.spared, name):
+            if mount_points.is_mount(leave.mounts, name):
                 continue
-            below = leave.spared.get(name, {})
+            below = leave.mounts.get(name, {})
             if stat.S_ISDIR(node.mode):
                 if node.opaque:
                     yield Step(Action.REMOVE, name, node, below)

@@ -1,7 +1,8 @@
 """Knowing a file's content from its `stat`, without reading it.
 
-An entry says only which hashes a file had, so it cannot go stale with a base: a draft that lacks one of the
-chunks reads the file. A new container's files have later change times, and so match no entry.
+An entry has only the hashes of a file's chunks, so it stays true whatever becomes of earlier checkpoints: if
+one of the chunks is not in the store, the file is read. A new container's files have later change times, and
+so match no entry.
 """
 
 import os
@@ -26,7 +27,7 @@ _decode = msgspec.msgpack.Decoder(tuple[dict[bytes, bytes], list[tuple[int, byte
 
 
 class StatCache:
-    """What one pod's checkpoints have learnt. Losing it only costs time."""
+    """What one pod's checkpoints know about its files. Losing it only costs time."""
 
     def __init__(self) -> None:
         self.files: dict[str, Files] = {}  # by part
@@ -34,16 +35,16 @@ class StatCache:
 
     def remember(self, part: str, files: Files) -> None:
         """Keeps the largest files, if not all fit."""
-        kept, room = {}, PART_BYTES
+        kept, space_left = {}, PART_BYTES
         for key, value in sorted(files.items(), key=lambda item: len(item[1]), reverse=True):
-            if (cost := len(value) + _ENTRY_OVERHEAD) <= room:
-                kept[key], room = value, room - cost
+            if (cost := len(value) + _ENTRY_OVERHEAD) <= space_left:
+                kept[key], space_left = value, space_left - cost
         self.files[part] = kept
 
 
-def stamp(facts: os.stat_result) -> bytes:
+def key_of(info: os.stat_result) -> bytes:
     # Every change of content or attributes moves ctime, which a user cannot set.
-    return _STAMP.pack(facts.st_dev, facts.st_ino, facts.st_size, facts.st_ctime_ns % 2**64)
+    return _STAMP.pack(info.st_dev, info.st_ino, info.st_size, info.st_ctime_ns % 2**64)
 
 
 def has_settled(ctime_ns: int, *, now: int) -> bool:
@@ -51,16 +52,16 @@ def has_settled(ctime_ns: int, *, now: int) -> bool:
     return ctime_ns + SETTLING_NS + (0 if ctime_ns % _SECOND else _SECOND) < now
 
 
-def describe(node: nodes.Node) -> bytes:
-    hashes = [(number, ref[: packs.DIGEST_BYTES], length) for number, ref, length in node.pieces]
+def entry_of(node: nodes.Node) -> bytes:
+    hashes = [(number, ref[: packs.DIGEST_BYTES], length) for number, ref, length in node.chunks]
     return msgspec.msgpack.encode((node.xattrs, hashes))
 
 
-def recall(entry: bytes, stored: Mapping[bytes, bytes], node: nodes.Node) -> bool:
+def fill_from(entry: bytes, stored: Mapping[bytes, bytes], node: nodes.Node) -> bool:
     """Give the node its attributes and content, unless a chunk is not among those `stored`."""
     xattrs, hashes = _decode(entry)
     if any(digest not in stored for _, digest, _ in hashes):
         return False
     node.xattrs = xattrs
-    node.pieces = [nodes.Piece(number, stored[digest], length) for number, digest, length in hashes]
+    node.chunks = [nodes.Chunk(number, stored[digest], length) for number, digest, length in hashes]
     return True

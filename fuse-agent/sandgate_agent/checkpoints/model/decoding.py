@@ -29,7 +29,7 @@ def decode(found: Iterable[tuple[bytes, rows.Row]]) -> nodes.Node:
             number = rows.number_of(key)
             inside = 0 < row.length <= min(rows.CHUNK, node.size - number * rows.CHUNK)
             _require(inside, ino, "has a chunk that lies outside it")
-            node.pieces.append(nodes.Piece(number, row.ref, row.length))
+            node.chunks.append(nodes.Chunk(number, row.ref, row.length))
         elif isinstance(row, rows.Entry):
             entries.append((node, key[rows.PREFIX_BYTES :], row.ino))
     top = by_number.get(rows.ROOT)

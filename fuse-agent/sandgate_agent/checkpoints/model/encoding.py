@@ -8,7 +8,10 @@ from sandgate_agent.drive.format import head, rows
 
 
 class Encoding:
-    """Numbers the nodes. A path keeps its number from `base`, and new ones start at `next_inode`."""
+    """Gives nodes inode numbers and turns them into rows.
+
+    A path keeps its number from `base`, and new paths are numbered from `next_inode`.
+    """
 
     def __init__(self, top: nodes.Node, base: nodes.Node | None, next_inode: int) -> None:
         self._next_inode = next_inode
@@ -78,18 +81,21 @@ def _rows(node: nodes.Node, links: list[tuple[int, bytes]]) -> Iterator[tuple[by
     yield rows.key(ino, rows.INODE), inode
     if xattrs:
         yield rows.key(ino, rows.XATTRS), rows.Xattrs(xattrs)
-    for number, ref, length in node.pieces:
-        yield rows.numbered(ino, rows.DATA, number), rows.Chunk(ref, length)
+    for number, ref, length in node.chunks:
+        yield rows.numbered_key(ino, rows.DATA, number), rows.Chunk(ref, length)
     for name in sorted(offsets):
         yield rows.key(ino, rows.ENTRY) + name, rows.Entry(node.children[name].ino, offsets[name])
     for name, offset in offsets.items():
-        yield rows.numbered(ino, rows.SLOT, offset), rows.Slot(node.children[name].ino, name)
+        yield rows.numbered_key(ino, rows.SLOT, offset), rows.Slot(node.children[name].ino, name)
     for parent, name in links[1:]:
-        yield rows.link_key(ino, parent, name), rows.Mark()
+        yield rows.link_key(ino, parent, name), rows.KeyOnly()
 
 
 def _offsets(node: nodes.Node) -> dict[bytes, int]:
-    """In rising order. They follow the inode numbers, so that a new entry does not move the others."""
+    """Listing offsets, rising.
+
+    They follow the inode numbers, so that a new entry does not move the others.
+    """
     offsets, offset = {}, 0
     for ino, name in sorted((child.ino, name) for name, child in node.children.items()):
         offset = offsets[name] = max(offset + 1, rows.FIRST_OFFSET + ino)
@@ -105,4 +111,4 @@ def _bytes(xattrs: dict[bytes, bytes]) -> int:
 
 
 def _allocated(node: nodes.Node) -> int:
-    return sum(piece.length for piece in node.pieces)
+    return sum(chunk.length for chunk in node.chunks)

@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 
 # A name with an empty tree is a mount point. Any other is an ancestor of one.
-Spares = dict[bytes, "Spares"]
+MountTree = dict[bytes, "MountTree"]
 
 
-def tree(paths: Iterable[bytes]) -> Spares:
-    top: Spares = {}
+def tree(paths: Iterable[bytes]) -> MountTree:
+    top: MountTree = {}
     split = ([name for name in path.split(b"/") if name] for path in paths)
     # Longest first, so that a mount point replaces those beneath it.
     for *ancestors, last in sorted(filter(None, split), key=len, reverse=True):
@@ -18,5 +18,5 @@ def tree(paths: Iterable[bytes]) -> Spares:
     return top
 
 
-def is_mount(spares: Spares, name: bytes) -> bool:
-    return name in spares and not spares[name]
+def is_mount(mounts: MountTree, name: bytes) -> bool:
+    return name in mounts and not mounts[name]

@@ -8,7 +8,9 @@ WHITEOUT = stat.S_IFCHR  # the whole mode of a name that was deleted
 TYPES = frozenset({stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK, stat.S_IFIFO})
 
 
-class Piece(NamedTuple):
+class Chunk(NamedTuple):
+    """One stored chunk of a file."""
+
     number: int  # of the chunk in its file
     ref: bytes
     length: int
@@ -16,6 +18,8 @@ class Piece(NamedTuple):
 
 @dataclasses.dataclass(slots=True, eq=False, repr=False)
 class Node:
+    """A file, directory, symlink, FIFO or whiteout."""
+
     mode: int
     uid: int = 0
     gid: int = 0
@@ -25,7 +29,7 @@ class Node:
     opaque: bool = False  # a directory that hides whatever the image has there
     ino: int = 0  # in the commit, once it has been encoded or decoded
     xattrs: dict[bytes, bytes] = dataclasses.field(default_factory=dict)
-    pieces: list[Piece] = dataclasses.field(default_factory=list)
+    chunks: list[Chunk] = dataclasses.field(default_factory=list)
     children: dict[bytes, "Node"] = dataclasses.field(default_factory=dict)
 
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 
 from sandgate_agent.drive.format import btree_edit, pages
 
-_LEAST, _MOST = btree_edit.PAGE_BYTES // 4, btree_edit.PAGE_BYTES * 4
+_MIN_BYTES, _MAX_BYTES = btree_edit.PAGE_BYTES // 4, btree_edit.PAGE_BYTES * 4
 
 
 def build(items: Iterable[tuple[bytes, bytes]], save: btree_edit.Save) -> bytes:
@@ -26,13 +26,14 @@ def _cut(level: int, items: Iterable[tuple[bytes, bytes]]) -> Iterator[pages.Pag
         page.values.append(value)
         size = len(key) + len(value)
         filled += size
-        if filled >= _MOST or (filled >= _LEAST and _lot(level, key) < size):
+        if filled >= _MAX_BYTES or (filled >= _MIN_BYTES and _cut_score(level, key) < size):
             yield page
             page, filled = pages.Page(level, [], []), 0
     if page.keys:
         yield page
 
 
-def _lot(level: int, key: bytes) -> int:
+def _cut_score(level: int, key: bytes) -> int:
+    """A number that depends only on the key. A page ends after an item that is larger than its score."""
     # The multiplication scatters the checksums of neighbouring keys.
-    return (zlib.crc32(key, level) * 0x9E3779B1 >> 16) % (btree_edit.PAGE_BYTES - _LEAST)
+    return (zlib.crc32(key, level) * 0x9E3779B1 >> 16) % (btree_edit.PAGE_BYTES - _MIN_BYTES)

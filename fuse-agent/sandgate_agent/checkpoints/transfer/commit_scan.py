@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from sandgate_agent.drive.format import head, packs, pages, rows
 from sandgate_agent.drive.transfer import uncached
 
-_WIDTH = 8
+_MAX_PARALLEL = 8
 
 
-def pages_of(reader: uncached.Reader, root: bytes) -> Iterator[tuple[bytes, pages.Page]]:
+def pages_of(reader: uncached.StoreReader, root: bytes) -> Iterator[tuple[bytes, pages.Page]]:
     """Parents first, and leaves in order."""
     waiting = [root]
     while waiting:
@@ -20,22 +20,22 @@ def pages_of(reader: uncached.Reader, root: bytes) -> Iterator[tuple[bytes, page
             waiting += reversed(page.values)
 
 
-class Survey:
-    """Reads from the store, never from a cache: what it finds will be relied on for a long time."""
+class CommitScan:
+    """One pass over a commit. It reads from the store, never a cache, since a new commit will rely on it."""
 
-    def __init__(self, area: head.NamespaceLocation, root: bytes) -> None:
-        self._area, self._root = area, root
+    def __init__(self, location: head.NamespaceLocation, root: bytes) -> None:
+        self._location, self._root = location, root
         self.pages: list[bytes] = []
         self._chunks: dict[bytes, list[bytes]] = {}  # by pack
 
     def read(self) -> Iterator[tuple[bytes, rows.Row]]:
         """Raises `Damaged`."""
-        for ref, page in pages_of(uncached.Reader(self._area), self._root):
+        for ref, page in pages_of(uncached.StoreReader(self._location), self._root):
             self.pages.append(ref)
             if page.level:
                 continue
             for key, value in zip(page.keys, page.values, strict=True):
-                row = uncached.row(key, value)
+                row = uncached.decode_row(key, value)
                 if isinstance(row, rows.Chunk):
                     self._chunks.setdefault(uncached.pack_of(row.ref), []).append(row.ref)
                 yield key, row
@@ -45,12 +45,12 @@ class Survey:
             pass
 
     def chunks(self) -> tuple[list[bytes], list[str]]:
-        """After the rows: the chunks whose packs are there, and the keys of missing or short packs."""
-        with concurrent.futures.ThreadPoolExecutor(_WIDTH, "checkpoint-survey") as pool:
+        """After `read`: the refs whose packs are in the store, and the keys of missing or short packs."""
+        with concurrent.futures.ThreadPoolExecutor(_MAX_PARALLEL, "checkpoint-scan") as pool:
             there = dict(zip(self._chunks, pool.map(self._is_there, self._chunks), strict=True))
         usable = [ref for pack, refs in self._chunks.items() if there[pack] for ref in refs]
-        return usable, [self._area.pack_key(pack) for pack in there if not there[pack]]
+        return usable, [self._location.pack_key(pack) for pack in there if not there[pack]]
 
     def _is_there(self, pack: bytes) -> bool:
-        end = max(each.offset + each.length for each in map(packs.locate, self._chunks[pack]))
-        return bool(self._area.store.get_range(self._area.pack_key(pack), end - 1, 1))
+        end = max(each.offset + each.length for each in map(packs.parse_ref, self._chunks[pack]))
+        return bool(self._location.store.get_range(self._location.pack_key(pack), end - 1, 1))

@@ -13,17 +13,17 @@ from sandgate_agent.drive.format import head, packs, pages, rows
 from sandgate_agent.drive.transfer import uncached
 
 
-def chunks(
+def copy_chunks(
     source: head.NamespaceLocation, root: bytes, into: sink.Sink, *, renew: Callable[[], None]
-) -> uncached.Reader:
+) -> uncached.StoreReader:
     """Copy the chunks that `into` lacks. Returns a reader that has seen the pages."""
-    reader, lacking = uncached.Reader(source), {}
+    reader, lacking = uncached.StoreReader(source), {}
     for _, page in commit_scan.pages_of(reader, root):
         if page.level:
             continue
-        for row in map(uncached.row, page.keys, page.values):
+        for row in map(uncached.decode_row, page.keys, page.values):
             if isinstance(row, rows.Chunk) and row.ref[: packs.DIGEST_BYTES] not in into.chunks:
-                uncached.pack_of(row.ref)  # or it is no ref
+                uncached.pack_of(row.ref)  # raises if the ref is malformed
                 lacking[row.ref[: packs.DIGEST_BYTES]] = row.ref
     with contextlib.closing(fetching.chunks(source, lacking.values(), renew=renew)) as contents:
         for content in contents:
@@ -31,23 +31,23 @@ def chunks(
     return reader
 
 
-def commit(
+def copy_commit(
     source: head.NamespaceLocation, original: head.Commit, into: sink.Sink, *, renew: Callable[[], None]
 ) -> head.Commit:
-    reader = chunks(source, original.root, into, renew=renew)
-    return replace(original, root=_page(reader, original.root, into), epoch=0, segment=0)
+    reader = copy_chunks(source, original.root, into, renew=renew)
+    return replace(original, root=_copy_page(reader, original.root, into), epoch=0, segment=0)
 
 
-def _page(reader: uncached.Reader, ref: bytes, into: sink.Sink) -> bytes:
+def _copy_page(reader: uncached.StoreReader, ref: bytes, into: sink.Sink) -> bytes:
     page = reader.page(ref)
     if page.level:
-        values = [_page(reader, child, into) for child in page.values]
+        values = [_copy_page(reader, child, into) for child in page.values]
     else:
-        values = [_row(key, value, into) for key, value in zip(page.keys, page.values, strict=True)]
+        values = [_copy_row(key, value, into) for key, value in zip(page.keys, page.values, strict=True)]
     return into.add_page(pages.Page(page.level, page.keys, values))
 
 
-def _row(key: bytes, value: bytes, into: sink.Sink) -> bytes:
+def _copy_row(key: bytes, value: bytes, into: sink.Sink) -> bytes:
     if key[6] != rows.DATA:
         return value
     chunk = rows.decode(value)

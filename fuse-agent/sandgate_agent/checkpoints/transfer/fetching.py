@@ -8,34 +8,34 @@ from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.format import head, packs
 
 BATCH_BYTES = 4 << 20
-WIDTH = 4
+MAX_PARALLEL = 4
 _GAP = 256 << 10  # unwanted bytes that cost less than another request
 
-_Batch = list[packs.Location]
+_Batch = list[packs.BlobAddress]
 
 
 def chunks(
-    area: head.NamespaceLocation, refs: Iterable[bytes], *, renew: Callable[[], None]
+    location: head.NamespaceLocation, refs: Iterable[bytes], *, renew: Callable[[], None]
 ) -> Generator[bytes, None, None]:
-    """The content of each, verified. `renew` is called now and then. Close it to stop early."""
-    pool = concurrent.futures.ThreadPoolExecutor(WIDTH, "checkpoint-fetch")
+    """Yield the content of each ref, verified. `renew` keeps the caller's hold. Close this to stop early."""
+    pool = concurrent.futures.ThreadPoolExecutor(MAX_PARALLEL, "checkpoint-fetch")
     try:
-        ahead: collections.deque[tuple[_Batch, concurrent.futures.Future[dict[packs.Location, bytes]]]]
+        ahead: collections.deque[tuple[_Batch, concurrent.futures.Future[dict[packs.BlobAddress, bytes]]]]
         ahead, batches = collections.deque(), _batches(refs)
         while True:
-            while len(ahead) < WIDTH and (batch := next(batches, None)):
-                ahead.append((batch, pool.submit(_fetch, area, batch)))
+            while len(ahead) < MAX_PARALLEL and (batch := next(batches, None)):
+                ahead.append((batch, pool.submit(_fetch, location, batch)))
             if not ahead:
                 return
             renew()
             batch, fetch = ahead.popleft()
             stored = fetch.result()
-            for location in batch:
-                content = packs.unpack(stored[location], location.digest)
+            for address in batch:
+                content = packs.unpack(stored[address], address.digest)
                 if content is None:
                     raise errors.Damaged(
-                        f"{area.pack_key(location.pack)} is damaged:"
-                        f" the blob at byte {location.offset} fails its hash"
+                        f"{location.pack_key(address.pack)} is damaged:"
+                        f" the blob at byte {address.offset} fails its hash"
                     )
                 yield content
     finally:
@@ -44,9 +44,9 @@ def chunks(
 
 def _batches(refs: Iterable[bytes]) -> Iterator[_Batch]:
     batch, size = [], 0
-    for location in map(packs.locate, refs):
-        batch.append(location)
-        size += location.length
+    for address in map(packs.parse_ref, refs):
+        batch.append(address)
+        size += address.length
         if size >= BATCH_BYTES:
             yield batch
             batch, size = [], 0
@@ -56,20 +56,20 @@ def _batches(refs: Iterable[bytes]) -> Iterator[_Batch]:
 
 def _runs(batch: _Batch) -> list[_Batch]:
     runs: list[_Batch] = []
-    for location in sorted(set(batch), key=lambda each: (each.pack, each.offset)):
+    for address in sorted(set(batch), key=lambda each: (each.pack, each.offset)):
         last = runs[-1][-1] if runs else None
-        if last and last.pack == location.pack and location.offset <= last.offset + last.length + _GAP:
-            runs[-1].append(location)
+        if last and last.pack == address.pack and address.offset <= last.offset + last.length + _GAP:
+            runs[-1].append(address)
         else:
-            runs.append([location])
+            runs.append([address])
     return runs
 
 
-def _fetch(area: head.NamespaceLocation, batch: _Batch) -> dict[packs.Location, bytes]:
+def _fetch(location: head.NamespaceLocation, batch: _Batch) -> dict[packs.BlobAddress, bytes]:
     stored = {}
     for run in _runs(batch):
-        key, start = area.pack_key(run[0].pack), run[0].offset
-        data = area.store.get_range(key, start, run[-1].offset + run[-1].length - start)
+        key, start = location.pack_key(run[0].pack), run[0].offset
+        data = location.store.get_range(key, start, run[-1].offset + run[-1].length - start)
         if data is None:
             raise errors.Damaged(f"{key} is missing from the store")
         for each in run:

@@ -20,8 +20,8 @@ class Spool:
         self._packs: list[tuple[bytes, int, int]] = []
         self._size = 0
 
-    def keep(self, pack: bytes, data: bytes) -> bool:
-        """False if there is no room."""
+    def add(self, pack: bytes, data: bytes) -> bool:
+        """False if the pack does not fit."""
         if self._size + len(data) > self._limit:
             return False
         try:
@@ -53,13 +53,16 @@ class Spool:
 
 
 class Sink:
-    """A ref is good only after `flush`. Once an upload has failed, so does every `flush`."""
+    """Packs and uploads new blobs.
+
+    A ref is good only after `flush`, and once an upload has failed, so does every `flush`.
+    """
 
     def __init__(
-        self, area: head.NamespaceLocation, *, suffix: bytes = b"", spool: Spool | None = None
+        self, location: head.NamespaceLocation, *, suffix: bytes = b"", spool: Spool | None = None
     ) -> None:
         self._batch = uploads.Batch(
-            uploads.Lanes(), lambda pack, data: area.store.put(area.pack_key(pack), data)
+            uploads.UploadSlots(), lambda pack, data: location.store.put(location.pack_key(pack), data)
         )
         self._spool, self._deferring = spool, False
         self.chunks: dict[bytes, bytes] = {}  # refs by hash
@@ -69,7 +72,10 @@ class Sink:
         self.sent_bytes = 0
 
     def reuse(self, *, chunk_refs: Iterable[bytes], page_refs: Iterable[bytes]) -> None:
-        """A root must reach these until the new commit is one."""
+        """Use these refs instead of uploading equal blobs.
+
+        They must stay reachable until the commit is stored.
+        """
         self.chunks.update((ref[: packs.DIGEST_BYTES], ref) for ref in chunk_refs)
         self._pages.update((ref[: packs.DIGEST_BYTES], ref) for ref in page_refs)
 
@@ -81,7 +87,7 @@ class Sink:
 
     @contextlib.contextmanager
     def deferring(self) -> Iterator[None]:
-        """Leave the store alone for as long as the spool has room."""
+        """Put packs in the spool instead of uploading them, for as long as it has space."""
         self._deferring = True
         try:
             yield
@@ -96,6 +102,6 @@ class Sink:
         self._batch.wait()
 
     def _send(self, pack: bytes, data: bytes) -> None:
-        if not (self._deferring and self._spool and self._spool.keep(pack, data)):
+        if not (self._deferring and self._spool and self._spool.add(pack, data)):
             self._batch.send(pack, data)
         self.sent_bytes += len(data)

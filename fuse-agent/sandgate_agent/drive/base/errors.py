@@ -1,4 +1,7 @@
-"""How the engine fails. Every error carries the errno for a system call and a sentence for a person."""
+"""How the engine fails. Every error carries the errno for a system call and a sentence for a person.
+
+The store's errors are repeated here, so that code which uses a Drive needs only this module.
+"""
 
 import errno as codes
 from collections.abc import Callable
@@ -28,6 +31,8 @@ class Fenced(DriveError):
 
 
 class DriveInUse(DriveError):
+    """The Drive has a writer, whom `holder` names."""
+
     errno = codes.EBUSY
 
     def __init__(self, drive: str, holder: str) -> None:
@@ -42,6 +47,8 @@ class StateInUse(DriveError):
 
 
 class NotFound(DriveError):
+    """The store has no such Drive, snapshot or checkpoint."""
+
     errno = codes.ENOENT
 
 

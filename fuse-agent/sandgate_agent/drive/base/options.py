@@ -10,6 +10,8 @@ Durability = Literal["Node", "Store"]
 
 
 class Options(msgspec.Struct, frozen=True, kw_only=True):
+    """The arguments of `opening.open_drive`."""
+
     store_url: str
     namespace: str
     name: str
@@ -17,7 +19,7 @@ class Options(msgspec.Struct, frozen=True, kw_only=True):
     cache_dir: str  # any number of Drives and processes may share one
     cache_limit: int = 1 << 30
     journal_limit: int = 1 << 30
-    disk_reserve: float = disk_space.RESERVE  # the part of the journal's disk that a large writer leaves free
+    disk_reserve: float = disk_space.RESERVE  # the share of the journal's disk that must stay free
     private: bool = False  # a `file://` store that only its writers collect, and that keeps no trash
     low_memory: bool = False  # keep less in memory, for a process that has many Drives open
     writable: bool = True
@@ -26,8 +28,8 @@ class Options(msgspec.Struct, frozen=True, kw_only=True):
     take_over: bool = False
     quota: int | None = None
     durability: Durability = "Node"
-    # Unlinked files that were open when the last process died are deleted, unless the mount outlived it.
+    # Set this if the mount outlived the last writer. Otherwise unlinked files that it had open are deleted.
     keep_orphans: bool = False
-    timeout: float = 30.0  # seconds that one wait for the store or for journal room may take
+    timeout: float = 30.0  # seconds that one wait for the store or for journal space may take
     publish_delay: float = 0.5  # seconds for which changes gather before they are published
-    poll_interval: float = 0.5  # seconds between a reader's looks at `head`
+    poll_interval: float = 0.5  # seconds between a reader's reads of `head`

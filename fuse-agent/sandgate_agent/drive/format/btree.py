@@ -12,6 +12,8 @@ Load = Callable[[bytes, bool], pages.Page]
 
 
 class Tree:
+    """Reads the tree under one root page. Without `wait`, a page not on the node is `WouldBlock`."""
+
     def __init__(self, load: Load, root: bytes, *, wait: bool) -> None:
         self.root = root
         self._load, self._wait = load, wait

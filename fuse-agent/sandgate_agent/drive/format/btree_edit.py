@@ -26,20 +26,22 @@ def rewrite(
 
     The ranges are [low, high), sorted and disjoint. A page wholly inside one is dropped without being read.
     """
-    job = _Job(load, save, edits, drops, page_bytes)
+    editor = _Editor(load, save, edits, drops, page_bytes)
     page = pages.Page(0, [], []) if root is None else load(root, True)
-    level, items = page.level, job.edit(page, b"", _AFTER_ALL)
+    level, items = page.level, editor.edit(page, b"", _AFTER_ALL)
     while level and len(items) == 1:
-        page = job.read(items[0][1])
+        page = editor.read(items[0][1])
         level, items = page.level, _items(page)
     if not items:
         return save(pages.Page(0, [], []))
-    while len(items := job.write(level, items)) > 1:
+    while len(items := editor.write(level, items)) > 1:
         level += 1
     return items[0][1]
 
 
-class _Job:
+class _Editor:
+    """Applies one batch of edits, page by page."""
+
     def __init__(
         self,
         load: btree.Load,
@@ -58,7 +60,7 @@ class _Job:
         return self._written.get(ref) or self._load(ref, True)
 
     def edit(self, page: pages.Page, low: bytes, high: bytes) -> Items:
-        """The new items of a page that answers for the keys in [low, high)."""
+        """The new items of a page that covers the keys in [low, high)."""
         if not page.level:
             return self._edit_leaf(page, low, high)
         result: Items = []

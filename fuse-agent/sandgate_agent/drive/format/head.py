@@ -23,7 +23,7 @@ class Metadata(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Commit(msgspec.Struct, frozen=True, kw_only=True):
-    """One whole state of a tree. Whoever keeps a copy of this keeps a snapshot."""
+    """One whole state of a tree. A snapshot is just a stored copy of one."""
 
     root: bytes
     next_inode: int
@@ -35,7 +35,9 @@ class Commit(msgspec.Struct, frozen=True, kw_only=True):
     segment: int
 
 
-class Living(msgspec.Struct, frozen=True, kw_only=True):
+class LiveDrive(msgspec.Struct, frozen=True, kw_only=True):
+    """A Drive that exists now, and is not in the trash."""
+
     born: int  # the epoch of its creation, which tells it from other Drives of the same name
     metadata: Metadata = msgspec.field(name="record")
     commit: Commit
@@ -43,6 +45,8 @@ class Living(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Trashed(msgspec.Struct, frozen=True, kw_only=True):
+    """A deleted Drive, as the trash keeps it."""
+
     born: int
     metadata: Metadata = msgspec.field(name="record")
     commit: Commit
@@ -51,25 +55,29 @@ class Trashed(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Claim(msgspec.Struct, frozen=True, kw_only=True):
+    """A writer's right to move `head`. The token is random, and the holder is a name for people."""
+
     token: str
     holder: str
 
 
-class Ousted(msgspec.Struct, frozen=True, kw_only=True):
-    """A fenced writer, and the Drive as it left it: its journal continues that commit."""
+class FencedWriter(msgspec.Struct, frozen=True, kw_only=True):
+    """A writer that has lost the Drive, and the Drive as it left it. Its journal continues that commit."""
 
     claim: Claim
     epoch: int
-    drive: Living
+    drive: LiveDrive
     fenced_ns: int
 
 
-class Head(cas_object.Revised, frozen=True, kw_only=True):
-    epoch: int = 0
-    sweep: int = 0  # a collector raises it to make uploads and copies that have not landed start again
-    drive: Living | None = None
+class Head(cas_object.Versioned, frozen=True, kw_only=True):
+    """The state of one Drive name. It outlives the Drives of that name."""
+
+    epoch: int = 0  # rises when a Drive is created, and with each new writer
+    sweep: int = 0  # a collector raises it, so that unfinished uploads and copies start again
+    drive: LiveDrive | None = None
     writer: Claim | None = None
-    fenced: tuple[Ousted, ...] = msgspec.field(default=(), name="ousted")
+    fenced: tuple[FencedWriter, ...] = msgspec.field(default=(), name="ousted")
     trashed: Trashed | None = None  # a deletion that may not have reached the trash yet
     expired: int = 0  # Drives born up to this epoch have left the trash, whatever is still stored there
 
@@ -90,7 +98,7 @@ def check_name(name: str) -> None:
 
 
 class NamespaceLocation:
-    """Where one namespace's objects are."""
+    """One namespace in a store: the keys of its objects."""
 
     def __init__(self, store: stores.Store, namespace: str, timeout: float) -> None:
         check_name(namespace)
@@ -103,7 +111,7 @@ class NamespaceLocation:
     def pack_key(self, pack: bytes) -> str:
         return f"{self.prefix}packs/{pack[:1].hex()}/{pack.hex()}"
 
-    def enter_in_index(self) -> None:
+    def add_to_index(self) -> None:
         self.store.put(INDEX + self.namespace, envelope.stamp(b"SGNS"))
 
     def drive(self, name: str) -> "DriveLocation":
@@ -111,7 +119,7 @@ class NamespaceLocation:
 
 
 class DriveLocation(NamespaceLocation):
-    """Where one Drive's objects are."""
+    """One Drive in a store: the keys of its objects, and reading and changing its `head`."""
 
     def __init__(self, store: stores.Store, namespace: str, name: str, timeout: float) -> None:
         super().__init__(store, namespace, timeout)
@@ -119,7 +127,7 @@ class DriveLocation(NamespaceLocation):
         self.name = name
         self.head_key = f"{self.prefix}drives/{name}/head"
         self.trash_prefix = f"{self.prefix}trash/{name}/"
-        self._head = cas_object.Cell(store, self.head_key, b"SGHD", Head, timeout)
+        self._head = cas_object.CasObject(store, self.head_key, b"SGHD", Head, timeout)
 
     def __str__(self) -> str:
         return f"{self.namespace}/{self.name}"
@@ -130,34 +138,36 @@ class DriveLocation(NamespaceLocation):
     def read_head(self) -> Head | None:
         return self._head.read()
 
-    def live_drive(self, found: Head | None, born: int | None = None) -> Living:
+    def live_drive(self, found: Head | None, born: int | None = None) -> LiveDrive:
+        """The Drive in a `head`. Raises `DriveNotFound` if there is none, or if it has another `born`."""
         if found is None or found.drive is None or born not in (None, found.drive.born):
             raise errors.DriveNotFound(str(self))
         return found.drive
 
-    def read_live_drive(self) -> Living:
+    def read_live_drive(self) -> LiveDrive:
         return self.live_drive(self.read_head())
 
     def update_head(self, decide: Callable[[Head | None], Head]) -> Head:
         return self._head.update(decide)
 
-    def establish(self) -> Head:
-        """Make an empty `head` if there is none: a collector can only cancel work on one that it can see."""
+    def ensure_head(self) -> Head:
+        """Make an empty `head` if there is none, because a collector cancels work by changing `head`."""
 
         def decide(old: Head | None) -> Head:
             if old is None:
-                self.enter_in_index()
+                self.add_to_index()
             return old or Head()
 
         return self.update_head(decide)
 
 
-def reach(store: stores.Store | str, timeout: float = 30.0) -> stores.Store:
+def connect(store: stores.Store | str, timeout: float = 30.0) -> stores.Store:
+    """Open a store if it is a URL, and give each of its calls a deadline."""
     return stores.DeadlineStore(stores.open_store(store) if isinstance(store, str) else store, timeout)
 
 
 def locate_namespace(store: stores.Store | str, namespace: str, timeout: float = 30.0) -> NamespaceLocation:
-    return NamespaceLocation(reach(store, timeout), namespace, timeout)
+    return NamespaceLocation(connect(store, timeout), namespace, timeout)
 
 
 def locate(store: stores.Store | str, namespace: str, name: str, timeout: float = 30.0) -> DriveLocation:

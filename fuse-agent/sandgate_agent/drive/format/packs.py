@@ -27,15 +27,17 @@ _COUNT = struct.Struct(">I")
 _CHECKSUM_BYTES = 16
 
 
-class Location(NamedTuple):
+class BlobAddress(NamedTuple):
+    """The fields of a ref: the blob's hash, and where it lies in which pack."""
+
     digest: bytes
     pack: bytes
     offset: int
     length: int
 
 
-def locate(ref: bytes) -> Location:
-    return Location._make(_REF.unpack(ref))
+def parse_ref(ref: bytes) -> BlobAddress:
+    return BlobAddress._make(_REF.unpack(ref))
 
 
 def unpack(stored: bytes, digest: bytes) -> bytes | None:
@@ -45,7 +47,7 @@ def unpack(stored: bytes, digest: bytes) -> bytes | None:
     content = stored[1:]
     if stored[0] == _ZSTD:
         try:
-            # The frame's own idea of its size is not to be trusted before the hash is.
+            # The hash has not been checked yet, so bound the size that the frame claims.
             if not 0 <= zstandard.frame_content_size(content) <= MAX_BLOB:
                 return None
             content = zstandard.decompress(content)
@@ -54,7 +56,7 @@ def unpack(stored: bytes, digest: bytes) -> bytes | None:
     return content if blake3.blake3(content).digest() == digest else None
 
 
-def index(pack: bytes, data: bytes) -> list[bytes]:
+def read_index(pack: bytes, data: bytes) -> list[bytes]:
     """The ref of every blob in a whole pack."""
     what = f"pack {pack.hex()}"
     envelope.check_stamp(MAGIC, data, what)
@@ -84,10 +86,10 @@ class Packer:
         self._upload, self._reusable, self._wait = upload, reusable, wait
         self._compress = zstandard.ZstdCompressor(level=1).compress
         self._known, self._suffix = {} if known is None else known, suffix
-        self._begin()
+        self._start_pack()
 
     def add(self, content: bytes, *, previous: bytes | None = None) -> bytes:
-        """`previous` is a ref that the base commit reaches, to use again if it has this content."""
+        """Return the blob's ref. `previous`, a ref in the base commit, is reused if it has this content."""
         if len(content) > MAX_BLOB:
             raise ValueError(f"a blob of {len(content)} bytes could not be read back")
         digest = blake3.blake3(content).digest()
@@ -95,30 +97,30 @@ class Packer:
             return previous
         if ref := self._known.get(digest):
             return ref
-        squeezed = self._compress(content)
-        codec, payload = (_ZSTD, squeezed) if len(squeezed) < len(content) else (_RAW, content)
+        compressed = self._compress(content)
+        codec, payload = (_ZSTD, compressed) if len(compressed) < len(content) else (_RAW, content)
         length = 1 + len(payload)
         ref = self._known[digest] = _REF.pack(digest, self._pack, self._size, length)
         self._index.append(_INDEX_ENTRY.pack(digest, self._size, length))
         self._parts += bytes([codec]), payload
         self._size += length
         if self._size >= PACK_BYTES:
-            self._close()
+            self._send_pack()
         return ref
 
     def finish(self) -> None:
-        self._close()
+        self._send_pack()
         self._wait()
 
-    def _close(self) -> None:
+    def _send_pack(self) -> None:
         if self._index:
             trailer = b"".join(self._index) + _COUNT.pack(len(self._index))
             checksum = blake3.blake3(trailer).digest(_CHECKSUM_BYTES)
             pack, data = self._pack, b"".join([*self._parts, trailer, checksum])
-            self._begin()  # first, so that the parts are not kept while the pack waits for its turn
+            self._start_pack()  # first, to free the parts before the upload waits for its turn
             self._upload(pack, data)
 
-    def _begin(self) -> None:
+    def _start_pack(self) -> None:
         self._pack = os.urandom(16 - len(self._suffix)) + self._suffix
         self._parts = [envelope.stamp(MAGIC)]
         self._size = envelope.STAMP_BYTES

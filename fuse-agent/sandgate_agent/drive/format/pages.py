@@ -9,6 +9,8 @@ MAGIC = b"SGPG"
 
 
 class Page(msgspec.Struct, frozen=True, array_like=True):
+    """The order of these fields is the storage format."""
+
     level: int
     keys: list[bytes]  # above level 0, the first key of each child
     values: list[bytes]

@@ -62,7 +62,7 @@ class Slot(msgspec.Struct, frozen=True, array_like=True, gc=False, tag=2):
     name: bytes
 
 
-class Mark(msgspec.Struct, frozen=True, array_like=True, gc=False, tag=3):
+class KeyOnly(msgspec.Struct, frozen=True, array_like=True, gc=False, tag=3):
     """A row whose key says it all: a further link, or an orphan."""
 
 
@@ -77,16 +77,16 @@ class Chunk(msgspec.Struct, frozen=True, array_like=True, gc=False, tag=5):
     length: int
 
 
-Row = Inode | Entry | Slot | Mark | Xattrs | Chunk
+Row = Inode | Entry | Slot | KeyOnly | Xattrs | Chunk
 
 
 class Change(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
-    """All that one operation does. It is one journal record, and is applied whole or not at all."""
+    """All that one operation does. It is one journal entry, and is applied whole or not at all."""
 
     rows: dict[bytes, Row | None]  # None deletes
     used: int = 0  # growth in bytes
     inodes: int = 0  # 1 takes the next inode number; -1 is a deletion
-    write: tuple[int, int] | None = None  # inode and offset of the bytes that come with the record
+    write: tuple[int, int] | None = None  # inode and offset of the bytes that come with the journal entry
     cut: tuple[int, int] | None = None  # inode, and the size from which its content is dropped
     orphan: int | None = None  # an inode that loses its last name, but is held
 
@@ -105,13 +105,13 @@ def key(ino: int, kind: int) -> bytes:
     return (ino << 8 | kind).to_bytes(PREFIX_BYTES)
 
 
-def numbered(ino: int, kind: int, number: int) -> bytes:
+def numbered_key(ino: int, kind: int, number: int) -> bytes:
     """The key of a DATA row (by index), a SLOT (by offset) or an ORPHAN (under inode 0, by inode)."""
     return (ino << 72 | kind << 64 | number).to_bytes(PREFIX_BYTES + 8)
 
 
 def link_key(ino: int, parent: int, name: bytes) -> bytes:
-    return numbered(ino, LINK, parent) + name
+    return numbered_key(ino, LINK, parent) + name
 
 
 def ino_of(row_key: bytes) -> int:

@@ -1,7 +1,7 @@
-"""Collection of garbage: deleting the packs of a namespace that no root reaches.
+"""One round of collection: deleting the packs of a namespace that no root reaches.
 
-Safety comes from the order of steps, not from clocks; see `ledger`. A pack that is garbage when a round
-ends stays garbage for ever, so it does not matter how late the deletions arrive.
+Safety comes from the order of steps, not from clocks; see `gc_barrier`. A pack that is garbage when a
+round ends stays garbage for ever, so it does not matter how late the deletions arrive.
 """
 
 import re
@@ -21,13 +21,15 @@ _OTHER = re.compile(r"ledger|(drives|trash|snapshots|checkpoints|holds)/.+")
 
 
 class Collected(NamedTuple):
+    """What a round deleted."""
+
     packs: int
     bytes: int
 
 
 def namespaces(store: stores.Store | str) -> list[str]:
-    """Each that has ever had a Drive or a checkpoint."""
-    return [listed.key.removeprefix(head.INDEX) for listed in head.reach(store).list(head.INDEX)]
+    """Every namespace that has ever had a Drive or a checkpoint."""
+    return [listed.key.removeprefix(head.INDEX) for listed in head.connect(store).list(head.INDEX)]
 
 
 def run(
@@ -43,68 +45,70 @@ def run(
     return run_in(head.locate_namespace(store, namespace), keep_trash=keep_trash, min_age=min_age)[0]
 
 
-def run_in(area: head.NamespaceLocation, *, keep_trash: float, min_age: float) -> tuple[Collected, bool]:
+def run_in(location: head.NamespaceLocation, *, keep_trash: float, min_age: float) -> tuple[Collected, bool]:
     """As `run`. Also says whether work that was under way, such as a reader's, may have kept garbage."""
     try:
-        garbage, spent, held = _find_garbage(area, keep_trash, min_age)
+        garbage, expired_keys, held = _find_garbage(location, keep_trash, min_age)
     except gc_barrier.Overtaken:
         return Collected(0, 0), True
-    garbage = [listed for listed in garbage if _is_ours(area, listed.key)]
-    for key in *spent, *(listed.key for listed in garbage):
-        area.store.delete(key)
+    garbage = [listed for listed in garbage if _may_delete(location, listed.key)]
+    for key in *expired_keys, *(listed.key for listed in garbage):
+        location.store.delete(key)
     return Collected(len(garbage), sum(listed.size for listed in garbage)), held
 
 
 def _find_garbage(
-    area: head.NamespaceLocation, keep_trash: float, min_age: float
+    location: head.NamespaceLocation, keep_trash: float, min_age: float
 ) -> tuple[stores.Listing, list[str], bool]:
-    token = gc_barrier.begin(area)
-    marker = marking.Marker(area)
+    token = gc_barrier.begin_round(location)
+    marker = marking.Marker(location)
     try:
-        # Packs are listed first: whoever uploaded one of these has committed it, or is about to be cancelled.
-        now, stored = _inventory(area)
-        found = roots.gather(area, now=now, keep_trash=keep_trash)
+        # List the packs first. Whoever uploaded one of them has either committed it, or will be cancelled
+        # while the roots are gathered.
+        now, stored = _inventory(location)
+        found = roots.gather(location, now=now, keep_trash=keep_trash)
         for root in found.lasting:
             marker.mark(root)
-        # Within the round, so that an undelete is either in the ledger or refused.
+        # Expire within the round, so that an undelete is either seen at the barrier or refused.
         for name, born in found.expiring.items():
-            roots.expire(area.drive(name), born)
-        copied = gc_barrier.end(area, token)
+            roots.expire_trash(location.drive(name), born)
+        copied = gc_barrier.end_round(location, token)
         for root in copied:
             marker.mark(root)
         for root in found.held:
             # A reader that was frozen may renew its hold on what has gone. That must not stop collection.
             marker.mark(root, may_be_gone=True)
     except errors.Damaged:
-        gc_barrier.end(area, token)  # raises if overtaken: what a later collector has deleted is no damage
+        # Raises if a later collector took over: what that one deleted is not damage.
+        gc_barrier.end_round(location, token)
         raise
     old = now - min_age * 1e9
-    drafted = tuple(found.tickets)
+    open_tickets = tuple(found.tickets)
     garbage = [
         each
         for pack, each in stored.items()
-        if pack not in marker.packs and not pack.endswith(drafted) and each.modified_ns <= old
+        if pack not in marker.packs and not pack.endswith(open_tickets) and each.modified_ns <= old
     ]
-    return garbage, found.spent, bool(copied or found.held)
+    return garbage, found.expired_keys, bool(copied or found.held)
 
 
-def _inventory(area: head.NamespaceLocation) -> tuple[int, dict[bytes, stores.Listed]]:
-    """The store's own time, which it has just put on the ledger, and every pack."""
+def _inventory(location: head.NamespaceLocation) -> tuple[int, dict[bytes, stores.Listed]]:
+    """The store's own time, and every pack. The time is that of the GC barrier, which was just written."""
     now, stored = 0, {}
-    for listed in area.store.list(area.prefix):
-        name = listed.key.removeprefix(area.prefix)
+    for listed in location.store.list(location.prefix):
+        name = listed.key.removeprefix(location.prefix)
         if match := _PACK.fullmatch(name):
             stored[bytes.fromhex(match[1])] = listed
         elif not _OTHER.fullmatch(name):
-            raise roots.unknown(listed.key)
-        elif listed.key == gc_barrier.key(area):
+            raise roots.unknown_object_error(listed.key)
+        elif listed.key == gc_barrier.key(location):
             now = listed.modified_ns
     return now, stored
 
 
-def _is_ours(area: head.NamespaceLocation, key: str) -> bool:
-    """False if the pack has gone. One of a later version means that there may be roots we cannot see."""
-    stamp = area.store.get_range(key, 0, envelope.STAMP_BYTES)
+def _may_delete(location: head.NamespaceLocation, key: str) -> bool:
+    """False if the pack has gone. One of a later version raises, since that release may have other roots."""
+    stamp = location.store.get_range(key, 0, envelope.STAMP_BYTES)
     if stamp is not None and len(stamp) == envelope.STAMP_BYTES and stamp.startswith(packs.MAGIC):
         envelope.check_stamp(packs.MAGIC, stamp, key)
     return stamp is not None

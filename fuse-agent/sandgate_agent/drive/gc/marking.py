@@ -7,8 +7,8 @@ from sandgate_agent.drive.transfer import uncached
 class Marker:
     """A page that several commits share is read once, and so is everything beneath it."""
 
-    def __init__(self, area: head.NamespaceLocation) -> None:
-        self._reader = uncached.Reader(area)
+    def __init__(self, location: head.NamespaceLocation) -> None:
+        self._reader = uncached.StoreReader(location)
         self._visited: set[bytes] = set()
         self.packs: set[bytes] = set()
 
@@ -31,6 +31,6 @@ class Marker:
                 waiting += reversed(page.values)
                 continue
             # Every row is decoded, because one of an unknown kind might hold a ref.
-            for row in map(uncached.row, page.keys, page.values):
+            for row in map(uncached.decode_row, page.keys, page.values):
                 if isinstance(row, rows.Chunk):
                     self.packs.add(uncached.pack_of(row.ref))

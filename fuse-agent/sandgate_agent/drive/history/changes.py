@@ -13,22 +13,28 @@ from sandgate_agent.drive.tree.view import View
 
 Path = tuple[bytes, ...]
 
-_REMEMBERED = 4096
+_CACHED_PATHS = 4096
 
 
 class Change(NamedTuple):
+    """A path that was deleted, or else added or modified."""
+
     path: Path  # from the directory
     deleted: bool
 
 
 def differ_by_more(source: blobs.BlobSource, old: head.Commit, new: head.Commit, limit: int) -> bool:
-    """In rows. Raises `Damaged` if what `between` needs of the old commit has been collected."""
+    """Whether more than `limit` rows differ. Raises `Damaged` if the old commit has been collected."""
     return any(itertools.islice(btree.differences(source.page, old.root, new.root), limit, None))
 
 
 def between(source: blobs.BlobSource, old: head.Commit, new: head.Commit, top: Path) -> Iterator[Change]:
-    """Deletions come first, and one of a directory covers all beneath it. What was moved here is listed."""
-    before, after = _Side(source, old, top), _Side(source, new, top)
+    """The changes beneath `top`.
+
+    Deletions come first, and that of a directory covers all beneath it. A directory that was moved in is
+    listed with all its contents.
+    """
+    before, after = _CommitTree(source, old, top), _CommitTree(source, new, top)
     if before.top != after.top:
         if before.top is not None:
             yield Change((), deleted=True)
@@ -58,7 +64,7 @@ def between(source: blobs.BlobSource, old: head.Commit, new: head.Commit, top: P
                 yield Change((*path, name), deleted=False)
                 if _is_directory(now) and before.inode(now.ino):
                     yield from after.beneath(now.ino, (*path, name))
-        elif (was := before.inode(ino)) and (now := after.inode(ino)) and _altered(was, now):
+        elif (was := before.inode(ino)) and (now := after.inode(ino)) and _is_modified(was, now):
             if ino == after.top:
                 yield Change((), deleted=False)
             for parent, link in directory_ops.links(after.view, now):
@@ -67,14 +73,16 @@ def between(source: blobs.BlobSource, old: head.Commit, new: head.Commit, top: P
                     yield Change((*path, link), deleted=False)
 
 
-class _Side:
+class _CommitTree:
+    """One of the two commits, seen from the directory `top`."""
+
     def __init__(self, source: blobs.BlobSource, commit: head.Commit, top: Path) -> None:
         self.view = View(source, commit, wait=True)
         self.top: int | None = rows.ROOT
         for name in top:
             found = self.entry(self.top, name) if self.top else None
             self.top = found.ino if found and _is_directory(found) else None
-        self.path = functools.lru_cache(_REMEMBERED)(self._climb)
+        self.path = functools.lru_cache(_CACHED_PATHS)(self._path_of)
 
     def inode(self, ino: int) -> rows.Inode | None:
         inode: rows.Inode | None = self.view.get(rows.key(ino, rows.INODE))
@@ -85,35 +93,35 @@ class _Side:
         return None if entry is None else self.view.inode(entry.ino)
 
     def beneath(self, ino: int, path: Path) -> Iterator[Change]:
-        way, stack = list(path), [self.view.scan(ino, rows.SLOT)]
+        names, stack = list(path), [self.view.scan(ino, rows.SLOT)]
         while stack:
             found = next(stack[-1], None)
-            del way[len(path) + len(stack) - 1 :]
+            del names[len(path) + len(stack) - 1 :]
             if found is None:
                 stack.pop()
                 continue
             slot: rows.Slot = found[1]
-            way.append(slot.name)
-            yield Change(tuple(way), deleted=False)
+            names.append(slot.name)
+            yield Change(tuple(names), deleted=False)
             if _is_directory(self.view.inode(slot.ino)):
                 stack.append(self.view.scan(slot.ino, rows.SLOT))
 
-    def _climb(self, ino: int) -> Path | None:
+    def _path_of(self, ino: int) -> Path | None:
         """None for a directory that is not beneath the top."""
-        way = []
+        names = []
         while ino != self.top:
             if ino == rows.ROOT:
                 return None
             inode = self.view.inode(ino)
-            way.append(inode.name)
+            names.append(inode.name)
             ino = inode.parent
-        return tuple(reversed(way))
+        return tuple(reversed(names))
 
 
 def _is_directory(inode: rows.Inode) -> bool:
     return stat.S_ISDIR(inode.mode)
 
 
-def _altered(was: rows.Inode, now: rows.Inode) -> bool:
-    """A directory's times move with every entry, and the entry is reported itself."""
+def _is_modified(was: rows.Inode, now: rows.Inode) -> bool:
+    """A directory's times are ignored: they move with every entry, and the entry is reported itself."""
     return not _is_directory(now) or (was.mode, was.uid, was.gid) != (now.mode, now.uid, now.gid)

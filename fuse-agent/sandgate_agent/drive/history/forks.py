@@ -1,6 +1,6 @@
 """Giving a Drive a commit from elsewhere: fork, undelete and restore.
 
-The three that make a Drive do nothing if one of that name lives. A missing source is a `NotFound`.
+The three that make a Drive do nothing if one of that name exists. A missing source is a `NotFound`.
 """
 
 import time
@@ -17,23 +17,23 @@ from sandgate_agent.store import stores
 def from_snapshot(
     store: stores.Store | str, namespace: str, name: str, *, snapshot: str, metadata: head.Metadata
 ) -> None:
-    place = head.locate(store, namespace, name)
-    _fork(place, metadata, lambda: snapshots.require(place, snapshot))
+    location = head.locate(store, namespace, name)
+    _fork(location, metadata, lambda: snapshots.require(location, snapshot))
 
 
 def from_drive(
     store: stores.Store | str, namespace: str, name: str, *, drive: str, metadata: head.Metadata
 ) -> None:
-    place = head.locate(store, namespace, name)
-    _fork(place, metadata, place.drive(drive).read_live_drive)
+    location = head.locate(store, namespace, name)
+    _fork(location, metadata, location.drive(drive).read_live_drive)
 
 
 def from_trash(
     store: stores.Store | str, namespace: str, name: str, *, drive: str, born: int, metadata: head.Metadata
 ) -> None:
     """Undelete, under any name. The result has a new `born`, and the entry stays until it expires."""
-    place = head.locate(store, namespace, name)
-    _fork(place, metadata, lambda: catalog.find_trashed(place.drive(drive), born))
+    location = head.locate(store, namespace, name)
+    _fork(location, metadata, lambda: catalog.find_trashed(location.drive(drive), born))
 
 
 def restore(store: stores.Store | str, namespace: str, name: str, *, snapshot: str, token: str) -> str | None:
@@ -41,39 +41,39 @@ def restore(store: stores.Store | str, namespace: str, name: str, *, snapshot: s
 
     Raises `DriveInUse`, `ForeignSnapshot`, `DriveNotFound` or `SnapshotNotFound`.
     """
-    place = head.locate(store, namespace, name)
+    location = head.locate(store, namespace, name)
 
     def attempt() -> str | None:
-        seen = place.read_head()
-        present = place.live_drive(seen)
+        seen = location.read_head()
+        present = location.live_drive(seen)
         assert seen is not None
         if present.restored == token:
             return None
         if seen.writer is not None:
-            raise errors.DriveInUse(str(place), seen.writer.holder)
-        wanted = gc_barrier.carry(place, lambda: snapshots.require(place, snapshot))
+            raise errors.DriveInUse(str(location), seen.writer.holder)
+        wanted = gc_barrier.protect(location, lambda: snapshots.require(location, snapshot))
         if (wanted.drive, wanted.born) != (name, present.born):
             whose = "an earlier Drive of that name" if wanted.drive == name else f"Drive {wanted.drive}"
             raise errors.ForeignSnapshot(
-                f"Drive {place} cannot be restored to snapshot {snapshot}, which is of {whose}; fork it"
+                f"Drive {location} cannot be restored to snapshot {snapshot}, which is of {whose}; fork it"
             )
-        kept = _keep_present(place, present, token)
-        place.update_head(lambda old: _rolled_back(old, seen, wanted.commit, token, time.time_ns()))
+        kept = _snapshot_before_restore(location, present, token)
+        location.update_head(lambda old: _rolled_back(old, seen, wanted.commit, token, time.time_ns()))
         return kept
 
-    return gc_barrier.persist(f"the restore of Drive {place}", attempt)
+    return gc_barrier.retry(f"the restore of Drive {location}", attempt)
 
 
 def _fork(
-    place: head.DriveLocation,
+    location: head.DriveLocation,
     metadata: head.Metadata,
-    source: Callable[[], head.Living | head.Trashed | snapshots.Snapshot],
+    source: Callable[[], head.LiveDrive | head.Trashed | snapshots.Snapshot],
 ) -> None:
     def attempt() -> None:
-        reserved = place.establish()
+        reserved = location.ensure_head()
         if reserved.drive is not None:
             return
-        found = gc_barrier.carry(place, source)
+        found = gc_barrier.protect(location, source)
         # The manifest of an undeleted Drive may still ask for the restore that it has had.
         restored = found.restored if isinstance(found, head.Trashed) else None
 
@@ -82,27 +82,30 @@ def _fork(
                 return old
             if old is None or old.sweep != reserved.sweep:
                 raise gc_barrier.Overtaken
-            return catalog.born(place, old, metadata, found.commit, restored=restored)
+            return catalog.with_new_drive(location, old, metadata, found.commit, restored=restored)
 
-        place.update_head(decide)
+        location.update_head(decide)
 
-    seen = place.read_head()
+    seen = location.read_head()
     if seen is None or seen.drive is None:
         source()  # a plain refusal leaves nothing in the store
-        gc_barrier.persist(f"the fork into Drive {place}", attempt)
+        gc_barrier.retry(f"the fork into Drive {location}", attempt)
 
 
-def _keep_present(place: head.DriveLocation, present: head.Living, token: str) -> str:
-    # The name follows the content: after an interrupted restore and more writing, the old one will not do.
-    name = snapshots.generated_name("before-restore", place.name, present.born, token, present.commit.root)
+def _snapshot_before_restore(location: head.DriveLocation, present: head.LiveDrive, token: str) -> str:
+    # The name depends on the content, because the Drive may have been written to since an interrupted restore
+    # took its snapshot.
+    name = snapshots.generated_name("before-restore", location.name, present.born, token, present.commit.root)
     snapshots.try_to_save(
-        place, name, lambda: snapshots.of(place, name, _unchanged(place, present), uid=None)
+        location,
+        name,
+        lambda: snapshots.from_drive(location, name, _require_unchanged(location, present), uid=None),
     )
     return name
 
 
-def _unchanged(place: head.DriveLocation, present: head.Living) -> head.Living:
-    found = gc_barrier.carry(place, place.read_live_drive)
+def _require_unchanged(location: head.DriveLocation, present: head.LiveDrive) -> head.LiveDrive:
+    found = gc_barrier.protect(location, location.read_live_drive)
     if (found.born, found.commit) != (present.born, present.commit):
         raise gc_barrier.Overtaken
     return found

@@ -21,27 +21,32 @@ LIFETIME = 3600.0  # seconds, on the store's clock
 
 
 class _Stored(msgspec.Struct, frozen=True, kw_only=True):
+    """The body of a hold's object."""
+
     roots: list[bytes]
 
 
-def prefix(area: head.NamespaceLocation) -> str:
-    return f"{area.prefix}holds/"
+def prefix(location: head.NamespaceLocation) -> str:
+    return f"{location.prefix}holds/"
 
 
-def read(area: head.NamespaceLocation, key: str) -> list[bytes]:
+def read(location: head.NamespaceLocation, key: str) -> list[bytes]:
     """The root pages that a hold keeps."""
-    stored = area.store.get(key)
+    stored = location.store.get(key)
     return envelope.unseal(b"SGHO", stored.data, _Stored, key).roots if stored else []
 
 
 class Hold:
-    """Every method blocks. A reader that cannot write its hold goes on without, and tries again later."""
+    """One reader's hold.
 
-    def __init__(self, area: head.NamespaceLocation) -> None:
-        self._area, self._key = area, prefix(area) + os.urandom(16).hex()
+    Every method blocks. If the hold cannot be written, the reader goes on without it and tries again later.
+    """
+
+    def __init__(self, location: head.NamespaceLocation) -> None:
+        self._location, self._key = location, prefix(location) + os.urandom(16).hex()
         self._lock = threading.Lock()
         self._roots: frozenset[bytes] = frozenset()
-        self._due = 0.0
+        self._renew_at = 0.0
         self._failing = self._dropped = False
 
     def take(self, read: Callable[[], gc_barrier.Source], keeping: Iterable[bytes] = ()) -> gc_barrier.Source:
@@ -55,13 +60,15 @@ class Hold:
             return found[-1]
 
         try:
-            return gc_barrier.persist("a reader's hold", lambda: gc_barrier.carry(self._area, read_and_hold))
+            return gc_barrier.retry(
+                "a reader's hold", lambda: gc_barrier.protect(self._location, read_and_hold)
+            )
         except errors.StoreUnavailable:
             if not found:
                 raise
             return found[-1]
         except errors.DriveError:
-            # Trouble with the ledger only leaves the hold unsure. Trouble with the source comes up again.
+            # If the GC barrier failed, the hold is merely not certain. If `read` failed, it fails again here.
             return read_and_hold()
 
     def keep(self, roots: Iterable[bytes]) -> None:
@@ -69,14 +76,16 @@ class Hold:
         wanted = frozenset(roots)
         with self._lock:
             current = wanted == self._roots or self._failing
-            if self._dropped or (current and time.monotonic() < self._due):
+            if self._dropped or (current and time.monotonic() < self._renew_at):
                 return
-            self._roots, self._due = wanted, time.monotonic() + RENEWAL
+            self._roots, self._renew_at = wanted, time.monotonic() + RENEWAL
             try:
-                self._area.store.put(self._key, envelope.seal(b"SGHO", _Stored(roots=sorted(wanted))))
+                self._location.store.put(self._key, envelope.seal(b"SGHO", _Stored(roots=sorted(wanted))))
             except errors.DriveError as error:
                 if not self._failing:
-                    logger.warning("Reading %s without a hold against the collector: %s", self._area, error)
+                    logger.warning(
+                        "Reading %s without a hold against the collector: %s", self._location, error
+                    )
                 self._failing = True
             else:
                 self._failing = False
@@ -86,4 +95,4 @@ class Hold:
             written, self._dropped = self._roots and not (self._dropped or self._failing), True
             if written:
                 with contextlib.suppress(errors.DriveError):  # it lapses by itself
-                    self._area.store.delete(self._key)
+                    self._location.store.delete(self._key)

@@ -9,19 +9,21 @@ from sandgate_agent.drive.format import head, rows
 Get = Callable[[bytes], Any]
 
 
-class Tally:
+class InodeChecker:
     """Checks the rows of one inode as they pass, in key order. Each method yields what is wrong."""
 
     def __init__(self, get: Get, inode: rows.Inode) -> None:
         self._get, self.inode = get, inode
         self._is_directory = stat.S_ISDIR(inode.mode)
-        self._allocated = self._xattr_bytes = self._entries = self._slots = self._folders = self._links = 0
+        self._allocated = self._xattr_bytes = self._entries = self._slots = self._subdirectories = (
+            self._links
+        ) = 0
 
     def start(self, ino: int, commit: head.Commit) -> Iterator[str]:
         inode = self.inode
         if inode.ino != ino or not 0 < ino < commit.next_inode:
             yield f"its number, {inode.ino}, is wrong"
-        if (not inode.nlink) != (self._get(rows.numbered(0, rows.ORPHAN, ino)) is not None):
+        if (not inode.nlink) != (self._get(rows.numbered_key(0, rows.ORPHAN, ino)) is not None):
             yield "its link count disagrees with the list of unlinked files"
         if ino == rows.ROOT:
             if not self._is_directory:
@@ -55,7 +57,7 @@ class Tally:
             yield "its content or its attributes are not of the size recorded"
         if not self._entries == self._slots == (inode.size if self._is_directory else 0):
             yield "its entries, its listing and its size disagree"
-        expected = 2 + self._folders if self._is_directory and inode.nlink else self._links
+        expected = 2 + self._subdirectories if self._is_directory and inode.nlink else self._links
         if inode.nlink != expected or (self._is_directory and self._links > 1):
             yield f"its link count is {inode.nlink}, which its names do not bear out"
 
@@ -69,13 +71,15 @@ class Tally:
         ino = self.inode.ino
         self._entries += 1
         listed = rows.FIRST_OFFSET <= entry.offset < self.inode.next_offset
-        if not listed or self._get(rows.numbered(ino, rows.SLOT, entry.offset)) != rows.Slot(entry.ino, name):
+        if not listed or self._get(rows.numbered_key(ino, rows.SLOT, entry.offset)) != rows.Slot(
+            entry.ino, name
+        ):
             yield f"its entry {name!r} is not in its listing"
         child = self._get(rows.key(entry.ino, rows.INODE))
         if child is None or not child.nlink:
             yield f"its entry {name!r} leads nowhere"
             return
-        self._folders += stat.S_ISDIR(child.mode)
+        self._subdirectories += stat.S_ISDIR(child.mode)
         if (child.parent, child.name) != (ino, name) and not self._get(rows.link_key(entry.ino, ino, name)):
             yield f"its entry {name!r} leads to an inode that does not have that name"
 

@@ -15,6 +15,8 @@ from sandgate_agent.store import cas_object, stores
 
 
 class Snapshot(msgspec.Struct, frozen=True, kw_only=True):
+    """A Drive's commit and metadata, as they were when it was taken."""
+
     name: str
     drive: str
     born: int  # of that Drive
@@ -24,8 +26,11 @@ class Snapshot(msgspec.Struct, frozen=True, kw_only=True):
     taken_ns: int
 
 
-class Slot(cas_object.Revised, frozen=True, kw_only=True):
-    """What is stored under a snapshot's name. It outlives the snapshot: no store deletes conditionally."""
+class Slot(cas_object.Versioned, frozen=True, kw_only=True):
+    """What is stored under a snapshot's name.
+
+    It outlives the snapshot, because no store has a conditional delete.
+    """
 
     snapshot: Snapshot | None = None
     ticket: int | None = None  # the reservation of those who are about to fill it
@@ -33,15 +38,15 @@ class Slot(cas_object.Revised, frozen=True, kw_only=True):
 
 def take(store: stores.Store | str, namespace: str, name: str, *, drive: str, uid: str | None) -> Snapshot:
     """Keep the Drive's published commit, or return the snapshot that exists. Raises `DriveNotFound`."""
-    place = head.locate(store, namespace, drive)
+    location = head.locate(store, namespace, drive)
 
     def make() -> Snapshot:
-        return of(place, name, gc_barrier.carry(place, place.read_live_drive), uid=uid)
+        return from_drive(location, name, gc_barrier.protect(location, location.read_live_drive), uid=uid)
 
-    if existing := read(place, name):
+    if existing := read(location, name):
         return existing
-    place.read_live_drive()  # a plain refusal leaves nothing in the store
-    return save(place, name, make)
+    location.read_live_drive()  # a plain refusal leaves nothing in the store
+    return save(location, name, make)
 
 
 def describe(store: stores.Store | str, namespace: str, name: str) -> Snapshot | None:
@@ -49,31 +54,31 @@ def describe(store: stores.Store | str, namespace: str, name: str) -> Snapshot |
 
 
 def list_all(store: stores.Store | str, namespace: str) -> list[Snapshot]:
-    """By name."""
-    area = head.locate_namespace(store, namespace)
-    return [snapshot for name in names(area) if (snapshot := read(area, name))]
+    """Every snapshot in the namespace, sorted by name."""
+    location = head.locate_namespace(store, namespace)
+    return [snapshot for name in names(location) if (snapshot := read(location, name))]
 
 
 def amend(
     store: stores.Store | str, namespace: str, name: str, *, uid: str | None, metadata: head.Metadata
 ) -> Snapshot:
     """Say which object a snapshot belongs to, and who may use it. Raises `SnapshotNotFound`."""
-    area = head.locate_namespace(store, namespace)
+    location = head.locate_namespace(store, namespace)
 
     def decide(old: Slot | None) -> Slot:
         if old is None or old.snapshot is None:
             raise errors.SnapshotNotFound(f"{namespace}/{name}")
         return replace(old, snapshot=replace(old.snapshot, uid=uid, metadata=metadata))
 
-    amended = _cell(area, name).update(decide).snapshot
+    amended = _object(location, name).update(decide).snapshot
     assert amended is not None
     return amended
 
 
 def delete(store: stores.Store | str, namespace: str, name: str, *, uid: str | None) -> None:
     """Delete the snapshot, unless it belongs to an object other than `uid`."""
-    area = head.locate_namespace(store, namespace)
-    seen = read(area, name)
+    location = head.locate_namespace(store, namespace)
+    seen = read(location, name)
     if seen is None:
         return
 
@@ -84,7 +89,7 @@ def delete(store: stores.Store | str, namespace: str, name: str, *, uid: str | N
             return old
         return replace(old, snapshot=None)
 
-    _cell(area, name).update(decide)
+    _object(location, name).update(decide)
 
 
 def generated_name(purpose: str, drive: str, *identity: object) -> str:
@@ -94,10 +99,12 @@ def generated_name(purpose: str, drive: str, *identity: object) -> str:
     return f"{purpose}-{label}"[: 252 - len(digest)] + f"-{digest}"
 
 
-def of(place: head.DriveLocation, name: str, source: head.Living, *, uid: str | None) -> Snapshot:
+def from_drive(
+    location: head.DriveLocation, name: str, source: head.LiveDrive, *, uid: str | None
+) -> Snapshot:
     return Snapshot(
         name=name,
-        drive=place.name,
+        drive=location.name,
         born=source.born,
         uid=uid,
         metadata=source.metadata,
@@ -106,32 +113,34 @@ def of(place: head.DriveLocation, name: str, source: head.Living, *, uid: str | 
     )
 
 
-def names(area: head.NamespaceLocation) -> list[str]:
-    """Of every slot, filled or not."""
-    prefix = f"{area.prefix}snapshots/"
-    return [listed.key.removeprefix(prefix) for listed in area.store.list(prefix)]
+def names(location: head.NamespaceLocation) -> list[str]:
+    """The name of every slot, filled or not."""
+    prefix = f"{location.prefix}snapshots/"
+    return [listed.key.removeprefix(prefix) for listed in location.store.list(prefix)]
 
 
-def read(area: head.NamespaceLocation, name: str) -> Snapshot | None:
-    slot = _cell(area, name).read()
+def read(location: head.NamespaceLocation, name: str) -> Snapshot | None:
+    slot = _object(location, name).read()
     return slot.snapshot if slot else None
 
 
-def require(area: head.NamespaceLocation, name: str) -> Snapshot:
-    snapshot = read(area, name)
+def require(location: head.NamespaceLocation, name: str) -> Snapshot:
+    snapshot = read(location, name)
     if snapshot is None:
-        raise errors.SnapshotNotFound(f"{area.namespace}/{name}")
+        raise errors.SnapshotNotFound(f"{location.namespace}/{name}")
     return snapshot
 
 
-def save(area: head.NamespaceLocation, name: str, make: Callable[[], Snapshot]) -> Snapshot:
-    """Fill the slot unless it is filled. `make` must get its commit through `ledger.carry`."""
-    return gc_barrier.persist(f"snapshot {area.namespace}/{name}", lambda: try_to_save(area, name, make))
+def save(location: head.NamespaceLocation, name: str, make: Callable[[], Snapshot]) -> Snapshot:
+    """Fill the slot unless it is filled. `make` must get its commit through `gc_barrier.protect`."""
+    return gc_barrier.retry(
+        f"snapshot {location.namespace}/{name}", lambda: try_to_save(location, name, make)
+    )
 
 
-def try_to_save(area: head.NamespaceLocation, name: str, make: Callable[[], Snapshot]) -> Snapshot:
+def try_to_save(location: head.NamespaceLocation, name: str, make: Callable[[], Snapshot]) -> Snapshot:
     """One attempt at `save`. Raises `Overtaken`."""
-    slot = _cell(area, name)
+    slot = _object(location, name)
     reserved = slot.update(_reserved)
     if reserved.snapshot is not None:
         return reserved.snapshot
@@ -139,9 +148,9 @@ def try_to_save(area: head.NamespaceLocation, name: str, make: Callable[[], Snap
     return slot.update(lambda old: _filled(old, reserved.ticket, made)).snapshot or made
 
 
-def settle(area: head.NamespaceLocation, name: str) -> Snapshot | None:
+def cancel_reservation(location: head.NamespaceLocation, name: str) -> Snapshot | None:
     """For a collector: cancel any reservation, and return what the slot holds."""
-    return _cell(area, name).update(lambda old: replace(old or Slot(), ticket=None)).snapshot
+    return _object(location, name).update(lambda old: replace(old or Slot(), ticket=None)).snapshot
 
 
 def _reserved(old: Slot | None) -> Slot:
@@ -159,6 +168,8 @@ def _filled(old: Slot | None, ticket: int | None, snapshot: Snapshot) -> Slot:
     return replace(old, snapshot=snapshot, ticket=None)
 
 
-def _cell(area: head.NamespaceLocation, name: str) -> cas_object.Cell[Slot]:
+def _object(location: head.NamespaceLocation, name: str) -> cas_object.CasObject[Slot]:
     head.check_name(name)
-    return cas_object.Cell(area.store, f"{area.prefix}snapshots/{name}", b"SGSN", Slot, area.timeout)
+    return cas_object.CasObject(
+        location.store, f"{location.prefix}snapshots/{name}", b"SGSN", Slot, location.timeout
+    )

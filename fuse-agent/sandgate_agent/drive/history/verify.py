@@ -24,6 +24,8 @@ _AFTER_ALL = b"\xff" * 8
 
 
 class Verdict(msgspec.Struct, frozen=True, kw_only=True):
+    """What a check read, and what it found wrong."""
+
     files: int  # regular ones
     bytes: int  # of their content that was read and found sound
     faults: list[str]  # at most MAX_FAULTS, and then a line that counts the rest
@@ -31,51 +33,55 @@ class Verdict(msgspec.Struct, frozen=True, kw_only=True):
 
 def drive(store: stores.Store | str, namespace: str, name: str) -> Verdict:
     """Check the published commit. Raises `DriveNotFound`."""
-    place = head.locate(store, namespace, name)
-    return _verify(place, place.read_live_drive)
+    location = head.locate(store, namespace, name)
+    return _verify(location, location.read_live_drive)
 
 
 def snapshot(store: stores.Store | str, namespace: str, name: str) -> Verdict:
     """Raises `SnapshotNotFound`."""
-    area = head.locate_namespace(store, namespace)
-    return _verify(area, lambda: snapshots.require(area, name))
+    location = head.locate_namespace(store, namespace)
+    return _verify(location, lambda: snapshots.require(location, name))
 
 
-def _verify(area: head.NamespaceLocation, source: Callable[[], gc_barrier.Source]) -> Verdict:
-    hold = holds.Hold(area)
+def _verify(location: head.NamespaceLocation, source: Callable[[], gc_barrier.Source]) -> Verdict:
+    hold = holds.Hold(location)
     try:
         commit = hold.take(source).commit
-        return _Walk(area, commit, lambda: hold.keep([commit.root])).run()
+        return _Walk(location, commit, lambda: hold.keep([commit.root])).run()
     finally:
         hold.drop()
 
 
 class _Walk:
-    def __init__(self, area: head.NamespaceLocation, commit: head.Commit, renew: Callable[[], None]) -> None:
+    """One pass over a commit's rows in key order, which goes on past damage."""
+
+    def __init__(
+        self, location: head.NamespaceLocation, commit: head.Commit, renew: Callable[[], None]
+    ) -> None:
         self._commit, self._renew = commit, renew
-        self._reader = uncached.Reader(area)
+        self._reader = uncached.StoreReader(location)
         self._tree = btree.Tree(self._reader.page, commit.root, wait=True)
         self._faults: list[str] = []
-        self._untold = self._files = self._bytes = self._inodes = self._used = 0
-        self._tally: invariants.Tally | None = None
-        self._ino = 0  # whose rows are passing
-        self._blamed: int | None = None  # one fault for each inode is enough
-        self._whole = True  # no row has been lost, so the totals should agree
+        self._omitted = self._files = self._bytes = self._inodes = self._used = 0
+        self._checker: invariants.InodeChecker | None = None
+        self._ino = 0  # the inode whose rows are being checked
+        self._last_faulty: int | None = None  # one fault for each inode is enough
+        self._complete = True  # no row has been lost, so the totals should agree
 
     def run(self) -> Verdict:
         for key, value in self._rows(self._commit.root, None, b"", _AFTER_ALL):
             if rows.ino_of(key) != self._ino:
                 self._finish_inode()
                 self._ino = rows.ino_of(key)
-            with self._blaming(self._ino):
-                self._check(key, uncached.row(key, value))
+            with self._catching_damage(self._ino):
+                self._check(key, uncached.decode_row(key, value))
         self._finish_inode()
-        with self._blaming(rows.ROOT):
-            if self._whole and self._get(rows.key(rows.ROOT, rows.INODE)) is None:
+        with self._catching_damage(rows.ROOT):
+            if self._complete and self._get(rows.key(rows.ROOT, rows.INODE)) is None:
                 self._fault(rows.ROOT, "the root is missing")
-        if self._whole and (self._inodes, self._used) != (self._commit.inodes, self._commit.used_bytes):
+        if self._complete and (self._inodes, self._used) != (self._commit.inodes, self._commit.used_bytes):
             self._fault(rows.ROOT, "the commit's totals are not those of its files")
-        rest = [f"and {self._untold} more"] if self._untold else []
+        rest = [f"and {self._omitted} more"] if self._omitted else []
         return Verdict(files=self._files, bytes=self._bytes, faults=self._faults + rest)
 
     def _rows(self, ref: bytes, level: int | None, low: bytes, high: bytes) -> Iterator[tuple[bytes, bytes]]:
@@ -87,9 +93,9 @@ class _Walk:
             if not in_place or keys != sorted(set(keys)):
                 raise errors.Damaged("a page is out of order")
         except errors.Damaged as error:
-            self._whole = False
+            self._complete = False
             self._fault(max(rows.ROOT, rows.ino_of(low)), f"rows from here on are lost: {error}")
-            self._tally = None
+            self._checker = None
             return
         if not page.level:
             yield from zip(page.keys, page.values, strict=True)
@@ -102,14 +108,14 @@ class _Walk:
             self._inodes += 1
             self._files += stat.S_ISREG(row.mode)
             self._used += row.allocated + row.xattr_bytes
-            self._tally = invariants.Tally(self._get, row)
-            self._report(self._tally.start(self._ino, self._commit))
+            self._checker = invariants.InodeChecker(self._get, row)
+            self._report(self._checker.start(self._ino, self._commit))
         elif (self._ino, key[6]) == (0, rows.ORPHAN):
             if self._get(rows.key(rows.number_of(key), rows.INODE)) is None:
                 self._fault(rows.number_of(key), "it is listed as unlinked, but does not exist")
-        elif self._tally is not None:
-            self._report(self._tally.add(key, row))
-        elif self._whole:
+        elif self._checker is not None:
+            self._report(self._checker.add(key, row))
+        elif self._complete:
             self._fault(self._ino, "it has rows, but does not exist")
         if isinstance(row, rows.Chunk):
             self._renew()
@@ -118,16 +124,16 @@ class _Walk:
             self._bytes += row.length
 
     def _finish_inode(self) -> None:
-        if self._tally is not None:
-            self._report(self._tally.finish())
-        self._tally = None
+        if self._checker is not None:
+            self._report(self._checker.finish())
+        self._checker = None
 
     def _get(self, key: bytes) -> Any:
         value = self._tree.get(key)
-        return None if value is None else uncached.row(key, value)
+        return None if value is None else uncached.decode_row(key, value)
 
     @contextlib.contextmanager
-    def _blaming(self, ino: int) -> Iterator[None]:
+    def _catching_damage(self, ino: int) -> Iterator[None]:
         try:
             yield
         except errors.Damaged as error:
@@ -140,13 +146,13 @@ class _Walk:
             self._fault(self._ino, problem)
 
     def _fault(self, ino: int, problem: str) -> None:
-        if ino == self._blamed:
+        if ino == self._last_faulty:
             return
-        self._blamed = ino
+        self._last_faulty = ino
         if len(self._faults) < MAX_FAULTS:
             self._faults.append(f"{self._path(ino)}: {problem}")
         else:
-            self._untold += 1
+            self._omitted += 1
 
     def _path(self, ino: int) -> str:
         path = ""

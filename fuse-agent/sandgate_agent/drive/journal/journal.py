@@ -15,6 +15,8 @@ from sandgate_agent.system import disk
 
 
 class Journal:
+    """The segments that are not published yet. New entries go to the last one."""
+
     def __init__(
         self,
         directory: state_directory.StateDirectory,
@@ -24,9 +26,9 @@ class Journal:
         published: int,
         inherited: bool = False,
     ) -> None:
-        """Keeps exactly what was replayed, and makes it durable before anything is built on it.
+        """Keep exactly what was replayed, and flush it before anything is built on it.
 
-        An `inherited` one was written since the last boot, and can go on unflushed as its writer would have.
+        An `inherited` journal was written since the last boot, so it needs no flush that its writer did not.
         """
         self._directory, self._epoch, self._boot = directory, epoch, state_directory.boot_id()
         self._segments = replayed
@@ -44,34 +46,36 @@ class Journal:
                 directory.remove_segment(number)
         for file in self._files():
             os.ftruncate(file.fd, file.length)
-        if inherited and (mark := directory.mark()) and mark.boot == self._boot:
-            self._mark = mark
+        if inherited and (sync_point := directory.sync_point()) and sync_point.boot == self._boot:
+            self._sync_point = sync_point
             return
         for file in self._files():
             os.fsync(file.fd)
             file.synced = file.length
-        # The mark names this boot, so what a power cut left behind must be gone for good first.
+        # The sync point will name this boot, so first make the removal of a power cut's debris durable.
         disk.sync(directory.path)
-        self._mark = state_directory.Mark(boot=self._boot, segment=self._last, length=self._last_length)
-        directory.reset_mark(self._mark)
+        self._sync_point = state_directory.SyncPoint(
+            boot=self._boot, segment=self._last, length=self._last_length
+        )
+        directory.reset_sync_point(self._sync_point)
 
     def append(self, change: rows.Change, data: bytes) -> tuple[disk.AppendOnlyFile, int, int]:
-        """Returns the file and the position of `data`, and the size of the record."""
+        """Returns the file and the position of `data`, and the size of the entry."""
         body = rows.encode(change)
         try:
-            file, position = (self._current or self._begin()).append(body, data)
+            file, position = (self._current or self._start_segment()).append(body, data)
         except OSError as error:
-            raise state_directory.failure(self._directory.path, error) from error
+            raise state_directory.translate_error(self._directory.path, error) from error
         return file, position, segment.FRAME_BYTES + len(body) + len(data)
 
     def end(self) -> tuple[int, int]:
-        """The segment and the position at which the next record will start."""
+        """The segment and the position at which the next entry will start."""
         if self._current is None:
             return self._last + 1, segment.HEADER_BYTES
         return self._last, self._current.log.length
 
     def seal(self) -> int:
-        """End the present segment, and return its number. This needs no room on the disk."""
+        """End the present segment, and return its number. This needs no disk space."""
         if self._current is not None:
             self._last_length, self._current = self._current.log.length, None
         return self._last
@@ -82,7 +86,7 @@ class Journal:
         self._segments = self._segments[len(done) :]
 
         def delete() -> None:
-            with self._trimming, state_directory.translating(self._directory.path):
+            with self._trimming, state_directory.translating_errors(self._directory.path):
                 if self._stopped:
                     return
                 self._directory.set_base(base)
@@ -96,8 +100,10 @@ class Journal:
         pending = [(file, file.length) for file in self._files() if file.synced < file.length]
         if not pending:
             return None
-        mark = state_directory.Mark(boot=self._boot, segment=self._last, length=self._segments[-1].log.length)
-        return lambda: self._flush(pending, mark)
+        sync_point = state_directory.SyncPoint(
+            boot=self._boot, segment=self._last, length=self._segments[-1].log.length
+        )
+        return lambda: self._flush(pending, sync_point)
 
     def size(self) -> int:
         return sum(file.length for file in self._files())
@@ -107,7 +113,9 @@ class Journal:
         with self._flushing, self._trimming:
             self._stopped = True
 
-    def _flush(self, pending: list[tuple[disk.AppendOnlyFile, int]], mark: state_directory.Mark) -> None:
+    def _flush(
+        self, pending: list[tuple[disk.AppendOnlyFile, int]], sync_point: state_directory.SyncPoint
+    ) -> None:
         with self._flushing:
             if self.failure is not None:
                 raise errors.JournalFailed(self.failure)
@@ -117,18 +125,22 @@ class Journal:
                     os.fdatasync(file.fd)
                 if any(not file.synced for file, _ in pending):
                     disk.sync(self._directory.path)
-                newer = (mark.segment, mark.length) > (self._mark.segment, self._mark.length)
+                newer = (sync_point.segment, sync_point.length) > (
+                    self._sync_point.segment,
+                    self._sync_point.length,
+                )
                 if newer and not self._stopped:
-                    self._directory.move_mark(mark)
-                    self._mark = mark
+                    self._directory.move_sync_point(sync_point)
+                    self._sync_point = sync_point
             except OSError as error:
-                # The kernel may have dropped the pages and will report success next time. Never believe it.
+                # The kernel may have dropped the pages and would report the next flush as a success, so the
+                # failure is permanent.
                 self.failure = f"the journal in {self._directory.path} could not be flushed: {error}"
                 raise errors.JournalFailed(self.failure) from error
             for file, length in pending:
                 file.synced = length
 
-    def _begin(self) -> segment.Segment:
+    def _start_segment(self) -> segment.Segment:
         self._current = segment.create(
             self._directory, epoch=self._epoch, number=self._last + 1, previous_length=self._last_length
         )

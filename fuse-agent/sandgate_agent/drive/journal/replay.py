@@ -1,8 +1,8 @@
-"""Reading a journal back, one record at a time, and telling a torn tail from damage.
+"""Reading a journal back, one entry at a time, and telling a torn tail from damage.
 
-A fault is a torn tail only if a crash can explain it. A process that dies leaves at most its last record
+A fault is a torn tail only if a crash can explain it. A process that dies leaves at most its last entry
 unfinished. A power cut can lose any part of what was not flushed, in any order, but nothing before the
-mark. Every other fault is damage, and then nothing is cut or deleted.
+sync point. Every other fault is damage, and then nothing is cut or deleted.
 """
 
 import os
@@ -24,7 +24,9 @@ _BLOCK = 1 << 20
 _decoder = msgspec.msgpack.Decoder(rows.Change)
 
 
-class _Record(NamedTuple):
+class _Entry(NamedTuple):
+    """The arguments of `Memtable.apply`."""
+
     change: rows.Change
     file: disk.AppendOnlyFile
     position: int
@@ -43,29 +45,29 @@ class _Fault(Exception):
 def replay(
     directory: state_directory.StateDirectory, view: View, *, epoch: int, published: int
 ) -> list[segment.Segment]:
-    """Put the segments after `published` into a new layer of the view. The disk is not changed."""
-    changes = memtable.Layer()
-    view.layers = (changes,)
+    """Put the segments after `published` into a new memtable of the view. The disk is not changed."""
+    table = memtable.Memtable()
+    view.memtables = (table,)
     numbers = [number for number in directory.segments() if number > published]
-    mark = directory.mark()
-    if mark is None:
+    sync_point = directory.sync_point()
+    if sync_point is None:
         if numbers:
             raise errors.Damaged(f"{directory.path} has a journal, but its file 'synced' is missing")
         return []
     segments: list[segment.Segment] = []
     try:
-        for number in range(published + 1, max([mark.segment, *numbers]) + 1):
+        for number in range(published + 1, max([sync_point.segment, *numbers]) + 1):
             current = _open(directory, epoch, number, segments[-1] if segments else None)
             segments.append(current)
-            for record in _records(current):
-                changes.apply(*record)
-                view.count(record.change)
-            if number == mark.segment and current.log.length < mark.length:
+            for entry in _entries(current):
+                table.apply(*entry)
+                view.add_totals(entry.change)
+            if number == sync_point.segment and current.log.length < sync_point.length:
                 raise _Fault(number, current.log.length, "flushed records are missing", at_the_end=True)
     except _Fault as fault:
-        flushed = (fault.number, fault.position) < (mark.segment, mark.length)
+        flushed = (fault.number, fault.position) < (sync_point.segment, sync_point.length)
         last = fault.at_the_end and fault.number >= max(numbers, default=0)
-        if flushed or (mark.boot == state_directory.boot_id() and not last):
+        if flushed or (sync_point.boot == state_directory.boot_id() and not last):
             raise errors.Damaged(
                 f"{directory.log_path(fault.number)} is damaged at byte {fault.position}: {fault}. "
                 "Nothing was deleted"
@@ -98,7 +100,7 @@ def _open(
 
 
 def _open_data(directory: state_directory.StateDirectory, number: int) -> disk.AppendOnlyFile | None:
-    """None if it is missing or has no stamp, which is a fault only for a record that needs it."""
+    """None if it is missing or has no stamp, which is a fault only for an entry that needs it."""
     try:
         data = disk.AppendOnlyFile(directory.data_path(number))
     except FileNotFoundError:
@@ -111,21 +113,21 @@ def _open_data(directory: state_directory.StateDirectory, number: int) -> disk.A
     return data
 
 
-def _records(current: segment.Segment) -> Iterator[_Record]:
-    """The lengths of the segment's files follow along, and end at the last good record."""
+def _entries(current: segment.Segment) -> Iterator[_Entry]:
+    """Each good entry. The lengths of the segment's files are moved to the end of it."""
     log = current.log
     size = os.fstat(log.fd).st_size
     with open(log.path, "rb", buffering=_BLOCK) as stream:
         stream.seek(log.length)
         while log.length < size:
-            record = _next_record(current, stream, size)
-            if record is None:
-                at_the_end = not _occurs(current.salt, log, log.length + 1)
+            entry = _next_entry(current, stream, size)
+            if entry is None:
+                at_the_end = not _salt_occurs(current.salt, log, log.length + 1)
                 raise _Fault(current.number, log.length, "a record fails its checksum", at_the_end=at_the_end)
-            yield record
+            yield entry
 
 
-def _next_record(current: segment.Segment, stream: BinaryIO, size: int) -> _Record | None:
+def _next_entry(current: segment.Segment, stream: BinaryIO, size: int) -> _Entry | None:
     log, data = current.log, current.data
     frame = stream.read(segment.FRAME_BYTES)
     if len(frame) < segment.FRAME_BYTES:
@@ -153,10 +155,10 @@ def _next_record(current: segment.Segment, stream: BinaryIO, size: int) -> _Reco
     cost = end - log.length + beside
     log.length = end
     file.length += beside
-    return _Record(change, file, position, inside + beside, cost)
+    return _Entry(change, file, position, inside + beside, cost)
 
 
-def _occurs(salt: bytes, log: disk.AppendOnlyFile, position: int) -> bool:
+def _salt_occurs(salt: bytes, log: disk.AppendOnlyFile, position: int) -> bool:
     while block := os.pread(log.fd, _BLOCK + len(salt), position):
         if salt in block:
             return True

@@ -1,6 +1,6 @@
-"""One segment of the journal: a log of records, and beside it a file for the data of large writes.
+"""One segment of the journal: a log of entries, and beside it a file for the data of large writes.
 
-Both are only ever appended to. So whatever a record points to stays as it was, and can be published
+Both are only ever appended to. So whatever an entry points to stays as it was, and can be published
 while later writes go on.
 """
 
@@ -22,16 +22,16 @@ HEADER = struct.Struct(">QQQ8s")
 CHECKSUM = struct.Struct(">I")
 HEADER_BYTES = envelope.STAMP_BYTES + HEADER.size + CHECKSUM.size
 
-# A record is the salt, a checksum of all that follows (data beside the log included), the lengths of the
+# An entry is the salt, a checksum of all that follows (data beside the log included), the lengths of the
 # change, of the data inside and of the data beside, then the change and the data inside. Users never see
-# the salt, so nothing that they write can pass for a record.
+# the salt, so nothing that they write can pass for an entry.
 FRAME = struct.Struct(">8sI")
 LENGTHS = struct.Struct(">III")
 FRAME_BYTES = FRAME.size + LENGTHS.size
 
 
 class Segment:
-    """Its files close when the last extent that points into them has gone."""
+    """An open segment. Its files close when the last extent that points into them has gone."""
 
     def __init__(
         self,
@@ -46,7 +46,7 @@ class Segment:
         self._writeback = writeback.Writeback()
 
     def append(self, body: bytes, data: bytes) -> tuple[disk.AppendOnlyFile, int]:
-        """Returns where `data` now lies. After an OSError the record is not part of the journal."""
+        """Returns where `data` now lies. After an OSError the entry is not part of the journal."""
         log = self.log
         if len(data) <= INLINE_BYTES:
             rest = b"".join((LENGTHS.pack(len(body), len(data), 0), body, data))
@@ -62,7 +62,7 @@ class Segment:
         except OSError:
             self.data.length = position
             raise
-        self._writeback.follow(self.data)
+        self._writeback.on_append(self.data)
         return self.data, position
 
 

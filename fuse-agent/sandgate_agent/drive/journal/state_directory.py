@@ -17,11 +17,13 @@ from sandgate_agent.store import envelope
 from sandgate_agent.system import disk
 
 _SEGMENT = re.compile(r"(\d{12})\.(?:log|data)")
-_MARK_BYTES = 512  # one sector, which a disk writes whole or not at all
+_SYNC_POINT_BYTES = 512  # one sector, which a disk writes whole or not at all
 _BASE_BYTES = 1024
 
 
 class Identity(msgspec.Struct, frozen=True, kw_only=True):
+    """Which Drive the directory's writer has claimed, and with which token."""
+
     store_url: str
     namespace: str
     name: str
@@ -29,16 +31,19 @@ class Identity(msgspec.Struct, frozen=True, kw_only=True):
     token: str
 
 
-class Mark(msgspec.Struct, frozen=True, kw_only=True):
+class SyncPoint(msgspec.Struct, frozen=True, kw_only=True):
     """The journal is known to be on the disk up to here, so a fault before this point is damage."""
 
-    boot: str  # of the kernel that wrote the rest; while it runs, nothing written is lost
+    boot: str  # the boot ID of the kernel that wrote the rest; while it runs, no write is lost
     segment: int = 0
     length: int = 0
 
 
 class Base(msgspec.Struct, frozen=True, kw_only=True):
-    """The commit that the journal continues, for a successor with no store. `head` may be ahead."""
+    """The commit that the journal continues, so that a new worker can start without the store.
+
+    `head` may already be ahead of it.
+    """
 
     epoch: int
     commit: head.Commit
@@ -58,29 +63,29 @@ def exists(path: str) -> bool:
 
 
 @contextlib.contextmanager
-def translating(path: str) -> Iterator[None]:
+def translating_errors(path: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise failure(path, error) from error
+        raise translate_error(path, error) from error
 
 
-def failure(path: str, error: OSError) -> errors.DriveError:
+def translate_error(path: str, error: OSError) -> errors.DriveError:
     if disk.is_full(error):
         return errors.Refused(errno.ENOSPC, f"the node's disk has no room for the journal in {path}")
     return errors.JournalFailed(f"the journal in {path} failed: {error}")
 
 
 class StateDirectory:
-    """Locked from construction until `unlock`, or the death of the process."""
+    """One writer's directory. It is locked from construction until `unlock`, or the death of the process."""
 
-    def __init__(self, path: str, *, patience: float = 0.0) -> None:
-        """`patience` is the seconds to wait for a holder that is dying."""
+    def __init__(self, path: str, *, timeout: float = 0.0) -> None:
+        """`timeout` is the seconds to wait for a holder that is dying."""
         self.path = path
-        with translating(path):
+        with translating_errors(path):
             disk.make_directories(path)
             self._lock = io.FileIO(os.open(f"{path}/lock", os.O_RDWR | os.O_CREAT, 0o600), "r+")
-            if not self._acquire(time.monotonic() + patience):
+            if not self._acquire(time.monotonic() + timeout):
                 self._lock.close()
                 holder = identity.holder if (identity := self.identity()) else "another process"
                 raise errors.StateInUse(f"the state directory {path} is in use by {holder}")
@@ -97,32 +102,35 @@ class StateDirectory:
     def set_identity(self, identity: Identity) -> None:
         self._replace("writer", envelope.seal(b"SGWR", identity))
 
-    def mark(self) -> Mark | None:
+    def sync_point(self) -> SyncPoint | None:
         data = self._read("synced")
         if data is None:
             return None
-        return envelope.unseal(b"SGSY", data.rstrip(b" "), Mark, f"{self.path}/synced")
+        return envelope.unseal(b"SGSY", data.rstrip(b" "), SyncPoint, f"{self.path}/synced")
 
-    def reset_mark(self, mark: Mark) -> None:
-        """In place if it can be, so that a journal can be recovered from a full disk."""
+    def reset_sync_point(self, sync_point: SyncPoint) -> None:
+        """Write and flush it. An existing file is overwritten in place, which works even on a full disk."""
         if os.path.exists(f"{self.path}/synced"):
-            self.move_mark(mark)
+            self.move_sync_point(sync_point)
             disk.sync(f"{self.path}/synced")
         else:
-            self._replace("synced", _encode_mark(mark))
+            self._replace("synced", _encode_sync_point(sync_point))
 
-    def move_mark(self, mark: Mark) -> None:
-        """In place and not flushed: a mark that lags is still true, and fsync stays one flush."""
+    def move_sync_point(self, sync_point: SyncPoint) -> None:
+        """Overwrite it without a flush. One that lags is still true, and an fsync then costs one flush."""
         with open(f"{self.path}/synced", "r+b", buffering=0) as file:
-            disk.write_at(file.fileno(), _encode_mark(mark), 0)
+            disk.write_at(file.fileno(), _encode_sync_point(sync_point), 0)
 
     def base(self) -> Base | None:
         data = self._read("base")
         return envelope.unseal(b"SGBA", data.rstrip(b" "), Base, f"{self.path}/base") if data else None
 
     def set_base(self, base: Base) -> None:
-        """In place, so that it needs no room. Not flushed: no mount outlives a power cut."""
-        with translating(self.path):
+        """Overwrite it in place, which works on a full disk.
+
+        It is not flushed: no mount outlives a power cut.
+        """
+        with translating_errors(self.path):
             fd = os.open(f"{self.path}/base", os.O_WRONLY | os.O_CREAT, 0o600)
             try:
                 disk.write_at(fd, envelope.seal(b"SGBA", base).ljust(_BASE_BYTES), 0)
@@ -130,7 +138,7 @@ class StateDirectory:
                 os.close(fd)
 
     def segments(self) -> list[int]:
-        with translating(self.path):
+        with translating_errors(self.path):
             return sorted(
                 {int(match[1]) for match in map(_SEGMENT.fullmatch, os.listdir(self.path)) if match}
             )
@@ -146,19 +154,22 @@ class StateDirectory:
         disk.remove(self.log_path(segment))
 
     def remove_segments(self) -> None:
-        """For good: back after a power cut, and without their claim, they would look like lost work."""
-        with translating(self.path):
+        """Delete them durably.
+
+        If a power cut brought them back without a claim, they would look like lost work.
+        """
+        with translating_errors(self.path):
             for segment in self.segments():
                 self.remove_segment(segment)
             disk.sync(self.path)
 
     def clear(self) -> None:
         """Forget the writer. Everything in the journal must have been published."""
-        with translating(self.path):
+        with translating_errors(self.path):
             if os.listdir(self.path) == ["lock"]:
                 return
         self.remove_segments()
-        with translating(self.path):
+        with translating_errors(self.path):
             disk.remove(f"{self.path}/synced")
             disk.remove(f"{self.path}/writer")
             disk.remove(f"{self.path}/base")
@@ -176,7 +187,7 @@ class StateDirectory:
                 return True
 
     def _read(self, name: str) -> bytes | None:
-        with translating(self.path):
+        with translating_errors(self.path):
             try:
                 with open(f"{self.path}/{name}", "rb") as file:
                     return file.read()
@@ -184,11 +195,11 @@ class StateDirectory:
                 return None
 
     def _replace(self, name: str, data: bytes) -> None:
-        with translating(self.path):
+        with translating_errors(self.path):
             disk.write_file(f"{self.path}/draft", data, durable=True)
             os.rename(f"{self.path}/draft", f"{self.path}/{name}")
             disk.sync(self.path)
 
 
-def _encode_mark(mark: Mark) -> bytes:
-    return envelope.seal(b"SGSY", mark).ljust(_MARK_BYTES)
+def _encode_sync_point(sync_point: SyncPoint) -> bytes:
+    return envelope.seal(b"SGSY", sync_point).ljust(_SYNC_POINT_BYTES)

@@ -9,19 +9,22 @@ STEP = 8 << 20
 
 
 class Writeback:
-    """Of one file. It promises nothing, and works in a thread because a busy disk makes it wait."""
+    """Starts the writeback of one file.
+
+    This is only a hint, and runs in a thread because a busy disk blocks it.
+    """
 
     def __init__(self) -> None:
         self._started_to = 0
         self._thread: threading.Thread | None = None
 
-    def follow(self, file: disk.AppendOnlyFile) -> None:
+    def on_append(self, file: disk.AppendOnlyFile) -> None:
         end = file.length - file.length % STEP
         if end <= self._started_to or (self._thread and self._thread.is_alive()):
             return
         span = file, self._started_to, end
         self._thread = threading.Thread(target=_start, args=span, name="writeback", daemon=True)
-        with contextlib.suppress(RuntimeError):  # no thread to be had
+        with contextlib.suppress(RuntimeError):  # no thread could be started
             self._thread.start()
             self._started_to = end
 

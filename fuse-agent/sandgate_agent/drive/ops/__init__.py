@@ -1,1 +1,7 @@
-"""File-system operations."""
+"""File-system operations. Each reads a `View` and returns the `Change` to make, but changes nothing itself.
+
+directory_ops     look up, list, make, link, remove and rename
+file_ops          read, write, attributes and extended attributes
+temporary_files   files that are written before they get a name
+reports           what listings, `statfs`, `status` and a reader's `advance` return
+"""

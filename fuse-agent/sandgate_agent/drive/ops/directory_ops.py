@@ -1,4 +1,4 @@
-"""Operations on names. Each reads a view and returns the `Change` to make, so none can half succeed."""
+"""Operations on directories. Each reads a view and returns the `Change` to make, so none can half succeed."""
 
 import errno
 import stat
@@ -15,7 +15,7 @@ RENAME_NOREPLACE, RENAME_EXCHANGE = 1, 2
 
 _DEVICES = frozenset({stat.S_IFCHR, stat.S_IFBLK})
 _TYPES = _DEVICES | {stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK, stat.S_IFIFO, stat.S_IFSOCK}
-_MARK = rows.Mark()
+_KEY_ONLY = rows.KeyOnly()
 
 
 def lookup(view: View, parent: int, name: bytes) -> rows.Inode | None:
@@ -73,7 +73,7 @@ def sorted_listing(view: View, ino: int, after: bytes, limit: int) -> list[repor
 def make(
     view: View, parent: int, name: bytes, mode: int, uid: int, gid: int, rdev: int, target: bytes, now: int
 ) -> tuple[rows.Change, rows.Inode]:
-    directory = _vacant(view, parent, name)
+    directory = _require_unused(view, parent, name)
     kind = stat.S_IFMT(mode) or stat.S_IFREG
     if kind not in _TYPES:
         raise errors.Refused(errno.EINVAL, f"mode {mode:o} is no kind of file")
@@ -96,7 +96,7 @@ def make(
     changed: dict[bytes, rows.Row | None] = {
         rows.key(ino, rows.INODE): inode,
         rows.key(parent, rows.ENTRY) + name: rows.Entry(ino, offset),
-        rows.numbered(parent, rows.SLOT, offset): rows.Slot(ino, name),
+        rows.numbered_key(parent, rows.SLOT, offset): rows.Slot(ino, name),
         rows.key(parent, rows.INODE): replace(
             directory,
             size=directory.size + 1,
@@ -111,54 +111,54 @@ def make(
 
 def link(view: View, ino: int, parent: int, name: bytes, now: int) -> tuple[rows.Change, rows.Inode]:
     inode = view.inode(ino)
-    directory = _vacant(view, parent, name)
+    directory = _require_unused(view, parent, name)
     if stat.S_ISDIR(inode.mode):
         raise errors.Refused(errno.EPERM, "a directory cannot have a second name")
     if not inode.nlink:
         raise errors.Refused(errno.ENOENT, "the file has been deleted")
     if inode.nlink >= rows.MAX_LINKS:
         raise errors.Refused(errno.EMLINK, f"a file can have at most {rows.MAX_LINKS} names")
-    draft = _Draft(view, now)
-    draft.enter(parent, name, inode, directory.next_offset)
-    draft.change.rows[rows.link_key(ino, parent, name)] = _MARK
-    return draft.change, draft.put(replace(inode, nlink=inode.nlink + 1, ctime_ns=now))
+    builder = _ChangeBuilder(view, now)
+    builder.add_entry(parent, name, inode, directory.next_offset)
+    builder.change.rows[rows.link_key(ino, parent, name)] = _KEY_ONLY
+    return builder.change, builder.put(replace(inode, nlink=inode.nlink + 1, ctime_ns=now))
 
 
 def install(
     view: View, inode: rows.Inode, parent: int, name: bytes, held: Container[int], now: int
 ) -> tuple[rows.Change, rows.Inode]:
-    """Name a draft, or link a file, in place of whatever has that name. `inode` is stored as it is given."""
+    """Name a temporary file, or link a file, replacing whatever has that name. `inode` is stored as given."""
     directory, taken = _find(view, parent, name)
     if stat.S_ISDIR(inode.mode) or (inode.parent and not inode.nlink):
         raise errors.Refused(errno.EPERM, "a directory or a deleted file cannot be given a name")
     if inode.nlink >= rows.MAX_LINKS:
         raise errors.Refused(errno.EMLINK, f"a file can have at most {rows.MAX_LINKS} names")
-    draft = _Draft(view, now)
+    builder = _ChangeBuilder(view, now)
     if taken is not None:
         if taken.ino == inode.ino:
-            return draft.change, draft.put(inode)
+            return builder.change, builder.put(inode)
         other = view.inode(taken.ino)
         _check_removable(other, False)
-        draft.leave(parent, name, other, taken.offset)
-        draft.drop_link(other, parent, name, held)
-    draft.enter(parent, name, inode, taken.offset if taken else directory.next_offset)
+        builder.remove_entry(parent, name, other, taken.offset)
+        builder.drop_link(other, parent, name, held)
+    builder.add_entry(parent, name, inode, taken.offset if taken else directory.next_offset)
     if inode.nlink:
-        draft.change.rows[rows.link_key(inode.ino, parent, name)] = _MARK
+        builder.change.rows[rows.link_key(inode.ino, parent, name)] = _KEY_ONLY
     else:
-        draft.change.rows[rows.numbered(0, rows.ORPHAN, inode.ino)] = None
+        builder.change.rows[rows.numbered_key(0, rows.ORPHAN, inode.ino)] = None
         inode = replace(inode, parent=parent, name=name)
-    return draft.change, draft.put(replace(inode, nlink=inode.nlink + 1, ctime_ns=now))
+    return builder.change, builder.put(replace(inode, nlink=inode.nlink + 1, ctime_ns=now))
 
 
 def remove(
     view: View, parent: int, name: bytes, is_directory: bool, held: Container[int], now: int
 ) -> rows.Change:
-    entry, inode = _existing(view, parent, name)
+    entry, inode = _require_entry(view, parent, name)
     _check_removable(inode, is_directory)
-    draft = _Draft(view, now)
-    draft.leave(parent, name, inode, entry.offset)
-    draft.drop_link(inode, parent, name, held)
-    return draft.change
+    builder = _ChangeBuilder(view, now)
+    builder.remove_entry(parent, name, inode, entry.offset)
+    builder.drop_link(inode, parent, name, held)
+    return builder.change
 
 
 def rename(
@@ -174,7 +174,7 @@ def rename(
     """None if both names are the same file, which is a success that changes nothing."""
     if flags not in (0, RENAME_NOREPLACE, RENAME_EXCHANGE):
         raise errors.Refused(errno.EINVAL, f"rename flags {flags} are not supported")
-    entry, inode = _existing(view, parent, name)
+    entry, inode = _require_entry(view, parent, name)
     destination, taken = _find(view, new_parent, new_name)
     if taken is None and flags == RENAME_EXCHANGE:
         raise errors.Refused(errno.ENOENT, "there is nothing to exchange with")
@@ -183,8 +183,8 @@ def rename(
     if parent != new_parent and _contains(view, inode, new_parent):
         raise errors.Refused(errno.EINVAL, "a directory cannot be moved into itself")
 
-    draft = _Draft(view, now)
-    draft.leave(parent, name, inode, entry.offset)
+    builder = _ChangeBuilder(view, now)
+    builder.remove_entry(parent, name, inode, entry.offset)
     # A name that is replaced keeps its offset, and so does an entry renamed within its directory:
     # a listing in progress then neither repeats nor misses it.
     offset = entry.offset if parent == new_parent else destination.next_offset
@@ -195,21 +195,21 @@ def rename(
         if parent != new_parent and _contains(view, other, parent):
             code = errno.EINVAL if flags == RENAME_EXCHANGE else errno.ENOTEMPTY
             raise errors.Refused(code, "the new name is a directory that holds the old one")
-        draft.leave(new_parent, new_name, other, offset)
+        builder.remove_entry(new_parent, new_name, other, offset)
         if flags == RENAME_EXCHANGE:
-            draft.enter(parent, name, other, entry.offset)
-            draft.move_link(other, (new_parent, new_name), (parent, name))
+            builder.add_entry(parent, name, other, entry.offset)
+            builder.move_link(other, (new_parent, new_name), (parent, name))
         else:
             _check_removable(other, stat.S_ISDIR(inode.mode))
-            draft.drop_link(other, new_parent, new_name, held)
-    draft.enter(new_parent, new_name, inode, offset)
-    draft.move_link(inode, (parent, name), (new_parent, new_name))
-    return draft.change
+            builder.drop_link(other, new_parent, new_name, held)
+    builder.add_entry(new_parent, new_name, inode, offset)
+    builder.move_link(inode, (parent, name), (new_parent, new_name))
+    return builder.change
 
 
-def reap(view: View, ino: int) -> rows.Change:
+def delete_orphan(view: View, ino: int) -> rows.Change:
     """Delete an orphan: an inode that lost its last name while it was held."""
-    change = rows.Change({rows.numbered(0, rows.ORPHAN, ino): None})
+    change = rows.Change({rows.numbered_key(0, rows.ORPHAN, ino): None})
     _delete(change, view.inode(ino))
     return change
 
@@ -218,7 +218,7 @@ def orphans(view: View) -> list[int]:
     return [rows.number_of(key) for key, _ in view.scan(0, rows.ORPHAN)]
 
 
-class _Draft:
+class _ChangeBuilder:
     """A change being put together, in which one directory may be edited several times."""
 
     def __init__(self, view: View, now: int) -> None:
@@ -230,22 +230,22 @@ class _Draft:
         self._edited[inode.ino] = self.change.rows[rows.key(inode.ino, rows.INODE)] = inode
         return inode
 
-    def enter(self, parent: int, name: bytes, inode: rows.Inode, offset: int) -> None:
+    def add_entry(self, parent: int, name: bytes, inode: rows.Inode, offset: int) -> None:
         self.change.rows[rows.key(parent, rows.ENTRY) + name] = rows.Entry(inode.ino, offset)
-        self.change.rows[rows.numbered(parent, rows.SLOT, offset)] = rows.Slot(inode.ino, name)
-        self._recount(parent, inode, 1, offset)
+        self.change.rows[rows.numbered_key(parent, rows.SLOT, offset)] = rows.Slot(inode.ino, name)
+        self._update_parent(parent, inode, 1, offset)
 
-    def leave(self, parent: int, name: bytes, inode: rows.Inode, offset: int) -> None:
+    def remove_entry(self, parent: int, name: bytes, inode: rows.Inode, offset: int) -> None:
         self.change.rows[rows.key(parent, rows.ENTRY) + name] = None
-        self.change.rows[rows.numbered(parent, rows.SLOT, offset)] = None
-        self._recount(parent, inode, -1, offset)
+        self.change.rows[rows.numbered_key(parent, rows.SLOT, offset)] = None
+        self._update_parent(parent, inode, -1, offset)
 
     def move_link(self, inode: rows.Inode, old: tuple[int, bytes], new: tuple[int, bytes]) -> None:
         if (inode.parent, inode.name) == old:
             self.put(replace(inode, parent=new[0], name=new[1], ctime_ns=self._now))
         else:
             self.change.rows[rows.link_key(inode.ino, *old)] = None
-            self.change.rows[rows.link_key(inode.ino, *new)] = _MARK
+            self.change.rows[rows.link_key(inode.ino, *new)] = _KEY_ONLY
             self.put(replace(inode, ctime_ns=self._now))
 
     def drop_link(self, inode: rows.Inode, parent: int, name: bytes, held: Container[int]) -> None:
@@ -257,13 +257,13 @@ class _Draft:
             self.change.rows[rows.link_key(inode.ino, parent, name)] = None
             self.put(replace(inode, nlink=inode.nlink - 1, ctime_ns=self._now))
         elif inode.ino in held:
-            self.change.rows[rows.numbered(0, rows.ORPHAN, inode.ino)] = _MARK
+            self.change.rows[rows.numbered_key(0, rows.ORPHAN, inode.ino)] = _KEY_ONLY
             self.change.orphan = inode.ino
             self.put(replace(inode, nlink=0, ctime_ns=self._now))
         else:
             _delete(self.change, inode)
 
-    def _recount(self, parent: int, child: rows.Inode, step: int, offset: int) -> None:
+    def _update_parent(self, parent: int, child: rows.Inode, step: int, offset: int) -> None:
         directory = self._edited.get(parent) or self._view.inode(parent)
         self.put(
             replace(
@@ -305,14 +305,14 @@ def _find(view: View, parent: int, name: bytes) -> tuple[rows.Inode, rows.Entry 
     return directory, view.get(rows.key(parent, rows.ENTRY) + name)
 
 
-def _vacant(view: View, parent: int, name: bytes) -> rows.Inode:
+def _require_unused(view: View, parent: int, name: bytes) -> rows.Inode:
     directory, entry = _find(view, parent, name)
     if entry is not None:
         raise errors.Refused(errno.EEXIST, "the name exists")
     return directory
 
 
-def _existing(view: View, parent: int, name: bytes) -> tuple[rows.Entry, rows.Inode]:
+def _require_entry(view: View, parent: int, name: bytes) -> tuple[rows.Entry, rows.Inode]:
     _, entry = _find(view, parent, name)
     if entry is None:
         raise errors.Refused(errno.ENOENT, "no such name")

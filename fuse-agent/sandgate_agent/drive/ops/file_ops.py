@@ -17,17 +17,17 @@ _TIME_LIMIT = (1 << 63) - 1
 
 
 def read(view: View, ino: int, offset: int, size: int) -> bytes:
-    length = _regular(view.inode(ino), offset).size
+    length = _require_regular(view.inode(ino), offset).size
     end = min(length, offset + size)
     if offset >= end:
         return b""
     if ino < view.commit.next_inode:
-        view.source.ahead.note(view.commit.root, ino, offset, end, length)
+        view.source.read_ahead.on_read(view.commit.root, ino, offset, end, length)
     return view.read(ino, offset, end)
 
 
 def write(view: View, ino: int, offset: int, length: int, now: int) -> rows.Change:
-    inode = _regular(view.inode(ino), offset)
+    inode = _require_regular(view.inode(ino), offset)
     end = offset + length
     if end > rows.MAX_SIZE or length > MAX_WRITE:
         raise errors.Refused(errno.EFBIG, "the file or the write would be too large")
@@ -58,7 +58,7 @@ def setattr(
     change = rows.Change({})
     fields: dict[str, Any] = {"ctime_ns": now}
     if size is not None:
-        _regular(inode, size)
+        _require_regular(inode, size)
         if size > rows.MAX_SIZE:
             raise errors.Refused(errno.EFBIG, "the file would be too large")
         if size < inode.size:
@@ -131,7 +131,7 @@ def _allocated_from(view: View, inode: rows.Inode, offset: int) -> int:
     )
 
 
-def _regular(inode: rows.Inode, offset: int) -> rows.Inode:
+def _require_regular(inode: rows.Inode, offset: int) -> rows.Inode:
     if not stat.S_ISREG(inode.mode):
         code = errno.EISDIR if stat.S_ISDIR(inode.mode) else errno.EINVAL
         raise errors.Refused(code, f"inode {inode.ino} is not a regular file")

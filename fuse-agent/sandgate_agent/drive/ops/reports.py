@@ -21,6 +21,8 @@ class Space(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Status(msgspec.Struct, frozen=True, kw_only=True):
+    """How much a Drive holds, how far publishing lags, and what is wrong."""
+
     used_bytes: int
     unpublished_bytes: int
     fault: str | None  # damage, a store that does not answer, or the loss of the Drive

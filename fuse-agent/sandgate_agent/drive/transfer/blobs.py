@@ -17,44 +17,48 @@ CHUNK_SLICE = 1 << 20
 PAGE_SLICE = 64 << 10
 CHUNK_MEMORY = 8 << 20
 PAGE_MEMORY = 32 << 20
-FRUGAL_MEMORY, FRUGAL_LANES = 4 << 20, 2
+LOW_MEMORY, LOW_MEMORY_UPLOADS = 4 << 20, 2
 
-_SHARED_WAIT = 1 / 6  # of the store's deadline, spent waiting for another's fetch of the same slice
+_SHARED_WAIT = 1 / 6  # of the store's deadline, to wait for another thread's fetch of a slice
 
 
 class BlobSource:
-    """With `wait` false, a blob that is not on the node is `WouldBlock`."""
+    """One open Drive's pages and chunks. With `wait` false, one that is not on the node is `WouldBlock`."""
 
     def __init__(
-        self, place: head.DriveLocation, directory: cache.DiskCache | None, *, low_memory: bool = False
+        self, location: head.DriveLocation, disk_cache: cache.DiskCache | None, *, low_memory: bool = False
     ) -> None:
-        self._place, self._directory = place, directory
-        self._chunks: cache.Memory[bytes] = cache.Memory(FRUGAL_MEMORY if low_memory else CHUNK_MEMORY)
-        self._pages: cache.Memory[pages.Page] = cache.Memory(FRUGAL_MEMORY if low_memory else PAGE_MEMORY)
-        self._lanes = uploads.Lanes(FRUGAL_LANES if low_memory else uploads.WIDTH)
-        self._claims: dict[str, threading.Event] = {}
-        self._claiming = threading.Lock()
-        # What is fetched ahead waits in the cache, and must not push itself out before it is read.
-        self.ahead = readahead.ReadAhead(self._fetch_ahead, directory.limit // 4 if directory else 0)
-        self.damage: str | None = None  # stays, since the damage does
-        self.outage: str | None = None  # until the store answers again
+        self._location, self._disk_cache = location, disk_cache
+        self._chunks: cache.MemoryCache[bytes] = cache.MemoryCache(LOW_MEMORY if low_memory else CHUNK_MEMORY)
+        self._pages: cache.MemoryCache[pages.Page] = cache.MemoryCache(
+            LOW_MEMORY if low_memory else PAGE_MEMORY
+        )
+        self._upload_slots = uploads.UploadSlots(LOW_MEMORY_UPLOADS if low_memory else uploads.MAX_PARALLEL)
+        self._fetches: dict[str, threading.Event] = {}
+        self._fetches_lock = threading.Lock()
+        # Read-ahead gets a quarter of the cache, so that it does not evict its own slices unread.
+        self.read_ahead = readahead.ReadAhead(self._fetch_ahead, disk_cache.limit // 4 if disk_cache else 0)
+        self.damage: str | None = None  # never cleared, because damage is permanent
+        self.outage: str | None = None  # cleared when the store answers again
         self.uploaded_at = 0.0  # on the monotonic clock
         self.sent: list[tuple[bytes, int]] = []  # packs and their sizes, until a publisher clears this
-        self.root: bytes | None = None  # of a writer's commit, once it has left one behind
-        self._asked = threading.local()
+        self.root: bytes | None = None  # of the writer's newest commit, once it has moved on from its first
+        self._this_thread = threading.local()
 
     def page(self, ref: bytes, wait: bool) -> pages.Page:
         page = self._pages.get(ref)
         if page is None:
             content = self._load(ref, PAGE_SLICE, wait)
             if content is None:
-                raise self._elsewhere("a page", functools.partial(self.page, ref, True))
+                raise self._would_block("a page", functools.partial(self.page, ref, True))
             try:
-                page = pages.decode(content, f"a page in {self._place.pack_key(packs.locate(ref).pack)}")
+                page = pages.decode(
+                    content, f"a page in {self._location.pack_key(packs.parse_ref(ref).pack)}"
+                )
             except errors.Damaged as error:
                 self.damage = str(error)
                 raise
-            self.keep_page(ref, page, len(content))
+            self.cache_page(ref, page, len(content))
         return page
 
     def chunk(self, ref: bytes, wait: bool) -> bytes:
@@ -62,36 +66,37 @@ class BlobSource:
         if content is None:
             content = self._load(ref, CHUNK_SLICE, wait)
             if content is None:
-                raise self._elsewhere("a chunk", functools.partial(self.chunk, ref, True))
+                raise self._would_block("a chunk", functools.partial(self.chunk, ref, True))
             self._chunks.put(ref, content, len(content) + 300)
         return content
 
-    def forget(self) -> None:
-        """A closed Drive lingers until Python next looks for cycles, and its memory should not."""
+    def clear_memory(self) -> None:
+        """Free the memory caches now, since a closed Drive lasts until Python next collects cycles."""
         self._chunks.clear()
         self._pages.clear()
 
-    def keep_page(self, ref: bytes, page: pages.Page, encoded_bytes: int) -> None:
+    def cache_page(self, ref: bytes, page: pages.Page, encoded_bytes: int) -> None:
         self._pages.put(ref, page, pages.weight(page, encoded_bytes))
 
     def packer(self, slice_bytes: int) -> packs.Packer:
         def reusable(ref: bytes) -> bool:
-            # Writing a damaged file again must repair it, and what was just written must stay on the node.
-            return self._cached(packs.locate(ref), slice_bytes) is not None
+            # Reuse only what the cache has a sound copy of. Writing a damaged file again then repairs it, and
+            # what was just written stays on the node.
+            return self._cached(packs.parse_ref(ref), slice_bytes) is not None
 
-        batch = uploads.Batch(self._lanes, functools.partial(self._upload, slice_bytes))
+        batch = uploads.Batch(self._upload_slots, functools.partial(self._upload, slice_bytes))
         return packs.Packer(batch.send, reusable, batch.wait)
 
     def sent_bytes(self) -> int:
         return sum(max(size, disk_space.BLOCK) for _, size in self.sent)
 
-    def take_back(self) -> None:
-        """Delete the packs in `sent`, which no commit may reach."""
-        self._lanes.settle()
+    def delete_sent(self) -> None:
+        """Delete the packs in `sent`. Call this only if no commit can reach them."""
+        self._upload_slots.wait_until_idle()
         while self.sent:
-            self._place.store.delete(self._place.pack_key(self.sent.pop()[0]))
+            self._location.store.delete(self._location.pack_key(self.sent.pop()[0]))
 
-    def _elsewhere(self, what: str, fetch: Callable[[], object]) -> errors.WouldBlock:
+    def _would_block(self, what: str, fetch: Callable[[], object]) -> errors.WouldBlock:
         root = self.root
 
         def wait() -> None:
@@ -102,34 +107,34 @@ class BlobSource:
 
     @contextlib.contextmanager
     def _reading(self, root: bytes | None) -> Iterator[None]:
-        """A commit that the writer has left since may have been collected, and that is no damage."""
-        self._asked.root = root
+        """Ignore missing blobs if the writer has moved past `root`, which may then have been collected."""
+        self._this_thread.root = root
         try:
             yield
         except errors.Damaged:
-            if not self._outdated():
+            if not self._reading_old_commit():
                 raise
         finally:
-            del self._asked.root
+            del self._this_thread.root
 
-    def _outdated(self) -> bool:
-        return self.root not in (None, getattr(self._asked, "root", self.root))
+    def _reading_old_commit(self) -> bool:
+        return self.root not in (None, getattr(self._this_thread, "root", self.root))
 
     def _upload(self, slice_bytes: int, pack: bytes, data: bytes) -> None:
-        self._place.store.put(self._place.pack_key(pack), data)
+        self._location.store.put(self._location.pack_key(pack), data)
         self.uploaded_at = time.monotonic()
         self.sent.append((pack, len(data)))
-        # What was just written stays readable once the journal is trimmed, even if the store then goes.
-        self._keep(pack, 0, slice_bytes, data)
+        # Cache it, so that it can be read after the journal is trimmed, even in an outage.
+        self._cache_slices(pack, 0, slice_bytes, data)
 
     def _load(self, ref: bytes, slice_bytes: int, wait: bool) -> bytes | None:
-        location = packs.locate(ref)
-        content = self._cached(location, slice_bytes)
+        address = packs.parse_ref(ref)
+        content = self._cached(address, slice_bytes)
         if content is None and wait:
             try:
-                content = self._fetch(location, slice_bytes)
+                content = self._fetch(address, slice_bytes)
             except errors.Damaged as error:
-                if not self._outdated():
+                if not self._reading_old_commit():
                     self.damage = str(error)
                 raise
             except errors.StoreUnavailable as error:
@@ -138,45 +143,46 @@ class BlobSource:
             self.outage = None
         return content
 
-    def _cached(self, location: packs.Location, slice_bytes: int) -> bytes | None:
-        if self._directory is None:
+    def _cached(self, address: packs.BlobAddress, slice_bytes: int) -> bytes | None:
+        if self._disk_cache is None:
             return None
-        position, end = location.offset, location.offset + location.length
+        position, end = address.offset, address.offset + address.length
         parts = []
         while position < end:
             start = position - position % slice_bytes
             length = min(end, start + slice_bytes) - position
-            part = self._directory.read(
-                self._name(location.pack, start, slice_bytes), position - start, length
+            part = self._disk_cache.read(
+                self._slice_name(address.pack, start, slice_bytes), position - start, length
             )
             if part is None:
                 return None
             parts.append(part)
             position += length
-        return packs.unpack(b"".join(parts), location.digest)
+        return packs.unpack(b"".join(parts), address.digest)
 
-    def _fetch(self, location: packs.Location, slice_bytes: int) -> bytes:
-        pack, starts = location.pack, _starts(location, slice_bytes)
-        skip = location.offset - starts[0]
+    def _fetch(self, address: packs.BlobAddress, slice_bytes: int) -> bytes:
+        pack, starts = address.pack, _slice_starts(address, slice_bytes)
+        skip = address.offset - starts[0]
 
         def unpack(data: bytes) -> bytes | None:
-            return packs.unpack(data[skip : skip + location.length], location.digest)
+            return packs.unpack(data[skip : skip + address.length], address.digest)
 
-        with self._claim(pack, starts) as others:
-            # A request that is stuck must not take this one with it.
-            deadline = time.monotonic() + self._place.timeout * _SHARED_WAIT
+        with self._fetching(pack, starts) as others:
+            # Wait only briefly for other fetches of these slices, since one may be stuck.
+            deadline = time.monotonic() + self._location.timeout * _SHARED_WAIT
             for other in others:
                 other.wait(deadline - time.monotonic())
-            if (content := self._cached(location, slice_bytes)) is not None:
+            if (content := self._cached(address, slice_bytes)) is not None:
                 return content
-            # A read in order has the slice in which the blob starts, and lacks only the rest.
-            if len(starts) > 1 and (known := self._slice(pack, starts[0], slice_bytes, slice_bytes)):
+            # A sequential read already has the slice in which the blob starts, so fetch only the rest.
+            if len(starts) > 1 and (known := self._cached_slice(pack, starts[0], slice_bytes, slice_bytes)):
                 content = unpack(known + self._download(pack, starts[1:]))
             if content is None:
                 content = unpack(self._download(pack, starts))
         if content is None:
             raise errors.Damaged(
-                f"{self._place.pack_key(pack)} is damaged: the blob at byte {location.offset} fails its hash"
+                f"{self._location.pack_key(pack)} is damaged:"
+                f" the blob at byte {address.offset} fails its hash"
             )
         return content
 
@@ -186,61 +192,59 @@ class BlobSource:
 
     def _fetch_step(self, root: bytes, ino: int, offset: int) -> None:
         low, high = (
-            rows.numbered(ino, rows.DATA, at // rows.CHUNK) for at in (offset, offset + readahead.STEP)
+            rows.numbered_key(ino, rows.DATA, at // rows.CHUNK) for at in (offset, offset + readahead.STEP)
         )
         for _, value in btree.Tree(self.page, root, wait=True).scan(low, high):
             chunk = rows.decode(value)
             assert isinstance(chunk, rows.Chunk)
-            location = packs.locate(chunk.ref)
-            for start in _starts(location, CHUNK_SLICE):
+            address = packs.parse_ref(chunk.ref)
+            for start in _slice_starts(address, CHUNK_SLICE):
                 one = range(start, start + CHUNK_SLICE, CHUNK_SLICE)
-                with self._claim(location.pack, one) as others:
-                    if not others and not self._slice(location.pack, start, CHUNK_SLICE, 1):
-                        self._download(location.pack, one)
+                with self._fetching(address.pack, one) as others:
+                    if not others and not self._cached_slice(address.pack, start, CHUNK_SLICE, 1):
+                        self._download(address.pack, one)
 
     @contextlib.contextmanager
-    def _claim(self, pack: bytes, starts: range) -> Iterator[set[threading.Event]]:
-        """Say that these slices are being fetched. Gives the earlier fetches of any of them."""
+    def _fetching(self, pack: bytes, starts: range) -> Iterator[set[threading.Event]]:
+        """Announce a fetch of these slices. Yields an event for each other fetch that has some of them."""
         mine = threading.Event()
-        names = [self._name(pack, start, starts.step) for start in starts]
-        with self._claiming:
-            owners = {name: self._claims.setdefault(name, mine) for name in names}
+        names = [self._slice_name(pack, start, starts.step) for start in starts]
+        with self._fetches_lock:
+            owners = {name: self._fetches.setdefault(name, mine) for name in names}
         try:
             yield set(owners.values()) - {mine}
         finally:
-            with self._claiming:
+            with self._fetches_lock:
                 for name in names:
                     if owners[name] is mine:
-                        del self._claims[name]
+                        del self._fetches[name]
             mine.set()
 
-    def _slice(self, pack: bytes, start: int, slice_bytes: int, length: int) -> bytes | None:
-        if self._directory is None:
+    def _cached_slice(self, pack: bytes, start: int, slice_bytes: int, length: int) -> bytes | None:
+        if self._disk_cache is None:
             return None
-        return self._directory.read(self._name(pack, start, slice_bytes), 0, length)
+        return self._disk_cache.read(self._slice_name(pack, start, slice_bytes), 0, length)
 
     def _download(self, pack: bytes, starts: range) -> bytes:
-        key = self._place.pack_key(pack)
-        data = self._place.store.get_range(key, starts[0], len(starts) * starts.step)
+        key = self._location.pack_key(pack)
+        data = self._location.store.get_range(key, starts[0], len(starts) * starts.step)
         if data is None:
             raise errors.Damaged(f"{key} is missing from the store")
         if starts[0] == 0:
             envelope.check_stamp(packs.MAGIC, data, key)
-        self._keep(pack, starts[0], starts.step, data)
+        self._cache_slices(pack, starts[0], starts.step, data)
         return data
 
-    def _keep(self, pack: bytes, first: int, slice_bytes: int, data: bytes) -> None:
-        if self._directory is not None:
+    def _cache_slices(self, pack: bytes, first: int, slice_bytes: int, data: bytes) -> None:
+        if self._disk_cache is not None:
             for start in range(0, len(data), slice_bytes):
-                name = self._name(pack, first + start, slice_bytes)
-                self._directory.write(name, data[start : start + slice_bytes])
+                name = self._slice_name(pack, first + start, slice_bytes)
+                self._disk_cache.write(name, data[start : start + slice_bytes])
 
-    def _name(self, pack: bytes, start: int, slice_bytes: int) -> str:
-        return f"{self._place.namespace[:63]}.{pack.hex()}.{start:x}+{slice_bytes:x}"
+    def _slice_name(self, pack: bytes, start: int, slice_bytes: int) -> str:
+        return f"{self._location.namespace[:63]}.{pack.hex()}.{start:x}+{slice_bytes:x}"
 
 
-def _starts(location: packs.Location, slice_bytes: int) -> range:
+def _slice_starts(address: packs.BlobAddress, slice_bytes: int) -> range:
     """Where each slice that holds part of a blob starts."""
-    return range(
-        location.offset - location.offset % slice_bytes, location.offset + location.length, slice_bytes
-    )
+    return range(address.offset - address.offset % slice_bytes, address.offset + address.length, slice_bytes)

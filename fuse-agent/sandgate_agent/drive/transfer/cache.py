@@ -12,11 +12,11 @@ from sandgate_agent.system import disk, disk_space
 V = TypeVar("V")
 
 _BLOCK = 4096
-_LOCK_PATIENCE = 1.0
+_LOCK_TIMEOUT = 1.0
 
 
 class DiskCache:
-    """Files by name, the least recently read leaving first.
+    """Files by name, in a directory that processes share. The least recently read are evicted first.
 
     Nothing is flushed, and every failure is a miss: readers check what they get against its hash.
     """
@@ -45,12 +45,12 @@ class DiskCache:
             return
         with self._writing, contextlib.suppress(OSError):
             os.makedirs(self._path, 0o700, exist_ok=True)
-            with self._tally() as fd:
-                # The tally rises before the file appears, so a crash leaves it too high, until a recount.
-                tally = os.pread(fd, 8, 0)
-                used = int.from_bytes(tally) if len(tally) == 8 else self.limit
+            with self._usage_file() as fd:
+                # The count rises before the file appears, so a crash can only leave it too high.
+                counter = os.pread(fd, 8, 0)
+                used = int.from_bytes(counter) if len(counter) == 8 else self.limit
                 limit = min(self.limit, disk_space.cache_limit(disk_space.measure(self._path), taken=used))
-                if len(tally) < 8 or used + cost > limit:
+                if len(counter) < 8 or used + cost > limit:
                     used = self._shrink(limit * 7 // 8 - cost)
                 if cost > limit:
                     disk.write_at(fd, used.to_bytes(8), 0)
@@ -59,24 +59,24 @@ class DiskCache:
                 disk.write_file(f"{self._path}/.draft", data, durable=False)
                 os.rename(f"{self._path}/.draft", f"{self._path}/{name}")
 
-    def give_way(self) -> None:
+    def shrink_to_minimum(self) -> None:
         """Shrink to the least that keeps reads efficient, because a writer needs the disk."""
-        with self._writing, contextlib.suppress(OSError), self._tally() as fd:
+        with self._writing, contextlib.suppress(OSError), self._usage_file() as fd:
             used, found = int.from_bytes(os.pread(fd, 8, 0)), disk_space.measure(self._path)
             goal = max(0, min(found.emergency_bytes, disk_space.cache_limit(found, taken=used)))
             if used > goal:
                 disk.write_at(fd, self._shrink(goal).to_bytes(8), 0)
 
-    def _tally(self) -> contextlib.AbstractContextManager[int]:
-        return disk.locked(f"{self._path}/.usage", os.O_RDWR | os.O_CREAT, timeout=_LOCK_PATIENCE)
+    def _usage_file(self) -> contextlib.AbstractContextManager[int]:
+        return disk.locked(f"{self._path}/.usage", os.O_RDWR | os.O_CREAT, timeout=_LOCK_TIMEOUT)
 
     def _shrink(self, goal: int) -> int:
         files = []
         with os.scandir(self._path) as entries:
             for entry in entries:
                 if not entry.name.startswith("."):
-                    facts = entry.stat()
-                    files.append((facts.st_mtime_ns, _cost(facts.st_size), entry.path))
+                    info = entry.stat()
+                    files.append((info.st_mtime_ns, _cost(info.st_size), entry.path))
         used = sum(cost for _, cost, _ in files)
         for _, cost, path in sorted(files):
             if used <= goal:
@@ -87,9 +87,9 @@ class DiskCache:
 
 
 def disk_usage(path: str) -> int:
-    """By the tally of the Directory at this path."""
-    with contextlib.suppress(OSError), open(os.path.join(path, "v1", ".usage"), "rb") as tally:
-        return int.from_bytes(tally.read(8))
+    """The bytes that the `DiskCache` at this path takes, by its own count."""
+    with contextlib.suppress(OSError), open(os.path.join(path, "v1", ".usage"), "rb") as counter:
+        return int.from_bytes(counter.read(8))
     return 0
 
 
@@ -97,8 +97,8 @@ def _cost(size: int) -> int:
     return -(-size // _BLOCK) * _BLOCK
 
 
-class Memory(Generic[V]):
-    """Values by key, up to a total weight, the least recently used leaving first. Safe in any thread."""
+class MemoryCache(Generic[V]):
+    """Values by key, up to a total weight, evicting the least recently used. Safe in any thread."""
 
     def __init__(self, limit: int) -> None:
         self._limit = limit

@@ -1,4 +1,4 @@
-"""Blobs straight from the store, for those who must not take a cache's word that they are there."""
+"""Reading blobs straight from the store, for callers that must know that the store really has them."""
 
 import struct
 
@@ -20,26 +20,28 @@ _KINDS: dict[bytes, tuple[type, range]] = {
     bytes([rows.DATA]): (rows.Chunk, range(8, 9)),
     bytes([rows.ENTRY]): (rows.Entry, range(1, rows.MAX_NAME + 1)),
     bytes([rows.SLOT]): (rows.Slot, range(8, 9)),
-    bytes([rows.LINK]): (rows.Mark, range(9, rows.MAX_NAME + 9)),
-    bytes([rows.ORPHAN]): (rows.Mark, range(8, 9)),
+    bytes([rows.LINK]): (rows.KeyOnly, range(9, rows.MAX_NAME + 9)),
+    bytes([rows.ORPHAN]): (rows.KeyOnly, range(8, 9)),
 }
 
 
 class MissingPack(errors.Damaged):
-    pass
+    """A pack that a ref names is not in the store."""
 
 
-class Reader:
-    def __init__(self, area: head.NamespaceLocation) -> None:
-        self._area = area
-        self._windows: cache.Memory[bytes] = cache.Memory(WINDOW_MEMORY)
-        self._pages: cache.Memory[pages.Page] = cache.Memory(PAGE_MEMORY)
-        self._stamped: cache.Memory[bool] = cache.Memory(10_000)
+class StoreReader:
+    """Reads and verifies blobs. It remembers what it has read itself, but never uses the node's cache."""
+
+    def __init__(self, location: head.NamespaceLocation) -> None:
+        self._location = location
+        self._windows: cache.MemoryCache[bytes] = cache.MemoryCache(WINDOW_MEMORY)
+        self._pages: cache.MemoryCache[pages.Page] = cache.MemoryCache(PAGE_MEMORY)
+        self._stamp_checked: cache.MemoryCache[bool] = cache.MemoryCache(10_000)
 
     def page(self, ref: bytes, wait: bool = True) -> pages.Page:
         page = self._pages.get(ref)
         if page is None:
-            content, what = self.blob(ref), f"a page in {self._area.pack_key(pack_of(ref))}"
+            content, what = self.blob(ref), f"a page in {self._location.pack_key(pack_of(ref))}"
             page = pages.decode(content, what)
             if len(page.keys) != len(page.values):
                 raise errors.Damaged(f"{what} is damaged: its keys and values do not pair up")
@@ -48,19 +50,19 @@ class Reader:
 
     def blob(self, ref: bytes) -> bytes:
         pack = pack_of(ref)
-        location, key = packs.locate(ref), self._area.pack_key(pack)
-        first, end = location.offset - location.offset % WINDOW, location.offset + location.length
-        if not self._stamped.get(pack):
+        address, key = packs.parse_ref(ref), self._location.pack_key(pack)
+        first, end = address.offset - address.offset % WINDOW, address.offset + address.length
+        if not self._stamp_checked.get(pack):
             start = self._fetch(pack, 0, envelope.STAMP_BYTES) if first else self._window(pack, 0)
             envelope.check_stamp(packs.MAGIC, start, key)
-            self._stamped.put(pack, True, 1)
+            self._stamp_checked.put(pack, True, 1)
         if end <= first + WINDOW:
-            stored = self._window(pack, first)[location.offset - first : end - first]
+            stored = self._window(pack, first)[address.offset - first : end - first]
         else:
-            stored = self._fetch(pack, location.offset, location.length)
-        content = packs.unpack(stored, location.digest)
+            stored = self._fetch(pack, address.offset, address.length)
+        content = packs.unpack(stored, address.digest)
         if content is None:
-            raise errors.Damaged(f"{key} is damaged: the blob at byte {location.offset} fails its hash")
+            raise errors.Damaged(f"{key} is damaged: the blob at byte {address.offset} fails its hash")
         return content
 
     def _window(self, pack: bytes, start: int) -> bytes:
@@ -72,8 +74,8 @@ class Reader:
         return data
 
     def _fetch(self, pack: bytes, offset: int, length: int) -> bytes:
-        key = self._area.pack_key(pack)
-        data = self._area.store.get_range(key, offset, length)
+        key = self._location.pack_key(pack)
+        data = self._location.store.get_range(key, offset, length)
         if data is None:
             raise MissingPack(f"{key} is missing from the store")
         return data
@@ -81,12 +83,12 @@ class Reader:
 
 def pack_of(ref: bytes) -> bytes:
     try:
-        return packs.locate(ref).pack
+        return packs.parse_ref(ref).pack
     except struct.error:
         raise errors.Damaged(f"a page is damaged: {ref.hex()} is not a ref") from None
 
 
-def row(key: bytes, value: bytes) -> rows.Row:
+def decode_row(key: bytes, value: bytes) -> rows.Row:
     """Decode a row, and check that it is of the kind that its key says."""
     try:
         found = rows.decode(value)

@@ -1,4 +1,4 @@
-"""Turning a layer of changes into a commit: chunks first, then the pages that point to them."""
+"""Turning a memtable into a commit: chunks first, then the pages that point to them."""
 
 import stat
 
@@ -8,29 +8,29 @@ from sandgate_agent.drive.tree import extents
 from sandgate_agent.drive.tree.view import View
 
 
-def first(place: head.DriveLocation, *, epoch: int, now: int) -> head.Commit:
+def build_empty(location: head.DriveLocation, *, epoch: int, now: int) -> head.Commit:
     """Upload the tree of a new Drive: one empty directory."""
     root = rows.Inode(rows.ROOT, stat.S_IFDIR | 0o755, 0, 0, 2, now, now, now, 0, b"")
     edits = {rows.key(rows.ROOT, rows.INODE): rows.encode(root)}
-    ref = _upload_pages(blobs.BlobSource(place, None), None, dict(edits), [])
+    ref = _upload_pages(blobs.BlobSource(location, None), None, dict(edits), [])
     return head.Commit(
         root=ref, next_inode=rows.ROOT + 1, inodes=1, used_bytes=0, time_ns=now, epoch=epoch, segment=0
     )
 
 
 def build(view: View, *, epoch: int, segment: int, now: int) -> head.Commit:
-    """Upload all that a view's one layer changes. Nothing points to the result until `head` does."""
-    (changes,) = view.layers
-    horizon = rows.key(view.commit.next_inode, 0)
+    """Upload all that a view's only memtable changes. Nothing points to the result until `head` does."""
+    (table,) = view.memtables
+    first_new_key = rows.key(view.commit.next_inode, 0)
     edits = {
         key: None if row is None else rows.encode(row)
-        for key, row in changes.rows.items()
-        if row is not None or key < horizon
+        for key, row in table.rows.items()
+        if row is not None or key < first_new_key
     }
     _upload_chunks(view, edits)
     drops = [
-        (rows.numbered(ino, rows.DATA, -(-size // rows.CHUNK)), rows.key(ino, rows.DATA + 1))
-        for ino, size in sorted(changes.cuts.items())
+        (rows.numbered_key(ino, rows.DATA, -(-size // rows.CHUNK)), rows.key(ino, rows.DATA + 1))
+        for ino, size in sorted(table.cuts.items())
         if ino < view.commit.next_inode
     ]
     return head.Commit(
@@ -45,18 +45,18 @@ def build(view: View, *, epoch: int, segment: int, now: int) -> head.Commit:
 
 
 def _upload_chunks(view: View, edits: dict[bytes, bytes | None]) -> None:
-    (changes,) = view.layers
+    (table,) = view.memtables
     packer = view.source.packer(blobs.CHUNK_SLICE)
-    for ino in sorted(changes.extents.keys() | changes.cuts.keys()):
-        indexes = set(extents.chunk_indexes(changes.extents.get(ino, [])))
-        last, kept = divmod(changes.cuts.get(ino, 0), rows.CHUNK)
+    for ino in sorted(table.extents.keys() | table.cuts.keys()):
+        indexes = set(extents.chunk_indexes(table.extents.get(ino, [])))
+        last, kept = divmod(table.cuts.get(ino, 0), rows.CHUNK)
         if kept and (shortened := view.stored_chunk(ino, last)) and shortened.length > kept:
             indexes.add(last)
         for index in sorted(indexes):
             start, length = index * rows.CHUNK, view.chunk_length(ino, index)
             old = view.stored_chunk(ino, index)
             ref = packer.add(view.read(ino, start, start + length), previous=old.ref if old else None)
-            edits[rows.numbered(ino, rows.DATA, index)] = rows.encode(rows.Chunk(ref, length))
+            edits[rows.numbered_key(ino, rows.DATA, index)] = rows.encode(rows.Chunk(ref, length))
     packer.finish()
 
 
@@ -71,7 +71,7 @@ def _upload_pages(
     def save(page: pages.Page) -> bytes:
         content = pages.encode(page)
         ref = packer.add(content)
-        source.keep_page(ref, page, len(content))
+        source.cache_page(ref, page, len(content))
         return ref
 
     ref = btree_edit.rewrite(source.page, save, root, edits, drops)

@@ -14,7 +14,7 @@ from sandgate_agent.system import disk
 Extent = tuple[int, int, disk.AppendOnlyFile, int]
 
 _start = itemgetter(0)
-# Small writes lie in the journal with only their records' other parts between them.
+# Small writes lie in the journal with only the rest of their entries between them.
 _READ_ACROSS = 512
 
 
@@ -69,7 +69,7 @@ def read(extents: list[Extent], start: int, end: int) -> Iterator[tuple[int, byt
 
 
 def _read_run(run: list[Extent], end: int) -> list[tuple[int, bytes]]:
-    """With one system call: after each, a thread has to win the interpreter back."""
+    """Use one system call for all, because after each the thread must wait for the GIL again."""
     _, _, file, start = run[0]
     try:
         data = os.pread(file.fd, end - start, start)
@@ -80,7 +80,7 @@ def _read_run(run: list[Extent], end: int) -> list[tuple[int, bytes]]:
     return [(low, data[at - start : at - start + high - low]) for low, high, _, at in run]
 
 
-def reach(extents: list[Extent], start: int, end: int) -> int:
+def written_length(extents: list[Extent], start: int, end: int) -> int:
     """How far past `start`, and at most to `end`, anything was written."""
     stop = bisect_left(extents, end, key=_start)
     return max(0, min(extents[stop - 1][1], end) - start) if stop else 0

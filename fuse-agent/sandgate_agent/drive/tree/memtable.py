@@ -8,47 +8,49 @@ from sandgate_agent.drive.tree import extents
 from sandgate_agent.system import disk
 
 
-class Layer:
+class Memtable:
+    """Changed rows, and where the written bytes lie in the journal."""
+
     def __init__(self) -> None:
-        self.rows: dict[bytes, rows.Row | None] = {}  # None hides a row below
+        self.rows: dict[bytes, rows.Row | None] = {}  # None is a deleted row
         self.sorted_keys: dict[bytes, list[bytes]] = {}  # by prefix, for the kinds that are scanned
         self.extents: dict[int, list[extents.Extent]] = {}
-        self.cuts: dict[int, int] = {}  # by inode: content below this layer is hidden from here on
-        self.records = 0
+        self.cuts: dict[int, int] = {}  # by inode: the offset from which older content was truncated
+        self.entries = 0
         self.bytes = 0  # in the journal
-        self.begun = time.monotonic()  # a writer moves this to the first change
-        self._extra = 0
+        self.started_at = time.monotonic()  # a writer moves this to the first change
+        self._extra_weight = 0
 
     @property
     def weight(self) -> int:
         """The memory that it takes, in ordinary rows."""
-        return len(self.rows) + self._extra
+        return len(self.rows) + self._extra_weight
 
     def apply(
         self, change: rows.Change, file: disk.AppendOnlyFile, position: int, length: int, cost: int
     ) -> None:
-        """`file`, `position` and `length` locate the record's data; `cost` is its size in the journal."""
+        """`file`, `position` and `length` locate the entry's data; `cost` is its size in the journal."""
         self._put(change.rows)
         if change.cut is not None:
             self._cut(*change.cut)
         if change.write is not None:
             ino, offset = change.write
             extents.insert(self.extents.setdefault(ino, []), (offset, offset + length, file, position))
-            self._extra += 1
-        self._extra += (cost - length) >> 9  # long names, symlink targets and attributes
-        self.records += 1
+            self._extra_weight += 1
+        self._extra_weight += (cost - length) >> 9  # long names, symlink targets and attributes
+        self.entries += 1
         self.bytes += cost
 
-    def absorb(self, newer: "Layer") -> None:
+    def merge(self, newer: "Memtable") -> None:
         self._put(newer.rows)
         for ino, size in newer.cuts.items():
             self._cut(ino, size)
         for ino, written in newer.extents.items():
             for extent in written:
                 extents.insert(self.extents.setdefault(ino, []), extent)
-        self.records += newer.records
+        self.entries += newer.entries
         self.bytes += newer.bytes
-        self._extra += newer._extra
+        self._extra_weight += newer._extra_weight
 
     def _put(self, changed: dict[bytes, rows.Row | None]) -> None:
         for key in changed:

@@ -1,4 +1,4 @@
-"""A Drive as it is now: layers of unpublished changes over a commit."""
+"""A Drive as it is now: memtables of unpublished changes over a commit."""
 
 import errno
 import heapq
@@ -13,11 +13,11 @@ from sandgate_agent.drive.tree import extents, memtable
 
 
 class View:
-    """With `wait` false, whatever needs the store raises `WouldBlock`."""
+    """Reads rows and file data. With `wait` false, whatever needs the store raises `WouldBlock`."""
 
     def __init__(self, source: blobs.BlobSource, commit: head.Commit, *, wait: bool) -> None:
         self.source, self._wait = source, wait
-        self.layers: tuple[memtable.Layer, ...] = ()  # newest first
+        self.memtables: tuple[memtable.Memtable, ...] = ()  # newest first
         self.rebase(commit)
         self.used, self.inodes, self.next_inode = commit.used_bytes, commit.inodes, commit.next_inode
 
@@ -25,26 +25,26 @@ class View:
         self.commit = commit
         self._tree = btree.Tree(self.source.page, commit.root, wait=self._wait)
         # Keys from here on belong to inodes that the commit cannot know, so the tree need not be asked.
-        self._horizon = rows.key(commit.next_inode, 0)
+        self._first_new_key = rows.key(commit.next_inode, 0)
 
-    def count(self, change: rows.Change) -> None:
+    def add_totals(self, change: rows.Change) -> None:
         self.used += change.used
         self.inodes += change.inodes
         self.next_inode += change.inodes > 0
 
     def frozen(self) -> "View":
-        """A copy that may wait for the store. Its layers are shared, so they must not change any more."""
+        """A copy that may wait for the store. It shares the memtables, so they must not change any more."""
         copy = View(self.source, self.commit, wait=True)
-        copy.layers = self.layers
+        copy.memtables = self.memtables
         copy.used, copy.inodes, copy.next_inode = self.used, self.inodes, self.next_inode
         return copy
 
     def get(self, key: bytes) -> Any:
         """The row, whose type the key's kind decides, or None."""
-        for changes in self.layers:
-            if key in changes.rows:
-                return changes.rows[key]
-        if key >= self._horizon:
+        for table in self.memtables:
+            if key in table.rows:
+                return table.rows[key]
+        if key >= self._first_new_key:
             return None
         value = self._tree.get(key)
         return None if value is None else rows.decode(value)
@@ -57,14 +57,14 @@ class View:
 
     def scan(self, ino: int, kind: int, first: int = 0) -> Iterator[tuple[bytes, Any]]:
         """An inode's rows of one of `rows.SCANNED_KINDS`, in order, from number `first`."""
-        return self.scan_from(ino, kind, rows.numbered(ino, kind, first))
+        return self.scan_from(ino, kind, rows.numbered_key(ino, kind, first))
 
     def scan_from(self, ino: int, kind: int, low: bytes) -> Iterator[tuple[bytes, Any]]:
         prefix = rows.key(ino, kind)
-        sources = [_layer_rows(changes, age, prefix, low) for age, changes in enumerate(self.layers)]
-        if low < self._horizon:
+        sources = [_memtable_rows(table, age, prefix, low) for age, table in enumerate(self.memtables)]
+        if low < self._first_new_key:
             stored = self._tree.scan(low, rows.key(ino, kind + 1))
-            sources.append(_stored_rows(stored, len(self.layers)))
+            sources.append(_stored_rows(stored, len(self.memtables)))
         previous = None
         for key, _, row in heapq.merge(*sources):
             if key != previous and row is not None:
@@ -72,18 +72,18 @@ class View:
             previous = key
 
     def stored_chunk(self, ino: int, index: int) -> rows.Chunk | None:
-        """As the commit has it, whatever the layers say."""
-        chunk: rows.Chunk | None = self.get(rows.numbered(ino, rows.DATA, index))
+        """The chunk as the commit has it, ignoring the memtables."""
+        chunk: rows.Chunk | None = self.get(rows.numbered_key(ino, rows.DATA, index))
         return chunk
 
     def chunk_length(self, ino: int, index: int) -> int:
         """How much of a chunk is not a hole."""
         start = index * rows.CHUNK
         length, visible = 0, rows.CHUNK
-        for changes in self.layers:
-            if written := changes.extents.get(ino):
-                length = max(length, min(visible, extents.reach(written, start, start + rows.CHUNK)))
-            visible = min(visible, changes.cuts.get(ino, rows.MAX_SIZE) - start)
+        for table in self.memtables:
+            if written := table.extents.get(ino):
+                length = max(length, min(visible, extents.written_length(written, start, start + rows.CHUNK)))
+            visible = min(visible, table.cuts.get(ino, rows.MAX_SIZE) - start)
             if visible <= length:
                 return length
         chunk = self.stored_chunk(ino, index)
@@ -91,10 +91,10 @@ class View:
 
     def chunk_indexes(self, ino: int, first: int) -> set[int]:
         """Every index from `first` on at which a chunk may have a length."""
-        stored = self._tree.scan_all(rows.numbered(ino, rows.DATA, first), rows.key(ino, rows.DATA + 1))
+        stored = self._tree.scan_all(rows.numbered_key(ino, rows.DATA, first), rows.key(ino, rows.DATA + 1))
         indexes = {rows.number_of(key) for key, _ in stored}
-        for changes in self.layers:
-            indexes.update(i for i in extents.chunk_indexes(changes.extents.get(ino, [])) if i >= first)
+        for table in self.memtables:
+            indexes.update(i for i in extents.chunk_indexes(table.extents.get(ino, [])) if i >= first)
         return indexes
 
     def read(self, ino: int, start: int, end: int) -> bytes:
@@ -104,10 +104,10 @@ class View:
         return b"".join(parts)
 
     def _gather(self, parts: list[bytes], ino: int, start: int, end: int, depth: int) -> None:
-        if depth == len(self.layers):
+        if depth == len(self.memtables):
             self._gather_stored(parts, ino, start, end)
             return
-        for low, data in extents.read(self.layers[depth].extents.get(ino, []), start, end):
+        for low, data in extents.read(self.memtables[depth].extents.get(ino, []), start, end):
             if start < low:
                 self._gather_below(parts, ino, start, low, depth)
             parts.append(data)
@@ -116,11 +116,12 @@ class View:
             self._gather_below(parts, ino, start, end, depth)
 
     def _gather_below(self, parts: list[bytes], ino: int, start: int, end: int, depth: int) -> None:
-        visible = max(start, min(end, self.layers[depth].cuts.get(ino, end)))
+        visible = max(start, min(end, self.memtables[depth].cuts.get(ino, end)))
         if start < visible:
             self._gather(parts, ino, start, visible, depth + 1)
         if visible < end:
-            # Not `bytes(n)`, whose pages are unmapped: the kernel fails a reply if we are killed in a fault.
+            # Not `bytes(n)`, whose memory is not mapped yet. If this process were killed during that page
+            # fault, the kernel would fail the request instead of keeping it for the next worker.
             parts.append(b"\0" * (end - visible))
 
     def _gather_stored(self, parts: list[bytes], ino: int, start: int, end: int) -> None:
@@ -138,9 +139,9 @@ def _stored_rows(stored: Iterator[tuple[bytes, bytes]], age: int) -> Iterator[tu
         yield key, age, rows.decode(value)
 
 
-def _layer_rows(
-    changes: memtable.Layer, age: int, prefix: bytes, low: bytes
+def _memtable_rows(
+    table: memtable.Memtable, age: int, prefix: bytes, low: bytes
 ) -> Iterator[tuple[bytes, int, Any]]:
-    keys = changes.sorted_keys.get(prefix, [])
+    keys = table.sorted_keys.get(prefix, [])
     for index in range(bisect_left(keys, low), len(keys)):
-        yield keys[index], age, changes.rows[keys[index]]
+        yield keys[index], age, table.rows[keys[index]]

@@ -1,4 +1,4 @@
-"""Getting one frozen layer into the store, across failures."""
+"""Getting one frozen memtable into the store, across failures."""
 
 import time
 
@@ -12,11 +12,11 @@ class Publication:
     """A frozen view, and the journal segments up to `segment`, on their way to `head`."""
 
     def __init__(
-        self, place: head.DriveLocation, view: View, *, token: str, epoch: int, segment: int
+        self, location: head.DriveLocation, view: View, *, token: str, epoch: int, segment: int
     ) -> None:
-        self._place, self._token, self._epoch = place, token, epoch
+        self._location, self._token, self._epoch = location, token, epoch
         self.view, self.segment = view, segment
-        # Once built, the commit may be in `head` whatever the store answers, so every retry offers the same.
+        # After any answer from the store the commit may be in `head`, so every retry offers the same one.
         self.commit: head.Commit | None = None
         self.cancelled = False
         self.sweep = 0
@@ -24,13 +24,13 @@ class Publication:
     def attempt(self) -> head.Commit:
         try:
             return self._attempt()
-        except ownership.Swept:  # routine, so not worth reporting unless it happens again
+        except ownership.OvertakenByCollector:  # routine, so it is reported only if it happens twice running
             return self._attempt()
 
     def _attempt(self) -> head.Commit:
-        place = self._place
+        location = self._location
         if self.commit is None:
-            self.sweep = ownership.check(place.read_head(), str(place), self._token)[0].sweep
+            self.sweep = ownership.require_writer(location.read_head(), str(location), self._token)[0].sweep
             self.commit = self._build()
         commit = self.commit
 
@@ -39,13 +39,13 @@ class Publication:
             if self.cancelled:
                 raise errors.StoreUnavailable("publishing was stopped")
             return ownership.publish(
-                old, str(place), self._token, base=self.view.commit, commit=commit, sweep=self.sweep
+                old, str(location), self._token, base=self.view.commit, commit=commit, sweep=self.sweep
             )
 
         try:
             # `head` moves last: dying earlier leaves garbage, never a reference to something missing.
-            place.update_head(decide)
-        except ownership.Swept:
+            location.update_head(decide)
+        except ownership.OvertakenByCollector:
             self.commit = None
             raise
         return commit
@@ -55,6 +55,6 @@ class Publication:
         try:
             return commits.build(self.view, epoch=self._epoch, segment=self.segment, now=time.time_ns())
         except errors.StoreFull:
-            # Or the leavings of each attempt would take whatever space had come back.
-            self.view.source.take_back()
+            # Otherwise the packs of each failed attempt would use up any space that was freed.
+            self.view.source.delete_sent()
             raise

@@ -15,62 +15,68 @@ logger = logging.getLogger(__name__)
 
 
 def rescue(
-    place: head.DriveLocation,
+    location: head.DriveLocation,
     settings: options.Options,
     directory: state_directory.StateDirectory,
     identity: state_directory.Identity,
     seen: head.Head,
 ) -> str | None:
-    """For a claim that `seen` does not have. Returns the snapshot of what was unpublished, if any."""
-    ousted = ownership.ousted(seen, identity.token)
-    name = snapshots.generated_name("rescued", place.name, identity.token)
-    if ousted is None and identity.store_url != settings.store_url:
+    """Clear a directory whose claim is not the writer in `seen`.
+
+    Returns the name of the snapshot of what was unpublished, or None if there was nothing.
+    """
+    fenced = ownership.find_fenced(seen, identity.token)
+    name = snapshots.generated_name("rescued", location.name, identity.token)
+    if fenced is None and identity.store_url != settings.store_url:
         raise errors.StateInUse(f"the state directory {directory.path} belongs to another store; use another")
-    if ousted is None and directory.segments():
+    if fenced is None and directory.segments():
         raise errors.Fenced(
-            f"Drive {place} has no record of the commit that the journal in {directory.path} continues, "
+            f"Drive {location} has no record of the commit that the journal in {directory.path} continues, "
             "so it cannot be rescued; use another state directory"
         )
-    saved = snapshots.read(place, name)
-    if saved is None and ousted is not None and (view := _replayed(place, settings, directory, ousted)):
-        saved = snapshots.save(place, name, lambda: _upload(place, name, view, ousted))
-    # As in a close: a journal never outlasts the commit that it continues, nor the claim its token.
+    saved = snapshots.read(location, name)
+    if saved is None and fenced is not None and (view := _replay(location, settings, directory, fenced)):
+        saved = snapshots.save(location, name, lambda: _upload(location, name, view, fenced))
+    # The order is that of a close. The journal goes before the claim, which keeps the commit that it
+    # continues, and the claim goes before its token.
     directory.remove_segments()
-    if ousted is not None:
-        place.update_head(lambda old: ownership.release(old, str(place), identity.token))
+    if fenced is not None:
+        location.update_head(lambda old: ownership.release(old, str(location), identity.token))
     directory.clear()
     if saved is None:
         return None
-    logger.warning("Drive %s was taken over. What was not published is now the snapshot %s", place, name)
+    logger.warning("Drive %s was taken over. What was not published is now the snapshot %s", location, name)
     return name
 
 
-def _replayed(
-    place: head.DriveLocation,
+def _replay(
+    location: head.DriveLocation,
     settings: options.Options,
     directory: state_directory.StateDirectory,
-    ousted: head.Ousted,
+    fenced: head.FencedWriter,
 ) -> View | None:
-    published = ownership.published_segment(ousted.drive.commit, ousted.epoch)
+    published = ownership.published_segment(fenced.drive.commit, fenced.epoch)
     if not any(number > published for number in directory.segments()):
         return None
-    source = blobs.BlobSource(place, cache.DiskCache(settings.cache_dir, settings.cache_limit))
-    view = View(source, ousted.drive.commit, wait=True)
-    with state_directory.translating(directory.path):
-        replay.replay(directory, view, epoch=ousted.epoch, published=published)
-    return view if view.layers[0].records else None
+    source = blobs.BlobSource(location, cache.DiskCache(settings.cache_dir, settings.cache_limit))
+    view = View(source, fenced.drive.commit, wait=True)
+    with state_directory.translating_errors(directory.path):
+        replay.replay(directory, view, epoch=fenced.epoch, published=published)
+    return view if view.memtables[0].entries else None
 
 
-def _upload(place: head.DriveLocation, name: str, view: View, ousted: head.Ousted) -> snapshots.Snapshot:
-    def base() -> head.Living:
-        current = place.read_head()
-        if current is None or ownership.ousted(current, ousted.claim.token) is None:
-            raise errors.Fenced(f"Drive {place} was given up by a copy of this writer's state directory")
+def _upload(
+    location: head.DriveLocation, name: str, view: View, fenced: head.FencedWriter
+) -> snapshots.Snapshot:
+    def base() -> head.LiveDrive:
+        current = location.read_head()
+        if current is None or ownership.find_fenced(current, fenced.claim.token) is None:
+            raise errors.Fenced(f"Drive {location} was given up by a copy of this writer's state directory")
         # Permissions may have been tightened since.
-        same = current.drive if current.drive and current.drive.born == ousted.drive.born else ousted.drive
-        return head.Living(born=same.born, metadata=same.metadata, commit=ousted.drive.commit)
+        same = current.drive if current.drive and current.drive.born == fenced.drive.born else fenced.drive
+        return head.LiveDrive(born=same.born, metadata=same.metadata, commit=fenced.drive.commit)
 
-    source = gc_barrier.carry(place, base)
-    commit = commits.build(view, epoch=ousted.epoch, segment=0, now=time.time_ns())
-    rescued = head.Living(born=source.born, metadata=source.metadata, commit=commit)
-    return snapshots.of(place, name, rescued, uid=None)
+    source = gc_barrier.protect(location, base)
+    commit = commits.build(view, epoch=fenced.epoch, segment=0, now=time.time_ns())
+    rescued = head.LiveDrive(born=source.born, metadata=source.metadata, commit=commit)
+    return snapshots.from_drive(location, name, rescued, uid=None)

@@ -5,7 +5,7 @@ from agent.support.engine import NAME, NAMESPACE, put
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.history import catalog
 
-RECORD = catalog.Metadata(
+METADATA = catalog.Metadata(
     uid="uid-1", owner="ada", permissions=[{"labels": {"team": "backend"}, "path": "/a"}]
 )
 
@@ -15,13 +15,13 @@ def where(world):
     return world.store, NAMESPACE, NAME
 
 
-def test_creating_a_drive_again_keeps_its_record_and_its_files(world):
+def test_creating_a_drive_again_keeps_its_metadata_and_its_files(world):
     assert catalog.read_metadata(world.url, NAMESPACE, "new") is None
-    assert catalog.create(world.url, NAMESPACE, "new", RECORD) == RECORD
+    assert catalog.create(world.url, NAMESPACE, "new", METADATA) == METADATA
     drive = world.open(name="new")
     put(drive, b"file")
     drive.close()
-    assert catalog.create(world.url, NAMESPACE, "new", catalog.Metadata(owner="mallory")) == RECORD
+    assert catalog.create(world.url, NAMESPACE, "new", catalog.Metadata(owner="mallory")) == METADATA
     assert engine.files(world.reader(name="new")) == {b"file": b""}
 
 
@@ -29,7 +29,7 @@ def test_a_missing_drive_is_not_made_by_using_it(world):
     for attempt in (
         lambda: world.open(name="missing"),
         lambda: world.reader(name="missing"),
-        lambda: catalog.set_metadata(world.url, NAMESPACE, "missing", RECORD),
+        lambda: catalog.set_metadata(world.url, NAMESPACE, "missing", METADATA),
     ):
         with pytest.raises(errors.DriveNotFound, match="team/missing"):
             attempt()
@@ -44,16 +44,16 @@ def test_a_name_cannot_leave_its_place_in_the_store(world, name):
             catalog.create(world.url, namespace, drive)
 
 
-def test_a_record_set_during_a_publish_survives_and_fences_nobody(world, drive, where):
+def test_metadata_set_during_a_publish_survives_and_fences_nobody(world, drive, where):
     def edit(method, key):
         if method == "swap":
             world.store.before = None
-            catalog.set_metadata(*where, RECORD)
+            catalog.set_metadata(*where, METADATA)
 
     put(drive, b"file")
     world.store.before = edit
     drive.close()
-    assert catalog.read_metadata(*where) == RECORD
+    assert catalog.read_metadata(*where) == METADATA
     assert world.published() == {b"file": b""}
 
 
@@ -67,11 +67,11 @@ def test_a_drive_with_a_writer_cannot_be_trashed(drive, where):
 def test_the_trash_keeps_the_last_commit_and_a_new_drive_is_empty(world, drive, where, interrupted_at):
     put(drive, b"file")
     drive.close()
-    catalog.set_metadata(*where, RECORD)
-    before = world.place.read_head()
+    catalog.set_metadata(*where, METADATA)
+    before = world.location.read_head()
 
     def interrupt(method, key):
-        if method == interrupted_at and world.place.read_head().drive is None:
+        if method == interrupted_at and world.location.read_head().drive is None:
             raise errors.StoreUnavailable("interrupted")
 
     if interrupted_at:
@@ -86,7 +86,7 @@ def test_the_trash_keeps_the_last_commit_and_a_new_drive_is_empty(world, drive, 
     with pytest.raises(errors.DriveNotFound):
         world.open()
     (trashed,) = catalog.list_trash(*where)
-    assert (trashed.commit, trashed.metadata) == (before.drive.commit, RECORD)
+    assert (trashed.commit, trashed.metadata) == (before.drive.commit, METADATA)
     assert trashed.deleted_ns > before.drive.commit.time_ns
 
     assert catalog.create(*where) == catalog.Metadata()
@@ -96,8 +96,8 @@ def test_the_trash_keeps_the_last_commit_and_a_new_drive_is_empty(world, drive, 
 
 
 def test_a_late_deletion_spares_a_new_drive_of_the_same_name(where):
-    catalog.set_metadata(*where, RECORD)
+    catalog.set_metadata(*where, METADATA)
     catalog.trash(*where, uid="uid-0")
-    assert catalog.read_metadata(*where) == RECORD
+    assert catalog.read_metadata(*where) == METADATA
     catalog.trash(*where, uid="uid-1")
     assert catalog.read_metadata(*where) is None

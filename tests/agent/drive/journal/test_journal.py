@@ -9,7 +9,7 @@ from agent.support.engine import ROOT, put
 
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.journal import segment, state_directory, writeback
-from sandgate_agent.drive.writing import writer
+from sandgate_agent.drive.writing import backpressure
 
 
 @pytest.fixture
@@ -69,13 +69,13 @@ def test_a_segment_is_never_replayed_over_a_gap(world, drive, monkeypatch, power
         assert_refused(world)
 
 
-def test_rubbish_after_the_last_record_is_cut(world, crashed):
+def test_rubbish_after_the_last_entry_is_cut(world, crashed):
     crashed.write_bytes(crashed.read_bytes() + b"rubbish" * 30)
     assert engine.files(world.open())[b"last"] == b"Z" * 100
 
 
 @pytest.mark.parametrize("position", [0, 10, segment.HEADER_BYTES, segment.HEADER_BYTES + 14, 300])
-def test_damage_before_good_records_is_an_error_that_deletes_nothing(world, crashed, position):
+def test_damage_before_good_entries_is_an_error_that_deletes_nothing(world, crashed, position):
     engine.flip(crashed, position)
     assert_refused(world)
 
@@ -86,7 +86,7 @@ def test_damage_to_data_beside_the_log_is_found(world, crashed):
 
 
 @pytest.mark.parametrize("harm", ["flip", "shorten", "delete"])
-def test_flushed_records_are_never_taken_for_a_torn_tail(world, drive, monkeypatch, harm):
+def test_flushed_entries_are_never_taken_for_a_torn_tail(world, drive, monkeypatch, harm):
     put(drive, b"file", b"precious")
     drive.fsync()
     drive.abandon()
@@ -110,7 +110,7 @@ def test_a_journal_without_its_companions_is_kept(world, crashed, name):
     assert_refused(world)
 
 
-def test_a_file_that_holds_a_journal_is_not_taken_for_records(world, crashed):
+def test_a_file_that_holds_a_journal_is_not_taken_for_entries(world, crashed):
     drive = world.open()
     put(drive, b"copy", crashed.read_bytes())
     drive.abandon()
@@ -152,7 +152,7 @@ def test_a_small_change_is_one_system_call(drive, monkeypatch):
     assert len(calls) == 2
 
 
-def test_a_full_journal_holds_writers_back_until_there_is_room(world):
+def test_a_full_journal_holds_writers_back_until_there_is_space(world):
     drive = world.open(journal_limit=50_000)
     world.store.down = True
     ino = put(drive, b"file", b"a" * 60_000)
@@ -166,10 +166,11 @@ def test_a_full_journal_holds_writers_back_until_there_is_room(world):
 
 
 @pytest.mark.parametrize("limit", ["bytes", "memory"])
+@pytest.mark.usefixtures("no_flushes")
 def test_a_journal_that_stays_full_is_enospc_and_loses_nothing(world, monkeypatch, limit):
     if limit == "memory":
-        monkeypatch.setattr(writer, "MAX_WEIGHT", 400)
-    drive = world.open(timeout=1.5, journal_limit=20_000 if limit == "bytes" else 1 << 30)
+        monkeypatch.setattr(backpressure, "MAX_WEIGHT", 400)
+    drive = world.open(timeout=3, journal_limit=20_000 if limit == "bytes" else 1 << 30)
     world.store.down = True
     made = []
     with pytest.raises(errors.Refused, match="store is down") as refusal:

@@ -81,15 +81,15 @@ def test_packs_are_uploaded_side_by_side_and_only_so_many_are_built(world, monke
     def pack():
         for number in range(20):
             added.append(packer.add(random.Random(number).randbytes(KIB)))
-            assert gate.open.is_set() or len(added) <= uploads.WIDTH
+            assert gate.open.is_set() or len(added) <= uploads.MAX_PARALLEL
         packer.finish()
 
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
         packing = pool.submit(pack)
-        eventually(lambda: len(gate.held) >= uploads.WIDTH)
+        eventually(lambda: len(gate.held) >= uploads.MAX_PARALLEL)
         gate.open.set()
         packing.result()
-    assert len(gate.held) == uploads.WIDTH
+    assert len(gate.held) == uploads.MAX_PARALLEL
     assert world.store.calls["put"] == 20
 
 
@@ -114,7 +114,7 @@ def test_a_link_too_slow_to_share_still_publishes(world, drive, monkeypatch):
     data, together, lanes = (
         random.Random(0).randbytes(MIB),
         threading.Barrier(4),
-        drive.drive._view.source._lanes,
+        drive.drive._view.source._upload_slots,
     )
     put(drive, b"file", data)
 
@@ -186,10 +186,10 @@ def test_read_ahead_is_parallel_and_bounded_and_stalls_nothing_when_stuck(stored
     read(40 * MIB, 40 * MIB + READ)
     gate = Gate(stored.store, "get_range")
     read(0, 8 * MIB)
-    eventually(lambda: len(gate.held) >= readahead.WIDTH)
+    eventually(lambda: len(gate.held) >= readahead.MAX_THREADS)
     stored.store.before = None
     read(46 * MIB, 46 * MIB + READ)
-    assert len(gate.held) == readahead.WIDTH
+    assert len(gate.held) == readahead.MAX_THREADS
     gate.open.set()
 
 
@@ -233,6 +233,6 @@ def test_reads_that_repeat_or_overtake_ask_for_each_step_once_within_the_window(
         for _ in range(choose.randint(1, 2)):
             assert readahead.follows(stream, start)
             stream, steps = readahead.advance(stream, start, min(size, start + READ), size=size, limit=limit)
-            assert all(step < stream.reach + limit for step in steps)
+            assert all(step < stream.end_read + limit for step in steps)
             asked += steps
     assert asked == list(range(0, size, MIB))

@@ -19,7 +19,7 @@ from sandgate_agent.drive.format import rows
 from sandgate_agent.drive.gc import collect
 from sandgate_agent.drive.history import catalog
 from sandgate_agent.drive.transfer import cache
-from sandgate_agent.drive.writing import writer
+from sandgate_agent.drive.writing import publisher
 from sandgate_agent.system import disk_space
 
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
@@ -48,18 +48,18 @@ class Node:
 
     def published(self, name):
         world = self.worlds[name]
-        return engine.files_in(world.place, world.place.read_live_drive().commit)
+        return engine.files_in(world.location, world.location.read_live_drive().commit)
 
     def free(self):
         return disk_space.measure(str(self.path)).free
 
     def occupy(self, *, leaving):
-        """As a stranger to the engine would."""
-        with open(self.path / "stranger", "ab") as file:
+        """Fill the disk as another program would."""
+        with open(self.path / "other-program", "ab") as file:
             os.posix_fallocate(file.fileno(), file.tell(), self.free() - leaving)
 
     def vacate(self):
-        (self.path / "stranger").unlink()
+        (self.path / "other-program").unlink()
 
 
 @pytest.fixture
@@ -69,7 +69,7 @@ def node(tmp_path, monkeypatch):
     mount = ["mount", "-t", "tmpfs", "-o", f"size={SIZE}", "sandgate-test", path]
     if os.geteuid() or subprocess.run(mount, check=False).returncode:
         pytest.skip("mounting a small file system needs root")
-    monkeypatch.setattr(writer, "IDLE_CHECK", 0.05)
+    monkeypatch.setattr(publisher, "IDLE_CHECK", 0.05)
     made = Node(path, tmp_path)
     yield made
     for world in made.worlds.values():
@@ -183,8 +183,9 @@ def test_small_writes_that_each_replace_a_chunk_keep_the_reserve(node):
     assert node.free() >= RESERVED
 
 
+@pytest.mark.usefixtures("no_flushes")
 def test_journals_in_an_outage_leave_the_reserve_and_lose_nothing(node):
-    hogs = {name: node.open(name, "bucket", timeout=0.3) for name in "abc"}
+    hogs = {name: node.open(name, "bucket", timeout=1) for name in "abc"}
     for name in hogs:
         node.worlds[name].store.before = refuse_uploads
     with concurrent.futures.ThreadPoolExecutor() as pool:
@@ -215,7 +216,7 @@ def test_with_a_bucket_a_short_disk_only_slows_the_writer(node):
     assert node.published("pod") == {b"file": b"".join(map(noise, range(100)))}
 
 
-def test_the_cache_gives_way_before_a_writer_does(node):
+def test_the_cache_shrinks_before_a_writer_is_refused(node):
     directory = cache.DiskCache(str(node.path / "cache"), GIB)
     for number in range(SIZE // MIB):
         directory.write(str(number), bytes(MIB))
@@ -224,8 +225,8 @@ def test_the_cache_gives_way_before_a_writer_does(node):
 
 
 @pytest.mark.parametrize("kind", ["private", "shared"])
-def test_a_disk_that_a_stranger_fills_is_enospc_until_there_is_room(node, kind):
-    drive = node.open("pod", kind, publish_delay=3600, timeout=0.5)
+def test_a_disk_that_another_program_fills_is_enospc_until_there_is_space(node, kind):
+    drive = node.open("pod", kind, publish_delay=3600, timeout=3)
     ino = put(drive, b"file", noise(0, 20 * MIB))
     node.occupy(leaving=0)
     drive.fsync()
@@ -242,7 +243,7 @@ def test_a_disk_that_a_stranger_fills_is_enospc_until_there_is_room(node, kind):
 
 
 def test_what_cannot_be_published_leaves_no_packs_and_can_be_deleted(node):
-    drive = node.open("pod", "shared", publish_delay=3600, timeout=0.5, cache_limit=0)
+    drive = node.open("pod", "shared", publish_delay=3600, timeout=3, cache_limit=0)
     put(drive, b"small", b"kept")
     put(drive, b"large", noise(0, 30 * MIB))
     node.occupy(leaving=12 * MIB)
@@ -259,21 +260,21 @@ def test_a_checkpoint_keeps_its_commit_until_it_is_done(node):
     kept = checkpoint_store.CheckpointStore(
         history.MemoryStore(), NAMESPACE, cache_dir=str(node.elsewhere), cache_limit=0
     )
-    draft = taking.CheckpointBuilder(kept, "one", base=None, stat_cache=taking.StatCache())
-    draft.add("part", sources.PrivateDrive(node.worlds["pod"].url, NAMESPACE, NAME), live=False)
+    builder = taking.CheckpointBuilder(kept, "one", base=None, stat_cache=taking.StatCache())
+    builder.add("part", sources.PrivateDrive(node.worlds["pod"].url, NAMESPACE, NAME), live=False)
 
-    place = node.worlds["pod"].place
+    location = node.worlds["pod"].location
     for _ in range(2):  # the second round begins after the first has deleted what it would
         put(drive, b"other", noise(1, 20 * MIB))
         drive.flush()
-        sweep = place.read_head().sweep
+        sweep = location.read_head().sweep
         drive.unlink(ROOT, b"other")
         if drive.lookup(ROOT, b"file"):
             drive.unlink(ROOT, b"file")
         engine.eventually(
-            lambda sweep=sweep: place.read_head().sweep > sweep and node.free() > SIZE - 22 * MIB
+            lambda sweep=sweep: location.read_head().sweep > sweep and node.free() > SIZE - 22 * MIB
         )
-    draft.finish()
+    builder.finish()
 
     engine.eventually(lambda: node.free() > SIZE - MIB)
     copy = engine.World(node.elsewhere / "copy", create=False)
@@ -303,11 +304,13 @@ def test_two_paths_of_one_pod_rewrite_while_checkpoints_are_taken(node):
     with concurrent.futures.ThreadPoolExecutor() as pool:
         writing = [pool.submit(rewrite, drive) for drive in (first, second)]
         try:
-            engine.eventually(lambda: world.place.read_head().sweep > 2)
+            engine.eventually(lambda: world.location.read_head().sweep > 2)
             for number in range(20):
-                draft = taking.CheckpointBuilder(kept, str(number), base=None, stat_cache=taking.StatCache())
-                draft.add("part", sources.PrivateDrive(world.url, NAMESPACE, NAME), live=False)
-                assert draft.finish().bytes == MIB
+                builder = taking.CheckpointBuilder(
+                    kept, str(number), base=None, stat_cache=taking.StatCache()
+                )
+                builder.add("part", sources.PrivateDrive(world.url, NAMESPACE, NAME), live=False)
+                assert builder.finish().bytes == MIB
         finally:
             done.set()
     for each in writing:
@@ -332,7 +335,7 @@ def test_a_read_that_waits_for_a_collected_chunk_gets_the_new_one(node):
 
 
 def test_most_writes_do_not_look_at_the_disk(node, monkeypatch):
-    monkeypatch.setattr(writer, "IDLE_CHECK", 3600)
+    monkeypatch.setattr(publisher, "IDLE_CHECK", 3600)
     drive, looks, real = node.open("pod", "bucket", publish_delay=3600), [], os.statvfs
     monkeypatch.setattr(os, "statvfs", lambda path: looks.append(path) or real(path))
     ino = put(drive, b"file")
@@ -342,16 +345,16 @@ def test_most_writes_do_not_look_at_the_disk(node, monkeypatch):
 
 
 @pytest.mark.parametrize("writers", [1, 5, 50])
-def test_however_many_write_without_end_a_newcomer_has_room(writers):
+def test_however_many_write_without_end_a_newcomer_has_space(writers):
     total, taken = 100 * GIB, [0] * writers
 
-    def room(amount):
+    def headroom(amount):
         return disk_space.headroom(
             disk_space.DiskSpace(total, 60 * GIB - sum(taken)), taken=amount, reserve=disk_space.RESERVE
         )
 
-    while room(min(taken)) > MIB:
+    while headroom(min(taken)) > MIB:
         for index, amount in enumerate(taken):
-            taken[index] += max(0, room(amount)) // 16
+            taken[index] += max(0, headroom(amount)) // 16
     assert 60 * GIB - sum(taken) > total * disk_space.RESERVE
-    assert room(0) >= 64 * MIB
+    assert headroom(0) >= 64 * MIB

@@ -15,7 +15,7 @@ from agent.support.engine import ROOT, put
 
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.history import catalog
-from sandgate_agent.drive.writing import writer
+from sandgate_agent.drive.writing import publisher
 
 
 def test_a_second_writer_is_told_who_has_the_drive(world, drive):
@@ -73,7 +73,7 @@ def test_a_state_directory_serves_one_drive(world, drive):
 def test_a_fenced_writer_never_publishes_and_keeps_its_journal(world, drive):
     put(drive, b"shared", b"1")
     drive.flush()
-    before = world.place.read_head()
+    before = world.location.read_head()
     ino = put(drive, b"stranded", b"2")
 
     successor = world.open("b", take_over=True)
@@ -88,7 +88,7 @@ def test_a_fenced_writer_never_publishes_and_keeps_its_journal(world, drive):
 
     assert world.logs()
     assert world.published() == {b"shared": b"1", b"new": b"3"}
-    after = world.place.read_head()
+    after = world.location.read_head()
     assert after.epoch == before.epoch + 1
     assert [(entry.claim, entry.drive) for entry in after.fenced] == [(before.writer, before.drive)]
 
@@ -107,7 +107,7 @@ def test_a_writer_frozen_just_before_its_swap_loses(world, drive):
 
 
 def test_an_idle_writer_learns_that_it_was_fenced(world, monkeypatch):
-    monkeypatch.setattr(writer, "IDLE_CHECK", 0.01)
+    monkeypatch.setattr(publisher, "IDLE_CHECK", 0.01)
     drive = world.open()
     world.open("b", take_over=True)
     assert "node b" in engine.eventually(lambda: drive.status().fault)
@@ -115,7 +115,7 @@ def test_an_idle_writer_learns_that_it_was_fenced(world, monkeypatch):
         put(drive, b"file")
 
     drive.close()
-    assert (world.place.read_head().writer.holder, world.place.read_head().fenced) == ("node b", ())
+    assert (world.location.read_head().writer.holder, world.location.read_head().fenced) == ("node b", ())
 
 
 def test_a_fenced_state_directory_with_nothing_unpublished_can_be_used_again(world, drive):
@@ -124,14 +124,14 @@ def test_a_fenced_state_directory_with_nothing_unpublished_can_be_used_again(wor
     drive.abandon()
     world.open("b", take_over=True).close()
     assert engine.files(world.open()) == {b"file": b""}
-    assert world.place.read_head().fenced == ()
+    assert world.location.read_head().fenced == ()
 
 
 def test_a_swap_that_a_dead_process_left_under_way_cannot_land(world, drive):
     drive.abandon()
-    version = world.store.get(world.place.head_key).version
+    version = world.store.get(world.location.head_key).version
     world.open()
-    assert not world.store.swap(world.place.head_key, b"late", expected=version)
+    assert not world.store.swap(world.location.head_key, b"late", expected=version)
 
 
 def test_a_copied_state_directory_cannot_publish_over_the_original(world, drive):
@@ -159,7 +159,7 @@ def test_recovery_publishes_a_dead_writers_work_and_releases_the_drive(world, dr
 
     assert world.published() == {b"file": b"x"}
     assert catalog.describe(world.url, engine.NAMESPACE, engine.NAME).used_bytes == 1
-    assert world.place.read_head().writer is None
+    assert world.location.read_head().writer is None
     assert os.listdir(world.state()) == ["lock"]
     assert not world.recover()
     assert not world.recover("never used")

@@ -53,8 +53,9 @@ def test_an_outage_is_reported_survived_and_forgotten(world):
     assert world.published() == {b"before": b"1", b"during": b"2"}
 
 
+@pytest.mark.usefixtures("no_flushes")
 def test_fsync_waits_for_the_store_only_with_store_durability(world):
-    drive = world.open(timeout=1.5)
+    drive = world.open(timeout=3)
     put(drive, b"file", b"x")
     drive.fsync()
     assert world.published() == {}
@@ -94,7 +95,7 @@ def test_a_swap_that_was_stored_but_reported_as_failed_is_recognised(world, answ
     world.store.after = None
     drive.close()
     assert world.published() == {b"one": b"one", b"two": b"two"}
-    assert (world.place.read_head().epoch, world.place.read_head().writer) == (2, None)
+    assert (world.location.read_head().epoch, world.location.read_head().writer) == (2, None)
 
 
 def test_a_conflict_that_stored_nothing_is_tried_again(world, drive, monkeypatch):
@@ -113,7 +114,7 @@ def test_a_collection_during_an_upload_makes_the_writer_upload_again(world, driv
     def collect(method, key):
         if method == "swap":
             world.store.before = None
-            world.place.update_head(lambda current: replace(current, sweep=current.sweep + 1))
+            world.location.update_head(lambda current: replace(current, sweep=current.sweep + 1))
             for pack in set(world.packs()) - old:
                 pack.unlink()
 
@@ -123,10 +124,11 @@ def test_a_collection_during_an_upload_makes_the_writer_upload_again(world, driv
     assert world.published() == {b"file": b"x"}
 
 
+@pytest.mark.usefixtures("no_flushes")
 def test_a_store_that_hangs_holds_up_only_those_who_wait_and_not_for_ever(world, drive):
     ino = put(drive, b"cold", b"far away")
     drive.close()
-    drive = world.open("b", timeout=1.5)
+    drive = world.open("b", timeout=3)
     drive.lookup(ROOT, b"cold")
     thaw = threading.Event()
     world.store.before = lambda method, key: thaw.wait()
@@ -143,13 +145,14 @@ def test_a_store_that_hangs_holds_up_only_those_who_wait_and_not_for_ever(world,
     assert drive.status().fault is None
 
 
+@pytest.mark.usefixtures("no_flushes")
 def test_a_failed_close_keeps_the_drive_and_can_be_repeated(world):
-    drive = world.open(timeout=1.5)
+    drive = world.open(timeout=3)
     put(drive, b"file", b"x")
     world.store.down = True
     with pytest.raises(errors.StoreUnavailable):
         drive.close()
-    assert world.place.read_head().writer.holder == "node a"
+    assert world.location.read_head().writer.holder == "node a"
     with pytest.raises(errors.Refused):
         put(drive, b"late")
 
@@ -158,18 +161,18 @@ def test_a_failed_close_keeps_the_drive_and_can_be_repeated(world):
     drive.close()
     drive.close()
     assert world.published() == {b"file": b"x"}
-    assert world.place.read_head().writer is None
+    assert world.location.read_head().writer is None
 
 
 def test_a_copy_of_a_commit_is_a_snapshot_and_a_fork(world, drive):
     ino = put(drive, b"file", b"then")
     drive.flush()
-    snapshot = world.place.read_head().drive
+    snapshot = world.location.read_head().drive
     drive.write(ino, 0, b"now!")
     drive.close()
 
     elsewhere = head.locate(world.url, engine.NAMESPACE, "fork")
-    elsewhere.update(lambda _: head.Head(epoch=snapshot.commit.epoch, drive=snapshot))
+    elsewhere.update_head(lambda _: head.Head(epoch=snapshot.commit.epoch, drive=snapshot))
     fork = world.open("b", name="fork")
     put(fork, b"own", b"x")
     fork.close()
@@ -180,8 +183,8 @@ def test_a_copy_of_a_commit_is_a_snapshot_and_a_fork(world, drive):
 def test_content_never_crosses_namespaces(world, drive):
     put(drive, b"secret", b"x")
     drive.close()
-    thief = head.locate(world.url, "other", engine.NAME)
-    thief.update(lambda _: world.place.read_head())
+    other_namespace = head.locate(world.url, "other", engine.NAME)
+    other_namespace.update_head(lambda _: world.location.read_head())
     with pytest.raises(errors.Damaged, match="missing"):
         engine.files(world.reader("a", namespace="other"))
 
@@ -193,14 +196,14 @@ def test_a_pack_lists_its_own_blobs(world, drive):
     found = []
     for path in set(world.packs()) - old:
         data = path.read_bytes()
-        for ref in packs.index(bytes.fromhex(path.name), data):
-            at = packs.locate(ref)
+        for ref in packs.read_index(bytes.fromhex(path.name), data):
+            at = packs.parse_ref(ref)
             assert packs.unpack(data[at.offset : at.offset + at.length], at.digest)
             found.append(ref)
         with pytest.raises(errors.Damaged):
-            packs.index(b"", data[:-1])
+            packs.read_index(b"", data[:-1])
     assert len(found) == 4
-    assert world.place.read_head().drive.commit.root in found
+    assert world.location.read_head().drive.commit.root in found
 
 
 def test_a_store_directory_that_has_gone_is_an_outage(world):

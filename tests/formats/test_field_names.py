@@ -1,0 +1,45 @@
+"""Stored objects whose names in the code are not those in their bytes, or that v1/ has no example of."""
+
+import msgspec
+import pytest
+
+from sandgate_agent.drive.format import head
+from sandgate_agent.drive.history import checkpoint_slots, gc_barrier, snapshots
+from sandgate_agent.drive.journal import state_directory
+
+# The JSON inside each envelope, as version 1 wrote it. Never edit these.
+BODIES = {
+    head.Head: (
+        b'{"revision":7,"epoch":5,"sweep":2,"drive":{"born":1,"record":{"uid":"uid-1","owner":"ada",'
+        b'"permissions":[{"mode":"read"}]},"commit":{"root":"cm9vdA==","next_inode":2,"inodes":1,'
+        b'"used_bytes":3,"time_ns":4,"epoch":5,"segment":6},"restored":"token"},"writer":{"token":"new",'
+        b'"holder":"node b"},"ousted":[{"claim":{"token":"old","holder":"node a"},"epoch":4,'
+        b'"drive":{"born":1,"record":{"uid":"uid-1","owner":"ada","permissions":[{"mode":"read"}]},'
+        b'"commit":{"root":"cm9vdA==","next_inode":2,"inodes":1,"used_bytes":3,"time_ns":4,"epoch":5,'
+        b'"segment":6},"restored":"token"},"fenced_ns":8}],"trashed":{"born":1,"record":{"uid":"uid-1",'
+        b'"owner":"ada","permissions":[{"mode":"read"}]},"commit":{"root":"cm9vdA==","next_inode":2,'
+        b'"inodes":1,"used_bytes":3,"time_ns":4,"epoch":5,"segment":6},"deleted_ns":9,"restored":null},'
+        b'"expired":1}'
+    ),
+    snapshots.Slot: (
+        b'{"revision":2,"snapshot":{"name":"one","drive":"project","born":1,"uid":null,'
+        b'"record":{"uid":"uid-1","owner":"ada","permissions":[{"mode":"read"}]},'
+        b'"commit":{"root":"cm9vdA==","next_inode":2,"inodes":1,"used_bytes":3,"time_ns":4,"epoch":5,'
+        b'"segment":6},"taken_ns":9},"ticket":null}'
+    ),
+    gc_barrier.Barrier: (b'{"revision":3,"turn":1,"collector":"token","marking":true,"copied":["cm9vdA=="]}'),
+    checkpoint_slots.Slot: (b'{"revision":2,"ticket":"dGlja2V0","kept":["cm9vdA=="],"parts":null}'),
+    state_directory.SyncPoint: (b'{"boot":"boot","segment":2,"length":90}'),
+}
+
+
+@pytest.mark.parametrize("kind", BODIES, ids=lambda kind: f"{kind.__module__}.{kind.__name__}")
+def test_an_object_is_written_back_exactly_as_it_was_read(kind):
+    assert msgspec.json.encode(msgspec.json.decode(BODIES[kind], type=kind)) == BODIES[kind]
+
+
+def test_a_head_gives_its_metadata_and_its_fenced_writers():
+    found = msgspec.json.decode(BODIES[head.Head], type=head.Head)
+
+    assert found.drive.metadata.owner == found.trashed.metadata.owner == "ada"
+    assert [each.claim.holder for each in found.fenced] == ["node a"]

@@ -99,7 +99,7 @@ def test_flush_waits_for_the_store_while_the_pod_runs_on(start_worker, faulty, h
     ws = faulty.configure(drive=faulty.drive())
     (home / "slow-upload").touch()
     put(ws, {"file": "before"})
-    flushing = background(faulty.ask, messages.Flush(directory="workspace"))
+    flushing = background(faulty.errors_of, messages.Flush(directory="workspace"))
     mounts.eventually((home / "slow-upload.reached").exists)
     put(ws, {"other": "answered"})
     assert not flushing.done()

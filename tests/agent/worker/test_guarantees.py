@@ -150,7 +150,7 @@ def test_a_reader_sees_nothing_of_a_commit_until_all_of_it_is_stored(start_worke
     (home / "slow-upload").touch()
     put(ws, {f"staged/{name}": "newer" for name in names})
     mounts.rename2(ws / "staged", ws / "live", mounts.EXCHANGE)
-    flushing = background(faulty.ask, FLUSH)
+    flushing = background(faulty.errors_of, FLUSH)
     mounts.eventually((home / "slow-upload.reached").exists)
     assert (os.listdir(view), set(versions())) == (["live"], {"old"})
     (home / "slow-upload").unlink()

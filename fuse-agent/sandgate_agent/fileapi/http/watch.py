@@ -119,8 +119,4 @@ def _next_lines(found: Iterator[changes.Change], top: paths.Path) -> bytes:
 
 def _json_line(kind: str, path: paths.Path, **more: str) -> bytes:
     fields = {"type": kind, **entries.text_field("path", paths.joined(path)), **more}
-    return (
-        msgspec.json.encode(fields)
-        + b"\
-"
-    )
+    return msgspec.json.encode(fields) + b"\n"

@@ -13,7 +13,7 @@ from sandgate_agent.drive.base import options
 from sandgate_agent.drive.format import rows
 from sandgate_agent.drive.gc import collect
 from sandgate_agent.drive.history import catalog
-from sandgate_agent.store import stores
+from sandgate_agent.store import backends
 
 FILES, FILE_BYTES, COMMITS = 1000, 8 << 10, 200
 MIB = 1 << 20
@@ -60,7 +60,7 @@ def measure(workload: Workload, scratch: str) -> tuple[int, int, int]:
         workload(drive, files, chance)
     live = drive.status().used_bytes
     drive.close()
-    before = sum(each.size for each in stores.open_store(url).list("namespaces/bench/packs/"))
+    before = sum(each.size for each in backends.open_store(url).list("namespaces/bench/packs/"))
     return live, before, before - collect.run(url, "bench", min_age=0).bytes
 
 

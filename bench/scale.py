@@ -23,7 +23,7 @@ from sandgate_agent.drive import blocking, opening
 from sandgate_agent.drive.base import options
 from sandgate_agent.drive.format import rows
 from sandgate_agent.drive.history import catalog, forks, snapshots
-from sandgate_agent.store import stores
+from sandgate_agent.store import backends, stores
 
 NAMESPACE = "bench"
 MAX_RATIO, MAX_UPLOAD_KIB, MAX_MEMORY_MIB = 1.5, 1024, 300
@@ -254,7 +254,7 @@ def main() -> int:
         tempfile.TemporaryDirectory(prefix="sandgate-scale-") as scratch,
         serving(arguments.store, Path(scratch)) as url,
     ):
-        store = stores.open_store(url)
+        store = backends.open_store(url)
         small = Subject(url, store, Path(scratch), "small", arguments.small)
         large = Subject(url, store, Path(scratch), "large", arguments.large)
         for subject in small, large:

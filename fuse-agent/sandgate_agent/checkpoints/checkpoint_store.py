@@ -3,7 +3,7 @@
 from sandgate_agent.drive.format import head
 from sandgate_agent.drive.gc import collect
 from sandgate_agent.drive.history import checkpoint_slots
-from sandgate_agent.store import stores
+from sandgate_agent.store import backends, stores
 
 
 class CheckpointStore:
@@ -27,7 +27,7 @@ class CheckpointStore:
 
 def list_all(store: stores.Store | str) -> dict[str, list[str]]:
     """Ids by namespace. This includes unfinished checkpoints, even those of a process that died."""
-    opened = stores.open_store(store) if isinstance(store, str) else store
+    opened = backends.open_store(store) if isinstance(store, str) else store
     found = {}
     for namespace in collect.namespaces(opened):
         location = head.locate_namespace(opened, namespace)

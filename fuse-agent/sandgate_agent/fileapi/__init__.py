@@ -1,4 +1,4 @@
-"""The file API's operations on an open Drive. docs/file-api.md is their contract.
+"""The file API's operations on an open Drive. docs/reference/file-api.md is their contract.
 
 An operation has two halves, joined by a `steps.Transport`:
 

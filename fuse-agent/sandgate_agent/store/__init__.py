@@ -1,6 +1,7 @@
 """Object stores, and the small objects that are kept in them. Nothing here knows what a Drive is.
 
-stores           the `Store` interface, `open_store`, and a deadline on every call
+stores           the `Store` interface, and a deadline on every call
+backends         `open_store`, which picks one of the next two by the URL
 file_store       a directory
 bucket_store     S3, Google and Azure
 bucket_clients   their settings

@@ -6,7 +6,7 @@ import os
 import threading
 from collections.abc import Callable
 
-from sandgate_agent.store import errors, stores
+from sandgate_agent.store import backends, errors, stores
 
 ROUNDS = 4
 RACERS = 4
@@ -18,7 +18,7 @@ def check(store_or_url: stores.Store | str, *, timeout: float = 30.0) -> None:
 
     Blocks, for at most `timeout` on each request. Any number of processes may check one store at once.
     """
-    opened = stores.open_store(store_or_url) if isinstance(store_or_url, str) else store_or_url
+    opened = backends.open_store(store_or_url) if isinstance(store_or_url, str) else store_or_url
     # The rounds run in parallel, because some stores make each loser of a race wait a second.
     with concurrent.futures.ThreadPoolExecutor(ROUNDS, "drive-probe") as pool:
         rounds = [pool.submit(_round_with_cleanup, opened, timeout) for _ in range(ROUNDS)]

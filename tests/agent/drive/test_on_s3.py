@@ -11,14 +11,14 @@ from agent.support.engine import NAME, NAMESPACE, ROOT, eventually, put
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.format import head
 from sandgate_agent.drive.history import catalog
-from sandgate_agent.store import bucket_clients, stores
+from sandgate_agent.store import backends, bucket_clients
 
 
 @pytest.fixture
 def world(tmp_path, s3_url, proxy, monkeypatch):
     monkeypatch.setattr(bucket_clients, "RETRIES", 1)
     made = engine.World(tmp_path, create=False)
-    made.url, made.store.inner = s3_url, stores.open_store(s3_url)
+    made.url, made.store.inner = s3_url, backends.open_store(s3_url)
     made.location = head.locate(made.store.inner, NAMESPACE, NAME)
     catalog.create(s3_url, NAMESPACE, NAME)
     yield made
@@ -91,7 +91,7 @@ def test_a_writer_learns_from_head_what_became_of_its_swap(world, proxy, fault):
     if "409" in fault:
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(bucket_clients, "RETRIES", 0)
-            world.store.inner = stores.open_store(world.url)
+            world.store.inner = backends.open_store(world.url)
     drive = through_the_fault(world.open)
     put(drive, b"file", b"once")
     through_the_fault(drive.flush)

@@ -10,7 +10,7 @@ import traceback
 import pytest
 from agent.support import engine, s3_proxy
 
-from sandgate_agent.store import bucket_clients, errors, probe, stores
+from sandgate_agent.store import backends, bucket_clients, errors, probe
 
 CALLS = {
     "get": lambda store: store.get("a/b"),
@@ -25,7 +25,7 @@ CALLS = {
 
 def failures(url, match, *, but=None):
     """Every call must fail. Gives all that a log could show of the errors."""
-    store, shown = stores.open_store(url), ""
+    store, shown = backends.open_store(url), ""
     for name in CALLS.keys() - {but}:
         with pytest.raises(errors.StoreUnavailable, match=match) as failure:
             CALLS[name](store)
@@ -82,7 +82,7 @@ def test_variables_that_cannot_be_used_are_named_and_not_quoted(no_cloud, monkey
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
     with pytest.raises(errors.Misconfigured, match=next(iter(variables))) as refusal:
-        stores.open_store(url)
+        backends.open_store(url)
     assert "hush" not in "".join(traceback.format_exception(refusal.value))
 
 
@@ -104,7 +104,7 @@ def test_a_panic_in_the_client_is_an_outage(s3_url, monkeypatch):
     monkeypatch.setattr(bucket_clients, "_check_variables", lambda variables: None)
     monkeypatch.setenv("AWS_ACCESS_KEY_ID", "id\n")
     with pytest.raises(errors.StoreUnavailable, match="could not be asked"):
-        stores.open_store(s3_url).get("a/b")
+        backends.open_store(s3_url).get("a/b")
 
 
 def test_google_is_asked_to_compare_generations(proxy, monkeypatch):
@@ -114,7 +114,7 @@ def test_google_is_asked_to_compare_generations(proxy, monkeypatch):
     monkeypatch.setenv("GOOGLE_ALLOW_HTTP", "true")
     facts = ("ETag", '"tag"'), ("x-goog-generation", "17"), ("Last-Modified", "Mon, 01 Jan 2024 00:00:00 GMT")
     proxy.handle = lambda request: s3_proxy.Answer(200, b"old", facts)
-    store = stores.open_store("gs://bucket/prefix")
+    store = backends.open_store("gs://bucket/prefix")
     assert store.swap("key", b"new", expected=store.get("key").version)
     assert store.create("key", b"new")
     assert [request.headers["x-goog-if-generation-match"] for request in proxy.requests[1:]] == ["17", "0"]
@@ -128,7 +128,7 @@ def test_a_directory_store_does_not_load_the_cloud_client(tmp_path):
 
 
 def test_a_listing_is_whole_across_pages(s3_url, proxy):
-    store = stores.open_store(s3_url)
+    store = backends.open_store(s3_url)
     keys = [f"a/{number:04}" for number in range(1010)]
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda key: store.put(key, b""), keys))
@@ -142,7 +142,7 @@ def test_a_store_that_ignores_conditions_is_refused(s3_url, proxy, header, findi
     proxy.handle = lambda request: proxy.forward_without(request, header)
     with pytest.raises(errors.Misconfigured, match=f"accepted 4 of 4 simultaneous {finding}.* Use a store"):
         probe.check(s3_url)
-    assert stores.open_store(s3_url).list("probes/") == []
+    assert backends.open_store(s3_url).list("probes/") == []
 
 
 def test_a_store_without_conditional_writes_is_refused(s3_url, proxy, monkeypatch):
@@ -154,7 +154,7 @@ def test_a_store_without_conditional_writes_is_refused(s3_url, proxy, monkeypatc
 
 
 def test_a_create_that_meets_a_409_is_not_taken_for_an_existing_object(s3_url, proxy):
-    store, conflict = stores.open_store(s3_url), s3_proxy.error(409, "ConditionalRequestConflict")
+    store, conflict = backends.open_store(s3_url), s3_proxy.error(409, "ConditionalRequestConflict")
     met = proxy.once(lambda request: request.conditional, lambda request: conflict)
     assert store.create("a/b", b"x")
     assert met
@@ -167,7 +167,7 @@ def test_a_create_that_meets_a_409_is_not_taken_for_an_existing_object(s3_url, p
 def test_retries_are_bounded(s3_url, proxy):
     proxy.handle = lambda request: s3_proxy.error(503, "SlowDown")
     with pytest.raises(errors.StoreUnavailable, match="503 SlowDown"):
-        stores.open_store(s3_url).get("a/b")
+        backends.open_store(s3_url).get("a/b")
     assert 1 < len(proxy.requests) <= 1 + bucket_clients.RETRIES
 
 
@@ -184,7 +184,7 @@ def test_the_client_gives_up_on_a_store_that_hangs(s3_url, proxy, monkeypatch):
 def test_a_call_that_waits_for_the_store_lets_other_threads_run(s3_url, proxy, monkeypatch, call):
     monkeypatch.setattr(bucket_clients, "RETRIES", 0)
     monkeypatch.setattr(bucket_clients, "REQUEST_SECONDS", 10)
-    store, go = stores.open_store(s3_url), threading.Event()
+    store, go = backends.open_store(s3_url), threading.Event()
     proxy.handle = lambda request: go.wait() and proxy.forward(request)
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
         waiting = pool.submit(CALLS[call], store)

@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from sandgate_agent.store import errors, probe, stores
+from sandgate_agent.store import backends, errors, probe, stores
 
 GIVEN = os.environ.get("SANDGATE_TEST_STORE")
 
@@ -22,7 +22,7 @@ def store(request, tmp_path):
         url = f"{GIVEN.rstrip('/')}/{os.urandom(8).hex()}"
     else:
         url = f"file://{tmp_path}/a%20store"
-    opened = stores.open_store(url)
+    opened = backends.open_store(url)
     yield stores.DeadlineStore(opened, 60) if "deadlines" in request.param else opened
     if request.param == "given":
         for found in opened.list("a/") + opened.list("ab/"):
@@ -111,7 +111,7 @@ def test_a_key_cannot_leave_the_store(store, key):
 )
 def test_a_url_that_cannot_be_used_is_refused_with_the_remedy(url):
     with pytest.raises(errors.Misconfigured, match="file:///") as refusal:
-        stores.open_store(url)
+        backends.open_store(url)
     assert "secret" not in str(refusal.value)
 
 
@@ -130,11 +130,11 @@ def test_a_url_that_cannot_be_used_is_refused_with_the_remedy(url):
 )
 def test_a_bucket_url_holds_a_bucket_and_a_prefix_and_nothing_else(url):
     with pytest.raises(errors.Misconfigured, match="BUCKET/PREFIX") as refusal:
-        stores.open_store(url)
+        backends.open_store(url)
     assert "secret" not in str(refusal.value)
 
 
 def test_a_directory_that_cannot_be_written_is_an_outage(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(errors.StoreUnavailable):
-        stores.open_store(f"file://{tmp_path}/file").put("a/b", b"x")
+        backends.open_store(f"file://{tmp_path}/file").put("a/b", b"x")

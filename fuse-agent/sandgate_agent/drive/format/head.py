@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 
 from sandgate_agent.drive.base import errors
-from sandgate_agent.store import cas_object, envelope, stores
+from sandgate_agent.store import backends, cas_object, envelope, stores
 
 INDEX = "index/"  # one object for each namespace, so that they can be found without listing their packs
 
@@ -163,7 +163,7 @@ class DriveLocation(NamespaceLocation):
 
 def connect(store: stores.Store | str, timeout: float = 30.0) -> stores.Store:
     """Open a store if it is a URL, and give each of its calls a deadline."""
-    return stores.DeadlineStore(stores.open_store(store) if isinstance(store, str) else store, timeout)
+    return stores.DeadlineStore(backends.open_store(store) if isinstance(store, str) else store, timeout)
 
 
 def locate_namespace(store: stores.Store | str, namespace: str, timeout: float = 30.0) -> NamespaceLocation:

@@ -13,7 +13,7 @@ from sandgate_agent.drive.gc import private_store
 from sandgate_agent.drive.journal import state_directory
 from sandgate_agent.drive.transfer import cache
 from sandgate_agent.drive.tree.view import View
-from sandgate_agent.store import stores
+from sandgate_agent.store import backends
 from sandgate_agent.system import disk_space
 
 logger = logging.getLogger(__name__)
@@ -28,7 +28,7 @@ class DiskBudget:
 
     def __init__(self, location: head.DriveLocation, settings: options.Options, view: View) -> None:
         self._location, self._settings, self._view = location, settings, view
-        path = stores.directory_of(settings.store_url)
+        path = backends.directory_of(settings.store_url)
         self._store_on_disk = path is not None and _same_disk(path, settings.state_dir)
         self._collector = (
             private_store.Collector(location, path, view.commit) if path and settings.private else None

@@ -14,7 +14,7 @@ from sandgate_agent.drive.base import errors, options
 from sandgate_agent.drive.gc import collect
 from sandgate_agent.drive.history import catalog, forks, snapshots, verify
 from sandgate_agent.node.host.layout import Layout
-from sandgate_agent.store import probe, stores
+from sandgate_agent.store import backends, probe, stores
 from sandgate_agent.vfs import grants
 
 logger = logging.getLogger(__name__)
@@ -35,7 +35,7 @@ class StoreService:
     def check(self) -> bool:
         """Test the store's conditional writes. `store` raises an error until this has passed once."""
         try:
-            store = stores.open_store(self.store_url)
+            store = backends.open_store(self.store_url)
             probe.check(store)
         except errors.DriveError as error:
             if str(error) != self.fault:

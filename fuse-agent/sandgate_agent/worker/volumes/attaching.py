@@ -12,14 +12,14 @@ from sandgate_agent.drive.base import errors, options
 from sandgate_agent.drive.history import catalog
 from sandgate_agent.drive.ops import reports
 from sandgate_agent.protocol import messages
-from sandgate_agent.store import stores
+from sandgate_agent.store import backends, stores
 from sandgate_agent.vfs import clock, grants
 
 
 @functools.cache
 def open_store(store_url: str) -> stores.Store:
     """Making a store client takes longer than attaching does, so a worker keeps each one."""
-    return stores.open_store(store_url)
+    return backends.open_store(store_url)
 
 
 def attach(spec: messages.DriveSpec, *, on_commit: Callable[[], None]) -> api.Drive:

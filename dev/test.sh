@@ -1,18 +1,23 @@
 #!/usr/bin/env bash
-# Runs tests side by side. With arguments for pytest it runs them in one process, one after another.
+# Installs Sandgate on the local cluster, and runs tests side by side.
+# With arguments for pytest it runs them in one process, one after another.
 # usage: test.sh all|cluster [PYTEST_ARGUMENT...]
 source "$(dirname "$0")/lib.sh"
 cd "$ROOT"
 export PATH=$ROOT/.venv/bin:$PATH
 # Tests start the command hundreds of times, and each start would compile it.
 unset PYTHONDONTWRITEBYTECODE
+export PYTEST_ADDOPTS="--durations=8 ${PYTEST_ADDOPTS:-}"
 
 case ${1:-} in
   all) folder=tests ;;
   cluster) folder=tests/cluster ;;
   *) die "usage: test.sh all|cluster [PYTEST_ARGUMENT...]" ;;
 esac
+install() { dev/up.sh; dev/install.sh; }
+
 if (($# > 1)); then
+  install
   exec pytest --override-ini "testpaths=$folder" "${@:2}"
 fi
 
@@ -20,16 +25,18 @@ failed=()
 # usage: group NAME PYTEST_ARGUMENT...
 group() {
   say "Testing: $1"
-  pytest --quiet --durations=8 "${@:2}" || failed+=("$1")
+  pytest --quiet "${@:2}" || failed+=("$1")
 }
 
 if [ "$folder" = tests ]; then
-  # They get the processor time that the cluster's tests leave while they wait.
+  # They get the processor time that the image builds and the cluster's tests leave.
   log=$(mktemp)
-  nice -n 10 pytest --quiet --durations=8 --ignore=tests/cluster --numprocesses=2 --dist=loadfile >"$log" 2>&1 &
+  nice -n 10 pytest --quiet --ignore=tests/cluster --numprocesses=2 --dist=loadfile >"$log" 2>&1 &
   background=$!
   trap 'kill "$background" 2>/dev/null || true; rm -f "$log"' EXIT
 fi
+
+install
 
 together=(--numprocesses=4 --dist=loadgroup -m 'not exclusive')
 group "the cluster, side by side" tests/cluster --ignore=tests/cluster/bucket "${together[@]}"

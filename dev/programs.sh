@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Fetches programs into the cache, once per version, and prints the folder of each set.
-# usage: programs.sh SET...     sets: kubectl, helm, kind, kubernetes, etcd, containerd
+# usage: programs.sh SET...     sets: kubectl, helm, kind, kubernetes, etcd, containerd, busybox
 source "$(dirname "$0")/lib.sh"
 
 # Each fetch_SET runs in an empty folder, and leaves its programs in ./bin.
@@ -19,12 +19,15 @@ from_apt() {
   have apt-get || die "the native cluster takes $package from Debian or Ubuntu. Elsewhere, start a Docker engine."
   "${download[@]}" 2>/dev/null || { as_root apt-get -qq update && "${download[@]}"; }
   dpkg-deb --extract "$package"_*.deb files
+  # Older packages still have files outside /usr.
+  [ ! -d files/bin ] || cp -a files/bin files/usr/
   mv "${programs[@]/#/files/usr/bin/}" bin/
 }
 
 fetch_kubectl() { from_conda_forge kubernetes-client "$KUBERNETES_VERSION" kubectl; }
 fetch_helm() { from_conda_forge kubernetes-helm "$HELM_VERSION" helm; }
 fetch_etcd() { from_apt etcd-server etcd; }
+fetch_busybox() { from_apt busybox-static busybox; }
 fetch_containerd() { from_apt containerd containerd containerd-shim-runc-v2 ctr; }
 
 fetch_kubernetes() {
@@ -52,7 +55,7 @@ for set in "$@"; do
     kubectl | kubernetes) version=$KUBERNETES_VERSION ;;
     helm) version=$HELM_VERSION ;;
     kind) version=$KIND_VERSION ;;
-    etcd | containerd) version=$(sed -n 's/^VERSION_CODENAME=//p' /etc/os-release) ;;
+    etcd | containerd | busybox) version=$(sed -n 's/^VERSION_CODENAME=//p' /etc/os-release) ;;
     *) die "unknown set of programs '$set'." ;;
   esac
   folder=$CACHE/$set-$version

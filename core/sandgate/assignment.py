@@ -195,6 +195,8 @@ class Entry(Message, frozen=True):
 
     attempt: Attempt
     refusal: str | None = None
+    # The command of an exec, for its audit record.
+    args: tuple[str, ...] = ()
 
 
 class AgentSettings(Message, frozen=True):

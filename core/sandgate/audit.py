@@ -19,6 +19,7 @@ OPERATIONS = (
     *("create", "mkdir", "symlink", "mknod", "link", "rename", "unlink", "rmdir"),
     *("write", "truncate", "chmod", "chown", "utimes", "setxattr", "removexattr"),
     *("exec", "attach", "portforward", "proxy", "ephemeralcontainers", "rules"),
+    *("run", "exit", "kill", "logs"),
 )
 
 _EPOCH = datetime.datetime.fromtimestamp(0, datetime.UTC)
@@ -148,7 +149,12 @@ _RECORD = {
         "operation": {"type": "string", "enum": list(OPERATIONS)},
         "verdict": _SCHEMAS["verdict"],
         "layers": {"type": "object"},
-        "summary": _FLAG,
+        **dict.fromkeys(("summary", "shell", "argsCut", "argsWithheld"), _FLAG),
+        **dict.fromkeys(("commandId", "workspace", "label"), _TEXT),
+        **{name: {**_TEXT, "nullable": True} for name in ("cwd", "ending")},
+        "args": {"type": "array", "items": _TEXT},
+        "exitCode": {**_NUMBER, "nullable": True},
+        "duration": {"type": "number"},
     },
 }
 _MARK = {

@@ -6,18 +6,21 @@ docs/reference/commands-api.md describes the routes.
 import posixpath
 import re
 from collections.abc import Iterable, Sequence
-from typing import Literal
+from typing import Annotated, Literal, TypeVar
 
 import msgspec
 
 from sandgate import assignment, entry
 from sandgate.files import Failure
 
+# The API server treats a subresource of this name as long-running. So a request that waits for a command
+# takes none of the seats that it shares out between users.
+SUBRESOURCE = "exec"
 # In place of a command's id: the output of the workspace's setup script and `command`.
 WORKSPACE_LOG = "-"
 # The label of the commands that carry out a client's file calls.
 FILE_LABEL = "file"
-# The operator passes its `assignment.Entry` to the agent in this header, as base64 JSON.
+# The operator passes the caller's `entry.Attempt` to the agent in this header, as base64 JSON.
 ENTRY_HEADER = "X-Sandgate-Entry"
 
 MAX_ARGUMENT_BYTES = 1 << 20
@@ -40,6 +43,8 @@ Stream = Literal["stdout", "stderr"]
 STREAMS: tuple[Stream, Stream] = ("stdout", "stderr")
 # Only Exited has an exit code. Lost: its container stopped, or something in it killed the supervisor.
 Ending = Literal["Exited", "TimedOut", "Killed", "Abandoned", "ShutOut", "Lost"]
+
+_T = TypeVar("_T")
 
 _ID = re.compile(r"[a-z0-9][a-z0-9-]{0,62}")
 _VARIABLE = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
@@ -107,6 +112,9 @@ class Command(msgspec.Struct, frozen=True, kw_only=True, rename="camel", tag=Tru
     stdout_bytes: int = 0
     stderr_bytes: int = 0
 
+    def size_of(self, stream: Stream) -> int:
+        return self.stdout_bytes if stream == "stdout" else self.stderr_bytes
+
 
 class Output(msgspec.Struct, frozen=True, tag=True, tag_field="kind"):
     stream: Stream
@@ -144,8 +152,8 @@ class Accepted(msgspec.Struct, frozen=True):
 class ExecExit(msgspec.Struct, frozen=True, kw_only=True, rename="camel", forbid_unknown_fields=True):
     """How a Kubernetes exec ended, as its client reports it for the audit log. The node never learns that."""
 
-    exit_code: int | None
-    duration: float
+    exit_code: Annotated[int, msgspec.Meta(ge=0, le=255)] | None
+    duration: Annotated[float, msgspec.Meta(ge=0)]
 
 
 class Audience(msgspec.Struct, frozen=True):
@@ -161,6 +169,20 @@ class Audience(msgspec.Struct, frozen=True):
 def audience_of(terms: assignment.Terms, workspace: str) -> Audience:
     restricted = any(each.restricted for each in terms.workspaces if each.name == workspace)
     return Audience(terms.required_claim.sharing, restricted)
+
+
+def log_audience_of(terms: assignment.Terms, workspace: str) -> Audience:
+    """A workspace that was ever restricted may print a secret later, so its log stays for admins."""
+    restricted = any(each.restricted or each.lifetime for each in terms.workspaces if each.name == workspace)
+    return Audience(terms.required_claim.sharing, restricted)
+
+
+def narrowed(audiences: tuple[Audience, ...], other: Audience) -> tuple[Audience, ...]:
+    """The audiences that together admit just those who are in all of these, and in `other`."""
+    implied = any(
+        each.sharing.within(other.sharing) and each.restricted >= other.restricted for each in audiences
+    )
+    return audiences if implied else (*audiences, other)
 
 
 def may_see(attempt: entry.Attempt, audiences: Iterable[Audience]) -> bool:
@@ -193,6 +215,24 @@ def shown_arguments(args: Sequence[Text]) -> tuple[tuple[str, ...], bool]:
     return tuple(kept), False
 
 
+def first_status(
+    command_id: str, start: Start, attempt: entry.Attempt, *, cwd: str | None, now: float
+) -> Command:
+    args, args_cut = shown_arguments(start.args)
+    return Command(
+        id=command_id,
+        workspace=attempt.workspace or "",
+        user=attempt.person.name,
+        args=args,
+        args_cut=args_cut,
+        shell=start.shell,
+        cwd=cwd,
+        label=start.label,
+        detached=start.detach,
+        started=now,
+    )
+
+
 def working_directory(terms: assignment.Terms, workspace: str, given: Text | None) -> bytes | None:
     """None stands for the image's own, in a workspace that has no writable mount."""
     writable = (
@@ -211,12 +251,20 @@ def require_id(text: str) -> str:
 
 
 def parse_start(body: bytes) -> Start:
-    try:
-        start = msgspec.json.decode(body, type=Start)
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
-        raise _bad("body", f"{str(error)[:200]}; see the OpenAPI document for the fields") from None
+    start = _decode(body, Start)
     check(start)
     return start
+
+
+def parse_exit(body: bytes) -> ExecExit:
+    return _decode(body, ExecExit)
+
+
+def _decode(body: bytes, kind: type[_T]) -> _T:
+    try:
+        return msgspec.json.decode(body, type=kind)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise _bad("body", f"{str(error)[:200]}; see the OpenAPI document for the fields") from None
 
 
 def check(start: Start) -> None:

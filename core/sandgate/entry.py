@@ -7,6 +7,9 @@ import msgspec
 
 Mode = Literal["Shared", "Collaborated", "Private"]
 
+# With no workspace named, the right to enter any one is enough. Each command then has its own audience.
+_NEED_ONE_WORKSPACE = "portforward", "proxy", "run", "logs", "kill"
+
 
 class Person(msgspec.Struct, frozen=True):
     name: str
@@ -39,9 +42,9 @@ class Attempt(msgspec.Struct, frozen=True, kw_only=True):
 
     person: Person
     admin: bool
-    # The pod's subresource.
+    # The pod's subresource, or what is done with a supervised command.
     operation: str
-    # The container, for exec and attach.
+    # The container, where the operation names one.
     workspace: str | None = None
 
 
@@ -53,12 +56,16 @@ def refusal(attempt: Attempt, sharing: Sharing, restricted: Mapping[str, bool]) 
     closed = [] if attempt.admin else [name for name, is_restricted in restricted.items() if is_restricted]
     if attempt.workspace in restricted:
         closed = [name for name in closed if name == attempt.workspace]
-    elif attempt.operation in ("portforward", "proxy") and len(closed) < len(restricted):
+    elif attempt.operation in _NEED_ONE_WORKSPACE and len(closed) < len(restricted):
         closed = []
     # Any other operation is a debug container or a copy, which reaches every workspace.
     if closed:
         return f"workspace {closed[0]} is in Restriction Mode, so only admins may enter; ask an admin"
     return None
+
+
+def refusal_message(attempt: Attempt, sandbox: str, why: str) -> str:
+    return f"{attempt.person.name} may not enter Sandbox {sandbox}: {why}"
 
 
 def outsiders(visitors: Collection[Person], sharing: Sharing) -> frozenset[Person]:

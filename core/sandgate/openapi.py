@@ -1,6 +1,8 @@
 """The data API's OpenAPI document."""
 
-from sandgate import audit, files, names
+import typing
+
+from sandgate import audit, command_query, commands, files, names
 
 Json = dict[str, object]
 
@@ -34,6 +36,7 @@ _PARAMETERS: dict[str, tuple[Json, str]] = {
     "last": (_FLAG, "This piece completes the file."),
     "cursor": (_TEXT, "From the last bookmark."),
 }
+_LINES = "application/x-ndjson"
 _REQUIRED = "path", "to", "id"
 _IF, _SET = "ifMatch ifNoneMatch", "mode mtimeNs uid gid"
 
@@ -63,6 +66,31 @@ def _ref(name: str) -> Json:
     return {"$ref": f"#/components/schemas/{name}"}
 
 
+_NUMBER: Json = {"type": "number"}
+_BASE64: Json = {"type": "string", "format": "byte"}
+_OPTIONAL_TEXT: Json = {"type": "string", "nullable": True}
+_STRING_OR_BYTES: Json = {"oneOf": [_TEXT, _record("base64", base64=_BASE64)]}
+
+# By path and method: what it does, its parameters besides `pod`, its body and its answer.
+_COMMAND_OPERATIONS: dict[tuple[str, str], tuple[str, str, str, str]] = {
+    ("", "get"): ("List commands", "", "", "Commands"),
+    ("/{id}", "put"): (
+        "Start a command, unless the id has been used",
+        "workspace stdout stderr",
+        "Start",
+        _LINES,
+    ),
+    ("/{id}", "get"): (
+        "Read a command's output and status",
+        "workspace stdout stderr wait attached",
+        "",
+        _LINES,
+    ),
+    ("/{id}", "delete"): ("Kill a command and its descendants", "", "", "Command"),
+    ("/{id}/input", "put"): ("Add to a command's input", "offset end", "*/*", "Accepted"),
+    ("/{id}/exit", "put"): ("Report how a Kubernetes exec ended", "workspace", "ExecExit", "Empty"),
+}
+
 _SCHEMAS = {
     "Entry": _record(
         *("path", "type", "size", "mode", "uid", "gid", "mtimeNs", "etag"),
@@ -89,6 +117,49 @@ _SCHEMAS = {
         cursor=_TEXT,
     ),
     "Status": _record("kind", "status", kind=_TEXT, status=_TEXT, code=_COUNT, reason=_TEXT, message=_TEXT),
+    "Start": _record(
+        "args",
+        args={"type": "array", "items": _STRING_OR_BYTES},
+        shell=_FLAG,
+        cwd=_STRING_OR_BYTES,
+        env={"type": "object", "additionalProperties": _STRING_OR_BYTES},
+        timeLimit=_NUMBER,
+        detach=_FLAG,
+        input=_BASE64,
+        inputOpen=_FLAG,
+        label=_TEXT,
+    ),
+    "Command": _record(
+        *("kind", "id", "workspace", "user"),
+        **dict.fromkeys(("kind", "id", "workspace", "user", "label"), _TEXT),
+        **dict.fromkeys(("argsCut", "shell", "detached", "denialsCut"), _FLAG),
+        args={"type": "array", "items": _TEXT},
+        cwd=_OPTIONAL_TEXT,
+        started=_NUMBER,
+        ending=_OPTIONAL_TEXT | {"enum": [*typing.get_args(commands.Ending), None]},
+        exitCode=_COUNT | {"nullable": True},
+        duration=_NUMBER | {"nullable": True},
+        denials={"type": "array", "items": _ref("Denial")},
+        stdoutBytes=_COUNT,
+        stderrBytes=_COUNT,
+    ),
+    "Denial": _record(
+        *("path", "operation"),
+        path=_TEXT,
+        operation=_TEXT,
+        **dict.fromkeys(("rule", "access", "layer"), _OPTIONAL_TEXT),
+    ),
+    "Output": _record(
+        "kind", "stream", "offset", "data", kind=_TEXT, stream=_TEXT, offset=_COUNT, data=_BASE64
+    ),
+    "Cut": _record(
+        "kind", "stream", "offset", "reason", kind=_TEXT, stream=_TEXT, offset=_COUNT, reason=_TEXT
+    ),
+    "CommandEvent": {"anyOf": [_ref("Output"), _ref("Cut"), _ref("Command")]},
+    "Commands": _record("items", items={"type": "array", "items": _ref("Command")}),
+    "Accepted": _record("offset", "closed", offset=_COUNT, closed=_FLAG),
+    "ExecExit": _record("exitCode", "duration", exitCode=_COUNT | {"nullable": True}, duration=_NUMBER),
+    "Empty": {"type": "object"},
     "Named": _record("metadata", metadata=_record("name", name=_TEXT, creationTimestamp=_TEXT)),
     "Secrets": _record("items", items={"type": "array", "items": _ref("Named")}),
     "Agents": _record(
@@ -119,6 +190,10 @@ def document() -> Json:
         | {method.lower(): _file_operation(operation, method) for method in methods}
         for operation, methods in files.OPERATIONS.items()
     }
+    for path, method in _COMMAND_OPERATIONS:
+        with_id = [*named, named[0] | {"name": "id"}] if path else named
+        whole = f"/namespaces/{{namespace}}/sandboxes/{{name}}/{commands.SUBRESOURCE}{path}"
+        paths.setdefault(whole, {"parameters": with_id})[method] = _command_operation(path, method)
     paths |= {
         "/namespaces/{namespace}/sandboxes/{name}/audit": {"parameters": named} | audit.OPENAPI_PATH_ITEM,
         "/namespaces/{namespace}/privatesecrets": {
@@ -141,15 +216,35 @@ def document() -> Json:
     }
 
 
-def _operation(summary: str, answer: str) -> Json:
+def _operation(summary: str, answer: str, *, line: str | None = None) -> Json:
+    """`answer` is a schema's name or a media type. `line` names the schema of each line of the latter."""
+
     def described(description: str, what: str) -> Json:
-        content = {what: {"schema": _BYTES}} if "/" in what else {"application/json": {"schema": _ref(what)}}
+        content = (
+            {what: {"schema": _ref(line) if line else _BYTES}}
+            if "/" in what
+            else {"application/json": {"schema": _ref(what)}}
+        )
         return {"description": description, "content": content}
 
     return {
         "summary": summary,
         "responses": {"2XX": described("Done.", answer), "default": described("Why not.", "Status")},
     }
+
+
+def _command_operation(path: str, method: str) -> Json:
+    summary, own, body, answer = _COMMAND_OPERATIONS[path, method]
+    kinds = (command_query.TEXTS, _TEXT), (command_query.COUNTS, _COUNT), (command_query.FLAGS, _FLAG)
+    parameters = [
+        {"name": name, "in": "query", "schema": schema, "description": meaning}
+        for meanings, schema in kinds
+        for name, meaning in meanings.items()
+        if name in ("pod", *own.split())
+    ]
+    operation = _operation(summary, answer, line="CommandEvent") | {"parameters": parameters}
+    content = {body: {"schema": _BYTES}} if "/" in body else {"application/json": {"schema": _ref(body)}}
+    return operation | ({"requestBody": {"content": content}} if body else {})
 
 
 def _file_operation(operation: str, method: str) -> Json:

@@ -1,4 +1,4 @@
-"""Reading objects over a kept connection. Tests poll a lot, and each start of kubectl costs 80 ms of CPU."""
+"""Requests over a kept connection. Tests poll a lot, and each start of kubectl costs 80 ms of CPU."""
 
 import base64
 import http.client
@@ -31,22 +31,38 @@ def _connect(kubeconfig):
     )
 
 
+def request(kubeconfig, method, target, body=None, *, user=None):
+    """The status and the body. It tries twice, since the server may have closed the kept connection."""
+    if not hasattr(_thread, "connection"):
+        _thread.connection = _connect(kubeconfig)
+
+    def attempt():
+        try:
+            _thread.connection.request(
+                method, target, body, headers={"Impersonate-User": user} if user else {}
+            )
+            response = _thread.connection.getresponse()
+            return response.status, response.read()
+        except (OSError, http.client.HTTPException):
+            _thread.connection.close()
+            raise
+
+    try:
+        return attempt()
+    except (ConnectionError, ssl.SSLEOFError):
+        return attempt()
+
+
 def get(kubeconfig, kind, name="", *, namespace, user=None, **query):
     """An object or a list. None for another kind or on any failure: kubectl then does it, or says why not."""
     if kind not in _PATHS:
         return None
     path = f"{_PATHS[kind].format(namespace)}/{name}".rstrip("/")
-    if not hasattr(_thread, "connection"):
-        _thread.connection = _connect(kubeconfig)
     try:
-        headers = {"Impersonate-User": user} if user else {}
-        _thread.connection.request("GET", f"{path}?{urllib.parse.urlencode(query)}", headers=headers)
-        response = _thread.connection.getresponse()
-        body = response.read()
+        status, body = request(kubeconfig, "GET", f"{path}?{urllib.parse.urlencode(query)}", user=user)
     except (OSError, http.client.HTTPException):
-        _thread.connection.close()
         return None
-    if response.status != 200:
+    if status != 200:
         return None
     found = json.loads(body)
     found["metadata"].pop("managedFields", None)  # as kubectl does

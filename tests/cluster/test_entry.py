@@ -6,10 +6,11 @@ import subprocess
 
 import pytest
 from cluster import support
+from cluster.commands_api import Commands
 from cluster.support import sandbox, template
 
 PEOPLE = {"owner": "alice", "collaborator": "bob", "member": "carol", "admin": "ada", "outsider": "eve"}
-DOORS = "exec", "attach", "cp", "port-forward", "proxy", "debug"
+DOORS = "exec", "attach", "cp", "port-forward", "proxy", "debug", "run", "logs"
 INVITED = {"mode": "Collaborated", "users": ["bob"]}
 SERVER = {"command": ["python", "-m", "http.server", "8000"], "ports": [{"containerPort": 8000}]}
 DEBUG = "--image=sandgate-workspace:0.1.0", "--image-pull-policy=IfNotPresent"
@@ -32,6 +33,10 @@ def first_line(user, *arguments):
 
 def knock(user, pod, door, folder):
     """None if the user got in, and otherwise what was said."""
+    if door in ("run", "logs"):
+        request = ("PUT", f"/{user.user}", {"args": ["true"]}) if door == "run" else ("GET", "/-")
+        refused = Commands(user).refusal(*request)
+        return refused and str(refused)
     if door == "port-forward":
         said = first_line(user, "port-forward", pod, ":8000")
         return None if said.startswith("Forwarding") else said
@@ -93,6 +98,9 @@ def test_each_door_opens_for_just_these_people(kube, ada, tmp_path, access, rest
         said = dict(zip(PEOPLE, pool.map(try_all, PEOPLE.values()), strict=True))
 
     for role, answers in said.items():
+        if role not in (*admitted, "outsider"):
+            assert answers["run"] == answers["logs"]
+            assert answers["exec"].strip().endswith(answers["run"])
         for door, answer in answers.items():
             if role in admitted:
                 assert answer is None, (role, door)

@@ -4,6 +4,7 @@ import json
 
 import pytest
 from cluster import support
+from cluster.commands_api import Commands
 from cluster.support import drive, mount, rules, sandbox, system
 
 pytestmark = pytest.mark.exclusive
@@ -78,6 +79,8 @@ def test_everything_that_a_release_made_survives_an_upgrade(release, kube, ada, 
         assert inside("os.write(log, b'3')") == "Permission denied"
 
     support.assert_same_pod(alice, pod)
+    outdated = Commands(alice).refusal("PUT", "/a", {"args": ["true"]})
+    assert (outdated.reason, "sandgate pause s" in str(outdated)) == ("PodOutdated", True)
     assert alice.sandgate("secret", "list").stdout == "key\n"
     assert {json.dumps(each) for each in records} <= {json.dumps(each) for each in alice.audit("s")}
 
@@ -97,4 +100,6 @@ def test_everything_that_a_release_made_survives_an_upgrade(release, kube, ada, 
     assert alice.sh("on-fork", "cat /workspace/f") == "before"
     everything = f"cat /tmp/f /workspace/f /workspace/log {PRIVATE_SECRET}"
     assert alice.sh("s", everything).split() == ["root", "after", "12alices-key"]
+    # Idle pods that the release made have been replaced, and so has a pod that was paused.
+    assert [Commands(alice, name).run("echo runs")["stdout"] for name in ("warm", "s")] == ["runs\n"] * 2
     alice.sandgate("drive", "verify", "d")

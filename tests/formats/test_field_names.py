@@ -6,6 +6,7 @@ import pytest
 from sandgate_agent.drive.format import head
 from sandgate_agent.drive.history import checkpoint_slots, gc_barrier, snapshots
 from sandgate_agent.drive.journal import state_directory
+from sandgate_agent.node.commands import saved_command, workspace_log
 
 # The JSON inside each envelope, as version 1 wrote it. Never edit these.
 BODIES = {
@@ -30,6 +31,20 @@ BODIES = {
     gc_barrier.Barrier: (b'{"revision":3,"turn":1,"collector":"token","marking":true,"copied":["cm9vdA=="]}'),
     checkpoint_slots.Slot: (b'{"revision":2,"ticket":"dGlja2V0","kept":["cm9vdA=="],"parts":null}'),
     state_directory.SyncPoint: (b'{"boot":"boot","segment":2,"length":90}'),
+    saved_command.SavedCommand: (
+        b'{"version":1,"status":{"kind":"Command","id":"a","workspace":"dev","user":"ada","args":["ls"],'
+        b'"argsCut":false,"shell":true,"cwd":"/w","label":"file","detached":true,"started":2.5,'
+        b'"ending":"Exited","exitCode":1,"duration":0.5,"denials":[{"path":"/w/.env","operation":"lookup",'
+        b'"rule":"/w/.env","access":"deny","layer":"sandbox"}],"denialsCut":false,"stdoutBytes":0,'
+        b'"stderrBytes":0},"person":{"name":"ada","groups":["ops"]},"audiences":[{"sharing":{"owner":"ada",'
+        b'"mode":"Private","users":[],"groups":[],"confirmed":""},"restricted":true}],'
+        b'"slot":{"name":"0f","directory":"/d","cgroup_path":"/c","is_v1":true},"started":1.5,'
+        b'"time_limit":9.5,"input_ended":true,"input_bytes":3,"killing":"Killed"}'
+    ),
+    workspace_log.Part: (
+        b'{"offset":3,"audiences":[{"sharing":{"owner":"ada","mode":"Shared","users":[],"groups":[],'
+        b'"confirmed":""},"restricted":false}]}'
+    ),
 }
 
 

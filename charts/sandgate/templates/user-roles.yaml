@@ -34,6 +34,10 @@ rules:
   - apiGroups: [data.sandgate.dev]
     resources: [drives/files, drives/stat, drives/list, drives/mkdir, drives/move, drives/tar, drives/upload, drives/watch]
     verbs: [get, create, update, delete]
+  # Supervised commands. The operator judges each request as it does an exec.
+  - apiGroups: [data.sandgate.dev]
+    resources: [sandboxes/exec]
+    verbs: [get, update, delete]
   # The operator shows a member only their own Sandboxes' records.
   - apiGroups: [data.sandgate.dev]
     resources: [sandboxes/audit]

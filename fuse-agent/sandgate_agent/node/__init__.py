@@ -5,6 +5,7 @@ Each folder imports only folders further down:
 api/         what the operator and Prometheus ask over HTTP
 csi/         what the kubelet asks over gRPC
 pods/        each assigned pod: its state, its mounts, its workspaces and who may enter
+commands/    supervised commands, and their output
 containers/  reaching into a running container, and the launcher that runs there
 host/        what all pods share: the state directory, the store and the operator's keys
 workers/     starting and supervising worker processes

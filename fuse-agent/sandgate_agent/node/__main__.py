@@ -15,6 +15,7 @@ import uvloop
 
 from sandgate import assignment
 from sandgate_agent.audit.service import AuditService
+from sandgate_agent.node.api.commands import service as command_service
 from sandgate_agent.node.api.files.service import FileService
 from sandgate_agent.node.api.metrics import MetricsServer
 from sandgate_agent.node.api.server import Server
@@ -70,7 +71,7 @@ async def main() -> None:
     keeper_link = asyncio.create_task(pods.node.keeper.run())
     serving = asyncio.gather(
         Plugin(pods, node_name=os.environ["NODE_NAME"]).run(),
-        Server(pods, [*file_api.routes(), *audit.routes()]).run(),
+        Server(pods, [*file_api.routes(), *audit.routes(), *command_service.routes(pods)]).run(),
         file_api.run(),
         audit.run(),
         MetricsServer(pods, audit).run(),

@@ -1,12 +1,16 @@
-"""A pod's cgroup, on v1 or v2: finding its processes, and freezing them."""
+"""A pod's cgroup, on v1 or v2: finding, freezing and killing its processes."""
 
 import asyncio
 import contextlib
 import dataclasses
+import errno
 import os
 import pathlib
 import re
+import signal
 from collections.abc import AsyncIterator, Iterator
+
+from sandgate_agent.system import backoff
 
 _POD_NAME = re.compile(r"pod([0-9a-f_-]{32,36})")
 _MAX_DEPTH = 6
@@ -22,8 +26,53 @@ class Cgroup:
 
     def processes(self) -> Iterator[int]:
         for directory, _, _ in os.walk(self.path):
-            with contextlib.suppress(FileNotFoundError):
-                yield from map(int, pathlib.Path(directory, "cgroup.procs").read_text().split())
+            yield from Cgroup(pathlib.Path(directory), self.is_v1).own_processes()
+
+    def own_processes(self) -> list[int]:
+        """Those that are not in a cgroup below it."""
+        with _unless_removed():
+            return list(map(int, (self.path / "cgroup.procs").read_bytes().split()))
+        return []
+
+    def exists(self) -> bool:
+        return self.path.exists()
+
+    def create_with(self, pid: int) -> None:
+        """Make the cgroup, and move a process into it. The kernel may take tens of milliseconds for that."""
+        self.path.mkdir()
+        (self.path / "cgroup.procs").write_text(str(pid))
+
+    def remove(self) -> bool:
+        """Returns False if it stays, because it has processes."""
+        try:
+            with _unless_removed():
+                self.path.rmdir()
+        except OSError as error:
+            if error.errno != errno.EBUSY:
+                raise
+            return False
+        return True
+
+    async def kill(self) -> None:
+        """Kill its processes, and wait until all are gone."""
+        delay = 0.0
+        while self.own_processes():
+            await asyncio.to_thread(self._send_kill)
+            await asyncio.sleep(delay := backoff.next_delay(delay, first=0.001, longest=0.2))
+
+    def _send_kill(self) -> None:
+        with _unless_removed():
+            if (kill_file := self.path / "cgroup.kill").exists():
+                kill_file.write_text("1")
+                return
+            # Frozen, they cannot fork faster than they are killed.
+            try:
+                self._try_freeze()
+                for pid in filter(None, self.own_processes()):
+                    with contextlib.suppress(ProcessLookupError):
+                        os.kill(pid, signal.SIGKILL)
+            finally:
+                self.thaw()
 
     def child_with(self, pid: int) -> pathlib.Path | None:
         """The child cgroup, that is the container's, which has this process."""
@@ -49,7 +98,7 @@ class Cgroup:
             self.thaw()
 
     def thaw(self) -> None:
-        with contextlib.suppress(FileNotFoundError):
+        with _unless_removed():
             self._freezer_file.write_text("THAWED" if self.is_v1 else "0")
 
     @property
@@ -62,6 +111,16 @@ class Cgroup:
         if self.is_v1:
             return self._freezer_file.read_text().strip() == "FROZEN"
         return "frozen 1" in (self.path / "cgroup.events").read_text()
+
+
+@contextlib.contextmanager
+def _unless_removed() -> Iterator[None]:
+    """A cgroup's file gives ENODEV if the cgroup was removed after the file was opened."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOENT, errno.ENODEV):
+            raise
 
 
 def v2_of_pod(root: pathlib.Path, uid: str) -> Cgroup | None:

@@ -13,13 +13,12 @@ async def send(
 
     They are fetched just before each attempt, because they may be closed during a wait.
     """
-    loop = asyncio.get_running_loop()
     while True:
         try:
             socket.send_fds(connection, [packet], descriptors())
             return
         except BlockingIOError:
-            await _until_ready(connection.fileno(), loop.add_writer, loop.remove_writer)
+            await until_writable(connection.fileno())
 
 
 async def receive(connection: socket.socket, max_bytes: int, max_descriptors: int) -> tuple[bytes, list[int]]:
@@ -38,6 +37,11 @@ async def receive(connection: socket.socket, max_bytes: int, max_descriptors: in
 async def until_readable(descriptor: int) -> None:
     loop = asyncio.get_running_loop()
     await _until_ready(descriptor, loop.add_reader, loop.remove_reader)
+
+
+async def until_writable(descriptor: int) -> None:
+    loop = asyncio.get_running_loop()
+    await _until_ready(descriptor, loop.add_writer, loop.remove_writer)
 
 
 async def _until_ready(

@@ -9,7 +9,8 @@ import struct
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
-_MS_NOSUID, _MS_NODEV, _MS_BIND = 2, 4, 4096
+_MS_NOSUID, _MS_NODEV, _MS_NOEXEC, _MS_BIND = 2, 4, 8, 4096
+_FALLOC_FL_KEEP_SIZE, _FALLOC_FL_PUNCH_HOLE = 1, 2
 _MNT_FORCE, _MNT_DETACH, _UMOUNT_NOFOLLOW = 1, 2, 8
 _CLONE_FS, _CLONE_NEWNS = 0x200, 0x20000
 _AT_FDCWD, _AT_EMPTY_PATH = -100, 0x1000
@@ -42,6 +43,25 @@ def mount_fuse(target: pathlib.Path) -> int:
         os.close(connection)
         raise
     return connection
+
+
+def mount_tmpfs(target: pathlib.Path, *, size: int) -> None:
+    """Its pages are never swapped out, from Linux 6.4 on."""
+    # A hole in part of a huge page would be zeroed in place, even while a pipe refers to it.
+    flags, options = _MS_NOSUID | _MS_NODEV | _MS_NOEXEC, b"mode=0700,huge=never,size=%d" % size
+    if _libc.mount(b"sandgate", bytes(target), b"tmpfs", flags, options + b",noswap") < 0:
+        _checked(_libc.mount(b"sandgate", bytes(target), b"tmpfs", flags, options), target)
+
+
+def punch_hole(file: int, offset: int, length: int) -> None:
+    mode = _FALLOC_FL_KEEP_SIZE | _FALLOC_FL_PUNCH_HOLE
+    _checked(_libc.fallocate(file, mode, ctypes.c_int64(offset), ctypes.c_int64(length)))
+
+
+def splice_from(file: int, position: ctypes.c_int64, pipe: int, count: int) -> int:
+    """As `os.splice`, but the kernel advances `position` in place, before the call returns."""
+    flags = os.SPLICE_F_NONBLOCK
+    return _checked(_libc.splice(file, ctypes.byref(position), pipe, None, ctypes.c_size_t(count), flags))
 
 
 def bind_mount(source: pathlib.Path, target: pathlib.Path) -> None:

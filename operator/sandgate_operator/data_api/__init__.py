@@ -1,4 +1,4 @@
-"""The data API: a Drive's files, audit records and private secrets.
+"""The data API: commands, a Drive's files, audit records and private secrets.
 
 It is an APIService, so a kubeconfig and RBAC are all that a client needs.
 """

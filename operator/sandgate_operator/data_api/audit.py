@@ -13,6 +13,7 @@ from sandgate.files import Failure
 from sandgate.reasons import Blocked
 from sandgate_operator.agents import audit_requests
 from sandgate_operator.agents.link import AgentError
+from sandgate_operator.data_api import audit_arguments
 from sandgate_operator.data_api.front_proxy import Caller
 from sandgate_operator.kube import api
 from sandgate_operator.runtime.context import Context
@@ -39,8 +40,13 @@ async def read(context: Context, request: web.Request, caller: Caller) -> web.St
         headers={"Content-Type": "application/x-ndjson", "X-Content-Type-Options": "nosniff"}
     )
     async with contextlib.aclosing(_batches(context, scope, query, coverage)) as batches:
+
+        async def next_batch() -> tuple[bytes, audit.Mark]:
+            lines, position = await anext(batches)
+            return await audit_arguments.withhold(context.api, lines, caller, is_admin=is_admin), position
+
         # Read the first batch before sending the headers, so that a failure can still be a Status.
-        lines, position = await anext(batches)
+        lines, position = await next_batch()
         with contextlib.suppress(ConnectionError):
             await response.prepare(request)
             last_warning, quiet_until = position.warning, 0.0
@@ -52,8 +58,8 @@ async def read(context: Context, request: web.Request, caller: Caller) -> web.St
                 if is_last:
                     break
                 try:
-                    lines, position = await anext(batches)
-                except (AgentError, Blocked) as error:
+                    lines, position = await next_batch()
+                except (AgentError, Blocked, api.ApiError) as error:
                     lines, position, deadline = (
                         b"",
                         audit.Mark(position.cursor, done=False, warning=str(error)),

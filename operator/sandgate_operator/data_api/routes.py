@@ -5,11 +5,12 @@ from collections.abc import Awaitable, Callable
 from aiohttp import web
 
 from sandgate import files, names, openapi
+from sandgate.commands import SUBRESOURCE
 from sandgate.files import Failure
 from sandgate.reasons import Blocked
 from sandgate_operator.agents import store_node
 from sandgate_operator.agents.link import AgentError
-from sandgate_operator.data_api import agents, audit, drives, secrets
+from sandgate_operator.data_api import agents, audit, commands, drives, secrets
 from sandgate_operator.data_api.front_proxy import Caller, FrontProxy
 from sandgate_operator.kube import api
 from sandgate_operator.runtime import metrics
@@ -18,6 +19,7 @@ from sandgate_operator.runtime.context import Context
 Handler = Callable[[Context, web.Request, Caller], Awaitable[web.StreamResponse]]
 
 _ROOT = f"/apis/{names.DATA_API_VERSION}"
+_SANDBOX = _ROOT + "/namespaces/{namespace}/sandboxes/{name}"
 _SECRETS = _ROOT + "/namespaces/{namespace}/privatesecrets"
 
 
@@ -51,14 +53,19 @@ def routes(context: Context, proxy: FrontProxy) -> list[web.RouteDef]:
         route("GET", _SECRETS, secrets.list_own),
         route("PUT", _SECRETS + "/{name}", secrets.store),
         route("DELETE", _SECRETS + "/{name}", secrets.delete),
-        route("GET", _ROOT + "/namespaces/{namespace}/sandboxes/{name}/audit", audit.read),
+        route("GET", _SANDBOX + "/audit", audit.read),
+        route("*", _SANDBOX + f"/{SUBRESOURCE}" + "{rest:(/.*)?}", commands.forward),
         route("*", _ROOT + "/namespaces/{namespace}/drives/{name}/{operation}", drives.forward),
         route("*", "/{anything:.*}", _unknown),
     ]
 
 
 async def _discover(_context: Context, _request: web.Request, _caller: Caller) -> web.Response:
-    kinds = {"privatesecrets": "PrivateSecret", "sandboxes/audit": "AuditRecord"}
+    kinds = {
+        "privatesecrets": "PrivateSecret",
+        "sandboxes/audit": "AuditRecord",
+        f"sandboxes/{SUBRESOURCE}": "Command",
+    }
     kinds |= {f"drives/{operation}": "File" for operation in files.OPERATIONS}
     # With no verbs listed, the namespace controller and the garbage collector leave them alone.
     resources = [

@@ -68,7 +68,9 @@ def is_usable(context: Context, pod: Json, of_revision: str) -> bool:
     restarted = any(each["restartCount"] for each in pod["status"].get("containerStatuses", ()))
     link = context.agents.find(node)
     forgotten = link and pod["metadata"]["uid"] not in link.reports and pod_status.images(pod)
-    unfit = pod_status.why_finished(pod) or restarted or forgotten or (report and report.lost)
+    unfit = (
+        pod_status.why_finished(pod) or restarted or forgotten or (report and (report.lost or report.spent))
+    )
     return not unfit and sealed_revision(context, pod) == of_revision
 
 

@@ -8,11 +8,11 @@ the file is full, events are only counted, by operation and verdict.
 import collections
 import contextlib
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Protocol
 
 from sandgate.rules import policy, types
-from sandgate_agent.audit.record import appending, line_format, repeat_counts
+from sandgate_agent.audit.record import appending, command_denials, line_format, repeat_counts
 from sandgate_agent.audit.record.spec import AuditSpec
 
 MAX_DISTINCT_EVENTS = 4096
@@ -41,12 +41,13 @@ def append(
     user: str,
     path: str | None = None,
     rule: str | None = None,
+    details: Mapping[str, object] | None = None,
 ) -> None:
     """Append one record of what a person did, such as an attempt to enter. Raises OSError."""
     fields = {"path": path, "operation": operation, "verdict": _verdict(allowed), "rule": rule, "user": user}
     with contextlib.closing(appending.Appender(spec.file)) as file:
         file.lock()
-        line = line_format.Formatter(spec).line(fields)
+        line = line_format.Formatter(spec).line({**fields, **(details or {})})
         while line:
             line = line[file.write(line) :]
 
@@ -116,7 +117,11 @@ class Recorder:
         if caller and not allowed:
             self._processes.pop(pid, None)  # it may have executed another program since
         self._seen[event] = len(self._seen)
-        self._write(self._fields_of(event))
+        fields = self._fields_of(event)
+        directory = self._spec.commands
+        if directory and not allowed and (command_id := command_denials.add(directory, pid, fields)):
+            fields["commandId"] = command_id
+        self._write(fields)
 
     def begin_batch(self) -> None:
         """Keep the file locked between records until `end_batch`, which must follow within moments."""

@@ -14,3 +14,5 @@ class AuditSpec(msgspec.Struct, frozen=True, kw_only=True):
     namespace: str
     sandbox: str
     level: AuditLevel = "Writes"
+    # The directory of the pod's supervised commands, each of which is told of its own denials.
+    commands: str | None = None

@@ -9,12 +9,12 @@ import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from sandgate import assignment, files, names, storage
-from sandgate_agent.audit.record import recorder
+from sandgate import assignment, commands, files, names, storage
 from sandgate_agent.drive.base import errors
 from sandgate_agent.node.api.credentials import Credentials
+from sandgate_agent.node.commands import auditing
+from sandgate_agent.node.containers import containers
 from sandgate_agent.node.host import layout, tokens
-from sandgate_agent.node.pods import worker_config
 from sandgate_agent.node.pods.pod import Pod
 from sandgate_agent.node.pods.registry import PodRegistry, StaleAssignment
 from sandgate_agent.node.workers.worker_process import WorkerGone
@@ -23,6 +23,8 @@ logger = logging.getLogger(__name__)
 
 _POD_ROUTE = "/v1/pods/{uid:[0-9a-f-]+}"
 _MAX_REQUEST_BYTES = 256 << 20
+# One header carries all the groups of a command's caller.
+_MAX_HEADER_BYTES = 1 << 20
 
 _RELOAD_SECONDS = 5
 
@@ -52,7 +54,11 @@ class Server:
         )
         credentials = Credentials(layout.KEYS)
         runner = web.AppRunner(
-            app, access_log=None, shutdown_timeout=0.1, max_line_size=files.MAX_REQUEST_LINE
+            app,
+            access_log=None,
+            shutdown_timeout=0.1,
+            max_line_size=files.MAX_REQUEST_LINE,
+            max_field_size=_MAX_HEADER_BYTES,
         )
         await runner.setup()
         try:
@@ -97,10 +103,14 @@ class Server:
         entry = msgspec.json.decode(await request.read(), type=assignment.Entry)
         pod, attempt = self._pod(request), entry.attempt
         refusal = entry.refusal or await pod.entry_gate.admit(attempt)
-        spec = worker_config.audit_spec(pod.assigned.terms, self._registry.node.layout)
-        recorder.append(
-            spec, operation=attempt.operation, allowed=not refusal, user=attempt.person.name, rule=refusal
-        )
+        # A refusal is copied to the agent's log, so its record has no arguments.
+        details = {}
+        if not refusal and entry.args and (workspace := attempt.workspace):
+            container = pod.started_container(workspace)
+            cwd = containers.working_directory(container) if container else None
+            audience = commands.audience_of(pod.assigned.terms, workspace)
+            details = auditing.of_exec(workspace, entry.args, cwd, audience)
+        pod.lifecycle.audit(attempt.operation, attempt.person.name, details, refusal=refusal)
         return web.Response(body=msgspec.json.encode(refusal))
 
     async def _flush(self, request: web.Request) -> web.Response:

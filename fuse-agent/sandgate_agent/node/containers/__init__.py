@@ -6,4 +6,5 @@ exec_sessions  ending the connections of those who have entered
 firewall       the pod's nftables table
 launcher       the agent's end of launcher.sh, a workspace's first process
 enter.sh runs a program in the workspace's environment, and shim.sh is the `sandgate` command inside.
+supervisor.sh and execute.sh run supervised commands.
 """

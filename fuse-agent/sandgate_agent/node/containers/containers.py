@@ -5,6 +5,7 @@ import dataclasses
 import os
 import pathlib
 import re
+import signal
 from collections.abc import Iterable, Iterator
 
 from sandgate import names
@@ -111,6 +112,42 @@ def is_alive(container: Container) -> bool:
     if namespace is not None:
         os.close(namespace)
     return namespace is not None
+
+
+def send_signal(container: Container, number: int) -> None:
+    """Signal its first process. Raises OSError if it has stopped, even if its process id was reused."""
+    with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+        process = os.pidfd_open(container.pid)
+        try:
+            if _start_time(container.pid) == container.started:
+                signal.pidfd_send_signal(process, number)
+                return
+        finally:
+            os.close(process)
+    raise OSError("the container has stopped")
+
+
+def host_pid(container: Container, inner_pid: int, *, among: Iterable[int]) -> int | None:
+    """Which of these processes has that id in the container."""
+    depth = len(_namespace_pids(container.pid))
+    # The process is new, and new ones mostly have the highest ids.
+    candidates = sorted(among, reverse=True)
+    return next((pid for pid in candidates if _namespace_pids(pid)[depth - 1 :] == [inner_pid]), None)
+
+
+def _namespace_pids(pid: int) -> list[int]:
+    """A process's id in each of its PID namespaces, from ours inwards. Empty if it has gone."""
+    with contextlib.suppress(OSError):
+        status = pathlib.Path(f"/proc/{pid}/status").read_bytes()
+        return list(map(int, status.partition(b"\nNSpid:")[2].partition(b"\n")[0].split()))
+    return []
+
+
+def working_directory(container: Container) -> str | None:
+    """The image's working directory, which the launcher never leaves."""
+    with contextlib.suppress(OSError):
+        return os.readlink(b"/proc/%d/cwd" % container.pid).decode(errors="backslashreplace")
+    return None
 
 
 @contextlib.contextmanager

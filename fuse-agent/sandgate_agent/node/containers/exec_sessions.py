@@ -6,7 +6,8 @@ import pathlib
 import signal
 from collections.abc import Callable, Collection, Iterator
 
-_RELAY_COMMAND = b"cat\0-u\0-\0"
+# A launcher from before supervised commands has the first.
+_RELAY_COMMANDS = b"cat\0-u\0-\0", b"tee\0/var/lib/sandgate/output\0"
 _MAX_ROUNDS = 20
 
 
@@ -42,7 +43,7 @@ def end_connections(processes: Callable[[], list[int]], *, launchers: Collection
 
 def restart_relays(processes: Callable[[], list[int]]) -> None:
     """Kill each launcher's relay. When it restarts, it checks again whether output may reach the log."""
-    _kill([pid for pid in processes() if _read_proc(pid, "cmdline") == _RELAY_COMMAND])
+    _kill([pid for pid in processes() if _read_proc(pid, "cmdline") in _RELAY_COMMANDS])
 
 
 def _kill(pids: list[int]) -> None:

@@ -1,4 +1,4 @@
-"""The agent's end of a workspace's launcher: its directory, and the two pipes in it.
+"""The agent's end of a workspace's launcher: its directory, and the pipes in it.
 
 A request is a line of `ID WORD`, repeated until `ID WORD ANSWER` comes back. Any process in the container can
 write one, so a request is only a hint about that container, and never proof. A launcher keeps running across
@@ -21,6 +21,8 @@ _PROGRAMS = {
     "busybox": pathlib.Path("/bin/busybox"),
     "launcher.sh": pathlib.Path(__file__).with_name("launcher.sh"),
     "enter": pathlib.Path(__file__).with_name("enter.sh"),
+    "supervisor": pathlib.Path(__file__).with_name("supervisor.sh"),
+    "execute": pathlib.Path(__file__).with_name("execute.sh"),
     "sandgate": pathlib.Path(__file__).with_name("shim.sh"),
 }
 # The `sandgate` command, for a workspace that can leave Restriction Mode.
@@ -67,6 +69,8 @@ class Channel:
 
     def __init__(self, directory: pathlib.Path) -> None:
         self.directory = directory
+        # The pipes of supervised commands, and the one that gets a copy of the launcher's output.
+        self.slots, self.output = directory / "slots", directory / "output"
 
     def exists(self) -> bool:
         return (self.directory / "answers").exists()
@@ -77,7 +81,9 @@ class Channel:
         directory.chmod(0o755)
         for name in _PROGRAMS:
             os.link(programs / name, directory / name)
-        for name in ("requests", "answers"):
+        self.slots.mkdir()
+        self.slots.chmod(0o755)
+        for name in ("slots/requests", "output", "requests", "answers"):
             os.mkfifo(directory / name)
             (directory / name).chmod(0o666)
         # Start out restricted, so that `restriction disable` cannot return before the real state is known.

@@ -7,13 +7,36 @@ sandgate_home=/var/lib/sandgate
 read -r sandgate_id </proc/sys/kernel/random/uuid
 
 # All output passes through here. Anyone in the namespace can read the container's log, so the agent decides
-# whether output reaches it. When that changes, the agent kills `cat`, and the loop checks the flag again.
+# whether output reaches it. When that changes, the agent kills `tee`, and the loop checks the flag again.
+# The agent gets a copy, for those who may enter. Holding its pipe open keeps that while the agent restarts.
 relay() {
   trap '' TERM
+  exec 8<>"$sandgate_home/output"
   while :; do
     if [ -e "$sandgate_home/logged" ]; then exec 7>&1; else exec 7>/dev/null; fi
-    cat -u - >&7 && break
+    tee "$sandgate_home/output" >&7 && break
   done 2>/dev/null
+}
+
+# Starts a supervisor for each slot that the agent has asked for. See `run` for why it does not use `&`.
+# It is a subshell because a trap that runs inside another makes this shell report wrong exit statuses.
+start_supervisors() (
+  while read -r -t 0 && read -r -t 1 sandgate_slot; do
+    true < <(exec "$sandgate_home/busybox" sh "$sandgate_home/supervisor" "$sandgate_slot" \
+      </dev/null >/dev/null 2>&1 3>&- 4>&- 5>&- 6>&-)
+  done <>"$sandgate_home/slots/requests"
+)
+# Without `command eval`, a fork that fails would end this shell, and the container with it.
+trap 'sandgate_signalled=yes; command eval start_supervisors' USR1
+
+# Waits for a child, however often the agent's signal interrupts the wait.
+await() {
+  while :; do
+    sandgate_signalled=
+    wait "$1"
+    sandgate_waited_status=$?
+    [ "$sandgate_waited_status$sandgate_signalled" = 138yes ] || return "$sandgate_waited_status"
+  done
 }
 
 # Repeats a request until the agent answers it, or for $2 seconds. Leaves the answer in $sandgate_answer.
@@ -36,15 +59,16 @@ ask() {
 # Runs a program to its end, while this shell can still handle signals.
 # A plain `&` would not do: it makes the program ignore SIGINT permanently.
 run() {
-  exec 4< <(trap : TERM; ("$@") </dev/null >&3 2>&3 3>&- 4>&- 5>&- 6>&-; echo $?)
+  exec 4< <(trap : TERM; trap - USR1; ("$@") </dev/null >&3 2>&3 3>&- 4>&- 5>&- 6>&-; echo $?)
   (trap '' TERM; read -r sandgate_status <&4; exit "${sandgate_status:-137}") &
   sandgate_waiter=$!
   exec 4<&-
-  wait "$sandgate_waiter"
+  await "$sandgate_waiter"
 }
 
 stop() {
   trap : TERM INT
+  trap '' USR1
   [ -n "${sandgate_started:-}" ] || exit 0
   sandgate_interrupted=${sandgate_waiter:-}
   # Ask why the pod is stopping. If no answer comes, assume that its files are still wanted.
@@ -72,7 +96,7 @@ trap stop TERM INT
 idle() {
   while :; do
     sleep inf &
-    wait $!
+    await $!
   done
 }
 
@@ -102,6 +126,6 @@ while :; do
   [ $(($(date +%s) - sandgate_since)) -gt 10 ] && sandgate_pause=1
   echo "sandgate: the command exited with status $sandgate_status; it starts again in $sandgate_pause s" >&2
   sleep "$sandgate_pause" &
-  wait $!
+  await $!
   sandgate_pause=$((sandgate_pause < 8 ? sandgate_pause * 2 : 8))
 done

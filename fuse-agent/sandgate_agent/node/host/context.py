@@ -22,5 +22,7 @@ class NodeContext:
     spawner: Spawner
     # Called with the UID of a pod whose report may have changed.
     on_change: Callable[[str], None]
+    # Since when an operator has been connected, by the monotonic clock. None while none is.
+    reachable_since: Callable[[], float | None]
     # By namespace, since this agent started.
     worker_deaths: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)

@@ -47,6 +47,11 @@ class PodLayout:
     def scratch(self) -> pathlib.Path:
         return self.root / "scratch"
 
+    @property
+    def commands(self) -> pathlib.Path:
+        """A tmpfs with the state, input and output of supervised commands."""
+        return self.root / "commands"
+
     def launcher(self, workspace: str) -> pathlib.Path:
         return self.root / "launchers" / workspace
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 import msgspec
 
 from sandgate import assignment, checkpoints
+from sandgate_agent.node.commands.table import CommandTable
 from sandgate_agent.node.containers import exec_sessions, firewall
 from sandgate_agent.node.host.context import NodeContext
 from sandgate_agent.node.pods import pod_state, worker_config
@@ -28,6 +29,7 @@ class Applier:
         entry_gate: EntryGate,
         mounts: Mounts,
         checkpointer: Checkpointer,
+        commands: CommandTable,
         workspaces: Mapping[str, Workspace],
         processes: Callable[[], list[int]],
         save_state: Callable[[], None],
@@ -39,7 +41,7 @@ class Applier:
         uid = state.assigned.terms.pod_uid
         self._node, self._state, self._paths = node, state, node.layout.pod(uid)
         self._entry_gate, self._mounts = entry_gate, mounts
-        self._checkpointer, self._workspaces = checkpointer, workspaces
+        self._checkpointer, self._commands, self._workspaces = checkpointer, commands, workspaces
         self._firewall, self._processes, self._save_state = firewall.Firewall(uid), processes, save_state
         self._writing_assignment: asyncio.Task[None] | None = None
 
@@ -82,6 +84,9 @@ class Applier:
             # Only new terms reset this. If just the token was renewed, they are still in force.
             self.applied = None
         await self._route_logs([each for each in terms.workspaces if not each.logged])
+        if terms.claim is not None:
+            await self._commands.narrow(terms)
+            self._save_state()
         if self._entry_gate.must_end_connections(outsiders):
             await asyncio.to_thread(
                 exec_sessions.end_connections,
@@ -98,10 +103,15 @@ class Applier:
         await self._firewall.enforce(terms, running)
         await self._route_logs([each for each in terms.workspaces if each.logged])
         if terms.claim is None:
+            for name, container in running.items():
+                self._commands.prepare_idle(name, container)
+            if not all(self._commands.is_supported(each.name) for each in terms.workspaces):
+                state.spent = "was started by a release that had no commands"
             self.applied = terms if len(running) == len(terms.workspaces) else None
         elif (
             not state.assigned.tentative and running and all(mount.owner in running for mount in terms.mounts)
         ):
+            self._commands.widen(terms)
             for workspace in terms.workspaces:
                 if state.workspaces[workspace.name].container == running.get(workspace.name):
                     await self._start(terms, workspace)

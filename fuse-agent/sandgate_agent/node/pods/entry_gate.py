@@ -23,6 +23,11 @@ class EntryGate:
         self._opened = asyncio.Event()
 
     @property
+    def terms(self) -> assignment.Terms | None:
+        """The terms by which it judges. None while it lets nobody in."""
+        return self._in_force
+
+    @property
     def visitors(self) -> frozenset[entry.Person]:
         return self._state.visitors
 
@@ -60,15 +65,29 @@ class EntryGate:
 
     async def admit(self, attempt: entry.Attempt) -> str | None:
         """Returns the reason for a refusal. Otherwise returns None, and the person becomes a visitor."""
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_WAIT_SECONDS):
-                while self._refusal(attempt):
-                    await self._opened.wait()
-        if (refusal := self._refusal(attempt)) is None:
-            self._state.visitors |= {attempt.person}
-            self._state.disconnected -= {attempt.person}
-            self._on_entry()
+        if (refusal := await self.check(attempt)) is None:
+            self.enter_now(attempt)
         return refusal
+
+    async def check(self, attempt: entry.Attempt) -> str | None:
+        """Returns the reason for a refusal, or None. It makes no visitor, so it suits one who only looks."""
+        if self._refusal(attempt):
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_WAIT_SECONDS):
+                    while self._refusal(attempt):
+                        await self._opened.wait()
+        return self._refusal(attempt)
+
+    def enter_now(self, attempt: entry.Attempt) -> assignment.Terms | None:
+        """Make the person a visitor and return the terms in force, unless those refuse the attempt."""
+        if self._refusal(attempt):
+            return None
+        state = self._state
+        if attempt.person not in state.visitors - state.disconnected:
+            state.visitors |= {attempt.person}
+            state.disconnected -= {attempt.person}
+            self._on_entry()
+        return self._in_force
 
     def _refusal(self, attempt: entry.Attempt) -> str | None:
         if (terms := self._in_force) is None:

@@ -10,14 +10,17 @@ import logging
 import os
 import shutil
 import time
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from sandgate import checkpoints
+from sandgate_agent.audit.record import recorder
 from sandgate_agent.drive.base import errors
+from sandgate_agent.node.commands.table import CommandTable
 from sandgate_agent.node.containers import launcher
 from sandgate_agent.node.host import layout
 from sandgate_agent.node.host.context import NodeContext
-from sandgate_agent.node.pods import pod_state
+from sandgate_agent.node.pods import pod_state, worker_config
 from sandgate_agent.node.pods.applying import Applier
 from sandgate_agent.node.pods.checkpointer import Checkpointer
 from sandgate_agent.node.pods.entry_gate import EntryGate
@@ -55,6 +58,7 @@ class Lifecycle:
         self._wake = asyncio.Event()
         self.entry_gate = EntryGate(state.entry_gate, on_entry=self._state_file.save)
         self.mounts = Mounts(node, uid, state.mounts, save_state=self._state_file.save)
+        self.commands = CommandTable(uid, self._paths, audit=self.audit, reachable_since=node.reachable_since)
         self.checkpointer = Checkpointer(
             node,
             uid,
@@ -69,6 +73,7 @@ class Lifecycle:
             entry_gate=self.entry_gate,
             mounts=self.mounts,
             checkpointer=self.checkpointer,
+            commands=self.commands,
             workspaces=self._workspaces,
             processes=self._processes,
             save_state=self._state_file.save,
@@ -118,12 +123,22 @@ class Lifecycle:
         self._state_file.close()
         for listener in self._listeners:
             listener.cancel()
+        self.commands.hand_over()
         await self.mounts.hand_over()
 
     async def checkpoint(self) -> checkpoints.Checkpoint | None:
         if self._state.is_over:
             raise OSError(f"the pod {self._state.lost or 'has stopped'}")
         return await self.checkpointer.take()
+
+    def audit(
+        self, operation: str, user: str, details: Mapping[str, object], *, refusal: str | None = None
+    ) -> None:
+        """Record what a person did, or was refused. Raises OSError."""
+        spec = worker_config.audit_spec(self._state.assigned.terms, self._node.layout)
+        recorder.append(
+            spec, operation=operation, allowed=not refusal, user=user, rule=refusal, details=details
+        )
 
     def wake(self) -> None:
         """Have `run` take another step."""
@@ -147,6 +162,7 @@ class Lifecycle:
     async def _serve(self) -> None:
         if self.mounts.supervisor is None:
             await (self._resume(self._inherited) if self._inherited else self._mount())
+        await self._recover_commands()
         await self.applier.apply(is_retry=self.error is not None)
 
     async def _tear_down(self) -> bool:
@@ -155,6 +171,8 @@ class Lifecycle:
         self.applier.mountable.set()
         if not self._workspaces and not self._state.release_requested:
             self._listen_to_launchers()
+        with contextlib.suppress(OSError):
+            await self._recover_commands()
         if not self.released:
             with contextlib.suppress(OSError):
                 await self.applier.until_assignment_written()
@@ -165,6 +183,7 @@ class Lifecycle:
         if remove := self._state.release_requested:
             for listener in self._listeners:
                 listener.cancel()
+            await self.commands.close()
             await asyncio.to_thread(self._remove_directory)
         return remove
 
@@ -190,6 +209,13 @@ class Lifecycle:
     async def _resume(self, held: Descriptors) -> None:
         await self.mounts.thaw()
         self._start_serving(held)
+
+    async def _recover_commands(self) -> None:
+        workspaces = self._state.workspaces
+        await self.commands.recover(
+            {name: each.container for name, each in workspaces.items()},
+            {name: each.log_parts for name, each in workspaces.items()},
+        )
 
     def _start_serving(self, held: Descriptors) -> None:
         self.mounts.serve(
@@ -222,6 +248,7 @@ class Lifecycle:
 
     def _remove_directory(self) -> None:
         syscalls.unmount_all(self._paths.mount)
+        syscalls.unmount_all(self._paths.commands)
         with contextlib.suppress(FileNotFoundError):
             shutil.rmtree(self._paths.root)
 

@@ -34,7 +34,7 @@ class Pod:
     ) -> None:
         self.uid = state.assigned.terms.pod_uid
         self.lifecycle = Lifecycle(node, state, inherited)
-        self.entry_gate = self.lifecycle.entry_gate
+        self.entry_gate, self.commands = self.lifecycle.entry_gate, self.lifecycle.commands
         self._state, self._paths, self._mounts = state, node.layout.pod(self.uid), self.lifecycle.mounts
 
     @property
@@ -46,6 +46,11 @@ class Pod:
     def worker_status(self) -> messages.Status | None:
         """The latest status of its worker, if one is running."""
         return worker.status if (worker := self._mounts.worker) else None
+
+    def started_container(self, workspace: str) -> containers.Container | None:
+        """The workspace's container, once it has its files and its network rules."""
+        state = self._state.workspaces.get(workspace)
+        return state.prepared_container if state else None
 
     def writable_mount(self, namespace: str, drive: str) -> WritableMount | None:
         return None if self._state.is_over else self._mounts.writable_mount(namespace, drive)

@@ -9,6 +9,7 @@ import contextlib
 import msgspec
 
 from sandgate import assignment, checkpoints, entry
+from sandgate_agent.node.commands import workspace_log
 from sandgate_agent.node.containers.containers import Container
 from sandgate_agent.node.host import tokens
 from sandgate_agent.protocol import messages
@@ -34,6 +35,8 @@ class WorkspaceState(msgspec.Struct, kw_only=True):
     restricted: bool = False
     # Whether its output reaches the container's log. None while that is being changed.
     logged: bool | None = False
+    # Who may read each part of the output that the agent keeps.
+    log_parts: list[workspace_log.Part] = []
     launcher_id: str | None = msgspec.field(default=None, name="launcher")
     # The id and word of an unanswered request. It is saved because an idle launcher seldom repeats it.
     pending_request: tuple[str, str] | None = msgspec.field(default=None, name="pending")

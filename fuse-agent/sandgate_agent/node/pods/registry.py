@@ -35,7 +35,13 @@ class PodRegistry:
     ) -> None:
         keeper = KeeperClient(paths.keeper, on_change=self._wake_subscribers)
         self.node = NodeContext(
-            settings, paths, StoreService(paths, settings), keeper, spawner or Spawner(), self._on_pod_change
+            settings,
+            paths,
+            StoreService(paths, settings),
+            keeper,
+            spawner or Spawner(),
+            on_change=self._on_pod_change,
+            reachable_since=lambda: self._connected_since if self._subscribers else None,
         )
         self.pods: dict[str, Pod] = {}
         self._denials: dict[str, int] = {}
@@ -43,6 +49,7 @@ class PodRegistry:
         self._arrival = asyncio.Condition()
         # For each open stream of news: the event that wakes it, and the pods that have changed.
         self._subscribers: dict[asyncio.Event, set[str]] = {}
+        self._connected_since = 0.0
 
     async def take_over(self) -> None:
         """Pick up what the last agent left: its journals, and the mounts that the keeper has held."""
@@ -105,6 +112,8 @@ class PodRegistry:
     async def news(self) -> AsyncGenerator[assignment.News, None]:
         """Yields every pod's report, then each change, and a heartbeat when there is none."""
         wake, sent = asyncio.Event(), dict[str, assignment.Report]()
+        if not self._subscribers:
+            self._connected_since = time.monotonic()
         changed = self._subscribers[wake] = set(self.pods)
         try:
             while True:

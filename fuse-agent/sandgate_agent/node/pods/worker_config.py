@@ -18,7 +18,11 @@ def audit_spec(terms: assignment.Terms, layout: Layout) -> messages.AuditSpec:
     owner = audit.owner_digest(claim.sharing.owner)
     file = spool.file_of(layout.audit, audit.Source(terms.namespace, claim.sandbox, claim.sandbox_uid, owner))
     return messages.AuditSpec(
-        file=str(file), namespace=terms.namespace, sandbox=claim.sandbox, level=claim.audit
+        file=str(file),
+        namespace=terms.namespace,
+        sandbox=claim.sandbox,
+        level=claim.audit,
+        commands=str(layout.pod(terms.pod_uid).commands),
     )
 
 

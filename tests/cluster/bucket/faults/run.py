@@ -2,7 +2,7 @@
 
 import time
 
-from cluster.bucket.faults import judge
+from cluster.bucket.faults import commands, judge
 from cluster.bucket.faults.faults import Injection
 
 
@@ -28,8 +28,9 @@ class Run:
     def _inject(self, kind, dice, target=""):
         fault = judge.Fault(kind, time.time(), target=target, before=self.fleet.restarts())
         self.faults.append(fault)
-        Injection(fault, dice, self.fleet, self.store).run()
-        self.fleet.settle()
+        with commands.running(self.fleet, kind) as of_commands:
+            Injection(fault, dice, self.fleet, self.store).run()
+            self.fleet.settle()
         fault.ended, fault.after = time.time(), self.fleet.restarts()
         self.fleet.logs.keep_only(fault.after)
 
@@ -41,7 +42,11 @@ class Run:
             f" longest wait {judge.longest_wait(events, fault):5.2f} s",
             flush=True,
         )
-        return [*judge.conduct(events, self.faults, local=self.fleet.local), *judge.restarts(events, [fault])]
+        return [
+            *of_commands,
+            *judge.conduct(events, self.faults, local=self.fleet.local),
+            *judge.restarts(events, [fault]),
+        ]
 
     def report(self):
         return judge.table(self._events, self.faults)

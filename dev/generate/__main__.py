@@ -1,4 +1,4 @@
-"""Writes the files that are derived from the models. With --check, lists the stale ones and fails."""
+"""Writes the files that are derived from the code. With --check, lists the stale ones and fails."""
 
 import json
 import pathlib
@@ -6,6 +6,7 @@ import sys
 
 import editors
 import reference
+import sync_client
 import yaml
 
 from sandgate import crds
@@ -20,7 +21,7 @@ class PlainDumper(yaml.SafeDumper):
 
 
 def generated() -> dict[str, str]:
-    files = {}
+    files = {sync_client.PATH: sync_client.module()}
     for kind in crds.KINDS:
         text = yaml.dump(crds.definition(kind), Dumper=PlainDumper, sort_keys=False, width=110)
         # The chart has its own copy as a template, since Helm never upgrades a chart's crds/ folder.

@@ -1,0 +1,1 @@
+"""Supervised commands, over the routes of docs/reference/commands-api.md."""

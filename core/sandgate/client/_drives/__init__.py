@@ -1,0 +1,1 @@
+"""Drives: their objects, and the public methods for their files."""

@@ -1,0 +1,1 @@
+"""Sandgate's objects in the cluster: reading, writing and waiting for the operator."""

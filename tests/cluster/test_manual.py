@@ -1,8 +1,10 @@
-"""The commands of the README and the tutorial, run as they are written."""
+"""The commands and programs of the README and the guides, run as they are written."""
 
+import json
 import os
 import pathlib
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -36,9 +38,13 @@ def shell(kube, tmp_path):
     return run
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/guides/tutorial.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/guides/tutorial.md", "docs/guides/agents.md"])
 def test_the_commands_do_what_the_page_says(shell, tmp_path, page):
-    """A YAML block starts with its file's name, and a text block has lines of the last output."""
+    """A YAML block starts with its file's name, and a text block has lines of the last output.
+
+    A Python block is run, unless it starts with the name of the example that it is part of. Other tests run
+    those. A JSON block configures MCP servers, which have to start.
+    """
     output, shown = "", 0
     for language, text in re.findall(r"^```(\w+)\n(.*?)^```", (support.ROOT / page).read_text(), re.M | re.S):
         if language == "yaml":
@@ -47,6 +53,15 @@ def test_the_commands_do_what_the_page_says(shell, tmp_path, page):
             for line in text.splitlines():
                 assert " ".join(line.split()) in " ".join(output.split())
                 shown += 1
+        elif language == "python" and text.startswith("# examples/"):
+            title, _, excerpt = text.partition("\n")
+            example = (support.ROOT / title.removeprefix("# ")).read_text()
+            assert " ".join(excerpt.split()) in " ".join(example.split())
+        elif language == "python":
+            output = shell(shlex.join(["python", "-c", text]))
+        elif language == "json":
+            for server in json.loads(text)["mcpServers"].values():
+                output = shell(shlex.join([server["command"], *server["args"]]))
         elif text.startswith("make "):
             # These make the cluster that this test runs on, run this test, or remove the cluster.
             for target in re.findall(r"^make (\S+)", text, re.M):

@@ -95,6 +95,21 @@ class Client:
         settings: Json = json.loads(container["env"][0]["value"])
         return settings
 
+    async def exec(self, pod: str, program: str) -> None:
+        """A Kubernetes exec with no kubectl to start, and nothing but a WebSocket in the client."""
+        url, query = (
+            f"{self.path('pods')}/{pod}/exec",
+            {"command": program, "stdout": "true", "stderr": "true"},
+        )
+        async with self._session.ws_connect(url, params=query, protocols=["v4.channel.k8s.io"]) as socket:
+            async for message in socket:
+                # Channel 3 has the outcome.
+                if message.data[0] == 3 and message.data[1:]:
+                    if json.loads(message.data[1:])["status"] != "Success":
+                        break
+                    return
+        raise SystemExit(f"{program} failed in {pod}")
+
     async def run(self, sandbox: str, script: str) -> str:
         pod = self.items["sandboxes"][sandbox]["status"]["podName"]
         command = "kubectl", "-n", self.namespace, "exec", pod, "--", "sh", "-ec", script

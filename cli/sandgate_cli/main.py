@@ -1,28 +1,49 @@
 """The `sandgate` command, also installed as `kubectl-sandgate`. Each subcommand has a module of its own."""
 
-import importlib.metadata
 from typing import Annotated
 
 import typer
 
-from sandgate_cli import (
+from sandgate_cli import options
+from sandgate_cli.commands import (
     access,
     audit,
     check,
     doctor,
     drive,
+    mcp,
     mount,
-    options,
     restriction,
     rules,
-    sandbox,
     secret,
     selftest,
 )
-from sandgate_cli.rules import explain
+from sandgate_cli.commands.rules import explain
+from sandgate_cli.commands.sandbox import (
+    arguments,
+    cp,
+    create,
+    exec,
+    fork,
+    kill,
+    logs,
+    pause,
+    ps,
+    restore,
+    resume,
+    run,
+    snapshot,
+    status,
+)
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-app.add_typer(sandbox.app)
+app.command("create")(options.shared(create.command))
+for name, entering in (("run", run.command), ("exec", exec.command)):
+    app.command(name, cls=arguments.CommandParser)(
+        options.shared(entering, failure_status=arguments.OWN_FAILURE)
+    )
+for module in (ps, logs, kill, cp, status, pause, resume, snapshot, restore, fork, mcp):
+    app.command(module.__name__.rpartition(".")[2], cls=options.Remembering)(options.shared(module.command))
 app.command("audit")(audit.command)
 app.command("explain", cls=options.Remembering)(options.shared(explain.command))
 app.command("check")(options.shared(check.command))
@@ -36,6 +57,8 @@ for group in (access, drive, restriction, secret):
 
 def _print_version(wanted: bool) -> None:
     if wanted:
+        import importlib.metadata
+
         typer.echo(f"sandgate {importlib.metadata.version('sandgate')}")
         raise typer.Exit
 

@@ -10,10 +10,9 @@ from typing import Annotated, Any, Literal
 import typer
 import typer.core
 
-from sandgate_cli import text
+from sandgate import Error
 from sandgate_cli.cluster import Cluster, Options
-from sandgate_cli.failure import Failure
-from sandgate_cli.kube import config
+from sandgate_cli.output import messages
 
 Command = Callable[..., None]
 Completer = Callable[[typer.Context, str], list[str]]
@@ -23,9 +22,8 @@ def completer(candidates: Callable[[Cluster, dict[str, Any]], Iterable[str]]) ->
     """`candidates` gets the arguments typed so far. A failure offers nothing, and leaves the prompt clean."""
 
     def complete(ctx: typer.Context, incomplete: str) -> list[str]:
-        with contextlib.suppress(Failure):
-            found = candidates(Cluster(_given(ctx), completing=True), ctx.params)
-            return [name for name in found if name.startswith(incomplete)]
+        with contextlib.suppress(Error), contextlib.closing(Cluster(_given(ctx), completing=True)) as cluster:
+            return [name for name in candidates(cluster, ctx.params) if name.startswith(incomplete)]
         return []
 
     return complete
@@ -42,18 +40,20 @@ class Remembering(typer.core.TyperCommand):
 
 
 def names_of(plural: str) -> Completer:
-    return completer(lambda cluster, _: cluster.list_names(plural))
+    return completer(lambda cluster, _: cluster.names(plural))
 
 
 def _namespaces(cluster: Cluster, _: object) -> list[str]:
-    return [
-        each["metadata"]["name"] for each in cluster.list_everywhere("namespaces", api="/api/v1")["items"]
-    ]
+    found = cluster.call(cluster.objects.read("/api/v1/namespaces"))
+    return [each["metadata"]["name"] for each in found["items"]]
 
 
 def _contexts(ctx: typer.Context, incomplete: str) -> list[str]:
-    with contextlib.suppress(Failure):
-        return [name for name in config.context_names(_given(ctx).kubeconfig) if name.startswith(incomplete)]
+    from sandgate.client._http import kubeconfig
+
+    with contextlib.suppress(Error):
+        found = kubeconfig.context_names(_given(ctx).kubeconfig)
+        return [name for name in found if name.startswith(incomplete)]
     return []
 
 
@@ -107,9 +107,12 @@ def shared(function: Command, *, failure_status: int = 1) -> Command:
         if reads:
             arguments["given"] = given
         try:
-            function(**arguments, **({"cluster": Cluster(given)} if connects else {}))
-        except Failure as error:
-            typer.echo(f"sandgate: {text.plain_lines(str(error))}", err=True)
+            with messages.warnings(), contextlib.ExitStack() as held:
+                if connects:
+                    arguments["cluster"] = held.enter_context(contextlib.closing(Cluster(given)))
+                function(**arguments)
+        except Error as error:
+            messages.fail(str(error))
             raise typer.Exit(failure_status) from error
 
     keyword = inspect.Parameter.KEYWORD_ONLY

@@ -31,6 +31,9 @@ def state(reason, message="", **status):
 
 
 class ApiServer(http.server.ThreadingHTTPServer):
+    # Past the default of 5, a connection waits a second for its next attempt.
+    request_queue_size = 128
+
     def __init__(self, pem):
         super().__init__(("127.0.0.1", 0), Handler)
         tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
@@ -62,19 +65,21 @@ class Handler(http.server.BaseHTTPRequestHandler):
         pass
 
     def answer(self, body, code=200):
+        data = json.dumps(body).encode() + b"\n"
         self.send_response(code)
+        self.send_header("Content-Length", len(data))
         self.end_headers()
-        self.wfile.write(json.dumps(body).encode() + b"\n")
+        self.wfile.write(data)
 
     def serve(self):
-        self.peer = self.connection.getpeercert()
+        self.peer = isinstance(self.connection, ssl.SSLSocket) and self.connection.getpeercert()
         self.server.requests.append(self)
         url = urllib.parse.urlsplit(self.path)
         self.query = urllib.parse.parse_qs(url.query)
-        body = json.loads(self.rfile.read(int(self.headers["Content-Length"])) or "{}")
+        body = json.loads(self.rfile.read(int(self.headers.get("Content-Length", 0))) or "{}")
         if self.headers["Authorization"] in self.server.expired:
             return self.answer({"message": "Unauthorized"}, 401)
-        if url.path.endswith("/exec"):
+        if "/pods/" in url.path:
             return self.answer({"message": 'admission webhook "entry" denied the request: keep out'}, 403)
         match url.path.split("/")[4:]:
             case ["namespaces", namespace, plural, name]:

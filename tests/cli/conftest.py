@@ -5,8 +5,8 @@ import yaml
 from cli import apiserver, fileapi
 from typer.testing import CliRunner
 
+from sandgate.client._http import retry
 from sandgate_cli import main
-from sandgate_cli.drive.api import patience
 
 
 @pytest.fixture
@@ -70,5 +70,5 @@ def drive(api, tmp_path, monkeypatch):
     (tmp_path / "here").mkdir()
     monkeypatch.chdir(tmp_path / "here")
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
-    monkeypatch.setattr(patience, "_PAUSES", (0.001,))
+    monkeypatch.setattr(retry, "PAUSES", (0.001,))
     return api.drive

@@ -102,7 +102,7 @@ class Handler(apiserver.Handler):
         self.drive, self.request_name = self.server.drive, f"{self.command} {operation}"
         pairs = urllib.parse.parse_qsl(url.query, encoding="latin-1")
         self.query = {key: value.encode("latin-1") for key, value in pairs}
-        self.body = self.rfile.read(int(self.headers["Content-Length"]))
+        self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         self.drive.log.append(self)
         self.code, self.extra = 200, {}
         fault = self.drive.fault(self.request_name)

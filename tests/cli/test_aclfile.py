@@ -1,7 +1,7 @@
 import pytest
 
 from sandgate.rules.types import Rule
-from sandgate_cli import aclfile, yamlfile
+from sandgate_cli.readers import aclfile, yamlfile
 
 TEXT = '# Rules\n- {path: "/workspace/**", access: rw}\n- path: /workspace/clé\n  access: deny\n'
 RULES = (Rule("/workspace/**", "rw"), Rule("/workspace/clé", "deny"))

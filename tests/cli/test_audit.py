@@ -4,8 +4,9 @@ import threading
 import pytest
 from cli import apiserver
 
-from sandgate_cli import auditlog
-from sandgate_cli.sandbox import denials
+from sandgate.client import _audit
+from sandgate.client._sandbox_files import scripts
+from sandgate_cli.output import denials
 
 
 def record(path="/w/.env", **fields):
@@ -43,7 +44,7 @@ def answers(api, monkeypatch):
         return handler.wfile.write("".join(lines).encode())
 
     monkeypatch.setattr(apiserver.Handler, "do_GET", serve)
-    monkeypatch.setattr(auditlog, "RETRY_SECONDS", 0)
+    monkeypatch.setattr(_audit, "RETRY_SECONDS", 0)
     yield script
     over.set()
 
@@ -117,3 +118,33 @@ def test_status_shows_denials_or_why_not(sandgate, api, answers, monkeypatch, an
     api.add("sandboxes", "s")
     answers.append(answer)
     assert said in sandgate("status", "s").stdout.partition("Recent denials:")[2]
+
+
+def test_commands_are_shown_with_their_arguments_and_endings(sandgate, answers):
+    def of(operation, **fields):
+        usual = {"time": record()["time"], "sandbox": "s", "verdict": "allowed", "count": 1, "path": None}
+        return usual | {"operation": operation, "user": "bob"} | fields
+
+    shown = {
+        "c1 git commit -m 'a b' (in /w)": of(
+            "run", commandId="c1", args=["git", "commit", "-m", "a b"], cwd="/w"
+        ),
+        "c1 make | tail ...": of("run", commandId="c1", args=["make | tail"], shell=True, argsCut=True),
+        "c2 files.read /w/a": of(
+            "run", commandId="c2", args=scripts.arguments("read", "/w/a", "0", ""), label="file", cwd="/"
+        ),
+        "c3 rm -r /w": of("run", commandId="c3", args=["rm", "-r", "/w"], label="file"),
+        "c1 (arguments withheld)": of("run", commandId="c1", argsWithheld=True),
+        "c1 Exited 3 after 0.25s": of("exit", commandId="c1", ending="Exited", exitCode=3, duration=0.25),
+        "c1 TimedOut after 1m": of("exit", commandId="c1", ending="TimedOut", exitCode=None, duration=60),
+        "(an exec) Exited 0 after 1.00s": of("exit", exitCode=0, duration=1),
+        "c1": of("kill", commandId="c1"),
+        "(the list of commands)": of("logs"),
+        "[it is Private]": of("logs", verdict="denied", rule="it is Private"),
+        "/w/.env [sandbox: deny /w/*] (command c1)": record(commandId="c1"),
+    }
+    answers.append([*shown.values(), mark("a", done=True)])
+
+    heading, *rows = sandgate("audit", "s").stdout.splitlines()
+
+    assert [row[heading.index("WHAT") :] for row in rows] == list(shown)

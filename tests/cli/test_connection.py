@@ -1,5 +1,6 @@
 """Reaching the cluster as kubectl does."""
 
+import base64
 import http.server
 import json
 import os
@@ -7,12 +8,14 @@ import select
 import socket
 import subprocess
 import sys
+import tempfile
 import threading
 import urllib.parse
 
 import pytest
+from cli import apiserver
 
-from sandgate_cli.kube import proxy
+from sandgate.client._http import proxy
 
 
 def plugin(directory, script):
@@ -166,13 +169,47 @@ def test_proxy_url_is_asked_for_a_tunnel(sandgate, kubeconfig, api):
     assert asked == [(api.url.removeprefix("https://"), "Basic YWRhOnB3")]
 
 
-def test_quick_command_loads_nothing_slow(api, kubeconfig):
+def test_private_key_leaves_no_file_behind(sandgate, api, kubeconfig, tmp_path, monkeypatch):
+    pair = base64.b64encode((tmp_path / "pair.pem").read_bytes()).decode()
+    kubeconfig({"client-certificate-data": pair, "client-key-data": pair})
+    (tmp_path / "temporary").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "temporary"))
+
+    sandgate("status")
+
+    assert api.requests[0].peer
+    assert os.listdir(tmp_path / "temporary") == []
+
+
+def test_token_never_travels_in_the_clear(sandgate, api, kubeconfig):
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), apiserver.Handler) as plain:
+        plain.objects, plain.requests, plain.expired = {}, [], set()
+        threading.Thread(target=plain.handle_request, daemon=True).start()
+        kubeconfig(server=f"http://127.0.0.1:{plain.server_port}")
+        sandgate("status")
+
+    assert plain.requests[0].headers["Authorization"] is None
+
+
+@pytest.mark.parametrize(
+    ("line", "slow"),
+    [
+        ("status", {"rich.console", "sandgate.models"}),
+        ("--help", {"rich.console", "sandgate.models", "kubernetes", "aiohttp", "asyncio"}),
+        ("check {}", {"rich.console", "kubernetes", "aiohttp"}),
+    ],
+)
+def test_quick_command_loads_nothing_slow(api, kubeconfig, tmp_path, line, slow):
     api.add("sandboxes", "s")
+    (tmp_path / "d.yaml").write_text("apiVersion: sandgate.dev/v1alpha1\nkind: Drive\nmetadata: {name: d}\n")
     script = "import sys; from sandgate_cli import main; main.app(standalone_mode=False); print(*sys.modules)"
 
     done = subprocess.run(
-        [sys.executable, "-c", script, "status"], capture_output=True, text=True, check=True
+        [sys.executable, "-c", script, *line.format(tmp_path / "d.yaml").split()],
+        capture_output=True,
+        text=True,
+        check=True,
     )
 
     assert "sandgate_cli.cluster" in done.stdout.split()
-    assert not {"kubernetes", "rich.console", "sandgate.models"} & set(done.stdout.split())
+    assert not slow & set(done.stdout.split())

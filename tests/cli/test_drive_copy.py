@@ -7,8 +7,7 @@ import pathlib
 import pytest
 import trees
 
-from sandgate_cli.drive.api import reading, remote
-from sandgate_cli.drive.transfer import pace
+from sandgate.client._drive_files import pace, reading, remote
 
 HERE = pathlib.Path()
 BIG = os.urandom(3 << 20)
@@ -275,11 +274,11 @@ def test_a_fifo_is_left_out_and_never_opened(cp, drive):
 def test_a_slow_download_hangs_up_and_asks_for_the_rest(cp, drive, monkeypatch):
     monkeypatch.setattr(reading, "REQUEST_SECONDS", -1)
     for name in "abc":
-        drive.put(f"/t/{name}", BIG[:40_000])
+        drive.put(f"/t/{name}", BIG[:400_000])
 
     assert "warning" not in cp("d:/t", ".").stderr
 
-    assert {file.read_bytes() for file in HERE.glob("t/*")} == {BIG[:40_000]}
+    assert {file.read_bytes() for file in HERE.glob("t/*")} == {BIG[:400_000]}
     assert len(drive.asked("GET files")) > 3
 
 

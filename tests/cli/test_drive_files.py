@@ -10,7 +10,7 @@ import pytest
 import yaml
 from cli import apiserver
 
-from sandgate_cli.drive.api import reading, remote
+from sandgate.client._drive_files import reading, remote
 
 HOSTILE = b"/\x1b[2J\n\xff\xc2\x9b"
 

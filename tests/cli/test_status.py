@@ -5,7 +5,7 @@ from cli.apiserver import state
 
 from sandgate import stamps
 from sandgate.models.template import TemplateSpec
-from sandgate_cli.sandbox import report
+from sandgate_cli.output import sandboxes
 
 SCREEN = """\
 Sandbox:          s in team, created 2h5m ago
@@ -72,7 +72,7 @@ def test_one_screen_has_everything(api):
     item = api.add("sandboxes", "s", spec, status, annotations={stamps.TEMPLATE: kept.encode()})
     now = datetime.datetime.fromisoformat("2020-01-01T02:05:00Z")
 
-    assert report.screen(item, {"d": {"status": {"unpublishedBytes": 2048}}}, now=now) == SCREEN
+    assert sandboxes.screen(item, {"d": {"status": {"unpublishedBytes": 2048}}}, now=now) == SCREEN
 
 
 def test_table_covers_one_namespace_or_all(sandgate, api):

@@ -26,7 +26,11 @@ async def pod(sandbox: Resource, *, fresh: bool = False, wait: bool = True) -> s
         return running and (not wait or mendable or conditions.is_ready(item))
 
     item = sandbox.item
-    if fresh or not (conditions.is_ready(item) and "podName" in item["status"]):
+    if (
+        fresh
+        or "deletionTimestamp" in item["metadata"]
+        or not (conditions.is_ready(item) and "podName" in item["status"])
+    ):
         await sandbox.refresh()
         item = await sandbox.wait(can_enter, mistakes=STALLING)
     return str(item["status"]["podName"])

@@ -1,9 +1,11 @@
 """A whole copy into or out of a Sandbox. This blocks."""
 
-from collections.abc import Sequence
+import errno
+from collections.abc import Iterable, Iterator, Sequence
 
 from sandgate.client._files import ends, paths, plan
 from sandgate.client._files.counts import Counts
+from sandgate.client._files.errors import FileError
 from sandgate.client._portal import Portal
 from sandgate.client._sandbox_files.download import Download
 from sandgate.client._sandbox_files.upload import Upload
@@ -43,3 +45,17 @@ class Copy:
             Upload(self._workspace, self._portal, counts).run(self._pairs)
         else:
             Download(self._workspace, self._portal, counts).run(self._pairs, self._tops)
+
+
+def write(
+    workspace: Workspace, portal: Portal, pieces: Iterable[bytes], place: paths.Place, counts: Counts
+) -> None:
+    def counted() -> Iterator[bytes]:
+        for piece in pieces:
+            counts.partial += len(piece)
+            yield piece
+
+    if place.slashed:
+        raise FileError("Is a directory", errno.EISDIR, place.path)
+    portal.call(workspace.write(place.path, counted()))
+    counts.copied(counts.partial)

@@ -80,9 +80,6 @@ class Download:
                 else:
                     self._alone(tops[pair.source], writer, name)
 
-    def open(self, path: bytes) -> Stdout:
-        return Stdout(self._portal, self._workspace.execution("read", path, "0", ""), path)
-
     def _tree(self, top: Entry, writer: LocalWriter, name: bytes) -> None:
         directories: list[tuple[bytes, Entry]] = []
         linked: list[tuple[bytes, Entry]] = []
@@ -121,7 +118,7 @@ class Download:
                 writer.end_directory(path, found)
 
     def _alone(self, found: Entry, writer: LocalWriter, path: bytes) -> None:
-        with self._going_on(found.path), self.open(found.path) as content:
+        with self._going_on(found.path), open_file(self._workspace, self._portal, found.path) as content:
             self._file(writer, path, found, content.pieces())
 
     def _file(self, writer: LocalWriter, path: bytes, found: Entry, content: Iterator[bytes]) -> None:
@@ -147,6 +144,10 @@ class Download:
         except (tarfile.TarError, ArithmeticError, IndexError, RecursionError, ValueError) as error:
             said = f"{self._workspace.shown(path)} was garbled on its way out ({error}); try again"
             raise Error(said, reason="BadAnswer") from error
+
+
+def open_file(source: Workspace, portal: Portal, path: bytes) -> Stdout:
+    return Stdout(portal, source.execution("read", path, "0", ""), path)
 
 
 def _members(tar: Stdout) -> Iterator[tuple[tarfile.TarInfo, bytes, Iterator[bytes]]]:

@@ -149,7 +149,7 @@ def arguments(name: str, *given: bytes | str) -> list[bytes | str]:
 
 
 def abbreviated(args: Sequence[str]) -> list[str]:
-    """For people: a file call as its name and path. Only a script that is exactly one of these is left out."""
+    """For people: a file call as its name and path. Only a script that is one of these is left out."""
     match args:
         case [program, "sh", "-c", script, name, *given] if (
             program == BUSYBOX and SCRIPTS.get(name) == script

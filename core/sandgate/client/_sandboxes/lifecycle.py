@@ -38,11 +38,7 @@ async def create(
     keep: bool,
 ) -> Resource:
     spec = await specs.build(namespace, fields)
-    template = spec.get("template", names.DEFAULT_TEMPLATE)
-    stem = next(
-        iter(spec.get("source", {}).values()), "sandbox" if template == names.DEFAULT_TEMPLATE else template
-    )
-    meta = {"name": name or handle.name_after(str(stem)), "labels": dict(fields.get("labels") or {})}
+    meta = {"name": name or specs.name_for(fields), "labels": dict(fields.get("labels") or {})}
     # A task of its own, so that a cancellation can learn what it has to delete.
     request = _tasks.spawn(namespace.create(SANDBOXES, meta, spec))
     try:

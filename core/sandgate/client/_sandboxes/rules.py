@@ -93,12 +93,12 @@ def absolute(path: Text) -> str:
     return to_str(raw)
 
 
-def explain(seen: "View", typed: str, workspace: str | None) -> Explanation:
+def explain(name: str, seen: "View", typed: str, workspace: str | None) -> Explanation:
     from sandgate import explaining
 
     known = list(seen.read_only_roots)
     if workspace is not None and workspace not in known:
-        raise InvalidArgument(f"the Sandbox has no workspace {workspace!r}; use {' or '.join(known)}")
+        raise InvalidArgument(f"sandbox/{name} has no workspace {workspace!r}; use {' or '.join(known)}")
     path, workspace = posixpath.normpath("/" + typed.lstrip("/")), workspace or known[0]
     found = explaining.explain(seen, path, workspace=workspace)
     decided_by, mount, notes = found.decided_by, found.mount, list(found.notes)

@@ -170,7 +170,7 @@ class AsyncSandbox(AsyncHandle):
     async def explain(self, path: Text) -> Explanation:
         """What it may do at an absolute path, and which rule of which layer decides."""
         typed = path_rules.absolute(path)
-        return path_rules.explain(await self.rules(), typed, self._workspace)
+        return path_rules.explain(self.name, await self.rules(), typed, self._workspace)
 
     def audit(
         self,

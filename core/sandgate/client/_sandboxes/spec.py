@@ -65,6 +65,13 @@ async def build(namespace: Namespace, fields: SandboxFields) -> Json:
     return spec
 
 
+def name_for(fields: SandboxFields) -> str:
+    """A new one, after its source or its template."""
+    template = fields.get("template") or names.DEFAULT_TEMPLATE
+    usual = "sandbox" if template == names.DEFAULT_TEMPLATE else template
+    return handle.name_after(handle.name_of(next(iter((fields.get("source") or {}).values()), usual)))
+
+
 async def mount_paths(namespace: Namespace, spec: Json) -> list[str]:
     """Those of the template that a Sandbox with this spec would get."""
     source, name = spec.get("source", {}), spec.get("template")

@@ -1,0 +1,1 @@
+"""One module for each command, or a folder for a group."""

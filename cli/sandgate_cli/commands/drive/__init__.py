@@ -1,0 +1,24 @@
+"""`sandgate drive`, one module for each command.
+
+Those on files use the file API. The rest write an object that could be applied by hand, and wait.
+"""
+
+from sandgate_cli import options
+from sandgate_cli.commands.drive import (
+    cat,
+    cp,
+    create,
+    fork,
+    ls,
+    mv,
+    restore,
+    rm,
+    snapshot,
+    undelete,
+    verify,
+    watch,
+)
+
+app = options.group("Make, read and write Drives, and snapshot, fork, restore, undelete and verify them.")
+for module in (create, ls, cat, cp, mv, rm, watch, snapshot, fork, restore, undelete, verify):
+    app.command(module.__name__.rpartition(".")[2])(options.shared(module.command))

@@ -1,0 +1,8 @@
+"""The commands about path rules: `acl show`, `acl set` and `explain`."""
+
+from sandgate_cli import options
+from sandgate_cli.commands.rules import change, show
+
+acl = options.group("See and change a Sandbox's path rules.")
+acl.command("show")(options.shared(show.command))
+acl.command("set", cls=options.Remembering)(options.shared(change.command))

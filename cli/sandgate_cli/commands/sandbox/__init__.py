@@ -1,0 +1,1 @@
+"""A Sandbox's life and its commands, one module for each command."""

@@ -1,0 +1,36 @@
+"""`sandgate create`."""
+
+from sandgate import names
+from sandgate_cli.cluster import Cluster
+from sandgate_cli.commands.sandbox import arguments, fields
+from sandgate_cli.output import documents, sandboxes
+
+
+def command(
+    cluster: Cluster,
+    name: arguments.NewName = None,
+    template: fields.Template = names.DEFAULT_TEMPLATE,
+    mounts: fields.Mounts = None,
+    labels: fields.Labels = None,
+    env: fields.Env = None,
+    access: fields.Access = None,
+    acls: fields.Acls = None,
+    pause_after: fields.PauseAfter = None,
+    delete_after: fields.DeleteAfter = None,
+    no_wait: fields.NoWait = False,
+) -> None:
+    """Make a Sandbox, and wait until it is ready. Without NAME, one is made up."""
+    wanted = fields.gather(
+        cluster,
+        {"template": template},
+        mounts=mounts,
+        labels=labels,
+        env=env,
+        access=access,
+        acls=acls,
+        pause_after=pause_after,
+        delete_after=delete_after,
+    )
+    item = fields.submit(cluster, name, wanted, wait=not no_wait)
+    state = "created" if no_wait else sandboxes.readiness(item)
+    documents.show(cluster, item, f"sandbox/{item['metadata']['name']} {state}")

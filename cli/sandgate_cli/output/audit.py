@@ -1,0 +1,84 @@
+"""Audit records, for people."""
+
+import datetime
+
+from sandgate.client._text import Json
+from sandgate_cli.output import commands, text
+
+_OF_COMMANDS = "run", "exit", "kill", "logs", "exec"
+
+
+class Table:
+    """It is printed as it grows, so a column can widen but never narrows."""
+
+    def __init__(self, *, names: bool) -> None:
+        self._names = names
+        self.widths: dict[int, int] = {}
+
+    def extend(self, records: list[Json]) -> str:
+        rows = [] if self.widths else [["TIME", "SANDBOX", "VERDICT", "OPERATION", "WHO", "WHAT"]]
+        for each in records:
+            facts = each["sandbox"], each["verdict"], each["operation"]
+            cells = local_time(each), *facts, who(each), what(each)
+            rows.append([cell if cell.isprintable() else text.plain(cell) for cell in cells])
+        for row in rows:
+            if not self._names:
+                del row[1]
+            for index, cell in enumerate(row[:-1]):
+                self.widths[index] = max(self.widths.get(index, 0), len(cell) + 3)
+        return "\n".join(
+            "".join(cell.ljust(self.widths.get(index, 0)) for index, cell in enumerate(row)) for row in rows
+        )
+
+
+def local_time(record: Json) -> str:
+    return datetime.datetime.fromisoformat(record["time"]).astimezone().strftime("%Y-%m-%d %H:%M:%S")
+
+
+def who(record: Json) -> str:
+    if "user" in record:
+        return str(record["user"])
+    return f"{record.get('command') or '?'} (uid {record['uid']})" if "uid" in record else "-"
+
+
+def what(record: Json) -> str:
+    """The path or the command, how often, and for a denial why."""
+    subject = "(paths not kept)" if record.get("summary") else record.get("path")
+    parts = [subject, f"-> {record['target']}" if "target" in record else None]
+    if record["operation"] in _OF_COMMANDS and not record.get("summary"):
+        parts = _about_a_command(record)
+    if record["count"] > 1:
+        parts.append(f"x{record['count']:,}")
+    if record["verdict"] == "denied" and (why := _why(record)):
+        parts.append(f"[{why}]")
+    if record["operation"] not in _OF_COMMANDS and "commandId" in record:
+        parts.append(f"(command {record['commandId']})")
+    return " ".join(filter(None, parts)) or "-"
+
+
+def _why(record: Json) -> str | None:
+    layer, rule = record.get("layer"), record.get("rule")
+    if layer and rule:
+        return f"{layer}: {record['access']} {rule}"
+    if layer:
+        return "the Drive's grant" if layer == "drive" else f"{layer}: no rule matches"
+    return rule or record.get("error")
+
+
+def _about_a_command(record: Json) -> list[str | None]:
+    id = record.get("commandId")
+    if record["operation"] == "exit":
+        ending = commands.ending(record.get("ending", "Exited"), record.get("exitCode"))
+        return [id or "(an exec)", ending, f"after {commands.seconds(record.get('duration') or 0)}"]
+    if record["operation"] == "logs" and id in (None, "-") and record["verdict"] == "allowed":
+        return ["(the workspace's log)" if id else "(the list of commands)"]
+    if record.get("argsWithheld"):
+        return [id, "(arguments withheld)"]
+    line = commands.line(
+        record.get("args", ()), shell=record.get("shell", False), cut=record.get("argsCut", False)
+    )
+    return [
+        id,
+        line,
+        f"(in {record['cwd']})" if record.get("cwd") and record.get("label") != "file" else None,
+    ]

@@ -1,0 +1,90 @@
+"""Sandboxes as people read them: many in a table, or one on a screen."""
+
+import datetime
+from collections.abc import Iterator, Mapping, Sequence
+
+from sandgate import names
+from sandgate.client._objects import conditions
+from sandgate.client._text import Json
+from sandgate_cli.output import access, mounts, text
+
+
+def table(items: Sequence[Json], *, namespaces: bool, now: datetime.datetime) -> str:
+    rows = [("NAMESPACE", "NAME", "STATE", "TEMPLATE", "OWNER", "ACCESS", "DRIVES", "NODE", "AGE")]
+    for item in items:
+        meta, spec = item["metadata"], item.get("spec", {})
+        rows.append(
+            (
+                meta["namespace"],
+                meta["name"],
+                conditions.state(item),
+                spec.get("template", names.DEFAULT_TEMPLATE),
+                spec.get("owner", "-"),
+                spec.get("access", {}).get("mode", "Shared"),
+                ",".join(each["drive"] for each in spec.get("mounts", ()) if "drive" in each) or "-",
+                item["status"].get("nodeName", "-"),
+                text.duration(text.since(meta["creationTimestamp"], now)),
+            )
+        )
+    return "\n".join(text.table([row if namespaces else row[1:] for row in rows]))
+
+
+def screen(
+    item: Json, drives: Mapping[str, Json], denials: Sequence[str] = (), *, now: datetime.datetime
+) -> str:
+    lines = text.table([(f"{name}:", value) for name, value in _facts(item, now)], gap=1)
+    sections = {
+        "Workspaces": _workspaces(item),
+        "Mounts": mounts.describe(item, drives),
+        "Recent denials": denials,
+    }
+    for heading, section in sections.items():
+        if section:
+            lines += ["", f"{heading}:", *(f"  {line}" for line in section)]
+    return "\n".join(lines)
+
+
+def readiness(item: Json) -> str:
+    return "is ready (from the pool)" if item["status"].get("warm") else "is ready"
+
+
+def _facts(item: Json, now: datetime.datetime) -> Iterator[tuple[str, str]]:
+    meta, spec, status = item["metadata"], item["spec"], item["status"]
+    created = text.moment(meta["creationTimestamp"], now)
+    yield "Sandbox", f"{meta['name']} in {meta['namespace']}, created {created}"
+    yield (
+        "State",
+        ": ".join(filter(None, (conditions.state(item), conditions.condition(item).get("message")))),
+    )
+    yield "Template", spec.get("template", names.DEFAULT_TEMPLATE)
+    for kind, name in spec.get("source", {}).items():
+        yield "Forked from", f"{kind} {name}"
+    if "podName" in status:
+        node = f" on {status['nodeName']}" if "nodeName" in status else ""
+        yield "Pod", status["podName"] + node + (", from the pool" if status.get("warm") else "")
+    identity = status.get("identity", {}).get("labels", {})
+    if labels := [f"{key}={value}" for key, value in identity.items() if not key.startswith(names.PREFIX)]:
+        yield "Identity", ", ".join(labels)
+    yield from access.facts(item).items()
+    rules = conditions.condition(item, "RulesApplied")
+    if conditions.is_ready(item) and rules.get("status") == "False":
+        yield "Not in force yet", rules["message"] or "the last change of rules or access"
+    if saved := status.get("checkpoint"):
+        sizes = f"{text.size(saved['bytes'])} ({text.size(saved['uploadedBytes'])} uploaded)"
+        yield "Checkpoint", f"{text.moment(saved['takenAt'], now)}, {sizes}"
+    else:
+        yield "Checkpoint", "none"
+    if "lastReplacement" in status:
+        yield "Last replacement", status["lastReplacement"]
+    for name, field in (("Pauses", "pausesAt"), ("Deleted", "deletesAt")):
+        if field in status:
+            yield name, f"{text.moment(status[field], now)} ({status[field]})"
+
+
+def _workspaces(item: Json) -> list[str]:
+    rows = []
+    for each in item["status"].get("workspaces", ()):
+        notes = ["restricted"] if each.get("restricted") else []
+        notes += [f"last restart: {each['lastRestart']}"] if each.get("lastRestart") else []
+        rows.append((each["name"], each["phase"], "; ".join(notes)))
+    return text.table(rows)

@@ -35,6 +35,8 @@ def assert_command_works(folder):
         "import pkgutil, sandgate_cli as cli; print(cli.__file__);"
         "[__import__(each.name) for each in pkgutil.walk_packages(cli.__path__, 'sandgate_cli.')]"
     )
+    client = "import os, sandgate; sandgate.Client; print(os.listdir(sandgate.__path__[0]))"
+    assert "py.typed" in run("venv/bin/python", "-c", client).stdout
     assert run("venv/bin/python", "-c", walk).stdout.startswith(str(folder))
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import io
 import json
 import re
 import urllib.parse
@@ -82,7 +83,7 @@ class Connection:
                 method,
                 url,
                 headers=self._headers(login, headers or {}),
-                data=(body or None) if isinstance(body, bytes) else body(),
+                data=_payload(body),
                 allow_redirects=False,
                 **self._route,
             )
@@ -245,6 +246,13 @@ class _Judge:
         elif "failed calling webhook" in said:
             said = f"a webhook does not answer; try again, or ask the cluster's administrator ({said})"
         return api_error(said, code=code, reason=reason or (response.reason or "").replace(" ", ""))
+
+
+def _payload(body: Body) -> object:
+    if not isinstance(body, bytes):
+        return body()
+    # aiohttp warns of a large body that it cannot send in pieces.
+    return io.BytesIO(body) if len(body) > 1 << 20 else body or None
 
 
 def _unreachable(server: str, error: Exception) -> errors.Error:

@@ -31,8 +31,18 @@ class Resource:
         self.connection, self.plural = namespace.connection, plural
         self.name: str = meta["name"]
         self.uid: str = meta["uid"]
-        # As last seen. It is replaced and never changed, so any thread may read it.
-        self.item = item
+        self._item = item
+
+    @property
+    def item(self) -> Json:
+        """As last seen. It is replaced and never changed, so any thread may read it."""
+        return self._item
+
+    @item.setter
+    def item(self, item: Json) -> None:
+        # Answers to concurrent calls come in any order, and a wait must not start from before its own change.
+        if item["metadata"]["generation"] >= self._item["metadata"]["generation"]:
+            self._item = item
 
     async def refresh(self) -> Json:
         item = await self.namespace.get(self.plural, self.name)
@@ -41,7 +51,7 @@ class Resource:
                 f"{self.plural}/{self.name} was deleted, and another has its name; get that one", code=404
             )
         self.item = item
-        return item
+        return self.item
 
     async def patch(self, change: Json) -> Json:
         """It fails if another object has taken the name."""

@@ -8,7 +8,7 @@ import io
 import sys
 import tarfile
 from collections.abc import Iterator, Mapping, Sequence
-from typing import IO
+from typing import IO, Self
 
 from sandgate import commands
 from sandgate.client._commands.execution import Execution
@@ -63,6 +63,19 @@ class Stdout(io.RawIOBase):
 
     def pieces(self) -> Iterator[bytes]:
         return iter(self.read, b"")
+
+
+class _Strict(tarfile.TarInfo):
+    """tarfile would take a damaged or missing header for the end of the archive."""
+
+    @classmethod
+    def fromtarfile(cls, archive: tarfile.TarFile) -> Self:
+        try:
+            return super().fromtarfile(archive)
+        except tarfile.HeaderError as error:
+            if type(error).__name__ == "EOFHeaderError":
+                raise
+            raise tarfile.ReadError(str(error)) from error
 
 
 class Download:
@@ -153,7 +166,7 @@ def open_file(source: Workspace, portal: Portal, path: bytes) -> Stdout:
 def _members(tar: Stdout) -> Iterator[tuple[tarfile.TarInfo, bytes, Iterator[bytes]]]:
     """Each with its clean path, and its content."""
     tar.allowance = _HEADER_BYTES
-    with tarfile.open(fileobj=tar, mode="r|", encoding="utf-8", bufsize=_PIECE) as archive:
+    with tarfile.open(fileobj=tar, mode="r|", encoding="utf-8", bufsize=_PIECE, tarinfo=_Strict) as archive:
         while member := archive.next():
             vars(archive)["members"].clear()  # or it would keep them all
             if member.issparse() or member.size < 0:
@@ -169,7 +182,7 @@ def _members(tar: Stdout) -> Iterator[tuple[tarfile.TarInfo, bytes, Iterator[byt
             for _ in content:
                 pass
             tar.allowance = _HEADER_BYTES
-    # tarfile takes a damaged header for the end. Reading on also learns how the command ended.
+    # Reading on learns how the command ended.
     if any(piece.strip(b"\0") for piece in tar.pieces()):
         raise tarfile.ReadError("there is more after its end")
 

@@ -65,7 +65,7 @@ bench-restart: install-s3 ## Measure the operator with many objects (ARGS go to 
 demo: install ## Install, then show Sandgate at work
 	@$(IN_CLUSTER) dev/demo.sh
 
-test: setup ## Run every test (ARGS go to pytest)
+test: install ## Run every test (ARGS go to pytest)
 	dev/test.sh all $(ARGS)
 
 test-unit: setup ## Run the tests that need neither a mount nor a cluster
@@ -74,7 +74,7 @@ test-unit: setup ## Run the tests that need neither a mount nor a cluster
 test-mount: setup ## Run the tests on real FUSE mounts
 	$(BIN)/pytest -m mount tests/agent $(ARGS)
 
-test-cluster: setup ## Run the tests on the local cluster
+test-cluster: install ## Run the tests on the local cluster
 	dev/test.sh cluster $(ARGS)
 
 soak: install ## Inject faults for a while (FAULTS=200 or MINUTES=60, SEED=7, KINDS=worker,agent)

@@ -15,8 +15,7 @@ done
 ((${#missing[@]})) || exit 0
 
 say "Installing system packages: ${missing[*]}"
-# Tests may install their programs while the cluster is still installing its own.
-apt=(flock /run/lock/sandgate-apt env DEBIAN_FRONTEND=noninteractive apt-get -q -o DPkg::Lock::Timeout=300)
+apt=(env DEBIAN_FRONTEND=noninteractive apt-get -q -o DPkg::Lock::Timeout=300)
 # One broken third-party source should not stop an install that does not need it.
 as_root "${apt[@]}" update >&2 || say "apt-get update failed; trying with the lists that are here."
 as_root "${apt[@]}" install -y --no-install-recommends "${missing[@]}" >&2

@@ -40,7 +40,7 @@ start() {
   set +a
 
   if ! is_running || ! runs_with "-s3.ip.bind=$address"; then
-    stop
+    stop KILL
     say "Starting the S3 server"
     # The inner shell records its own ID, since setsid may fork.
     # shellcheck disable=SC2016
@@ -53,10 +53,11 @@ start() {
   say "s3://sandgate is at http://$address:$port. For its variables: dev/s3.sh env"
 }
 
+# usage: stop [SIGNAL]
 stop() {
   is_running || return 0
   say "Stopping the S3 server"
-  kill "$(<"$home/pid")"
+  kill "-${1:-TERM}" "$(<"$home/pid")"
   if ! retry 30 has_ended; then
     kill -KILL "$(<"$home/pid")"
     retry 10 has_ended || die "the S3 server, process $(<"$home/pid"), does not end."
@@ -70,7 +71,7 @@ flock 9
 case $* in
   start | stop) "$1" ;;
   remove)
-    stop
+    stop KILL
     rm -rf --one-file-system "$home"
     ;;
   env)

@@ -1,12 +1,13 @@
 #!/usr/bin/env bash
-# Installs Sandgate on the local cluster, and runs tests side by side.
-# With arguments for pytest it runs them in one process, one after another.
+# Runs tests side by side. With arguments for pytest it runs them in one process, one after another.
 # usage: test.sh all|cluster [PYTEST_ARGUMENT...]
 source "$(dirname "$0")/lib.sh"
 cd "$ROOT"
 export PATH=$ROOT/.venv/bin:$PATH
 # Tests start the command hundreds of times, and each start would compile it.
 unset PYTHONDONTWRITEBYTECODE
+# They start kubectl thousands of times, and it need not collect garbage so often.
+export GOGC=400
 export PYTEST_ADDOPTS="--durations=8 ${PYTEST_ADDOPTS:-}"
 
 case ${1:-} in
@@ -14,10 +15,7 @@ case ${1:-} in
   cluster) folder=tests/cluster ;;
   *) die "usage: test.sh all|cluster [PYTEST_ARGUMENT...]" ;;
 esac
-install() { dev/up.sh; dev/install.sh; }
-
 if (($# > 1)); then
-  install
   exec pytest --override-ini "testpaths=$folder" "${@:2}"
 fi
 
@@ -28,18 +26,19 @@ group() {
   pytest --quiet "${@:2}" || failed+=("$1")
 }
 
+together=(--numprocesses=6 --dist=loadgroup -m 'not exclusive')
+group "the cluster, side by side" tests/cluster --ignore=tests/cluster/bucket "${together[@]}"
+
 if [ "$folder" = tests ]; then
-  # They get the processor time that the image builds and the cluster's tests leave.
+  # The tests that come next mostly wait, and these get the processor time that they leave.
   log=$(mktemp)
-  nice -n 10 pytest --quiet --ignore=tests/cluster --numprocesses=2 --dist=loadfile >"$log" 2>&1 &
+  # A background job would ignore SIGINT, and pass that on to the programs under test.
+  env --default-signal=INT,QUIT nice -n 10 \
+    pytest --quiet --ignore=tests/cluster --numprocesses=2 --dist=loadfile >"$log" 2>&1 &
   background=$!
   trap 'kill "$background" 2>/dev/null || true; rm -f "$log"' EXIT
 fi
 
-install
-
-together=(--numprocesses=4 --dist=loadgroup -m 'not exclusive')
-group "the cluster, side by side" tests/cluster --ignore=tests/cluster/bucket "${together[@]}"
 group "the cluster, one at a time" tests/cluster --ignore=tests/cluster/bucket -m exclusive
 group "the cluster on S3, side by side" tests/cluster/bucket "${together[@]}"
 group "the cluster on S3, one at a time" tests/cluster/bucket -m exclusive

@@ -21,6 +21,11 @@ def pytest_itemcollected(item):
         item.add_marker("exclusive")
 
 
+def pytest_collection_modifyitems(items):
+    if support.SIDE_BY_SIDE:
+        items.sort(key=lambda item: not item.get_closest_marker("long"))
+
+
 @pytest.fixture(scope="session")
 def installation():
     if (

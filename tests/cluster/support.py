@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import pathlib
+import re
 import socket
 import subprocess
 import sys
@@ -73,6 +74,11 @@ def template(name="t", **spec):
         {"name": "data", "mountPath": "/data", "readOnly": True},
     ]
     return manifest("SandboxTemplate", name, {"volumeMounts": mounts} | spec)
+
+
+def on(node):
+    """A template's `pod`, for a test that cares only where its own pods run."""
+    return {"nodeSelector": {"kubernetes.io/hostname": node}}
 
 
 def stubborn_template():
@@ -220,7 +226,8 @@ class Kubectl:
         """The script's output, with its errors."""
         target = [self.status(name)["podName"], *(["-c", workspace] if workspace else [])]
         done = self("exec", *target, "--", "sh", "-ec", text, check=check)
-        return (done.stdout + done.stderr).strip()
+        # kubectl 1.30 now and then logs this about an empty message that came early.
+        return (done.stdout + re.sub(r"E\d{4} .* Unknown stream id .*\n", "", done.stderr)).strip()
 
     @contextlib.contextmanager
     def running(self, name, *command):

@@ -145,14 +145,14 @@ def test_debug_container_gets_no_volume_secret_or_privilege(organisation):
 
     def refusal(**fields):
         container = {"name": "d", "image": "sandgate-workspace:0.1.0", "securityContext": harmless} | fields
-        return bob.refusal(
-            "patch",
-            "pod",
-            pod,
-            "--subresource=ephemeralcontainers",
-            "-p",
-            json.dumps({"spec": {"ephemeralContainers": [container]}}),
-        )
+        # Older releases of kubectl cannot patch this subresource by name.
+        route = f"/api/v1/namespaces/{kube.namespace}/pods/{pod}/ephemeralcontainers"
+        edited = kube.get("pod", pod)
+        edited["spec"]["ephemeralContainers"] = [container]
+        del edited["metadata"]["resourceVersion"]
+        done = bob("replace", "--raw", route, "-f", "-", stdin=json.dumps(edited), check=False)
+        assert done.returncode != 0
+        return done.stderr
 
     assert "volumeMounts" in refusal(volumeMounts=[{"name": "run-0", "mountPath": "/x"}])
     assert "envFrom" in refusal(envFrom=[{"secretRef": {"name": "a"}}])

@@ -84,6 +84,7 @@ def test_example_does_what_it_says(kube, ada, example):
 
 
 @pytest.mark.xdist_group("helm-release")
+@pytest.mark.long
 def test_packaged_chart_runs_the_demo_outside_the_checkout(kube, tmp_path, monkeypatch):
     support.run(support.ROOT / "dev/dist.sh", tmp_path)
     monkeypatch.chdir(tmp_path)

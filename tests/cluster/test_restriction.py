@@ -135,9 +135,15 @@ def test_nothing_brings_restriction_back(start, kube, ada, alice):
     assert alice.sh("s", "ls /tmp") == ""
 
 
-@pytest.mark.parametrize("step", ["asked", "recorded"])
-@pytest.mark.parametrize("victim", ["worker", "agent"])
-@pytest.mark.exclusive
+@pytest.mark.parametrize(
+    ("victim", "step"),
+    [
+        pytest.param("agent", "recorded", marks=pytest.mark.exclusive),
+        pytest.param("worker", "asked", marks=pytest.mark.exclusive),
+        pytest.param("agent", "asked", marks=pytest.mark.exclusive),
+        ("worker", "recorded"),
+    ],
+)
 def test_crash_while_leaving_never_opens_the_door_on_a_secret(start, kube, ada, alice, step, victim):
     """The steps are: ask, record, remove the secrets, open. A stopped process holds the next one back."""
     pod = start(restricted(), mounts=[{"name": "a", "mountPath": "/a", "workspaces": ["dev"]}])

@@ -6,6 +6,9 @@ metadata:
   labels: {{- include "sandgate.labels" . | nindent 4 }}
 spec:
   replicas: {{ .Values.operator.replicas }}
+  strategy:
+    # The new replicas start together, which halves the time of an upgrade. None stops before one is ready.
+    rollingUpdate: {maxSurge: 100%, maxUnavailable: 0}
   selector:
     matchLabels: {{- include "sandgate.operatorSelector" . | nindent 6 }}
   template:

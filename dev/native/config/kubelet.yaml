@@ -8,6 +8,8 @@ tlsPrivateKeyFile: /etc/kubernetes/kubelet.key
 volumePluginDir: /var/lib/kubelet/volume-plugins
 # It is renewed every 3 s, well within the controller manager's short grace period.
 nodeLeaseDurationSeconds: 12
+# This is how late a Secret's volume is updated. The default is a minute.
+syncFrequency: 15s
 
 # There is no DNS. On this address a look-up fails at once, and pods get no warning event.
 clusterDNS: [127.0.0.1]

@@ -2,6 +2,7 @@
 
 import fcntl
 import json
+import os
 import re
 import urllib.parse
 import uuid
@@ -73,6 +74,10 @@ def bucket(installation):
             made.install()
     yield made
     if support.SIDE_BY_SIDE:
+        return
+    if os.environ.get("SANDGATE_DISPOSABLE_CLUSTER") == "true":
+        # Nothing is to use the cluster after these tests, so the chart need not be switched back.
+        support.wait_for_namespaces()
         return
     try:
         support.wait_for_namespaces()

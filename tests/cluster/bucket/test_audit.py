@@ -105,8 +105,8 @@ def test_follow_misses_nothing_across_an_outage_and_a_restart_of_the_operator(al
         assert record()["path"] == "/workspace/3"
 
 
-def test_a_burst_of_denials_is_all_counted_while_a_neighbour_works(alice, only_on):
-    only_on("node1")
+def test_a_burst_of_denials_is_all_counted_while_a_neighbour_works(ada, alice):
+    ada.apply(support.template(pod=support.on("node1")))
     alice.apply(guarded("noisy"), guarded("quiet"))
     alice.ready("noisy", "quiet")
     script = f"""cd /workspace; i=0

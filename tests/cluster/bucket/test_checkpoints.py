@@ -97,8 +97,8 @@ def test_resume_takes_a_warm_pod_and_a_second_checkpoint_uploads_only_what_chang
     assert after["status"]["checkpoint"]["uploadedBytes"] < 1 << 20
 
 
-def test_symlinks_in_a_checkpoint_lead_nowhere_outside(root, only_on):
-    only_on("node1")
+def test_symlinks_in_a_checkpoint_lead_nowhere_outside(root):
+    root.as_("ada").patch("sandboxtemplate/t", "/spec/pod", support.on("node1"))
     outside = f"{support.STATE}/bait-{root.namespace}"
     support.on_node("node1", f"mkdir {outside}")
     root.apply(sandbox())
@@ -117,8 +117,7 @@ def test_symlinks_in_a_checkpoint_lead_nowhere_outside(root, only_on):
     support.on_node("node1", f"rmdir {outside}")
 
 
-def test_moved_tag_does_not_change_the_image_under_a_checkpoint(kube, ada, alice, only_on):
-    only_on("node1")
+def test_moved_tag_does_not_change_the_image_under_a_checkpoint(kube, ada, alice):
     images = support.on_node("node1", "ctr -n k8s.io images list -q").stdout.split()
     usual, bare = (
         next(each for each in images if f"/{name}:" in each)
@@ -130,7 +129,9 @@ def test_moved_tag_does_not_change_the_image_under_a_checkpoint(kube, ada, alice
         support.on_node("node1", f"ctr -n k8s.io images tag --force {image} {moving}")
 
     point_at(usual)
-    ada.apply(template(workspaces=[{"name": "dev", "image": moving, "runAsUser": 1000}]))
+    ada.apply(
+        template(workspaces=[{"name": "dev", "image": moving, "runAsUser": 1000}], pod=support.on("node1"))
+    )
     alice.apply(sandbox(), sandbox("crashing"))
     alice.ready("s", "crashing")
     for name in ("s", "crashing"):

@@ -57,9 +57,9 @@ def tar(*entries):
     return packed.getvalue()
 
 
-def test_each_side_sees_the_others_last_write_at_once_across_nodes(alice, only_on):
+def test_each_side_sees_the_others_last_write_at_once_across_nodes(ada, alice):
     # The operators, and so the API's own end, are on node1.
-    only_on("node2")
+    ada.apply(support.template(pod=support.on("node2")))
     alice.apply(
         drive(), sandbox("s", mount(acls=support.rules(rw="/workspace/**", deny="/workspace/vault/**")))
     )

@@ -144,8 +144,8 @@ def test_fork_that_waits_for_its_source_cannot_be_taken_over(alice, bob):
     alice.ready("drive/fork")
 
 
-def test_damage_in_the_store_is_found_reported_and_never_read(alice, bucket, only_on):
-    only_on("node2")
+def test_damage_in_the_store_is_found_reported_and_never_read(ada, alice, bucket):
+    ada.apply(support.template(pod=support.on("node2")))
     alice.apply(drive())
     enter(alice, "head -c 2M /dev/urandom >big")
     assert alice.sandgate("drive", "verify", "d").stdout == "drive/d is sound: 1 files, 2.0 MiB\n"
@@ -155,7 +155,7 @@ def test_damage_in_the_store_is_found_reported_and_never_read(alice, bucket, onl
     content[1000] ^= 1
     bucket.objects.put(key, bytes(content))
 
-    only_on("node1")
+    ada.apply(support.template(pod=support.on("node1")))
     alice.apply(sandbox("s", mount()))
     alice.ready("s")
 

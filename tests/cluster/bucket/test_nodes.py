@@ -67,8 +67,18 @@ def on_node2(alice, only_on):
     return start
 
 
-def test_gibibyte_and_ten_thousand_files_are_the_same_on_the_other_node(alice, on_node2):
-    on_node2()
+@pytest.fixture
+def on_node2_then_node1(ada, alice):
+    """As `on_node2`, for a test that leaves the nodes alone, and so can run beside others."""
+    ada.apply(support.template(pod=support.on("node2")))
+    alice.apply(drive(), sandbox("s", mount()))
+    alice.ready("s")
+    assert alice.status()["nodeName"] == "node2"
+    ada.apply(support.template(pod=support.on("node1")))
+
+
+@pytest.mark.long
+def test_gibibyte_and_ten_thousand_files_are_the_same_on_the_other_node(alice, on_node2_then_node1):
     alice.apply(sandbox("next", mount()))
     alice.sh("s", f"python -c '{FILL}'; cd /workspace; ln 7/7 link; truncate -s 3M sparse")
     small = alice.sh("s", HASHES)
@@ -85,8 +95,7 @@ def test_gibibyte_and_ten_thousand_files_are_the_same_on_the_other_node(alice, o
     assert small.endswith("\n10002")
 
 
-def test_reader_on_another_node_follows_the_writer(alice, on_node2):
-    on_node2()
+def test_reader_on_another_node_follows_the_writer(alice, on_node2_then_node1):
     alice.apply(sandbox("reader", mount(at="/data")))
     alice.ready("reader")
     assert alice.status("reader")["nodeName"] == "node1"

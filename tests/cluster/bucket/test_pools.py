@@ -34,6 +34,8 @@ def pooled(count, **spec):
     return template(pool={"minIdle": count}, **spec)
 
 
+# Other tests' pods would change where the scheduler puts the pool's.
+@pytest.mark.exclusive
 def test_claim_with_everything_gets_a_running_pod_that_held_nothing(kube, ada, alice):
     command = ["sh", "-c", "echo $GREETING >/tmp/greeting; sleep inf"]
     kube.apply(support.secret("org", "shared", value="org-secret"))

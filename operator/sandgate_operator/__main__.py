@@ -58,17 +58,19 @@ async def main() -> None:
         if context.keyring.cert_manager:
             await context.keyring.cert_manager.establish()
         async with ports.listening(context, proxy, bridge, probe_url=_PROBE_URL):
-            await _run_until_one_ends(
-                runner.run(context, bridge, probe_url=_PROBE_URL),
-                listing.prune_deleted(client, context.cache, values.watched),
-                context.keyring.maintain(),
-                proxy.maintain(),
-                _reconcile_while_leader(context, lease),
-            )
+            try:
+                await _run_until_one_ends(
+                    runner.run(context, bridge, probe_url=_PROBE_URL),
+                    listing.prune_deleted(client, context.cache, values.watched),
+                    context.keyring.maintain(),
+                    proxy.maintain(),
+                    _reconcile_while_leader(context, lease),
+                )
+            finally:
+                # Before the ports close, since that waits for the requests that are being answered.
+                if context.is_leader:
+                    await lease.give_up()
     finally:
-        # This cannot be in one of the jobs above, because they are cancelled as kopf stops.
-        if context.is_leader:
-            await lease.give_up()
         await client.close()
 
 

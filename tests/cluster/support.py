@@ -311,6 +311,14 @@ def installation_is_up():
     )
 
 
+def replace_crashed_agents():
+    """Before a test kills one, since the kubelet waits twice as long after each crash of a container."""
+    for pod in own_pods("agent"):
+        if pod["status"]["containerStatuses"][0]["restartCount"]:
+            system("delete", "pod", pod["metadata"]["name"])
+            eventually(installation_is_up)
+
+
 def worker_of(pod):
     """The process, on the pod's node, that has its resume log mapped."""
     search = f"grep -l sandgate-ledger-{pod['metadata']['uid']} /proc/[0-9]*/maps 2>/dev/null"

@@ -88,13 +88,23 @@ def test_deleting_a_namespace_finishes_and_leaves_nothing(kube, alice, pod):
 
 
 @pytest.mark.exclusive
-def test_leader_that_is_stopped_hands_the_lease_back():
+def test_leader_that_is_stopped_hands_the_lease_back_and_exits_cleanly():
     lease = system.get("lease/sandgate-operator")
-    system("delete", "pod", lease["spec"]["holderIdentity"])
+    leader = system.get("pod", lease["spec"]["holderIdentity"])
+    # An old version cannot be watched from, so start at the present one.
+    leader["metadata"]["resourceVersion"] = lease["metadata"]["resourceVersion"]
+    system("delete", "pod", leader["metadata"]["name"])
     system("rollout", "status", "deploy/sandgate-operator")
     support.eventually(support.installation_is_up)
 
-    since = f"watch=1&timeoutSeconds=1&resourceVersion={lease['metadata']['resourceVersion']}"
-    path = f"/apis/coordination.k8s.io/v1/namespaces/sandgate-system/leases?{since}"
-    events = map(json.loads, system("get", "--raw", path).stdout.splitlines())
-    assert "" in [event["object"]["spec"].get("holderIdentity", "") for event in events]
+    def versions_since(item, group, plural):
+        meta = item["metadata"]
+        query = f"watch=1&timeoutSeconds=1&resourceVersion={meta['resourceVersion']}"
+        path = (
+            f"{group}/namespaces/sandgate-system/{plural}?{query}&fieldSelector=metadata.name={meta['name']}"
+        )
+        return [json.loads(line)["object"] for line in system("get", "--raw", path).stdout.splitlines()]
+
+    leases = versions_since(lease, "/apis/coordination.k8s.io/v1", "leases")
+    assert "" in [each["spec"].get("holderIdentity", "") for each in leases]
+    assert versions_since(leader, "/api/v1", "pods")[-1]["status"]["phase"] == "Succeeded"

@@ -146,6 +146,8 @@ def test_nothing_brings_restriction_back(start, kube, ada, alice):
 )
 def test_crash_while_leaving_never_opens_the_door_on_a_secret(start, kube, ada, alice, step, victim):
     """The steps are: ask, record, remove the secrets, open. A stopped process holds the next one back."""
+    if victim == "agent":
+        support.replace_crashed_agents()
     pod = start(restricted(), mounts=[{"name": "a", "mountPath": "/a", "workspaces": ["dev"]}])
     ada.ready("s")
     node, worker = ada.status()["nodeName"], support.worker_of(ada.get("pod", pod))

@@ -26,7 +26,7 @@ async def run(context: Context, bridge: KopfBridge, *, probe_url: str) -> None:
     await listing.wait_for_crds(context.api)
     async with asyncio.TaskGroup() as tasks:
         syncing = tasks.create_task(context.initial_sync.run(context.api, context.cache, namespaces))
-        await kopf.operator(
+        kopf_tasks = await kopf.spawn_tasks(
             registry=REGISTRY,
             memo=Memo(context, bridge),
             clusterwide=namespaces is None,
@@ -35,4 +35,13 @@ async def run(context: Context, bridge: KopfBridge, *, probe_url: str) -> None:
             # Our Lease picks the leader. kopf's peering would pause the other replica's watches.
             standalone=True,
         )
+        try:
+            await asyncio.wait(kopf_tasks, return_when=asyncio.FIRST_COMPLETED)
+        except asyncio.CancelledError:
+            for task in kopf_tasks:
+                task.cancel()
+            await asyncio.wait(kopf_tasks)
+            raise
+        # kopf takes every other task for its own. It would wait 5 s for them, and then cancel them.
+        await kopf.run_tasks(kopf_tasks, ignored=asyncio.all_tasks())
         syncing.cancel()

@@ -40,8 +40,8 @@ def queued(monkeypatch):
 
 
 def test_kopf_has_no_handler_that_writes_or_adds_a_finalizer(settings, run_replica, monkeypatch):
-    given, operator = {}, kopf.operator
-    monkeypatch.setattr(kopf, "operator", lambda **options: given.update(options) or operator(**options))
+    given, operator = {}, kopf.spawn_tasks
+    monkeypatch.setattr(kopf, "spawn_tasks", lambda **options: given.update(options) or operator(**options))
 
     async def scenario(replica):
         replica.api_server.put("sandboxes", SANDBOX)

@@ -1,5 +1,6 @@
 """The `sandgate` command, also installed as `kubectl-sandgate`. Each subcommand has a module of its own."""
 
+import sys
 from typing import Annotated
 
 import typer
@@ -75,4 +76,7 @@ def _options(
 
 
 def main() -> None:
+    # Typer builds the parser of every command before it runs one, which takes a tenth of a `check`.
+    if named := [each for each in app.registered_commands if [each.name] == sys.argv[1:2]]:
+        app.registered_commands, app.registered_groups = named, []
     app()

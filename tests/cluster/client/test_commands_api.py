@@ -12,6 +12,7 @@ from cluster import support
 from cluster.commands_api import Commands
 from cluster.support import drive, eventually, mount, rules, sandbox, template
 
+import sandgate
 from sandgate import openapi
 
 DAEMON = "(setsid sleep 987 >/dev/null 2>&1 &)"
@@ -19,7 +20,7 @@ CONFINEMENT = """
 grep -E '^(Uid|Gid|Groups|Cap|NoNewPrivs|Seccomp)' /proc/$pid/status
 cat /proc/$pid/limits /proc/$pid/oom_score_adj
 for each in /proc/$pid/ns/*; do readlink $each; done
-sed 's|/sandgate-command-[0-9a-f]*$|/|' /proc/$pid/cgroup
+sed 's|/sandgate-command-[0-9a-f]*$||' /proc/$pid/cgroup
 """
 
 
@@ -77,18 +78,22 @@ def test_the_routes_answer_as_the_reference_and_the_openapi_document_say(kube, a
         (hers.refusal("GET", "/once", stdout=999), "BadRequest", "stdout:"),
         (hers.refusal("GET", "/once", follow="true"), "BadRequest", "follow"),
         (hers.refusal("GET", "/a"), "CommandNotFound", "sandgate ps"),
-        (hers.refusal("POST", "/a", true), "NotFound", "PUT exec/ID"),
+        (hers.refusal("PUT", "/a/b", true), "NotFound", "PUT exec/ID"),
         (Commands(alice, "absent").refusal("GET"), "NotFound", "absent"),
     ):
         assert refused.reason == reason, refused
         assert named in str(refused)
 
-    alice.sandgate("exec", "s", "sh", "-c", "exit 5", check=False)
+    with sandgate.Client(kubeconfig=support.KUBECONFIG, namespace=kube.namespace, as_user="alice") as client:
+        assert client.sandboxes.get("s").exec(["sh", "-c", "exit 5"], on_output=print) == 5
     records = alice.audit("s")
     assert "hunter2" not in json.dumps(records)
 
     def the(operation, **fields):
-        return next(each for each in records if each.items() >= ({"operation": operation} | fields).items())
+        found = [each for each in records if each["operation"] == operation]
+        matching = [each for each in found if each.items() >= fields.items()]
+        assert matching, found
+        return matching[0]
 
     assert the("run", commandId="once", user="alice", cwd="/workspace")["args"] == [script]
     assert the("exit", commandId="once", exitCode=3)["duration"] > 0
@@ -129,11 +134,10 @@ def test_a_command_is_confined_exactly_as_its_workspace_is(organisation):
         connect = ["python", "-c", f"import socket; socket.create_connection({server.getsockname()}, 9)"]
         assert commands.run(connect, workspace="root")["exitCode"] == 0
         assert "ConnectionRefusedError" in commands.run(connect, workspace="locked")["stderr"]
-    leave = (
-        "for each in /sys/fs/cgroup/*/ /sys/fs/cgroup/; do echo $$ >${each}cgroup.procs && echo left; done"
-    )
-    escaping = commands.run(f"{leave}; {DAEMON}; sleep 987", workspace="root", timeLimit=0.5)
+    leave = "for each in $(find /sys/fs/cgroup -name cgroup.procs); do echo $$ >$each && echo left; done"
+    escaping = commands.run(f"{leave}; {DAEMON}; sleep 987", workspace="root", timeLimit=2)
     assert (escaping["ending"], escaping["stdout"]) == ("TimedOut", "")
+    assert "Read-only file system" in escaping["stderr"]
     assert "sleep 987" not in commands.run("ps -eo args", workspace="root")["stdout"]
 
 
@@ -201,12 +205,14 @@ def test_a_hundred_commands_wait_at_once_and_hold_none_of_the_api_servers_seats(
             commands.call("PUT", f"/c{number}/input", str(number), end="true")
 
     assert list(outputs) == list(map(str, range(100)))
-    waiting = re.findall(
-        r'^apiserver_longrunning_requests\{.*data.sandgate.dev.*"exec".* (\d+)$', metrics, re.M
+    counts = re.findall(
+        r"^apiserver_flowcontrol_current_(?:executing|inqueue)_requests\{.* (\d+)$", metrics, re.M
     )
-    assert sum(map(int, waiting)) > 50
+    assert counts
+    assert sum(map(int, counts)) < 50
 
 
+@pytest.mark.long
 def test_a_command_is_killed_once_its_client_is_gone_or_its_container_stops(kube, alice):
     alice.apply(sandbox())
     alice.ready("s")

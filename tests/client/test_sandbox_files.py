@@ -91,6 +91,8 @@ def test_a_range_can_be_read(files):
         ("write dir x", errno.EISDIR),
         ("write new/ x", errno.EISDIR),
         ("write fifo x", errno.EINVAL),
+        (f"write {'n' * 256} x", errno.ENAMETOOLONG),
+        ("write /proc/absent x", errno.ENOENT),
         ("write file/x x", errno.ENOTDIR),
         ("write file/x/y x", errno.ENOTDIR),
         ("list file", errno.ENOTDIR),

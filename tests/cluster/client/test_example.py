@@ -44,6 +44,9 @@ def project(team, connect, tmp_path_factory):
         folder = pathlib.Path(importlib.util.find_spec(name).origin).parent
         shutil.copytree(folder, tools / name, ignore=shutil.ignore_patterns("__pycache__"))
     shutil.copy(importlib.util.find_spec("py").origin, tools)
+    # pytest's header asks for its version.
+    for metadata in folder.parent.glob("pluggy-*.dist-info"):
+        shutil.copytree(metadata, tools / metadata.name)
     launcher = support.script(
         "/usr/local/bin/pytest", 'PYTHONPATH=/workspace/.tools exec python -m pytest "$@"'
     )

@@ -150,6 +150,7 @@ def test_a_tree_goes_through_a_mount_and_comes_back(shared, tmp_path):
     (source / "locked").chmod(0o755)
     (source / "locked/link").symlink_to("in")
     (source / "locked").chmod(0o555)
+    (source / "a/b/deep").chmod(0o777)
 
     shared.files.upload(source, "tree")
     shared.files.download("tree", tmp_path / "back")

@@ -38,7 +38,7 @@ renames() {{
 }}
 fill() {{
   trap 'rm -f "$staged"' EXIT
-  {{ [ ! -e "$1" ] || chmod "$(stat -c %a "$1")" "$staged"; cat; }} >"$staged"
+  {{ [ ! -e "$1" ] || chmod "$(stat -c %a "$1")" "$staged"; cat; }} >"$staged" || exit 1
 }}
 """
 _STAMP = """\
@@ -55,11 +55,11 @@ _BODIES = {
     # Arguments: path, offset, limit.
     "read": _NOT_SPECIAL
     + 'exec dd if="$1" bs=256k iflag=skip_bytes,count_bytes skip="$2" ${3:+count="$3"} status=none\n',
-    # For content that came whole with the command.
+    # For content that came whole with the command. `set -e` overlooks a group whose redirection fails.
     "write": _WRITING
     + """\
 if [ ! -e "$1" ] && [ ! -L "$1" ]; then
-  { cat || { rm -f "$1"; exit 1; }; } >"$1"
+  { cat || { rm -f "$1"; exit 1; }; } >"$1" || exit 1
 elif renames "$1"; then
   fill "$1"; mv -fT "$staged" "$1"
 else
@@ -116,7 +116,9 @@ fi
 exec rm -rf "$1"
 """,
     # Arguments: nothing that is used, directory.
-    "unpack": _PARENT + 'cd -P "$2"\nexec tar x -o\n',
+    "unpack": _PARENT + 'cd -P "$2"\numask 022\nexec tar x -o\n',
+    # Arguments: directory, mode. The names come as input, each ended by a NUL.
+    "chmod": 'cd -P "$1"\nexec xargs -0 chmod "$2"\n',
     "pack": 'cd -P "$1"\nexec tar c --numeric-owner .\n',
 }
 SCRIPTS = {name: _START + body for name, body in _BODIES.items()}

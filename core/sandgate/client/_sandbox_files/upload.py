@@ -87,9 +87,24 @@ class Upload:
             self._send(root, batch[: len(batch) // 2])
             self._send(root, batch[len(batch) // 2 :])
             return
+        self._set_modes(root, [item for item, _ in batch])
         for item, _ in batch:
             if not stat.S_ISDIR(item.status.st_mode):
                 self._counts.copied(item.size)
+
+    def _set_modes(self, root: bytes, items: Sequence[Item]) -> None:
+        """Unless it runs as root, busybox's tar applies the umask, and leaves a directory's mode alone."""
+        names: dict[int, list[bytes]] = {}
+        for item in reversed(items):
+            mode = item.status.st_mode & 0o777
+            unpacked = 0o755 if stat.S_ISDIR(item.status.st_mode) else mode & ~0o022
+            if item.link is None and mode != unpacked:
+                names.setdefault(mode, []).append(b"./%s\0" % (paths.beneath(root, item.target) or b""))
+        for mode, listed in names.items():
+            try:
+                self._portal.call(self._workspace.call("chmod", root, f"{mode:o}", input=b"".join(listed)))
+            except FileError as error:
+                self._fault(error)
 
     def _alone(self, source: bytes, target: bytes) -> None:
         try:

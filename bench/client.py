@@ -79,7 +79,9 @@ class Client:
         return await self.when(lambda: name in self.items[plural] and check(self.items[plural][name]))
 
     async def watch(self, plural: str) -> None:
-        async with self._session.get(self.path(plural), params={"watch": "1"}) as response:
+        # With no version, the API server gives up if its cache of a quiet kind does not catch up in 3 s.
+        query = {"watch": "1", "resourceVersion": "0"}
+        async with self._session.get(self.path(plural), params=query) as response:
             async for line in response.content:
                 event = json.loads(line)
                 name = event["object"]["metadata"]["name"]

@@ -80,9 +80,11 @@ test-mount: setup ## Run the tests on real FUSE mounts
 test-cluster: install ## Run the tests on the local cluster
 	dev/test.sh cluster $(ARGS)
 
-soak: install ## Inject faults for a while (FAULTS=200 or MINUTES=60, SEED=7, KINDS=worker,agent)
+soak: install ## Inject faults, then act in a random order (FAULTS=200 or MINUTES=60, KINDS=worker,agent, STEPS=2000, SEED=7)
 	$(IN_CLUSTER) SANDGATE_SOAK_FAULTS="$(or $(FAULTS),$(if $(MINUTES),,200))" SANDGATE_SOAK_MINUTES="$(MINUTES)" \
 	  SANDGATE_SOAK_SEED="$(SEED)" SANDGATE_SOAK_KINDS="$(KINDS)" $(BIN)/pytest -s tests/cluster/bucket/test_faults.py -k faults_cost $(ARGS)
+	$(IN_CLUSTER) SANDGATE_SOAK_STEPS="$(or $(STEPS),2000)" SANDGATE_SOAK_SEED="$(or $(SEED),$$$$)" \
+	  $(BIN)/pytest -s --timeout=0 tests/cluster/test_random_orders.py $(ARGS)
 
 churn: install ## Have many Sandboxes come and go, and look for what they left (SANDBOXES=200)
 	$(IN_CLUSTER) SANDGATE_CHURN="$(or $(SANDBOXES),200)" $(BIN)/pytest --timeout=0 tests/cluster/test_neighbours.py -k come_and_gone $(ARGS)

@@ -189,11 +189,13 @@ spec:
                       description: What the condition is about.
                       type: string
                     status:
-                      description: Whether it holds.
+                      description: Whether it holds. `false` is only for `Ready`, on a paused Sandbox that Helm
+                        or Flux has applied.
                       type: string
                       enum:
                       - 'True'
                       - 'False'
+                      - 'false'
                     reason:
                       description: A stable CamelCase word for why.
                       type: string

@@ -71,7 +71,7 @@ spec:
             x-kubernetes-validations:
             - rule: '!has(oldSelf.drive) || (has(self.drive) && self.drive == oldSelf.drive)'
               fieldPath: .drive
-              message: cannot change; delete the DriveSnapshot and create it again
+              message: cannot change; create another DriveSnapshot
           status:
             description: What the operator last saw.
             type: object
@@ -94,11 +94,13 @@ spec:
                       description: What the condition is about.
                       type: string
                     status:
-                      description: Whether it holds.
+                      description: Whether it holds. `false` is only for `Ready`, on a paused Sandbox that Helm
+                        or Flux has applied.
                       type: string
                       enum:
                       - 'True'
                       - 'False'
+                      - 'false'
                     reason:
                       description: A stable CamelCase word for why.
                       type: string

@@ -193,8 +193,8 @@ spec:
                           - ALWAYS
                       x-kubernetes-preserve-unknown-fields: true
                     lockdown:
-                      description: Limit the workload's secrets and network. It is suspended while the workspace
-                        is restricted.
+                      description: Limit the workload's secrets and network. It begins when a `STARTUP` restriction
+                        ends, and cannot go with an `ALWAYS` one.
                       type: object
                       nullable: true
                       properties:
@@ -365,11 +365,13 @@ spec:
                       description: What the condition is about.
                       type: string
                     status:
-                      description: Whether it holds.
+                      description: Whether it holds. `false` is only for `Ready`, on a paused Sandbox that Helm
+                        or Flux has applied.
                       type: string
                       enum:
                       - 'True'
                       - 'False'
+                      - 'false'
                     reason:
                       description: A stable CamelCase word for why.
                       type: string

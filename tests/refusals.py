@@ -176,6 +176,14 @@ CASES = {
     "mount of nothing": (sandbox("s", {"mountPoint": "/workspace"}), "spec.mounts[0].drive", "name a Drive"),
     "variable name": (sandbox(env=[{"name": "A;B"}]), "spec.env[0].name", "underscores"),
     "number as a value": (sandbox(env=[{"name": "A", "value": 1}]), "spec.env[0].value", "in quotes"),
+    "lockdown that never begins": (
+        template(
+            workspaces=[{"name": "a", "restriction": {"lifetime": "ALWAYS"}, "lockdown": {}}, {"name": "b"}]
+        ),
+        "spec.workspaces[0].lockdown",
+        "use STARTUP",
+    ),
+    "1,025 variables": (sandbox(env=[{"name": f"V{n}"} for n in range(1025)]), "spec.env", "limit is 1,024"),
     "audit level": (sandbox(audit="None"), "spec.audit", "'Denials'"),
     "long sandbox name": (sandbox("s" * 64), "metadata.name", "63 characters"),
 }

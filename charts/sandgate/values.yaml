@@ -44,6 +44,10 @@ audit:
   # How much of a node's disk one Sandbox's records may take while they wait for the store.
   backlogLimit: 64Mi
 
+secrets:
+  # How much of them one Sandbox gets. Past that the largest are left out, and its status says so.
+  limit: 8Mi
+
 identity:
   # The `iss` of identity tokens. Empty: the operator's Service.
   issuer: ""

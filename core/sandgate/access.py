@@ -59,5 +59,10 @@ def is_due(sandbox: Sandbox, template: TemplateSpec, scope: secrets.Scope, name:
     if scope == "private":
         mode, stated = sharing(sandbox).mode, sandbox.spec.access
         named = mode == "Collaborated" and stated is not None and name in stated.secrets
-        return (mode == "Private" or named) and names.WITHHELD_ANNOTATION not in sandbox.metadata.annotations
-    return scope == "shared" or any(restrictions(sandbox, template).values())
+        if not (mode == "Private" or named) or names.WITHHELD_ANNOTATION in sandbox.metadata.annotations:
+            return False
+    restricted = restrictions(sandbox, template)
+    return any(
+        secrets.is_visible(scope, name, restricted=restricted[each.name], lockdown=lockdown(sandbox, each))
+        for each in template.workspaces
+    )

@@ -128,6 +128,15 @@ class WorkspaceReport(Message, frozen=True):
     leaving: bool = False
     # Set if its container crashed and restarted: says which files it was given back.
     restart: str | None = None
+    # How many containers have been started for it, and whether the last one has stopped.
+    starts: int = 0
+    stopped: bool = False
+    # How often its `command` has exited, the last status, and whether it keeps failing.
+    exits: int = 0
+    exit_code: int | None = None
+    crashing: bool = False
+    # Why its last checkpoint cannot be taken as it stops. The agent keeps trying.
+    stop_fault: str | None = None
 
 
 class DriveReport(Message, frozen=True):

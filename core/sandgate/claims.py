@@ -27,7 +27,7 @@ class Stamped:
         annotations = sandbox.metadata.annotations
         origin = stamps.read(annotations, stamps.ORIGIN, stamps.Origin)
         if origin is None or sandbox.spec.owner is None:
-            raise Blocked(Reason.INVALID_SPEC, "This Sandbox never passed admission; create it again.")
+            raise Blocked(Reason.INVALID_SPEC, "This Sandbox never passed admission; create another.")
         copy = stamps.read(annotations, stamps.TEMPLATE, stamps.TemplateCopy)
         return cls(sandbox, origin, copy.spec() if copy else None, placement_of(annotations))
 

@@ -1,12 +1,13 @@
 """Conditions as kstatus, Helm and Argo CD read them."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from sandgate.models.base import Condition
 from sandgate.reasons import STALLING, Blocked, Reason
 
 MAX_MESSAGE = 2000
+_FLUX_LABEL = "kustomize.toolkit.fluxcd.io/name"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,4 +47,19 @@ def merge(
             last_transition_time=before.get((finding.type, finding.holds), now),
         )
         for finding in findings
+    ]
+
+
+def for_deployers(conditions: Sequence[Condition], labels: Mapping[str, str]) -> list[Condition]:
+    """Let Helm and Flux stop waiting for a paused Sandbox that they have applied.
+
+    They wait for ever on a Ready of "False" or "Unknown", and ignore any other value. "True" would tell
+    everyone else that it has a pod. `kubectl wait` ignores case, so to it "false" is still False.
+    """
+    deployed = labels.get("app.kubernetes.io/managed-by") == "Helm" or _FLUX_LABEL in labels
+    return [
+        each.model_copy(update={"status": "false"})
+        if deployed and (each.type, each.reason) == ("Ready", Reason.PAUSED)
+        else each
+        for each in conditions
     ]

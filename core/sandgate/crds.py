@@ -120,7 +120,7 @@ def schema(kind: type[Resource]) -> Json:
                 "rule": f"!has(oldSelf.{field}) || (has(self.{field}) && self.{field} == oldSelf.{field})"
                 + _UNLESS.get(field, ""),
                 "fieldPath": f".{field}",
-                "message": f"cannot change; delete the {kind.__name__} and create it again",
+                "message": f"cannot change; create another {kind.__name__}",
             }
             for field in _FIXED[kind]
         ]

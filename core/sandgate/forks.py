@@ -28,13 +28,14 @@ def copy_of(claim: claims.Stamped, checkpoint: checkpoints.Checkpoint) -> stamps
         checkpoint=replace(checkpoint, visitors=(*checkpoint.visitors, entry.Person(sharing.owner))),
         guard=checkpoints.Guard(sharing=sharing, restricted=restricted, labels=claim.origin.labels),
         withheld=meta.annotations.get(names.WITHHELD_ANNOTATION),
+        packed_mounts=stamps.pack_mounts(claim.sandbox.spec.mounts),
     )
 
 
 def unrestricted(copy: stamps.Copy, name: str, template: TemplateSpec) -> frozenset[str]:
     """The workspaces in which a fork starts out of Restriction Mode. `name` is its template's."""
     if name != copy.template:
-        message = f"spec.template: a fork has its source's template; create it again with {copy.template}."
+        message = f"spec.template: a fork has its source's template; create another with {copy.template}."
         raise Blocked(Reason.INVALID_CLAIM, message)
     left = set()
     for workspace in template.workspaces:

@@ -37,6 +37,8 @@ COMPONENT_LABEL = "app.kubernetes.io/component"
 SANDBOX_LABEL = f"{PREFIX}sandbox"
 # On an idle pod: the name of its template.
 POOL_LABEL = f"{PREFIX}pool"
+# The component of the pod that stops every Sandbox before Helm removes the agents.
+UNINSTALL_COMPONENT = "uninstall"
 
 RUN_PATH = "/run/sandbox"
 LAUNCHER_PATH = "/var/lib/sandgate"

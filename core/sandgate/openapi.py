@@ -185,7 +185,7 @@ def document() -> Json:
         {"name": each, "in": "path", "required": True, "schema": _TEXT} for each in ("namespace", "name")
     ]
     value = {"application/json": {"schema": _record("value", value=_TEXT | {"format": "byte"})}}
-    paths: Json = {
+    paths: dict[str, Json] = {
         f"/namespaces/{{namespace}}/drives/{{name}}/{operation}": {"parameters": named}
         | {method.lower(): _file_operation(operation, method) for method in methods}
         for operation, methods in files.OPERATIONS.items()

@@ -10,6 +10,8 @@ class Reason(enum.StrEnum):
     INVALID_SPEC = "InvalidSpec"
     # No node agent answers where one is needed.
     AGENT_UNAVAILABLE = "AgentUnavailable"
+    # The operator met an error that has no reason of its own, and keeps trying.
+    RECONCILE_FAILED = "ReconcileFailed"
 
     # A Sandbox waits for something that it names.
     TEMPLATE_NOT_FOUND = "TemplateNotFound"
@@ -37,6 +39,12 @@ class Reason(enum.StrEnum):
     STARTING = "Starting"
     # A system file could not be written, or the setup script failed.
     SETUP_FAILED = "SetupFailed"
+    # A workspace's `command` keeps failing soon after it starts.
+    COMMAND_CRASHING = "CommandCrashing"
+    # A workspace's container has stopped, and is not back yet.
+    CONTAINER_STOPPED = "ContainerStopped"
+    # Sandgate is being uninstalled, and no pod may be left without its agent.
+    UNINSTALLING = "Uninstalling"
 
     # The pod is being checkpointed, or is stopping; and then there is none.
     PAUSING = "Pausing"
@@ -63,6 +71,10 @@ class Reason(enum.StrEnum):
     RULES_PENDING = "RulesPending"
     # An event: private secrets wait for the owner to confirm.
     SECRETS_WITHHELD = "SecretsWithheld"
+    # SecretsDelivered, which is there only while it is false
+    SECRETS_TOO_LARGE = "SecretsTooLarge"
+    # An event: a Secret's label names no scope.
+    SECRET_IGNORED = "SecretIgnored"
     # GrantsCurrent
     CURRENT = "Current"
     GRANT_OUT_OF_DATE = "GrantOutOfDate"
@@ -79,6 +91,8 @@ class Reason(enum.StrEnum):
     SOURCE_NOT_FOUND = "SourceNotFound"
     # The Sandbox to copy is being checkpointed, or is neither running nor paused.
     SOURCE_NOT_READY = "SourceNotReady"
+    # The source of a fork or a snapshot went before it could be copied.
+    SOURCE_DELETED = "SourceDeleted"
     # The creator of a fork or a snapshot may not copy its source.
     SOURCE_DENIED = "SourceDenied"
     # The snapshot is another Drive's or Sandbox's, or something outside the cluster is writing.
@@ -95,6 +109,7 @@ STALLING = frozenset(
         Reason.SETUP_FAILED,
         Reason.DATA_MISSING,
         Reason.RESTORE_REFUSED,
+        Reason.SOURCE_DELETED,
         Reason.CHECKPOINT_WITHHELD,
     }
 )

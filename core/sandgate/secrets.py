@@ -1,7 +1,7 @@
 """Which secrets a workspace sees, and as which files."""
 
 import fnmatch
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Literal
 
 import msgspec
@@ -10,6 +10,8 @@ from sandgate import identity
 
 MAX_BYTES = 1 << 20
 DIRECTORY = "fs/secrets"
+# What a file costs a worker besides its content.
+_FILE_BYTES = 512
 
 Scope = Literal["shared", "admin-only", "private"]
 
@@ -47,14 +49,36 @@ def run_files(
     """A workspace's /run/sandbox. `lockdown` is None during Restriction Mode."""
     files = {identity.TOKEN_PATH: token.encode()} if lockdown is None or lockdown.allow_identity_token else {}
     for secret in secrets:
-        path = f"{'owner' if secret.scope == 'private' else 'shared'}/{secret.name}"
-        due = {"shared": True, "admin-only": restricted, "private": not withhold_private}[secret.scope]
-        if due and (lockdown is None or any(_matches(glob, path) for glob in lockdown.accessible_secrets)):
+        path, withheld = _path(secret.scope, secret.name), withhold_private and secret.scope == "private"
+        if not withheld and is_visible(secret.scope, secret.name, restricted=restricted, lockdown=lockdown):
             plain = secret.data.keys() == {"value"}
             files |= {
                 f"{DIRECTORY}/{path}{'' if plain else '/' + key}": value for key, value in secret.data.items()
             }
     return files
+
+
+def is_visible(scope: Scope, name: str, *, restricted: bool, lockdown: Lockdown | None) -> bool:
+    """Whether a workspace sees this secret, if its pod has it."""
+    listed = lockdown is None or any(
+        _matches(glob, _path(scope, name)) for glob in lockdown.accessible_secrets
+    )
+    return listed and (restricted or scope != "admin-only")
+
+
+def over_limit(sizes: Mapping[tuple[Scope, str], Iterable[int]], limit: int) -> set[tuple[Scope, str]]:
+    """The secrets to leave out of a pod, given the size of each one's files. The largest go first."""
+    costs = {key: sum(size + _FILE_BYTES for size in files) for key, files in sizes.items()}
+    left_out, total = set(), 0
+    for key in sorted(costs, key=lambda key: (costs[key], key)):
+        total += costs[key]
+        if total > limit:
+            left_out.add(key)
+    return left_out
+
+
+def _path(scope: Scope, name: str) -> str:
+    return f"{'owner' if scope == 'private' else 'shared'}/{name}"
 
 
 def _matches(glob: str, path: str) -> bool:

@@ -60,7 +60,7 @@ def carried_over(manifest: Json, old: Json, *, user: str) -> Json:
 def _withheld(manifest: Json, old: Json, user: str) -> str | None:
     """Why private secrets are withheld after this edit, if they are."""
     if user != old.get("spec", {}).get("owner"):
-        if manifest["spec"].get("env", []) != old["spec"].get("env", []):
+        if manifest["spec"].get("env", []) != old.get("spec", {}).get("env", []):
             return f"{user} changed env"
     elif _differs(manifest, old, names.CONFIRMED_ANNOTATION):
         return None
@@ -96,6 +96,5 @@ def _differs(manifest: Json, old: Json, key: str) -> bool:
 
 
 def _add_finalizer(item: Json) -> None:
-    # The collector finds what a SandboxSnapshot leaves behind.
-    if item["kind"] != "SandboxSnapshot" and names.FINALIZER not in item["metadata"].get("finalizers", ()):
+    if names.FINALIZER not in item["metadata"].get("finalizers", ()):
         item["metadata"].setdefault("finalizers", []).append(names.FINALIZER)

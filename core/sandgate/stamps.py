@@ -7,13 +7,14 @@ Status only mirrors them, so wiping it changes nothing.
 import base64
 import datetime
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Literal, TypeVar
 
 import msgspec
 
 from sandgate import names
 from sandgate.checkpoints import Checkpoint, Guard
+from sandgate.models.sandbox import Mount
 from sandgate.models.template import TemplateSpec
 from sandgate.permissions import Grant
 from sandgate.reasons import Blocked, Reason
@@ -27,6 +28,7 @@ ALL = (ORIGIN, TEMPLATE, PLACEMENT, COPY)
 VERSION = 1
 # Half of what Kubernetes allows for all of an object's annotations.
 MAX_TEMPLATE_BYTES = 128 << 10
+_MAX_MOUNTS_BYTES = 96 << 10
 
 
 class Stamp(msgspec.Struct, frozen=True, kw_only=True, rename="camel"):
@@ -48,6 +50,9 @@ class Origin(Stamp, frozen=True):
     template_version: str | None = None
     # The same for the namespace's policy.
     policy_version: str | None = None
+    # For a fork or a snapshot: its source's UID once that exists, and the source's restore token then.
+    source_uid: str | None = None
+    source_restore: str | None = None
 
     @property
     def moment(self) -> float:
@@ -62,10 +67,10 @@ class TemplateCopy(Stamp, frozen=True):
     @classmethod
     def of(cls, spec: TemplateSpec) -> "TemplateCopy":
         text = spec.model_dump_json(by_alias=True, exclude_none=True, exclude={"pool"})
-        return cls(packed=base64.b64encode(zlib.compress(text.encode())).decode())
+        return cls(packed=_pack(text.encode()))
 
     def spec(self) -> TemplateSpec:
-        return TemplateSpec.model_validate_json(zlib.decompress(base64.b64decode(self.packed)))
+        return TemplateSpec.model_validate_json(_unpack(self.packed))
 
 
 class HeldDrive(msgspec.Struct, frozen=True):
@@ -90,6 +95,8 @@ class PlacedPod(msgspec.Struct, frozen=True, kw_only=True):
     # Why the pod is being stopped.
     retiring: str | None = None
     fate: Literal["Replaced", "Paused", "Restored"] = "Replaced"
+    # It is gone, and its agent has said that nothing ran in it.
+    never_ran: bool = False
 
 
 class Placement(Stamp, frozen=True):
@@ -99,6 +106,8 @@ class Placement(Stamp, frozen=True):
     pods_made: int = 0
     last_made: int = 0
     last_replacement: str | None = None
+    # The last pod that ran went without a final checkpoint.
+    changes_lost: bool = False
     # Its last claim on a pool pod failed, so the next pod is created for it.
     cold: bool = False
     # When it was started or last resumed.
@@ -110,6 +119,8 @@ class Placement(Stamp, frozen=True):
     # A fork has been given its source's checkpoint.
     forked: bool = False
     restored: str | None = None
+    # Its deletion has begun to discard its files, so nothing may copy them any more.
+    dropped: bool = False
 
 
 class Copy(Stamp, frozen=True):
@@ -122,6 +133,26 @@ class Copy(Stamp, frozen=True):
     guard: Guard
     # Why the Sandbox's private secrets were withheld. The cause may be in the files.
     withheld: str | None = None
+    # The Sandbox's `spec.mounts`, compressed. None if they were too large, or an older release took this.
+    packed_mounts: str | None = None
+
+    def mounts(self) -> list[Mount] | None:
+        if self.packed_mounts is None:
+            return None
+        return [Mount.model_validate(each) for each in msgspec.json.decode(_unpack(self.packed_mounts))]
+
+
+def pack_mounts(mounts: Sequence[Mount]) -> str | None:
+    packed = _pack(msgspec.json.encode([each.to_json() for each in mounts]))
+    return packed if len(packed) <= _MAX_MOUNTS_BYTES else None
+
+
+def _pack(text: bytes) -> str:
+    return base64.b64encode(zlib.compress(text)).decode()
+
+
+def _unpack(packed: str) -> bytes:
+    return zlib.decompress(base64.b64decode(packed))
 
 
 S = TypeVar("S", bound=Stamp)

@@ -10,14 +10,17 @@ from sandgate_operator.controllers import (
     policies,
     pools,
     sandbox_snapshots,
+    sources,
     templates,
 )
 from sandgate_operator.controllers.drives import reconcile as drives
 from sandgate_operator.controllers.drives.verification import Verifier
 from sandgate_operator.controllers.sandboxes import reconcile as sandboxes
 from sandgate_operator.handlers import dependents
+from sandgate_operator.kube import api
 from sandgate_operator.kube.cache import Key
 from sandgate_operator.maintenance import audit_expiry, checkpoint_gc, installation, store_gc
+from sandgate_operator.runtime import failures
 from sandgate_operator.runtime.context import Context
 from sandgate_operator.runtime.queue import Queue, Reconcile
 from sandgate_operator.runtime.queues import INSTALLATION
@@ -48,7 +51,22 @@ async def run(context: Context) -> None:
     ]
     for queue, _, keys in work:
         queue.open(keys)
-    await asyncio.gather(*(queue.run(_only_if_watched(context, reconcile)) for queue, reconcile, _ in work))
+    await asyncio.gather(*(queue.run(_guarded(context, queue, reconcile)) for queue, reconcile, _ in work))
+
+
+def _guarded(context: Context, queue: Queue, reconcile: Reconcile) -> Reconcile:
+    async def run(key: Key) -> float | None:
+        try:
+            return await reconcile(key)
+        except sources.JustBound:
+            return 0
+
+    # The queue of each of our kinds has that kind's name.
+    if kind := api.OURS.get(queue.name):
+        return _only_if_watched(
+            context, failures.shown_as_condition(context, context.cache.tables[kind], run)
+        )
+    return _only_if_watched(context, run)
 
 
 def _only_if_watched(context: Context, reconcile: Reconcile) -> Reconcile:

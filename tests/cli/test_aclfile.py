@@ -70,3 +70,9 @@ def test_a_fault_gets_its_line_and_the_remedy(read, content, words):
 def test_a_rule_that_can_never_take_effect_is_warned_of(read):
     _, [warning] = read(TEXT + "- {path: /workspace/clé/a, access: ro}")
     assert "acls.yaml:5: warning:" in warning
+
+
+def test_reading_stops_soon_after_the_limit(read):
+    # What follows is not even YAML, so this shows that it is never read.
+    with pytest.raises(yamlfile.Invalid, match=r":1: there are over 1,024 rules and the limit is 256"):
+        read("- {path: /workspace/a, access: rw}\n" * 100_000 + "]")

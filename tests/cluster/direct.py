@@ -37,10 +37,11 @@ def request(kubeconfig, method, target, body=None, *, user=None):
         _thread.connection = _connect(kubeconfig)
 
     def attempt():
+        headers = {"Impersonate-User": user} if user else {}
+        if method == "PATCH":
+            headers["Content-Type"] = "application/merge-patch+json"
         try:
-            _thread.connection.request(
-                method, target, body, headers={"Impersonate-User": user} if user else {}
-            )
+            _thread.connection.request(method, target, body, headers=headers)
             response = _thread.connection.getresponse()
             return response.status, response.read()
         except (OSError, http.client.HTTPException):
@@ -51,6 +52,14 @@ def request(kubeconfig, method, target, body=None, *, user=None):
         return attempt()
     except (ConnectionError, ssl.SSLEOFError):
         return attempt()
+
+
+def call(kubeconfig, method, what, body=None, *, namespace, user):
+    """The status and the JSON of a request about KIND/NAME, or about KIND/."""
+    kind, _, name = what.partition("/")
+    path = f"{_PATHS[kind].format(namespace)}/{name}".rstrip("/")
+    status, answer = request(kubeconfig, method, path, body and json.dumps(body), user=user)
+    return status, json.loads(answer)
 
 
 def get(kubeconfig, kind, name="", *, namespace, user=None, **query):

@@ -174,6 +174,26 @@ class Kubectl:
                 return found
         return json.loads(self("get", *what, "-o", "json").stdout)
 
+    def call(self, method, what, body=None, *, expected=None):
+        """With no kubectl to start, calls follow each other within milliseconds."""
+        code, answer = direct.call(KUBECONFIG, method, what, body, namespace=self.namespace, user=self.user)
+        assert expected is None or code in expected, answer
+        return code, answer
+
+    def create(self, manifest):
+        return self.call("POST", f"{manifest['kind'].lower()}/", manifest)
+
+    def find(self, what):
+        code, answer = self.call("GET", what, expected=(200, 404))
+        return answer if code == 200 else None
+
+    def merge(self, what, spec):
+        self.call("PATCH", what, {"spec": spec}, expected=[200])
+
+    def delete(self, what):
+        """It does not wait."""
+        self.call("DELETE", what, expected=(200, 202))
+
     def exists(self, *what):
         return bool(self("get", *what, "--ignore-not-found", "-o", "name").stdout)
 
@@ -264,9 +284,18 @@ class Kubectl:
 
     def sandgate(self, *arguments, **options):
         """The command, with this user's kubectl options."""
-        return run(
-            pathlib.Path(sys.executable).with_name("sandgate"), *arguments, *self.command[1:], **options
-        )
+        return run(*self._sandgate(arguments), **options)
+
+    def _sandgate(self, arguments):
+        # For `run` and `exec`, whatever follows the program is that program's.
+        at = 1 if arguments[0] in ("run", "exec") else len(arguments)
+        program = pathlib.Path(sys.executable).with_name("sandgate")
+        return [program, *arguments[:at], *self.command[1:], *arguments[at:]]
+
+    def started(self, *arguments):
+        """As `sandgate`, in the background."""
+        words = self._sandgate(arguments)
+        return subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
 
     def audit(self, item, **query):
         """The records of a Sandbox, given as an object or by name."""
@@ -339,10 +368,10 @@ def assert_no_trace(pod):
     eventually(lambda: on_node(pod["spec"]["nodeName"], look, check=False).stdout == "")
 
 
-def crash_container(pod):
+def crash_container(pod, **options):
     """Kill its first workspace with no warning. The kubelet starts it again."""
     container = pod["status"]["containerStatuses"][0]["containerID"].rpartition("/")[2]
-    on_node(pod["spec"]["nodeName"], f"ctr -n k8s.io tasks kill --signal KILL {container}")
+    on_node(pod["spec"]["nodeName"], f"ctr -n k8s.io tasks kill --signal KILL {container}", **options)
 
 
 def lose_pod(kube, pod):

@@ -60,9 +60,11 @@ def whole_cluster(*arguments, stdin):
 
 @pytest.mark.exclusive
 def test_uninstalling_blocks_nothing_and_rendered_manifests_find_everything_again(kube, alice):
+    kube.apply(support.template("pooled", pool={"minIdle": 1}))
     alice.apply(drive(), sandbox("s", mount()))
     alice.ready("s")
-    alice.sh("s", "echo kept >/workspace/f")
+    alice.reason("sandboxtemplate/pooled", "Full", of="PoolFull")
+    alice.sh("s", "echo kept | tee /tmp/f >/workspace/f")
     pod = alice.status()["podName"]
 
     rendered = helm("template", "sandgate", CHART).stdout
@@ -71,6 +73,8 @@ def test_uninstalling_blocks_nothing_and_rendered_manifests_find_everything_agai
     helm("uninstall", "sandgate", "--wait")
     try:
         support.eventually(lambda: not support.system.get("pods")["items"])
+        assert kube.get("pods")["items"] == []
+        assert "starts again" in alice.reason("s", "Uninstalling")
         assert kube.get(hooks, "-l", "app.kubernetes.io/name=sandgate")["items"] == []
         kube("create", "namespace", f"{kube.namespace}-other")
         kube("delete", "namespace", f"{kube.namespace}-other", "--timeout=120s")
@@ -81,15 +85,18 @@ def test_uninstalling_blocks_nothing_and_rendered_manifests_find_everything_agai
 
         support.eventually(support.installation_is_up)
         alice.replaced("s", pod)
-        # A plain render has the test's pod too.
-        support.system.until("pod/sandgate-selftest", lambda item: item["status"]["phase"] == "Succeeded")
+        # A plain render has the hooks' pods too.
+        for hook in ("pod/sandgate-selftest", "pod/sandgate-uninstall"):
+            support.system.until(hook, lambda item: item["status"]["phase"] == "Succeeded")
+        assert "nothing to do" in support.system("logs", "sandgate-uninstall").stdout
         assert whole_cluster("diff", "--server-side", stdin=rendered).stdout == ""
     finally:
         support.system("delete", "pod,role,rolebinding,sa", "-l", "app.kubernetes.io/name=sandgate-selftest")
+        support.system("delete", "pod/sandgate-uninstall", "--ignore-not-found")
         helm("install", "sandgate", CHART, "--wait", "--take-ownership", "--force-conflicts")
         support.eventually(support.installation_is_up)
         # Or kubectl's claim on the fields would stand in the way of later upgrades.
-        plain = helm("template", "sandgate", CHART, "--skip-tests").stdout
+        plain = helm("template", "sandgate", CHART, "--no-hooks").stdout
         for item in json.loads(whole_cluster("get", "-o=json", "--show-managed-fields", stdin=plain).stdout)[
             "items"
         ]:
@@ -99,7 +106,7 @@ def test_uninstalling_blocks_nothing_and_rendered_manifests_find_everything_agai
             where.patch(f"{item['kind']}/{meta['name']}", "/metadata/managedFields", kept or [{}])
 
     alice.ready("s")
-    assert alice.sh("s", "cat /workspace/f") == "kept"
+    assert alice.sh("s", "cat /workspace/f /tmp/f") == "kept\nkept"
     assert "did you mean 'permissions'" in alice.reason("drive/unchecked", "InvalidSpec")
     assert "never passed admission" in alice.reason("unchecked", "InvalidSpec")
     alice.apply(sandbox("hopeful", mount("unchecked")))

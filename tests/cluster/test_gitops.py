@@ -98,6 +98,11 @@ def test_helm_waits_for_a_chart_of_sandboxes(kube, pipeline, tmp_path):
     assert waiting.returncode != 0
     assert "Sandbox" in waiting.stderr
 
+    kube.sandgate("pause", "s")
+    support.helm("upgrade", "good", tmp_path / "good", "--wait", "--timeout=30s", "-n", kube.namespace)
+    kube("wait", "sandbox/s", "--for=condition=Ready=False", "--timeout=1s")
+    assert health(kube.get("sandbox/s"))[0] == "Suspended"
+
 
 def lua(value):
     if isinstance(value, dict):

@@ -214,3 +214,30 @@ def test_output_reaches_the_log_only_while_every_member_may_enter(ada, alice, bo
 
     support.eventually(lambda: "again" in bob("logs", alice.status()["podName"]).stdout)
     assert bob("logs", alice.status()["podName"]).stdout.split() == ["public", "again"]
+
+
+def test_a_secret_comes_back_with_its_label(kube, alice):
+    path = "/run/sandbox/fs/secrets/shared/key"
+    kube.apply(support.secret("key", "shared", value="v"))
+    alice.apply(sandbox())
+    alice.ready("s")
+    assert alice.sh("s", f"cat {path}") == "v"
+
+    kube("label", "secret/key", "sandgate.dev/secret-")
+    support.eventually(lambda: alice.denied("s", f"cat {path}", "No such file"))
+    kube("label", "secret/key", "sandgate.dev/secret=shared")
+
+    support.eventually(lambda: alice.sh("s", f"cat {path}", check=False) == "v")
+
+
+def test_secrets_past_the_limit_are_left_out_and_named(kube, alice):
+    large = [support.secret(f"large-{n}", "shared", value="x" * (1_000_000 + n)) for n in range(10)]
+    kube.apply(*large, support.secret("small", "shared", value="v"), verb=("create",))
+    alice.apply(sandbox())
+    alice.ready("s")
+
+    assert "large-8, large-9." in alice.reason("s", "SecretsTooLarge", of="SecretsDelivered")
+    listed = alice.sh("s", "ls /run/sandbox/fs/secrets/shared").split()
+    assert listed == [*(f"large-{n}" for n in range(8)), "small"]
+    kube("delete", "secret/large-0", "secret/large-1")
+    alice.until("sandbox/s", lambda item: not support.condition(item, "SecretsDelivered"))

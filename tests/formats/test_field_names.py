@@ -3,10 +3,12 @@
 import msgspec
 import pytest
 
+from sandgate import stamps
 from sandgate_agent.drive.format import head
 from sandgate_agent.drive.history import checkpoint_slots, gc_barrier, snapshots
 from sandgate_agent.drive.journal import state_directory
 from sandgate_agent.node.commands import saved_command, workspace_log
+from sandgate_agent.node.pods import command_exits
 
 # The JSON inside each envelope, as version 1 wrote it. Never edit these.
 BODIES = {
@@ -41,6 +43,17 @@ BODIES = {
         b'"slot":{"name":"0f","directory":"/d","cgroup_path":"/c","is_v1":true},"started":1.5,'
         b'"time_limit":9.5,"input_ended":true,"input_bytes":3,"killing":"Killed"}'
     ),
+    command_exits.Exits: b'{"count":4,"last_code":3,"last_time":1.5,"failures_in_a_row":2}',
+    stamps.Origin: (
+        b'{"version":1,"creator":"ada","groups":[],"created":"2030-01-01T00:00:00+00:00","labels":{},'
+        b'"templateVersion":"7","policyVersion":null,"sourceUid":"uid-1","sourceRestore":"token"}'
+    ),
+    stamps.Placement: (
+        b'{"version":1,"pod":{"name":"p","uid":"u","drives":{},"node":"n","warm":false,"images":{},'
+        b'"retiring":"why","fate":"Paused","never_ran":true},"podsMade":2,"lastMade":3,'
+        b'"lastReplacement":"why","changesLost":true,"cold":false,"awakeSince":4,"checkpoint":null,'
+        b'"held":false,"forked":true,"restored":"token","dropped":true}'
+    ),
     workspace_log.Part: (
         b'{"offset":3,"audiences":[{"sharing":{"owner":"ada","mode":"Shared","users":[],"groups":[],'
         b'"confirmed":""},"restricted":false}]}'
@@ -58,3 +71,12 @@ def test_a_head_gives_its_metadata_and_its_fenced_writers():
 
     assert found.drive.metadata.owner == found.trashed.metadata.owner == "ada"
     assert [each.claim.holder for each in found.fenced] == ["node a"]
+
+
+def test_a_snapshot_gives_its_sandboxs_path_rules():
+    packed = "eJyLrlZKKcosS1WyUkpR0lHKzS/NKwnIz8wrAQrolwNFEpNzipWsomNrYwExdA3H"
+    others = dict.fromkeys(("sandbox", "sandbox_uid", "template", "checkpoint", "guard"))
+
+    (mount,) = stamps.Copy(**others, packed_mounts=packed).mounts()
+
+    assert mount.to_json() == {"drive": "d", "mountPoint": "/w", "acls": []}

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import itertools
 import json
 import socket
@@ -184,6 +185,8 @@ def run_replica(tmp_path):
             app.add_routes(
                 [*webhooks.routes(context, bridge), *health.routes(context, bridge, probe_url=probe_url)]
             )
+            # In the operator this one is behind the data API, which knows who calls.
+            app.router.add_post("/entryreviews", functools.partial(webhooks.answer_entry, context))
             own = await stack.enter_async_context(test_utils.TestClient(test_utils.TestServer(app)))
             replica = Replica(api_server, context, bridge, own, probe_url)
             try:

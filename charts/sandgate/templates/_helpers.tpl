@@ -29,6 +29,7 @@ store: {{ toJson .Values.store }}
 audit: {{ toJson .Values.audit }}
 agent: {{ toJson .Values.agent }}
 keeper: {{ toJson (.Values.keeper | default dict) }}
+secretsLimit: {{ (.Values.secrets).limit | default "8Mi" | quote }}
 watchNamespaces: {{ toJson (.Values.watchNamespaces | default list) }}
 issuedSecret: {{ if (.Values.certManager).enabled }}sandgate-operator-tls{{ else }}""{{ end }}
 {{- end }}

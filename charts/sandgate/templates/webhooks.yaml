@@ -36,7 +36,13 @@ webhooks:
         resources: [drives, drivesnapshots]
         operations: [DELETE]
   - name: entry.sandgate.dev
-    {{- include "sandgate.webhook" (list . "entry") | nindent 4 }}
+    admissionReviewVersions: [v1]
+    failurePolicy: Fail
+    timeoutSeconds: 10
+    # The API server does not authenticate itself to a webhook, and this one has side effects. So it calls
+    # itself, with its own credentials, and passes the request on to the data API as it does any other.
+    clientConfig:
+      service: {namespace: default, name: kubernetes, path: /apis/data.sandgate.dev/v1alpha1/entryreviews}
     sideEffects: NoneOnDryRun
     matchConditions:
       # Only sandbox pods, so that an outage blocks no other. A proxy's target may be `scheme:name:port`.

@@ -69,6 +69,8 @@ def _facts(item: Json, now: datetime.datetime) -> Iterator[tuple[str, str]]:
     rules = conditions.condition(item, "RulesApplied")
     if conditions.is_ready(item) and rules.get("status") == "False":
         yield "Not in force yet", rules["message"] or "the last change of rules or access"
+    if left_out := conditions.condition(item, "SecretsDelivered"):
+        yield "Secrets left out", left_out["message"]
     if saved := status.get("checkpoint"):
         sizes = f"{text.size(saved['bytes'])} ({text.size(saved['uploadedBytes'])} uploaded)"
         yield "Checkpoint", f"{text.moment(saved['takenAt'], now)}, {sizes}"
@@ -85,6 +87,9 @@ def _workspaces(item: Json) -> list[str]:
     rows = []
     for each in item["status"].get("workspaces", ()):
         notes = ["restricted"] if each.get("restricted") else []
+        if exits := each.get("commandExits"):
+            notes.append(f"command exited {text.count(exits, 'time')}, last with {each['lastExitCode']}")
+        notes += [text.count(each["restarts"], "restart")] if each.get("restarts") else []
         notes += [f"last restart: {each['lastRestart']}"] if each.get("lastRestart") else []
         rows.append((each["name"], each["phase"], "; ".join(notes)))
     return text.table(rows)

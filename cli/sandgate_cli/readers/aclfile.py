@@ -31,7 +31,7 @@ def read_by_mount(file: pathlib.Path, *, mount_paths: Sequence[str]) -> dict[str
 def _read(file: pathlib.Path, mount_paths: Sequence[str]) -> dict[str, list[tuple[int, types.Rule]]]:
     faults: list[yamlfile.Fault] = []
     mounts: dict[str, list[tuple[int, types.Rule]]] = {}
-    for item in _items(file):
+    for item in _items(file, most=(len(mount_paths) + 3) * types.MAX_RULES):
         if found := _rule(item, faults):
             mounts.setdefault(_mount_of(found[1], mount_paths), []).append(found)
     for path, numbered in mounts.items():
@@ -51,8 +51,8 @@ def _mount_of(rule: types.Rule, mount_paths: Sequence[str]) -> str:
     return mount_paths[0]
 
 
-def _items(file: pathlib.Path) -> list[yaml.Node]:
-    match yamlfile.documents(file):
+def _items(file: pathlib.Path, *, most: int) -> list[yaml.Node]:
+    match yamlfile.documents(file, most_rules=most):
         case [yaml.SequenceNode() as rules]:
             return list(rules.value)
         case []:

@@ -28,9 +28,32 @@ _NUMBERS = {
     _FLOAT: re.compile(r"[-+]?(\.[0-9]+|[0-9]+(\.[0-9]*)?)([eE][-+]?[0-9]+)?"),
 }
 _BLANKS = re.compile(r"[ \t\n]*")
+# Reading takes 0.2 ms and 4 KiB an entry, so these lists are cut short well past what admission allows.
+_LIMITED_LISTS = {"acls": 2048, "env": 2048}
+
+
+class TooLong(Exception):
+    def __init__(self, key: str | None, *, line: int, most: int) -> None:
+        super().__init__(key)
+        self.key, self.line, self.most = key, line, most
 
 
 class _Loader(yaml.SafeLoader):
+    def __init__(self, text: str, *, most_items: int | None) -> None:
+        super().__init__(text)
+        self._limits: dict[str | None, int | None] = {None: most_items} | dict(_LIMITED_LISTS)
+        # For each node that is being read, its key. None is a whole document, and "" an entry of a list.
+        self._keys: list[str | None] = []
+
+    def compose_node(self, parent: yaml.Node | None, index: Any) -> yaml.Node | None:
+        if isinstance(parent, yaml.SequenceNode) and index == self._limits.get(self._keys[-1]):
+            raise TooLong(self._keys[-1], line=parent.start_mark.line + 1, most=index)
+        self._keys.append(index.value if isinstance(index, yaml.ScalarNode) else "" if parent else None)
+        try:
+            return super().compose_node(parent, index)
+        finally:
+            self._keys.pop()
+
     def resolve(self, kind: type[yaml.Node], value: str, implicit: Any) -> Any:
         if kind is not yaml.ScalarNode:
             return super().resolve(kind, value, implicit)  # type: ignore[no-untyped-call]
@@ -45,10 +68,11 @@ class _Loader(yaml.SafeLoader):
             skip()
 
 
-def compose(text: str) -> list[yaml.Node]:
+def compose(text: str, *, most_items: int | None = None) -> list[yaml.Node]:
+    """`most_items` limits a document that is a list. Raises TooLong."""
     nodes: list[yaml.Node] = []
     for line, part in _parts(text):
-        loader: Any = _Loader(part)
+        loader: Any = _Loader(part, most_items=most_items)
         loader.line = line
         while loader.check_node():
             nodes.append(loader.get_node())

@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterable
 
 import yaml
 
+from sandgate.rules import types
 from sandgate_cli.readers import yamldialect
 
 MAX_FILE_BYTES = 16 << 20
@@ -42,11 +43,19 @@ def name_of(file: pathlib.Path) -> str:
     return "<stdin>" if file == STDIN else str(file)
 
 
-def documents(file: pathlib.Path) -> list[yaml.Node]:
-    """The file's documents, without the empty ones."""
+def documents(file: pathlib.Path, *, most_rules: int | None = None) -> list[yaml.Node]:
+    """The file's documents, without the empty ones. `most_rules` is for a file that is a list of rules."""
     text = _text(file)
     try:
-        nodes = yamldialect.compose(text)
+        nodes = yamldialect.compose(text, most_items=most_rules)
+    except yamldialect.TooLong as error:
+        message = (
+            f"`env` has over {error.most:,} entries, which is past the limit; pass them in a file"
+            if error.key == "env"
+            else f"there are over {error.most:,} rules and the limit is {types.MAX_RULES} a mount; "
+            "merge some with wildcards"
+        )
+        raise Invalid(file, [Fault(error.line, message)]) from None
     except yaml.MarkedYAMLError as error:
         raise Invalid(file, [_explain(error, text)]) from error
     except yaml.reader.ReaderError as error:

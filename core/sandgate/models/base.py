@@ -118,8 +118,8 @@ class EnvVar(Model):
 class Condition(Report):
     type: str
     """What the condition is about."""
-    status: Literal["True", "False"]
-    """Whether it holds."""
+    status: Literal["True", "False", "false"]
+    """Whether it holds. `false` is only for `Ready`, on a paused Sandbox that Helm or Flux has applied."""
     reason: str
     """A stable CamelCase word for why."""
     message: str = ""

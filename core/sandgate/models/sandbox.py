@@ -117,11 +117,17 @@ class WorkspaceStatus(Report):
     name: str
     """The workspace's name."""
     phase: str
-    """`Waiting`, `SettingUp`, `Running` or `Failed`."""
+    """`Waiting`, `SettingUp`, `Running`, `Crashing`, `Stopped` or `Failed`."""
     restricted: bool = False
     """It is in Restriction Mode: it has the admin-only secrets, and only admins may enter."""
     last_restart: str | None = None
     """What its container came back with, if it has stopped in this pod."""
+    restarts: int = 0
+    """How often its container has been started again in this pod."""
+    command_exits: int = 0
+    """How often its `command` has exited in this pod."""
+    last_exit_code: int | None = None
+    """What its `command` last exited with."""
 
 
 class CheckpointStatus(Report):
@@ -150,6 +156,8 @@ class SandboxStatus(Status):
     """Why the owner's private secrets wait for `sandgate access confirm`."""
     last_replacement: str | None = None
     """Why the previous pod was replaced, and what of its files came back."""
+    changes_lost: bool = False
+    """The previous pod went without a last checkpoint, so changes outside its Drives may be lost."""
     warm: bool = False
     """The pod came from the template's pool."""
     checkpoint: CheckpointStatus | None = None

@@ -134,7 +134,8 @@ class Workspace(Model):
     restriction: Blankless[Restriction] = None
     """Start with the admin-only secrets, and let only admins in."""
     lockdown: Blankless[Lockdown] = None
-    """Limit the workload's secrets and network. It is suspended while the workspace is restricted."""
+    """Limit the workload's secrets and network. It begins when a `STARTUP` restriction ends, and cannot
+    go with an `ALWAYS` one."""
 
 
 class VolumeMount(Model):

@@ -40,6 +40,18 @@ def guarded_field(old: Json, new: Json | None) -> str | None:
     return None
 
 
+def restricting_field(old: Json, new: Json) -> str | None:
+    """For a template's spec before and after a change: the `restriction` that makes it an admin's to write.
+
+    Its author chooses what runs beside the admin-only secrets, and under which path rules.
+    """
+    for spec in (new, old) if old != new else ():
+        for index, workspace in enumerate(spec.get("workspaces", ())):
+            if "restriction" in workspace:
+                return f"spec.workspaces[{index}].restriction"
+    return None
+
+
 def steering_field(old: Json, new: Json) -> str:
     """The changed field, if any, by which an editor could put a Sandbox's identity to their own use."""
     acls = [

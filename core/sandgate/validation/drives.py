@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator
 
+from sandgate import names
 from sandgate.models.base import Json
 from sandgate.models.drive import MOST_PERMISSIONS, Drive
 from sandgate.validation import problems
 from sandgate.validation.problems import Problem
+
+_NAMESPACE_LABEL = f"{names.PREFIX}namespace"
 
 
 def check(drive: Drive, *, most_permissions: int) -> Iterator[Problem]:
@@ -16,6 +19,8 @@ def check(drive: Drive, *, most_permissions: int) -> Iterator[Problem]:
             yield Problem("spec.source.deletion", "goes only with `deleted`; remove it")
         if source.drive == drive.metadata.name:
             yield Problem("spec.source.drive", "a Drive cannot be its own fork; name another")
+    if drive.spec.access_mode == "RWX":
+        yield Problem("spec.accessMode", "no Sandbox can mount an RWX Drive; use RWO or ROX", warning=True)
     rules = drive.spec.permissions or []
     if len(rules) > most_permissions:
         yield Problem(
@@ -28,6 +33,9 @@ def check(drive: Drive, *, most_permissions: int) -> Iterator[Problem]:
         for key, value in rule.labels.items():
             if fault := problems.label_fault(key, value):
                 yield Problem(f"{field}.labels", fault)
+        if (own := drive.metadata.namespace) and rule.labels.get(_NAMESPACE_LABEL, own) != own:
+            message = f"never matches, since only Sandboxes of {own} can mount it; remove {_NAMESPACE_LABEL}"
+            yield Problem(f"{field}.labels", message, warning=True)
         wider = [at for at, other in enumerate(rules[:index]) if other.labels.items() <= rule.labels.items()]
         if wider:
             message = f"never decides, since spec.permissions[{wider[0]}] matches first; move it up"

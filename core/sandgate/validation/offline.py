@@ -12,7 +12,7 @@ from sandgate.models.policy import SandboxPolicy
 from sandgate.models.sandbox import Sandbox
 from sandgate.models.snapshot import DriveSnapshot, SandboxSnapshot
 from sandgate.models.template import DEFAULT_SPEC, SandboxTemplate, TemplateSpec
-from sandgate.validation import drives, envelope, policies, sandboxes, shape, templates
+from sandgate.validation import drives, envelope, limits, policies, sandboxes, shape, templates
 from sandgate.validation.problems import Invalid, Problem
 
 R = TypeVar("R", bound=Resource)
@@ -55,6 +55,8 @@ def _read(manifest: Json, namespace: str) -> tuple[Resource | None, list[Problem
         item = shape.parse(kind, sent)
     except Invalid as refusal:
         return None, [*found, *refusal.problems]
+    if exceeded := limits.check(item):
+        return None, [*found, *exceeded]
     for field in ("permissions", "access"):
         if (manifest.get("spec") or {}).get(field, ...) is None:
             message = "is empty, so it limits nothing; fill it in, or remove it"
@@ -98,6 +100,9 @@ def _of_sandbox(sandbox: Sandbox, objects: _Objects) -> Iterator[Problem]:
     elif inherited not in (None, sandbox.spec.template):
         yield Problem("spec.template", f"a fork has its source's template, {inherited}; leave it out")
 
+    if source := _source(sandbox, objects):
+        yield from sandboxes.against_source(sandbox, source.spec.mounts)
+
     name, template = sandbox.spec.template, None
     if inherited is None and sandbox.spec.may_inherit_template:
         pass
@@ -118,14 +123,19 @@ def _of_sandbox(sandbox: Sandbox, objects: _Objects) -> Iterator[Problem]:
     yield from sandboxes.against_drives(sandbox, template, known)
 
 
+def _source(sandbox: Sandbox, objects: _Objects) -> Sandbox | None:
+    """The Sandbox whose files it gets, directly or through a snapshot."""
+    if (source := sandbox.spec.source) is None:
+        return None
+    snapshot = _find(objects, sandbox, SandboxSnapshot, source.snapshot)
+    return _find(objects, sandbox, Sandbox, snapshot.spec.sandbox if snapshot else source.sandbox)
+
+
 def _source_template(sandbox: Sandbox, objects: _Objects) -> str | None:
     """None if it is no fork, or its line of sources is not all given."""
     origin = sandbox
     for _ in objects:  # sources can form a circle
-        if (source := origin.spec.source) is None:
-            return None
-        snapshot = _find(objects, sandbox, SandboxSnapshot, source.snapshot)
-        found = _find(objects, sandbox, Sandbox, snapshot.spec.sandbox if snapshot else source.sandbox)
+        found = _source(origin, objects)
         if found is None or not found.spec.may_inherit_template:
             return found.spec.template if found else None
         origin = found

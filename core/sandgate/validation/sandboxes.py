@@ -1,17 +1,15 @@
 """What a Sandbox may not say, by itself, against what it names, and against what it was."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
-from sandgate import claims
+from sandgate import claims, quantities
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive
-from sandgate.models.sandbox import Sandbox
+from sandgate.models.sandbox import Mount, Sandbox
 from sandgate.models.template import TemplateSpec
 from sandgate.reasons import Blocked
 from sandgate.validation import problems
 from sandgate.validation.problems import Problem
-
-_AGAIN = "delete the Sandbox and create it again"
 
 
 def check(sandbox: Sandbox) -> Iterator[Problem]:
@@ -28,6 +26,11 @@ def check(sandbox: Sandbox) -> Iterator[Problem]:
             yield Problem(
                 f"spec.access.{field}", f"has no effect in {stated.mode} mode; use Collaborated", warning=True
             )
+    if (expiry := sandbox.spec.expiry) and expiry.pause_after and expiry.delete_after:
+        pause, deletion = map(quantities.to_seconds, (expiry.pause_after, expiry.delete_after))
+        if pause >= deletion:
+            message = "has no effect, since deleteAfter comes first; shorten it"
+            yield Problem("spec.expiry.pauseAfter", message, warning=True)
     yield from problems.repeats(
         (each.mount_point for each in mounts), "spec.mounts[{}].mountPoint", "list it once"
     )
@@ -47,6 +50,33 @@ def against_template(sandbox: Sandbox, template: TemplateSpec) -> Iterator[Probl
         if template.declared(mount.mount_point) is None:
             fault = claims.undeclared(mount.mount_point, sandbox.spec.template, template)
             yield Problem(f"spec.mounts[{index}].mountPoint", fault)
+    lifetimes = {each.restriction and each.restriction.lifetime for each in template.workspaces}
+    if sandbox.spec.env and lifetimes == {"ALWAYS"}:
+        message = "has no effect, since every workspace is always restricted; set it in the template"
+        yield Problem("spec.env", message, warning=True)
+
+
+def against_source(sandbox: Sandbox, source_mounts: Sequence[Mount] | None) -> Iterator[Problem]:
+    """Warn of each path rule of its source that a fork goes without. None stands for unknown rules."""
+    own = {
+        each.mount_point: (f"spec.mounts[{index}]", each) for index, each in enumerate(sandbox.spec.mounts)
+    }
+    open_drives = [(field, mount) for field, mount in own.values() if mount.drive and mount.acls is None]
+    if source_mounts is None:
+        for field, _ in open_drives:
+            message = "is absent, and the snapshot does not say what rules its Sandbox had; state them"
+            yield Problem(f"{field}.acls", message, warning=True)
+    for theirs in (each for each in source_mounts or () if each.acls is not None):
+        at = own.get(theirs.mount_point)
+        places = {f"{each}.acls" for each, moved in open_drives if moved.drive == theirs.drive}
+        if at is None or at[1].acls is None:
+            places.add(f"{at[0]}.acls" if at else "spec.mounts")
+        for place in sorted(places):
+            message = (
+                f"the source has path rules at {theirs.mount_point}, and this fork goes without them, so it "
+                "can reach what they deny; state its `acls`"
+            )
+            yield Problem(place, message, warning=True)
 
 
 def against_drives(
@@ -72,11 +102,12 @@ def against_drives(
 def against_old(spec: Json, old: Json) -> Iterator[Problem]:
     """This reads raw specs, so that a Sandbox which no longer parses can still be mended."""
     if spec["template"] != old["template"]:
-        yield Problem("spec.template", f"cannot change from {old['template']!r}; {_AGAIN}")
+        yield Problem("spec.template", f"cannot change from {old['template']!r}; create another Sandbox")
     if spec.get("source") != old.get("source"):
         yield Problem("spec.source", "cannot change; to roll back, use spec.restore")
     if _bindings(spec) != _bindings(old):
-        yield Problem("spec.mounts", f"only `acls` can change; to mount or unmount a Drive, {_AGAIN}")
+        remedy = "to have its files with other Drives, pause it and run `sandgate fork --mount`"
+        yield Problem("spec.mounts", f"only `acls` can change; {remedy}")
 
 
 def _bindings(spec: Json) -> dict[str, str]:

@@ -17,6 +17,8 @@ M = TypeVar("M", bound=Model)
 
 LAST_APPLIED = "kubectl.kubernetes.io/last-applied-configuration"
 _WIDENS_WHEN_DROPPED = re.compile(r"\.(acls|lockdown|egress|restriction)$|^spec\.permissions\[\d+\]\.labels.")
+# Finding the nearest spelling of each of 100,000 unknown fields would take many seconds.
+_MOST_EXPLAINED = 200
 
 _EXPECTED = {
     "string_type": "text",
@@ -34,7 +36,8 @@ def parse(kind: type[M], manifest: Json) -> M:
     except pydantic.ValidationError as error:
         # Unknown fields go first: a misspelling usually explains the "required" that follows.
         details = sorted(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
-        raise Invalid([Problem(_field(each["loc"]), _message(kind, each)) for each in details]) from error
+        shown = details[:_MOST_EXPLAINED]
+        raise Invalid([Problem(_field(each["loc"]), _message(kind, each)) for each in shown]) from error
 
 
 def blanks_applied(kind: type[Model], manifest: Json) -> list[Problem]:

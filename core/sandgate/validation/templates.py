@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 
 from sandgate import names, paths, stamps
-from sandgate.models.template import SandboxTemplate, TemplateSpec, Workspace
+from sandgate.models.template import SandboxTemplate, TemplateSpec, Workspace, permission_bits
 from sandgate.validation import problems
 from sandgate.validation.problems import Problem
+
+_SCRIPTS = "/etc/sandbox.d/setup", "/etc/sandbox.d/teardown"
 
 
 def check(template: SandboxTemplate) -> Iterator[Problem]:
@@ -44,6 +46,9 @@ def _in_workspace(workspace: Workspace, field: str, spec: TemplateSpec) -> Itera
             yield Problem(where, f"{path!r} overlaps {reserved}, which is reserved; choose another path")
         elif path in directories:
             yield Problem(where, f"{path!r} is a directory of this template; name a file")
+        elif path in _SCRIPTS and not permission_bits(workspace.system.files[index].mode) & 0o111:
+            message = f'is not executable, so {path} would never run; write "0755"'
+            yield Problem(f"{field}.system.files[{index}].mode", message, warning=True)
 
 
 def _in_mount(spec: TemplateSpec, index: int) -> Iterator[Problem]:

@@ -8,13 +8,14 @@ import os
 import pathlib
 import re
 import signal
-from collections.abc import AsyncIterator, Iterator
+import time
+from collections.abc import Iterator
 
 from sandgate_agent.system import backoff
 
 _POD_NAME = re.compile(r"pod([0-9a-f_-]{32,36})")
 _MAX_DEPTH = 6
-_FREEZE_SECONDS = 5
+_SETTLE_SECONDS, _FREEZE_SECONDS = 0.25, 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,22 +81,28 @@ class Cgroup:
             (each for each in self.path.iterdir() if pid in Cgroup(each, self.is_v1).processes()), None
         )
 
-    @contextlib.asynccontextmanager
-    async def frozen(self) -> AsyncIterator[None]:
-        """Freeze for the length of the block.
+    async def freeze(self, *, calls_may_wait: bool) -> None:
+        """The caller must thaw it, also if this fails.
 
-        The pod's worker must keep serving: a process in a FUSE request freezes only once it is answered.
+        The pod's worker must keep serving: a process in a FUSE request freezes only once it is answered. With
+        `calls_may_wait` that is not waited for, since it runs no more of its own code either way.
         """
-        try:
-            try:
-                async with asyncio.timeout(_FREEZE_SECONDS):
-                    while not self._try_freeze():
-                        await asyncio.sleep(0.005)
-            except TimeoutError:
-                raise OSError(f"the pod's processes did not stop within {_FREEZE_SECONDS} s") from None
-            yield
-        finally:
-            self.thaw()
+        began = time.monotonic()
+        while not self._try_freeze():
+            waited = time.monotonic() - began
+            if calls_may_wait and waited > _SETTLE_SECONDS and await asyncio.to_thread(self._none_can_run):
+                return
+            if waited > _FREEZE_SECONDS:
+                raise OSError(f"the pod's processes did not stop within {_FREEZE_SECONDS} s")
+            await asyncio.sleep(0.005 if waited < _SETTLE_SECONDS else 0.05)
+
+    def _none_can_run(self) -> bool:
+        for pid in self.processes():
+            for stat in pathlib.Path(f"/proc/{pid}/task").glob("*/stat"):
+                with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+                    if stat.read_bytes().rpartition(b")")[2].split()[0] == b"R":
+                        return False
+        return True
 
     def thaw(self) -> None:
         with _unless_removed():

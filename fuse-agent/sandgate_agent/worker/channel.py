@@ -25,6 +25,7 @@ class Channel:
                 pending += received
                 for frame in frames.take_complete(pending):
                     yield frame
+                    del frame  # or the last one would be kept until the next
 
     async def send(self, message: object) -> None:
         async with self._sending:

@@ -118,7 +118,7 @@ class Connection:
     async def _publish(self, directory: str) -> None:
         if directory not in self._controllers:
             raise ValueError(f"directory {directory!r} is not a volume of this connection")
-        await self._controllers[directory].drives.publish()
+        await self._controllers[directory].publish()
 
     def _add(self, directory: str) -> controller.VolumeController:
         name, slot = os.fsencode(directory), len(self.server.volumes)

@@ -17,6 +17,7 @@ from sandgate_agent.system import heap
 from sandgate_agent.worker import channel, file_api_server, takeover
 
 SHUTDOWN_SECONDS = 0.5
+_LARGE_FRAME_BYTES = 256 << 10
 
 _decoder: "msgspec.msgpack.Decoder[messages.Request]" = msgspec.msgpack.Decoder(messages.Request)
 
@@ -41,6 +42,7 @@ async def _serve(fuse_fd: int, control_fd: int, files_fd: int, resume_log_fd: in
             nursery.start_soon(_serve_files, resumable, files_fd)
             async for frame in control.incoming():
                 arrived.send_nowait(frame)
+                del frame
             nursery.cancel_scope.cancel()
         with trio.move_on_after(SHUTDOWN_SECONDS):
             await resumable.connection.server.device.stop_invalidating()
@@ -59,6 +61,10 @@ async def _answer_requests(
             await control.send(messages.Done(errors={"": f"the worker cannot read the request: {error}"}))
         else:
             await control.send(await resumable.handle(request))
+            if len(frame) > _LARGE_FRAME_BYTES:
+                # It had secrets, of which several copies were made on the way.
+                del frame, request
+                heap.trim()
 
 
 async def _report_status(resumable: takeover.ResumableConnection, control: channel.Channel) -> None:

@@ -5,10 +5,10 @@ import dataclasses
 
 from sandgate import checkpoints, claims, forks, stamps
 from sandgate.models.base import Json
-from sandgate.models.sandbox import Sandbox, Source
+from sandgate.models.sandbox import Mount, Sandbox, Source
 from sandgate.models.snapshot import SandboxSnapshot
 from sandgate.reasons import Blocked
-from sandgate.validation import shape
+from sandgate.validation import sandboxes, shape
 from sandgate.validation.problems import Invalid, Problem
 from sandgate_operator.admission.review import Review
 from sandgate_operator.authorization import root_filesystems
@@ -21,6 +21,8 @@ class ResolvedSource:
 
     template: str
     guards: list[checkpoints.Guard]
+    # None if a snapshot does not say what they were.
+    mounts: list[Mount] | None
 
     @property
     def is_shared(self) -> bool:
@@ -31,14 +33,19 @@ async def find(review: Review, source: Source) -> ResolvedSource | None:
     """None if the source does not exist yet. The reconcile checks the creator's rights once it does."""
     if source.sandbox is not None:
         claim = _parse_sandbox(await review.client.find(api.SANDBOXES, review.namespace, source.sandbox))
-        return ResolvedSource(claim.sandbox.spec.template, [forks.guard_of(claim)]) if claim else None
+        if claim is None:
+            return None
+        return ResolvedSource(claim.sandbox.spec.template, [forks.guard_of(claim)], claim.sandbox.spec.mounts)
     copy = _copy_stamp(
         await review.client.find(api.SANDBOX_SNAPSHOTS, review.namespace, source.snapshot or "-")
     )
     if copy is None:
         return None
     claim = _parse_sandbox(await review.client.find(api.SANDBOXES, review.namespace, copy.sandbox))
-    return ResolvedSource(copy.template, list(root_filesystems.guards_of_copy(copy, claim)))
+    mounts = copy.mounts()
+    if mounts is None and claim and claim.sandbox.metadata.uid == copy.sandbox_uid:
+        mounts = claim.sandbox.spec.mounts
+    return ResolvedSource(copy.template, list(root_filesystems.guards_of_copy(copy, claim)), mounts)
 
 
 async def snapshot_problems(review: Review, snapshot: SandboxSnapshot) -> list[Problem]:
@@ -58,7 +65,8 @@ async def sandbox_problems(review: Review, sandbox: Sandbox) -> list[Problem]:
         return []
     if found.template != spec.template:
         return [Problem("spec.template", f"a fork has its source's template, {found.template}; leave it out")]
-    return await _entry_problems(review, "spec.source", found.guards)
+    refusals = await _entry_problems(review, "spec.source", found.guards)
+    return refusals or list(sandboxes.against_source(sandbox, found.mounts))
 
 
 async def _restore_problems(review: Review, name: str) -> list[Problem]:
@@ -67,6 +75,8 @@ async def _restore_problems(review: Review, name: str) -> list[Problem]:
     copy = _copy_stamp(item)
     if claim is None:
         return [Problem("spec.restore", "the Sandbox is not valid as it is; mend it first")]
+    if item is not None and "deletionTimestamp" in item["metadata"]:
+        return [Problem(field, f"SandboxSnapshot {name} is being deleted; choose another")]
     if copy is None:
         # This check cannot be left to the reconcile, because nothing stores who asked for the restore.
         return [Problem(field, f"SandboxSnapshot {name} is missing or not taken yet; wait until it is Ready")]

@@ -3,7 +3,7 @@
 import asyncio
 import datetime
 
-from sandgate import stamping, stamps
+from sandgate import references, stamping, stamps
 from sandgate.models.base import Json
 from sandgate.models.sandbox import Sandbox
 from sandgate_operator.admission import policy, sources
@@ -11,11 +11,13 @@ from sandgate_operator.admission.review import Review
 from sandgate_operator.kube import api
 
 
-def with_origin(review: Review) -> Json:
+async def with_origin(review: Review) -> Json:
     """A new object with its origin stamped on it, or an edited one with its stamps put back."""
     if review.operation == "UPDATE":
         return stamping.carried_over(review.new, review.old, user=review.user)
-    return stamping.created(review.new, _origin(review, labels={}), default_mode="Shared")
+    return stamping.created(
+        review.new, await _bound(review, _origin(review, labels={})), default_mode="Shared"
+    )
 
 
 async def new_sandbox(review: Review, sandbox: Sandbox) -> Json:
@@ -34,7 +36,16 @@ async def new_sandbox(review: Review, sandbox: Sandbox) -> Json:
     may_open = spec.source is None or (source is not None and source.is_shared)
     default_mode = policy.parse(stored_policy).default_access_mode if may_open else "Private"
     origin = _origin(review, labels=sandbox.metadata.labels, template=template, stored_policy=stored_policy)
-    return stamping.created(manifest, origin, default_mode=default_mode)
+    return stamping.created(manifest, await _bound(review, origin), default_mode=default_mode)
+
+
+async def _bound(review: Review, origin: stamps.Origin) -> stamps.Origin:
+    """Tie a fork or a snapshot to the object that has its source's name now, if one has."""
+    reference = references.source_of(review.new)
+    if reference is None:
+        return origin
+    source = await review.client.find(api.OURS[reference.kind], review.namespace, reference.name)
+    return references.bound_to(origin, source) if source else origin
 
 
 def _origin(

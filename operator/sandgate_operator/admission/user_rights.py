@@ -46,6 +46,17 @@ async def restriction_problems(review: Review) -> list[Problem]:
     ]
 
 
+async def template_problems(review: Review) -> list[Problem]:
+    field = authority.restricting_field(review.old.get("spec", {}), review.new["spec"])
+    if field is None or await review.may("administer", "sandboxes"):
+        return []
+    message = (
+        "gives a workspace the admin-only secrets, so writing this template needs the verb `administer` on "
+        "sandboxes; ask an admin"
+    )
+    return [Problem(field, message)]
+
+
 async def ownership_problems(review: Review) -> list[Problem]:
     """Who may name an owner, change a stamp, or copy, change or delete a Drive with permissions."""
     if review.operation == "CREATE":

@@ -7,14 +7,14 @@ from typing import TypeVar
 
 from sandgate import names, stamps
 from sandgate.models.base import Resource
-from sandgate.models.drive import Drive
+from sandgate.models.drive import Drive, DriveSpec
 from sandgate.models.sandbox import Sandbox
 from sandgate.models.template import DEFAULT_SPEC, SandboxTemplate, TemplateSpec
 from sandgate.reasons import Blocked
-from sandgate.validation import drives, sandboxes, shape
+from sandgate.validation import drives, limits, problems, sandboxes, shape
 from sandgate.validation.problems import Invalid, Problem
 from sandgate_operator.admission.review import Review
-from sandgate_operator.kube import api
+from sandgate_operator.kube import api, private_secrets
 from sandgate_operator.pods import manifests
 from sandgate_operator.runtime.context import Context
 
@@ -32,7 +32,12 @@ def parse_if_edited(review: Review, kind: type[R]) -> R | None:
     ]
     if review.operation == "DELETE" or content[0] == content[1]:
         return None
-    return shape.parse(kind, content[0] | {"metadata": review.new["metadata"]})
+    parsed, old = shape.parse(kind, content[0] | {"metadata": review.new["metadata"]}), None
+    if limits.check(parsed):
+        with contextlib.suppress(Invalid):
+            old = shape.parse(kind, review.old) if review.old else None
+        problems.refuse_errors(limits.check(parsed, old))
+    return parsed
 
 
 def parse_and_check_blanks(review: Review, kind: type[R]) -> tuple[R | None, list[Problem]]:
@@ -51,8 +56,27 @@ async def drive_problems(context: Context, review: Review, drive: Drive) -> list
         ):
             found += drives.against_snapshot(drive, snapshot)
         if writer := review.old.get("status", {}).get("writer"):
-            message = f"Sandbox {writer['sandbox']} is writing; the Drive is rolled back when its pod is gone"
+            message = f"Sandbox {writer['sandbox']} is writing; the Drive is rolled back once it is paused"
             found.append(Problem("spec.restore", message, warning=True))
+    if drive.spec.failover_after != DriveSpec().failover_after and not context.settings.store.url:
+        message = "has no effect while Drives are kept on one node; set the chart's store.url"
+        found.append(Problem("spec.failoverAfter", message, warning=True))
+    return found
+
+
+async def secret_problems(context: Context, review: Review, sandbox: Sandbox) -> list[Problem]:
+    """Only warn, since the secret can be stored later. Only its owner may learn whether it exists."""
+    stated, before = sandbox.spec.access, review.old.get("spec", {}).get("access", {}).get("secrets", ())
+    if stated is None or stated.mode != "Collaborated" or review.user != sandbox.spec.owner:
+        return []
+    found = []
+    for index, name in enumerate(stated.secrets):
+        key = context.settings.namespace, private_secrets.stored_name(review.namespace, review.user, name)
+        if name not in before and not (
+            key in review.cache.secrets.items or await review.client.find(api.SECRETS, *key)
+        ):
+            message = f"you have no private secret {name!r}; store it with `sandgate secret set`"
+            found.append(Problem(f"spec.access.secrets[{index}]", message, warning=True))
     return found
 
 

@@ -1,4 +1,7 @@
-"""The webhooks' HTTP route. A request is allowed only when a handler allows it; all else is a denial."""
+"""The webhooks' HTTP routes. A request is allowed only when a handler allows it; all else is a denial."""
+
+import functools
+from collections.abc import Awaitable, Callable
 
 from aiohttp import web
 
@@ -10,30 +13,46 @@ from sandgate_operator.runtime.context import Context
 
 
 def routes(context: Context, bridge: KopfBridge) -> list[web.RouteDef]:
+    """For manifests. Anyone who reaches this port can ask, so no answer has a side effect."""
+
     async def serve(request: web.Request) -> web.Response:
-        try:
-            review = Review(context.api, context.cache, (await request.json())["request"])
-            uid = review.request["uid"]
-        except (ValueError, KeyError, TypeError) as error:
-            raise web.HTTPBadRequest(text="expected an AdmissionReview") from error
-        try:
-            response = await _decide(context, bridge, request.match_info["name"], review)
-        except Exception as error:
-            response = {"allowed": False, "status": denial_status(error)}
-        envelope = {"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview"}
-        return web.json_response(envelope | {"response": response | {"uid": uid}})
+        return await _answer(
+            context, request, functools.partial(bridge.decide, context, request.match_info["name"])
+        )
 
     return [web.post("/admission/{name}", serve)]
 
 
-async def _decide(context: Context, bridge: KopfBridge, webhook: str, review: Review) -> Json:
-    _require_watched(context, review)
-    # Entry does not go through kopf: it needs the pod's name, and a CONNECT's object is not the pod.
-    # Before kopf has started, the bridge denies it like any other request.
-    if webhook == "entry" and bridge.started:
+async def answer_entry(context: Context, request: web.Request) -> web.Response:
+    """This makes audit records and visitors, so call it only for a request that the API server has sent.
+
+    It does not go through kopf: it needs the pod's name, and a CONNECT's object is not the pod.
+    """
+
+    async def decide(review: Review) -> Json:
+        if not context.initial_sync.done.is_set():
+            raise RuntimeError("the operator is still starting")
         await entry.admit(context, review)
         return {"allowed": True}
-    return await bridge.decide(context, webhook, review)
+
+    return await _answer(context, request, decide)
+
+
+async def _answer(
+    context: Context, request: web.Request, decide: Callable[[Review], Awaitable[Json]]
+) -> web.Response:
+    try:
+        review = Review(context.api, context.cache, (await request.json())["request"])
+        uid = review.request["uid"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise web.HTTPBadRequest(text="expected an AdmissionReview") from error
+    try:
+        _require_watched(context, review)
+        response = await decide(review)
+    except Exception as error:
+        response = {"allowed": False, "status": denial_status(error)}
+    envelope = {"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview"}
+    return web.json_response(envelope | {"response": response | {"uid": uid}})
 
 
 def _require_watched(context: Context, review: Review) -> None:

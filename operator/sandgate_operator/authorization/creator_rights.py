@@ -12,7 +12,7 @@ from sandgate_operator.runtime.context import Context
 def origin_of(meta: Metadata) -> stamps.Origin:
     origin = stamps.read(meta.annotations, stamps.ORIGIN, stamps.Origin)
     if origin is None:
-        raise Blocked(Reason.INVALID_SPEC, "This object never passed admission; create it again.")
+        raise Blocked(Reason.INVALID_SPEC, "This object never passed admission; create another.")
     return origin
 
 

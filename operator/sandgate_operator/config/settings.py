@@ -71,6 +71,7 @@ class Settings(ValuesSection):
     agent: AgentValues
     keeper: KeeperValues = KeeperValues()
     audit: AuditValues
+    secrets_limit: str | int = "8Mi"
     watch_namespaces: list[str] = Field(default_factory=list)
     # The Secret in which cert-manager keeps our serving certificate. Empty if we issue it ourselves.
     issued_secret: str = ""

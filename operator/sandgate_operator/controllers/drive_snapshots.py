@@ -1,12 +1,13 @@
 """DriveSnapshots: taking them, deleting them, and making objects for those that only the store has."""
 
-from sandgate import conditions, moments, names, storage
+from sandgate import conditions, drive_lifecycle, moments, names, references, storage
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive
 from sandgate.models.snapshot import DriveSnapshot, SnapshotStatus
 from sandgate.reasons import Blocked, Reason
 from sandgate_operator.agents.link import AgentError
 from sandgate_operator.authorization import creator_rights
+from sandgate_operator.controllers import sources
 from sandgate_operator.controllers.drives import mounts
 from sandgate_operator.kube import api
 from sandgate_operator.kube.cache import Key
@@ -14,6 +15,7 @@ from sandgate_operator.runtime import reporting
 from sandgate_operator.runtime.context import Context
 
 _POLL_SECONDS = {Reason.STORE_UNAVAILABLE: 3, Reason.SOURCE_DENIED: 30, Reason.DATA_MISSING: 60}
+_HELD_POLL_SECONDS = 1
 
 
 async def reconcile(context: Context, key: Key) -> float | None:
@@ -22,14 +24,18 @@ async def reconcile(context: Context, key: Key) -> float | None:
     if item is None or snapshot is None:
         return None
     status, blocked = reporting.status_of(item, SnapshotStatus), None
+    deleting = "deletionTimestamp" in item["metadata"]
+    waiting = (
+        await sources.waiting_for(context, item) if deleting and _can_be_copied(context, snapshot) else []
+    )
     try:
-        if "deletionTimestamp" in item["metadata"]:
+        if deleting and not waiting:
             await context.agents.ask_store(storage.DeleteSnapshot(*key, item["metadata"]["uid"]))
             await reporting.remove_finalizer(context, table, item)
             return None
         if isinstance(snapshot, Blocked):
             raise Blocked(snapshot.reason, snapshot.message)
-        stored = await _find_or_take(context, snapshot)
+        stored = await _find_or_take(context, item, snapshot)
         before, status = status, _status_from(stored)
         if stored.uid != snapshot.metadata.uid and before.taken_at is None:
             # Write the status first. Admission must see that the snapshot is protected before deleting the
@@ -40,11 +46,26 @@ async def reconcile(context: Context, key: Key) -> float | None:
         blocked = error
     except AgentError as error:
         blocked = Blocked(Reason.STORE_UNAVAILABLE, f"Cannot reach the snapshot's data: {error}")
+    if waiting:
+        blocked = blocked or references.held_for(waiting)
     if blocked is None or not _only_unreachable(snapshot, blocked):
         await reporting.set_status(context, table, item, status, conditions.summary(blocked))
     if blocked is not None and blocked.reason == Reason.ADOPTED:
         return 0
-    return _POLL_SECONDS.get(blocked.reason) if blocked else None
+    return _HELD_POLL_SECONDS if waiting else _POLL_SECONDS.get(blocked.reason) if blocked else None
+
+
+def _can_be_copied(context: Context, snapshot: DriveSnapshot | Blocked) -> bool:
+    """Whether it is taken, or is about to be."""
+    if isinstance(snapshot, Blocked):
+        return False
+    ready = snapshot.status.condition("Ready")
+    if ready and ready.reason != Reason.READY and not references.is_transient(ready.reason):
+        return False
+    drive = context.cache.drives.get((snapshot.metadata.namespace, snapshot.spec.drive))
+    return snapshot.status.taken_at is not None or (
+        isinstance(drive, Drive) and drive_lifecycle.has_data(drive)
+    )
 
 
 def _only_unreachable(snapshot: DriveSnapshot | Blocked, blocked: Blocked) -> bool:
@@ -53,14 +74,15 @@ def _only_unreachable(snapshot: DriveSnapshot | Blocked, blocked: Blocked) -> bo
     return outage and isinstance(snapshot, DriveSnapshot) and snapshot.is_("Ready")
 
 
-async def _find_or_take(context: Context, snapshot: DriveSnapshot) -> storage.StoredSnapshot:
+async def _find_or_take(context: Context, item: Json, snapshot: DriveSnapshot) -> storage.StoredSnapshot:
     meta, name, ask = snapshot.metadata, snapshot.spec.drive, context.agents.ask_store
     stored = await ask(storage.FindSnapshot(meta.namespace, meta.name))
     if stored is None and snapshot.status.taken_at is None and names.FOUND_LABEL not in meta.labels:
+        await sources.require_bound(context, item)
         drive = context.cache.drives.get((meta.namespace, name))
         found = (
             await ask(storage.FindDrive(meta.namespace, name))
-            if isinstance(drive, Drive) and drive.is_("Stored")
+            if isinstance(drive, Drive) and drive_lifecycle.is_stored(drive)
             else None
         )
         if found is None:
@@ -72,7 +94,8 @@ async def _find_or_take(context: Context, snapshot: DriveSnapshot) -> storage.St
     if stored is None:
         raise Blocked(
             Reason.DATA_MISSING,
-            f"{context.agents.store_name} does not have this snapshot; delete the object.",
+            f"{context.agents.store_name} does not have this snapshot. "
+            "Copy the objects of its store there, or go back to that.",
         )
     if stored.drive != name:
         message = f"The store has a snapshot of this name, of Drive {stored.drive}; choose another name."

@@ -8,11 +8,14 @@ from sandgate_operator.kube.cache import Key
 from sandgate_operator.runtime import reporting
 from sandgate_operator.runtime.context import Context
 
+_UNINSTALLING_POLL_SECONDS = 5
+
 
 async def reconcile(context: Context, filler: pools.PoolFiller, key: Key) -> float | None:
     cache = context.cache
     item, template = cache.templates.items.get(key), cache.templates.get(key)
     living = isinstance(template, SandboxTemplate) and template.metadata.deletion_timestamp is None
+    living &= not context.is_uninstalling
     pool_state = await filler.fill(
         key, template.spec if living and isinstance(template, SandboxTemplate) else None
     )
@@ -31,7 +34,7 @@ async def reconcile(context: Context, filler: pools.PoolFiller, key: Key) -> flo
         findings = [*conditions.summary(None), rules, pool_state.finding]
     status = TemplateStatus(sandboxes=len(sandboxes), idle=pool_state.ready)
     await reporting.set_status(context, cache.templates, item, status, findings)
-    return pool_state.requeue_after
+    return _UNINSTALLING_POLL_SECONDS if context.is_uninstalling else pool_state.requeue_after
 
 
 def _has_old_rules(claim: claims.Stamped | Blocked | None, template: SandboxTemplate) -> bool:

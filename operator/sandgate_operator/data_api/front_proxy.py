@@ -12,6 +12,7 @@ from aiohttp import web
 from sandgate.files import Failure
 from sandgate.models.base import Json
 from sandgate_operator.kube import api
+from sandgate_operator.trust import contexts
 
 logger = logging.getLogger(__name__)
 
@@ -35,9 +36,8 @@ class Caller:
 class FrontProxy:
     """Checks the API server's client certificate, and reads the user from the headers that it adds."""
 
-    def __init__(self, client: api.Api, tls: ssl.SSLContext) -> None:
+    def __init__(self, client: api.Api, tls: contexts.Server) -> None:
         self._client, self._tls = client, tls
-        tls.verify_mode = ssl.CERT_REQUIRED
         self._allowed_names: list[str] = []
         self._user_headers: list[str] = []
         self._group_headers: list[str] = []
@@ -55,12 +55,19 @@ class FrontProxy:
                 self._user_headers = json.loads(settings["requestheader-username-headers"])
                 self._group_headers = json.loads(settings.get("requestheader-group-headers", "[]"))
                 self._extra_prefixes = json.loads(settings.get("requestheader-extra-headers-prefix", "[]"))
-                self._tls.load_verify_locations(cadata=settings["requestheader-client-ca-file"])
+                self._tls.trust(settings["requestheader-client-ca-file"])
             except (api.ApiError, KeyError, ValueError, ssl.SSLError) as error:
                 logger.warning("Cannot learn the API server's front-proxy settings: %r", error)
             await asyncio.sleep(_CHECK_SECONDS if self._user_headers else 2)
 
+    def is_outdated(self, request: web.Request) -> bool:
+        """Whether its connection was let in under an authority that has been removed since."""
+        connection = request.get_extra_info("ssl_object")
+        return connection is not None and not self._tls.trusts_all_of(connection.context)
+
     def caller(self, request: web.Request) -> Caller:
+        if self.is_outdated(request):
+            raise Failure(503, "ServiceUnavailable", "the cluster's front-proxy CA has changed; try again")
         certificate = request.get_extra_info("peercert") or {}
         names = [
             value for part in certificate.get("subject", ()) for key, value in part if key == "commonName"

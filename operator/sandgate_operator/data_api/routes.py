@@ -17,13 +17,21 @@ from sandgate_operator.runtime import metrics
 from sandgate_operator.runtime.context import Context
 
 Handler = Callable[[Context, web.Request, Caller], Awaitable[web.StreamResponse]]
+Webhook = Callable[[Context, web.Request], Awaitable[web.Response]]
 
+_API_SERVER = "system:apiserver"
 _ROOT = f"/apis/{names.DATA_API_VERSION}"
 _SANDBOX = _ROOT + "/namespaces/{namespace}/sandboxes/{name}"
 _SECRETS = _ROOT + "/namespaces/{namespace}/privatesecrets"
 
 
-def routes(context: Context, proxy: FrontProxy) -> list[web.RouteDef]:
+def routes(context: Context, proxy: FrontProxy, *, entry_webhook: Webhook) -> list[web.RouteDef]:
+    async def review_entry(context: Context, request: web.Request, caller: Caller) -> web.Response:
+        # The API server sends this webhook through itself, which is the one way for it to prove who it is.
+        if caller.name != _API_SERVER:
+            raise Failure(403, "Forbidden", "only the API server may ask this")
+        return await entry_webhook(context, request)
+
     def route(method: str, path: str, handler: Handler) -> web.RouteDef:
         async def serve(request: web.Request) -> web.StreamResponse:
             try:
@@ -37,7 +45,10 @@ def routes(context: Context, proxy: FrontProxy) -> list[web.RouteDef]:
                 failure = error
             except (api.ApiError, AgentError, Blocked) as error:
                 failure = Failure(503, "ServiceUnavailable", f"{str(error).rstrip('.')}; try again")
-            return web.json_response(failure.status(), status=failure.code)
+            response = web.json_response(failure.status(), status=failure.code)
+            if proxy.is_outdated(request):
+                response.force_close()
+            return response
 
         async def count(request: web.Request) -> web.StreamResponse:
             response = await serve(request)
@@ -50,6 +61,7 @@ def routes(context: Context, proxy: FrontProxy) -> list[web.RouteDef]:
         route("GET", _ROOT, _discover),
         route("GET", _ROOT + "/openapi", _openapi),
         route("GET", _ROOT + "/agents", agents.list_all),
+        route("POST", _ROOT + "/entryreviews", review_entry),
         route("GET", _SECRETS, secrets.list_own),
         route("PUT", _SECRETS + "/{name}", secrets.store),
         route("DELETE", _SECRETS + "/{name}", secrets.delete),

@@ -26,7 +26,7 @@ from sandgate_operator.runtime.context import Context
 @mutating
 async def stamp_drive_snapshot(review: Review) -> Json:
     validate.parse_if_edited(review, DriveSnapshot)
-    return stamp.with_origin(review)
+    return await stamp.with_origin(review)
 
 
 @kopf.on.validate(*api.DRIVE_SNAPSHOTS.selector, id=VALIDATE, when=WRITES_AND_DELETES, registry=REGISTRY)

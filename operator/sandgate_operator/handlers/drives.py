@@ -26,7 +26,7 @@ from sandgate_operator.runtime.context import Context
 @mutating
 async def stamp_drive(review: Review) -> Json:
     validate.parse_if_edited(review, Drive)
-    return stamp.with_origin(review)
+    return await stamp.with_origin(review)
 
 
 @kopf.on.validate(*api.DRIVES.selector, id=VALIDATE, when=WRITES_AND_DELETES, registry=REGISTRY)

@@ -18,7 +18,7 @@ from sandgate_operator.runtime.context import Context
 @mutating
 async def stamp_sandbox_snapshot(review: Review) -> Json:
     validate.parse_if_edited(review, SandboxSnapshot)
-    return stamp.with_origin(review)
+    return await stamp.with_origin(review)
 
 
 @kopf.on.validate(*api.SANDBOX_SNAPSHOTS.selector, id=VALIDATE, when=WRITES, registry=REGISTRY)

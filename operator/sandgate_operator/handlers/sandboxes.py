@@ -30,7 +30,7 @@ async def stamp_sandbox(review: Review) -> Json:
     sandbox = validate.parse_if_edited(review, Sandbox)
     if sandbox is not None and review.operation == "CREATE":
         return await stamp.new_sandbox(review, sandbox)
-    return stamp.with_origin(review)
+    return await stamp.with_origin(review)
 
 
 @kopf.on.validate(*api.SANDBOXES.selector, id=VALIDATE, when=WRITES, registry=REGISTRY)
@@ -42,6 +42,7 @@ async def validate_sandbox(context: Context, review: Review) -> list[Problem]:
             origin = stamps.read(sandbox.metadata.annotations, stamps.ORIGIN, stamps.Origin)
             review = dataclasses.replace(review, origin=origin)
         found += await validate.sandbox_problems(review, sandbox)
+        found += await validate.secret_problems(context, review, sandbox)
         found += await sources.sandbox_problems(review, sandbox)
     found += await user_rights.ownership_problems(review)
     found += await user_rights.label_problems(review)

@@ -6,7 +6,7 @@ from sandgate.models.base import Json
 from sandgate.models.template import SandboxTemplate
 from sandgate.validation import problems, templates
 from sandgate.validation.problems import Problem
-from sandgate_operator.admission import validate
+from sandgate_operator.admission import user_rights, validate
 from sandgate_operator.admission.kopf_bridge import STAMP, VALIDATE, WRITES, mutating, validating
 from sandgate_operator.admission.review import Review
 from sandgate_operator.handlers import dependents
@@ -19,7 +19,7 @@ from sandgate_operator.runtime.context import Context
 @kopf.on.mutate(*api.TEMPLATES.selector, id=STAMP, when=WRITES, registry=REGISTRY)
 @mutating
 async def stamp_template(review: Review) -> None:
-    """It has no owner and gets no stamp, because RBAC alone guards it. Only its shape is checked here."""
+    """It has no owner, and gets no stamp. Only its shape is checked here."""
     validate.parse_if_edited(review, SandboxTemplate)
 
 
@@ -29,6 +29,7 @@ async def validate_template(context: Context, review: Review) -> list[Problem]:
     template, found = validate.parse_and_check_blanks(review, SandboxTemplate)
     if template is not None:
         found += templates.check(template)
+        found += await user_rights.template_problems(review)
         # A pod can be made only from a template that has no errors.
         problems.refuse_errors(found)
         found += await validate.pod_problems(context, review, template.spec)

@@ -47,6 +47,14 @@ DRIVE_SNAPSHOTS = Kind(names.API_VERSION, "drivesnapshots")
 POLICIES = Kind(names.API_VERSION, "sandboxpolicies")
 SANDBOXES = Kind(names.API_VERSION, "sandboxes")
 SANDBOX_SNAPSHOTS = Kind(names.API_VERSION, "sandboxsnapshots")
+OURS = {
+    "SandboxTemplate": TEMPLATES,
+    "Drive": DRIVES,
+    "DriveSnapshot": DRIVE_SNAPSHOTS,
+    "SandboxPolicy": POLICIES,
+    "Sandbox": SANDBOXES,
+    "SandboxSnapshot": SANDBOX_SNAPSHOTS,
+}
 PODS = Kind("v1", "pods")
 NODES = Kind("v1", "nodes")
 NAMESPACES = Kind("v1", "namespaces")

@@ -1,6 +1,7 @@
 """The operator's view of the cluster: what kopf's watches deliver, and its own writes."""
 
 import collections
+import logging
 from collections.abc import Callable, Iterable
 from typing import Any, Generic, TypeVar
 
@@ -14,6 +15,8 @@ from sandgate.models.template import SandboxTemplate
 from sandgate.reasons import Blocked, Reason
 from sandgate.validation import problems, sandboxes, shape, templates
 from sandgate_operator.kube import api, private_secrets
+
+logger = logging.getLogger(__name__)
 
 Key = tuple[str, str]
 T = TypeVar("T")
@@ -45,7 +48,8 @@ class Table(Generic[T]):
         self._parse, self._tags = parse, tags
         self._parsed: dict[Key, T | Blocked] = {}
         self._tagged: dict[Key, set[Key]] = {}
-        self._deleted: collections.OrderedDict[str, None] = collections.OrderedDict()
+        # By UID, the version at which an object left.
+        self._deleted: collections.OrderedDict[str, int] = collections.OrderedDict()
 
     def get(self, key: Key) -> T | Blocked | None:
         """The parsed object, a Blocked that says why it is not valid, or None if it does not exist."""
@@ -56,6 +60,10 @@ class Table(Generic[T]):
                 self._parsed[key] = Blocked(Reason.INVALID_SPEC, str(error))
             except Blocked as error:
                 self._parsed[key] = Blocked(error.reason, error.message)
+            except Exception as error:
+                # Other objects' reconciles read this one too, and must not fail with it.
+                logger.exception("%s %s/%s cannot be read", self.kind.plural, *key)
+                self._parsed[key] = Blocked(Reason.INVALID_SPEC, f"It cannot be read: {error!r}")
         return self._parsed.get(key)
 
     def tagged(self, namespace: str, tag: str) -> list[Key]:
@@ -63,19 +71,20 @@ class Table(Generic[T]):
 
     def put(self, item: Json) -> None:
         old = self.items.get(key_of(item))
-        if item["metadata"]["uid"] not in self._deleted and (old is None or _version(old) < _version(item)):
+        if _version(item) > max(self._deleted.get(item["metadata"]["uid"], -1), _version(old) if old else -1):
             # Dropping managedFields is safe, because the API server keeps it when a write leaves it out.
             meta = {name: value for name, value in item["metadata"].items() if name != "managedFields"}
             self._replace(key_of(item), item | {"metadata": meta})
 
-    def drop(self, item: Json) -> None:
-        uid = item["metadata"]["uid"]
-        # Remember the UID: the answer to one of our own writes can arrive after the deletion's event.
-        self._deleted[uid] = None
+    def drop(self, item: Json, *, as_of: int | None = None) -> None:
+        """The object was deleted, or lost the label by which it is watched. In that case it may come back."""
+        uid, version = item["metadata"]["uid"], _version(item) if as_of is None else as_of
+        # Remember it: the answer to one of our own writes can arrive after the deletion's event.
+        self._deleted[uid] = max(version, self._deleted.pop(uid, -1))
         if len(self._deleted) > _REMEMBERED_DELETIONS:
             self._deleted.popitem(last=False)
         old = self.items.get(key_of(item))
-        if old is not None and old["metadata"]["uid"] == uid:
+        if old is not None and old["metadata"]["uid"] == uid and _version(old) <= version:
             self._replace(key_of(item), None)
 
     def _replace(self, key: Key, new: Json | None) -> None:

@@ -20,6 +20,7 @@ _NORMAL_REASONS = {
     Reason.PAUSING,
     Reason.PAUSED,
     Reason.RESTORING,
+    Reason.UNINSTALLING,
     Reason.EXPIRED,
     Reason.SOURCE_NOT_READY,
 }

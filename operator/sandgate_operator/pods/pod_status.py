@@ -1,6 +1,14 @@
 """What a pod's status and spec say about it."""
 
+from collections.abc import Mapping
+
+from sandgate import assignment
 from sandgate.models.base import Json
+
+# After this many restarts in a row that did not get as far as the launcher, the kubelet's are of no use.
+_FAILED_RESTARTS = 2
+# Only a long variable can keep a container from starting. Other webhooks add short ones.
+_LONG_VALUE = 1024
 
 
 def images(pod: Json) -> dict[str, str]:
@@ -42,3 +50,41 @@ def why_not_running(pod: Json) -> str | None:
             detail = ": ".join(state[key] for key in ("reason", "message") if key in state)
             return f"has not started {container['name']}: {detail}"
     return None
+
+
+def restarts(pod: Json, container: str) -> int:
+    return int(_status_of(pod, container).get("restartCount", 0))
+
+
+def last_stop(pod: Json, container: str) -> str:
+    """What the kubelet says of it, in brackets, if anything."""
+    status = _status_of(pod, container)
+    ended = status.get("state", {}).get("terminated") or status.get("lastState", {}).get("terminated")
+    return f" ({ended.get('reason', 'Error')}, status {ended['exitCode']})" if ended else ""
+
+
+def why_stuck(
+    pod: Json, report: assignment.Report, wanted_env: Mapping[str, Mapping[str, str]]
+) -> str | None:
+    """Why a container that cannot start here might in a new pod."""
+    for container in pod["spec"]["containers"]:
+        name, status = container["name"], _status_of(pod, container["name"])
+        progress, waiting = report.workspaces.get(name), status.get("state", {}).get("waiting", {})
+        if progress is None:
+            continue
+        failed = restarts(pod, name) + 1 - progress.starts - ("running" in status.get("state", {}))
+        # What it left in /dev/shm outlasts it, and can use up its memory.
+        if progress.stopped and (
+            failed >= _FAILED_RESTARTS or waiting.get("reason") == "CreateContainerError"
+        ):
+            return f"could not start the container of workspace {name} again{last_stop(pod, name)}"
+        env = {each["name"]: each.get("value", "").replace("$$", "$") for each in container.get("env", ())}
+        outdated = any(wanted_env[name].get(key) != env[key] for key in env if len(env[key]) > _LONG_VALUE)
+        if not report.has_run and last_stop(pod, name) and outdated:
+            return f"could not start workspace {name}, whose `env` has changed since"
+    return None
+
+
+def _status_of(pod: Json, container: str) -> Json:
+    statuses: list[Json] = pod["status"].get("containerStatuses", [])
+    return next((each for each in statuses if each["name"] == container), {})

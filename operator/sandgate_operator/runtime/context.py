@@ -15,7 +15,7 @@ from sandgate_operator.config.settings import Settings
 from sandgate_operator.kube.api import Api
 from sandgate_operator.kube.cache import Cache, Key
 from sandgate_operator.kube.events import EventPoster
-from sandgate_operator.kube.listing import InitialSync
+from sandgate_operator.kube.listing import CatchUp, InitialSync
 from sandgate_operator.runtime.queues import Queues
 from sandgate_operator.trust.keyring import Keyring
 
@@ -30,6 +30,7 @@ class Context:
         self.replica = replica
         self.cache = Cache()
         self.initial_sync = InitialSync()
+        self.catch_up = CatchUp(api)
         self.queues = Queues()
         self.events = EventPoster()
         self.is_leader = False
@@ -38,7 +39,13 @@ class Context:
         self.checkpoint_jobs = CheckpointJobs()
         # The UIDs of the idle pods that are being claimed or deleted, so that concurrent claims pick others.
         self.reserved_pods: set[str] = set()
+        # Until this monotonic time no pod may run, because the chart is being uninstalled.
+        self.uninstalling_until = 0.0
         self._locks: weakref.WeakValueDictionary[Key, asyncio.Lock] = weakref.WeakValueDictionary()
+
+    @property
+    def is_uninstalling(self) -> bool:
+        return time.monotonic() < self.uninstalling_until
 
     def discover_snapshots(self, namespace: str) -> None:
         """Queue a search of the store for this namespace's snapshots that have no DriveSnapshot."""

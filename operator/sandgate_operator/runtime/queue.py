@@ -16,6 +16,7 @@ Reconcile = Callable[[Key], Awaitable[float | None]]
 
 _WORKERS = 16
 _FIRST_RETRY_SECONDS, _MAX_RETRY_SECONDS = 0.02, 15.0
+_MAX_WAIT_SECONDS = 30 * 86400
 
 
 class Queue:
@@ -23,7 +24,7 @@ class Queue:
 
     def __init__(self, name: str, *, delay: float = 0) -> None:
         """Work starts `delay` seconds after a change, so that what is more urgent goes first."""
-        self._name, self._delay = name, delay
+        self.name, self._delay = name, delay
         self._ready: asyncio.Queue[Key] = asyncio.Queue()
         self._dirty: set[Key] = set()
         self._busy: set[Key] = set()
@@ -43,7 +44,7 @@ class Queue:
         self._running = True
         self._ready, self._dirty = asyncio.Queue(), set()
         self.add(*keys)
-        metrics.BACKLOG.labels(self._name).set_function(lambda: len(self._dirty | self._busy) * self._running)
+        metrics.BACKLOG.labels(self.name).set_function(lambda: len(self._dirty | self._busy) * self._running)
 
     async def run(self, reconcile: Reconcile) -> None:
         try:
@@ -73,20 +74,22 @@ class Queue:
             if key in self._dirty:
                 self._enqueue(key)
             elif again is not None:
-                self._timers[key] = asyncio.get_running_loop().call_later(again, self.add, key)
+                self._timers[key] = asyncio.get_running_loop().call_later(
+                    min(again, _MAX_WAIT_SECONDS), self.add, key
+                )
 
     async def _attempt(self, reconcile: Reconcile, key: Key) -> float | None:
         try:
             again = await reconcile(key)
         except (ApiError, AgentError) as error:
             lost_a_race = isinstance(error, ApiError) and error.lost_a_race
-            metrics.FAILURES.labels(self._name).inc(not lost_a_race)
+            metrics.FAILURES.labels(self.name).inc(not lost_a_race)
             logger.log(
-                logging.DEBUG if lost_a_race else logging.WARNING, "%s %s/%s: %s", self._name, *key, error
+                logging.DEBUG if lost_a_race else logging.WARNING, "%s %s/%s: %s", self.name, *key, error
             )
         except Exception:
-            metrics.FAILURES.labels(self._name).inc()
-            logger.exception("%s %s/%s could not be reconciled", self._name, *key)
+            metrics.FAILURES.labels(self.name).inc()
+            logger.exception("%s %s/%s could not be reconciled", self.name, *key)
         else:
             self._retry_delays.pop(key, None)
             return again

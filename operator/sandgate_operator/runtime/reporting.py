@@ -31,6 +31,7 @@ async def set_status(
     """
     old, generation = status_of(item, type(status)), item["metadata"]["generation"]
     merged = conditions.merge(old.conditions, findings, generation=generation, now=moments.text(time.time()))
+    merged = conditions.for_deployers(merged, item["metadata"].get("labels", {}))
     new = status.model_copy(update={"observed_generation": generation, "conditions": merged})
     if new == old:
         return

@@ -30,7 +30,7 @@ async def listening(
     secure.add_routes(oidc.routes(context))
     plain.add_routes(health.routes(context, bridge, probe_url=probe_url))
     data = web.Application(client_max_size=secrets.MAX_REQUEST)
-    data.add_routes(routes.routes(context, proxy))
+    data.add_routes(routes.routes(context, proxy, entry_webhook=webhooks.answer_entry))
     async with contextlib.AsyncExitStack() as stack:
         for app, port, tls in (
             (secure, settings.HTTPS_PORT, context.keyring.server_context),

@@ -18,7 +18,9 @@ _RETRY_SECONDS = 2
 class Certificate:
     """Keeps the servers' TLS contexts loaded with what is in cert-manager's Secret."""
 
-    def __init__(self, client: api.Api, values: settings.Settings, servers: Sequence[ssl.SSLContext]) -> None:
+    def __init__(
+        self, client: api.Api, values: settings.Settings, servers: Sequence[contexts.Server]
+    ) -> None:
         self._client, self._servers = client, servers
         self._namespace, self._name = values.namespace, values.issued_secret
         self._loaded: dict[str, bytes] = {}
@@ -33,9 +35,8 @@ class Certificate:
             found = await self._client.request("GET", api.SECRETS.path(self._namespace, self._name))
             material = {name: base64.b64decode(found["data"][name]) for name in ("tls.crt", "tls.key")}
             if material != self._loaded:
-                # Load a throwaway context first, because a context keeps half of a pair that fails to load.
-                for context in (ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), *self._servers):
-                    contexts.present(context, material, "tls")
+                for context in self._servers:
+                    context.present(material, "tls")
                 self._loaded = material
         except (api.ApiError, KeyError, ssl.SSLError) as error:
             logger.warning(

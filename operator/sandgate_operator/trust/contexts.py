@@ -3,7 +3,9 @@
 import os
 import ssl
 from collections.abc import Mapping
+from typing import Self
 
+from sandgate import tls
 from sandgate_operator.trust.keys import Keys
 
 
@@ -13,6 +15,40 @@ def present(context: ssl.SSLContext, material: Mapping[str, bytes], name: str = 
     with open(os.memfd_create("operator.pem"), "wb", buffering=0) as file:
         file.write(material[f"{name}.crt"] + b"\n" + material[f"{name}.key"])
         context.load_cert_chain(f"/proc/self/fd/{file.fileno()}")
+
+
+class Server(tls.Replaceable):
+    """A server's context, which is made afresh at each change."""
+
+    def __new__(cls, *, verifies_clients: bool = False) -> Self:
+        return super().__new__(cls, ssl.PROTOCOL_TLS_SERVER)
+
+    def __init__(self, *, verifies_clients: bool = False) -> None:
+        self._verify_mode = ssl.CERT_REQUIRED if verifies_clients else ssl.CERT_NONE
+        self._rebuild(None, "")
+
+    def present(self, material: Mapping[str, bytes], name: str = "operator") -> None:
+        self._rebuild((material, name), self._authorities)
+
+    def trust(self, authorities: str) -> None:
+        """Accept client certificates of these authorities, and of no earlier one."""
+        if authorities != self._authorities:
+            self._rebuild(self._identity, authorities)
+
+    def trusts_all_of(self, earlier: ssl.SSLContext) -> bool:
+        if earlier is self.current:
+            return True
+        return set(earlier.get_ca_certs(binary_form=True)) <= set(self.current.get_ca_certs(binary_form=True))
+
+    def _rebuild(self, identity: tuple[Mapping[str, bytes], str] | None, authorities: str) -> None:
+        """If this fails, nothing has changed."""
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.verify_mode = self._verify_mode
+        if identity:
+            present(context, *identity)
+        if authorities:
+            context.load_verify_locations(cadata=authorities)
+        self.current, self._identity, self._authorities = context, identity, authorities
 
 
 def towards_agents(keys: Keys) -> ssl.SSLContext:

@@ -39,8 +39,8 @@ class Keyring:
         self._keys: keys.Keys | None = None
         self._published_at: float | None = None
         self._lagging_nodes: list[str] = []
-        self.server_context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        self.data_context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        self.server_context = contexts.Server()
+        self.data_context = contexts.Server(verifies_clients=True)
         self.agent_context = tls.Replaceable(ssl.PROTOCOL_TLS_CLIENT)
         self._servers = self.server_context, self.data_context
         self.cert_manager = (
@@ -108,7 +108,7 @@ class Keyring:
         signer, jwks = tokens.Signer(new.current["token.key"], seal_key=new.seal), new.jwks()
         towards_agents, checking = contexts.towards_agents(new), contexts.for_rollout_check(new)
         for context in () if self.cert_manager else self._servers:
-            contexts.present(context, new.current)
+            context.present(new.current)
         if self._keys and self._keys.stage != new.stage:
             logger.info("The rotation of the keys is at the stage %s", new.stage)
         self.signer, self.jwks, self.agent_context.current = signer, jwks, towards_agents

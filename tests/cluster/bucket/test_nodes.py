@@ -227,3 +227,20 @@ def test_same_manifests_find_their_drives_after_the_cluster_is_lost(kube, alice,
     assert alice.sh("s", "cat /workspace/f") == "after the restore"
     support.eventually(lambda: alice.exists("drivesnapshot/snap") and alice.exists("drivesnapshot/published"))
     alice.ready("drivesnapshot/snap")
+
+
+def test_rules_narrow_while_a_call_waits_for_the_store(bucket, only_on, alice):
+    only_on("node2")
+    alice.apply(drive(durability="Store"), sandbox("s", mount()))
+    alice.ready("s")
+    alice.sh("s", "echo secret >/workspace/.env; sync /workspace/.env")
+    bucket.cut_off("node2")
+
+    with alice.running("s", "sh", "-c", "echo x >/workspace/f; echo syncing; sync /workspace/f") as waiting:
+        assert waiting.stdout.readline() == "syncing\n"
+        alice.set_rules("s", support.rules(rw="/workspace/**", deny="/workspace/.env"))
+
+        assert alice.denied("s", "cat /workspace/.env")
+        assert waiting.poll() is None
+        bucket.reconnect("node2")
+        assert waiting.wait() == 0

@@ -43,7 +43,8 @@ def request_for(plural, new=None, old=None, *, user="alice", **changes):
 
 
 async def ask(replica, webhook, request):
-    answer = await (await replica.client.post(f"/admission/{webhook}", json={"request": request})).json()
+    path = "/entryreviews" if webhook == "entry" else f"/admission/{webhook}"
+    answer = await (await replica.client.post(path, json={"request": request})).json()
     assert (answer["apiVersion"], answer["kind"]) == ("admission.k8s.io/v1", "AdmissionReview")
     assert answer["response"]["uid"] == request["uid"]
     return answer["response"]
@@ -251,7 +252,7 @@ def test_warning_reaches_the_user(run_replica):
 
     assert response["allowed"]
     assert response["warnings"] == [
-        "spec.restore: Sandbox s is writing; the Drive is rolled back when its pod is gone"
+        "spec.restore: Sandbox s is writing; the Drive is rolled back once it is paused"
     ]
 
 

@@ -35,7 +35,7 @@ def settings():
 def queued(monkeypatch):
     """Every (queue, name) that is added."""
     added = set()
-    monkeypatch.setattr(Queue, "add", lambda self, *keys: added.update((self._name, key[1]) for key in keys))
+    monkeypatch.setattr(Queue, "add", lambda self, *keys: added.update((self.name, key[1]) for key in keys))
     return added
 
 

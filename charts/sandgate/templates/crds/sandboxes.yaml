@@ -228,10 +228,10 @@ spec:
             - rule: '!has(oldSelf.template) || (has(self.template) && self.template == oldSelf.template) || (has(oldSelf.source)
                 && oldSelf.template == ''default'')'
               fieldPath: .template
-              message: cannot change; delete the Sandbox and create it again
+              message: cannot change; create another Sandbox
             - rule: '!has(oldSelf.owner) || (has(self.owner) && self.owner == oldSelf.owner)'
               fieldPath: .owner
-              message: cannot change; delete the Sandbox and create it again
+              message: cannot change; create another Sandbox
             default: {}
           status:
             description: What the operator last saw.
@@ -255,11 +255,13 @@ spec:
                       description: What the condition is about.
                       type: string
                     status:
-                      description: Whether it holds.
+                      description: Whether it holds. `false` is only for `Ready`, on a paused Sandbox that Helm
+                        or Flux has applied.
                       type: string
                       enum:
                       - 'True'
                       - 'False'
+                      - 'false'
                     reason:
                       description: A stable CamelCase word for why.
                       type: string
@@ -338,7 +340,7 @@ spec:
                       description: The workspace's name.
                       type: string
                     phase:
-                      description: '`Waiting`, `SettingUp`, `Running` or `Failed`.'
+                      description: '`Waiting`, `SettingUp`, `Running`, `Crashing`, `Stopped` or `Failed`.'
                       type: string
                     restricted:
                       description: 'It is in Restriction Mode: it has the admin-only secrets, and only admins may
@@ -348,6 +350,17 @@ spec:
                     lastRestart:
                       description: What its container came back with, if it has stopped in this pod.
                       type: string
+                    restarts:
+                      description: How often its container has been started again in this pod.
+                      type: integer
+                      default: 0
+                    commandExits:
+                      description: How often its `command` has exited in this pod.
+                      type: integer
+                      default: 0
+                    lastExitCode:
+                      description: What its `command` last exited with.
+                      type: integer
               templateRules:
                 description: The template whose `acls` are in force, as UID/generation.
                 type: string
@@ -357,6 +370,11 @@ spec:
               lastReplacement:
                 description: Why the previous pod was replaced, and what of its files came back.
                 type: string
+              changesLost:
+                description: The previous pod went without a last checkpoint, so changes outside its Drives may
+                  be lost.
+                type: boolean
+                default: false
               warm:
                 description: The pod came from the template's pool.
                 type: boolean

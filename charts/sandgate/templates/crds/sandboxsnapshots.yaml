@@ -75,7 +75,7 @@ spec:
             x-kubernetes-validations:
             - rule: '!has(oldSelf.sandbox) || (has(self.sandbox) && self.sandbox == oldSelf.sandbox)'
               fieldPath: .sandbox
-              message: cannot change; delete the SandboxSnapshot and create it again
+              message: cannot change; create another SandboxSnapshot
           status:
             description: What the operator last saw.
             type: object
@@ -98,11 +98,13 @@ spec:
                       description: What the condition is about.
                       type: string
                     status:
-                      description: Whether it holds.
+                      description: Whether it holds. `false` is only for `Ready`, on a paused Sandbox that Helm
+                        or Flux has applied.
                       type: string
                       enum:
                       - 'True'
                       - 'False'
+                      - 'false'
                     reason:
                       description: A stable CamelCase word for why.
                       type: string

@@ -29,7 +29,7 @@ def command(
     delete_after: fields.DeleteAfter = None,
     no_wait: fields.NoWait = False,
 ) -> None:
-    """Make a new Sandbox with the files of SOURCE. It has only the Drives that you give it."""
+    """Make a new Sandbox with the files and path rules of SOURCE. It has only the Drives that you give it."""
     cluster.get(SANDBOX_SNAPSHOTS if snapshot else SANDBOXES, source)
     wanted = fields.gather(
         cluster,

@@ -29,4 +29,7 @@ def command(
     with Progress("Restoring"):
         box.restore(snapshot)
     still = ", and is still paused" if box.document["spec"].get("paused") else ""
-    documents.show(cluster, box.document, f"sandbox/{sandbox} restored to {snapshot}{still}")
+    said = f"sandbox/{sandbox} restored to {snapshot}{still}"
+    if drives := [each["drive"] for each in box.document["spec"].get("mounts", ()) if "drive" in each]:
+        said += f"\nIts Drives stay as they are: {', '.join(drives)}. See `sandgate drive restore`."
+    documents.show(cluster, box.document, said)

@@ -7,7 +7,7 @@ from sandgate.client.errors import InvalidArgument, NotReady
 from sandgate.reasons import STALLING, Reason
 
 # The pod runs, and going in may be how to mend it.
-_MENDABLE = Reason.SETUP_FAILED, Reason.CHECKPOINT_FAILED
+_MENDABLE = Reason.SETUP_FAILED, Reason.CHECKPOINT_FAILED, Reason.COMMAND_CRASHING, Reason.RECONCILE_FAILED
 
 
 async def pod(sandbox: Resource, *, fresh: bool = False, wait: bool = True) -> str:
@@ -45,6 +45,9 @@ def is_up(item: Json) -> bool:
             f"the setup of sandbox/{name} failed: {message}\nTo look around: sandgate exec {name}",
             reason=Reason.SETUP_FAILED.value,
         )
+    if conditions.reason(item) == Reason.COMMAND_CRASHING:
+        said = f"sandbox/{item['metadata']['name']} is not Ready: {conditions.condition(item)['message']}"
+        raise NotReady(said, reason=Reason.COMMAND_CRASHING.value)
     return conditions.is_ready(item)
 
 

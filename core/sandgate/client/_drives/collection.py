@@ -68,8 +68,7 @@ class AsyncDrives:
         changes = {key: value for key, value in spec.items() if item["spec"].get(key) != value}
         if fixed := [key for key in _FIXED if key in changes]:
             raise Conflict(
-                f"drive/{name} has another {fixed[0]}, {item['spec'].get(fixed[0])}; "
-                "use another name, or delete it",
+                f"drive/{name} has another {fixed[0]}, {item['spec'].get(fixed[0])}; use another name",
                 code=409,
                 reason="FixedFieldsDiffer",
             )

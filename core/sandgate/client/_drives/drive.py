@@ -105,7 +105,7 @@ class AsyncDrive(AsyncHandle):
 
         def remove(remote: Remote, at: paths.Place) -> None:
             if at.path == paths.ROOT:
-                raise InvalidArgument("that is the Drive's root; name what is in it, or delete the Drive")
+                raise InvalidArgument("that is the Drive's root; name what is in it")
             if found := operations.removable(remote, at, recursive=recursive, missing_ok=missing_ok):
                 operations.remove(remote, found, recursive=recursive)
 
@@ -164,7 +164,7 @@ class AsyncDrive(AsyncHandle):
         if writer := (await drive.refresh())["status"].get("writer"):
             raise NotReady(
                 f"Sandbox {writer['sandbox']} is writing Drive {self.name}; "
-                "pause or delete it first, or fork the snapshot",
+                f"pause it first with `sandgate pause {writer['sandbox']}`, or fork the snapshot",
                 reason=Reason.DRIVE_IN_USE.value,
             )
         await drive.patch({"spec": {"restore": {"snapshot": wanted, "token": token}}})

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from typing import Literal
 
 from sandgate import names
+from sandgate.client import _secrets
 from sandgate.client._objects import conditions
 from sandgate.client._objects.resource import Resource
 from sandgate.client._text import Json
-from sandgate.client.errors import InvalidArgument
+from sandgate.client.errors import InvalidArgument, NotFound
 
 Mode = Literal["Shared", "Collaborated", "Private"]
 _LISTS = "users", "groups", "secrets"
@@ -57,8 +58,18 @@ async def change(sandbox: Resource, mode: Mode, lists: Sequence[Sequence[str]], 
         stated[field] = (
             list(dict.fromkeys([*kept.get(field, ()), *([new] if isinstance(new, str) else new)])) or None
         )
+    await _require_secrets(sandbox, set(stated["secrets"] or ()) - set(kept.get("secrets", ())))
     await sandbox.patch({"spec": {"access": stated}})
     await sandbox.wait(in_force, mistakes=())
+
+
+async def _require_secrets(sandbox: Resource, wanted: set[str]) -> None:
+    if not wanted:
+        return
+    own = {each["metadata"]["name"] for each in (await _secrets.request(sandbox.namespace, "GET"))["items"]}
+    for name in sorted(wanted - own):
+        said = f"you have no private secret {name!r}; store it first with `sandgate secret set`"
+        raise NotFound(said, code=404)
 
 
 async def confirm(sandbox: Resource) -> None:

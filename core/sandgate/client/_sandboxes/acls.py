@@ -1,20 +1,25 @@
 """Path rules as a caller gives them, and what they make of a Sandbox's `spec.mounts`."""
 
 import typing
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 
 from sandgate.client._text import Json
 from sandgate.client.errors import InvalidArgument
 from sandgate.rules import lint, pattern
-from sandgate.rules.types import Access, Rule
+from sandgate.rules.types import MAX_RULES, Access, Rule
 
 # Patterns with `rw`, `ro` or `deny`, or a list as a manifest has it.
 Acls = Mapping[str, str] | Sequence[Rule | Mapping[str, str]]
 # By mount point. None removes the rules.
 Wanted = Mapping[str, Sequence[Rule] | None]
+# For the 32 mounts that a Sandbox can have. Admission judges each mount's.
+_MOST_RULES = 32 * MAX_RULES
 
 
 def parse(given: Acls) -> list[Rule]:
+    if isinstance(given, Sized) and len(given) > _MOST_RULES:
+        said = f"acls: there are {len(given):,} rules and the limit is {MAX_RULES} a mount"
+        raise InvalidArgument(f"{said}; merge some with wildcards")
     pairs = given.items() if isinstance(given, Mapping) else map(_pair, given)
     rules = []
     for path, access in pairs:

@@ -18,7 +18,7 @@ from sandgate.client._commands.route import Route
 from sandgate.client._http import connection as http
 from sandgate.client._objects.resource import Resource
 from sandgate.client._text import Text, to_bytes
-from sandgate.client.errors import Error, Unreachable
+from sandgate.client.errors import Error, InvalidArgument, Unreachable
 
 # The first version that can say that standard input has ended.
 _PROTOCOL = "v5.channel.k8s.io"
@@ -48,7 +48,7 @@ async def run(
     workspace, tty = entering.workspace(sandbox.item, workspace), sizes is not None
     query: http.Query = {
         "container": workspace,
-        "command": [_ENTER, *(to_bytes(each, "an argument") for each in args)],
+        "command": [_ENTER, *map(_argument, args)],
         "stdin": input is not None or None,
         "stdout": True,
         "stderr": not tty or None,
@@ -74,6 +74,16 @@ async def run(
             _end(socket, Route(sandbox, pod), workspace, ended), what="close the connection"
         )
     return code
+
+
+def _argument(given: Text) -> bytes:
+    raw = to_bytes(given, "an argument")
+    shown = repr(raw[:80])[1:]
+    if b"\0" in raw:
+        raise InvalidArgument(f"the argument {shown} has a NUL, which Linux cannot pass on; remove it")
+    if raw.decode(errors="ignore").encode() != raw:
+        raise InvalidArgument(f"the argument {shown} is not UTF-8, which exec cannot carry; use `run`")
+    return raw
 
 
 async def keep_alive(socket: Socket) -> None:

@@ -37,7 +37,7 @@ async def create(
     timeout: float | None,
     keep: bool,
 ) -> Resource:
-    spec = await specs.build(namespace, fields)
+    spec = await specs.with_source_rules(namespace, await specs.build(namespace, fields))
     meta = {"name": name or specs.name_for(fields), "labels": dict(fields.get("labels") or {})}
     # A task of its own, so that a cancellation can learn what it has to delete.
     request = _tasks.spawn(namespace.create(SANDBOXES, meta, spec))
@@ -130,8 +130,7 @@ async def _adopt(sandbox: Resource, fields: SandboxFields, timeout: float | None
     spec = await specs.build(sandbox.namespace, fields | {"acls": None})
     if differences := list(specs.fixed_differences(sandbox.item, spec, fields.get("labels") or {})):
         raise Conflict(
-            f"sandbox/{sandbox.name} is not the one asked for: {', '.join(differences)}; "
-            "use another name, or delete it",
+            f"sandbox/{sandbox.name} is not the one asked for: {', '.join(differences)}; use another name",
             code=409,
             reason="FixedFieldsDiffer",
         )
@@ -167,7 +166,7 @@ async def _adopt(sandbox: Resource, fields: SandboxFields, timeout: float | None
 
 
 async def pause(sandbox: Resource) -> None:
-    await sandbox.patch({"spec": {"paused": True}})
+    was_paused = conditions.reason(await sandbox.patch({"spec": {"paused": True}})) == Reason.PAUSED
     try:
         await sandbox.wait(_is_paused, mistakes=(Reason.CHECKPOINT_FAILED, Reason.INVALID_SPEC))
     except Refused as refusal:
@@ -175,6 +174,9 @@ async def pause(sandbox: Resource) -> None:
         await sandbox.patch({"spec": {"paused": False}})
         said = f"sandbox/{sandbox.name} is not paused, and keeps running: {refusal}"
         raise NotReady(said, reason=refusal.reason) from None
+    if (status := sandbox.item["status"]).get("changesLost") and not was_paused:
+        said = f"sandbox/{sandbox.name} is paused, but not with all its files: {status['lastReplacement']}"
+        raise NotReady(said, reason="ChangesLost")
 
 
 def _is_paused(item: Json) -> bool:
@@ -234,16 +236,6 @@ async def restore(sandbox: Resource, snapshot: str) -> None:
 async def fork(
     source: Resource, name: str | None, fields: SandboxFields, *, timeout: float | None
 ) -> Resource:
-    """Unless it is given rules, it keeps its source's, so that a fork is no way round them."""
-    present = (await source.refresh())["spec"]
+    await source.refresh()
     stated = fields | {"source": {"sandbox": source.name}}
-    if fields.get("acls") is None:
-        mounts = (await specs.build(source.namespace, stated)).get("mounts", [])
-        own = {each["mountPoint"] for each in mounts if "acls" in each}
-        kept = {
-            each["mountPoint"]: acls.rules_at([each], each["mountPoint"])
-            for each in present.get("mounts", ())
-            if "acls" in each and each["mountPoint"] not in own
-        }
-        stated["mounts"] = acls.applied(mounts, kept) if kept else mounts
     return await create(source.namespace, name, stated, wait=True, timeout=timeout, keep=False)

@@ -65,6 +65,34 @@ async def build(namespace: Namespace, fields: SandboxFields) -> Json:
     return spec
 
 
+async def with_source_rules(namespace: Namespace, spec: Json) -> Json:
+    """A fork keeps its source's rules at each path for which it has none, so that it is no way round them."""
+    theirs, mounts = await _source_mounts(namespace, spec.get("source", {})), spec.get("mounts", [])
+    missing = [
+        each["mountPoint"]
+        for each in theirs
+        if "acls" in each and acls.rules_at(mounts, each["mountPoint"]) is None
+    ]
+    if not missing:
+        return spec
+    declared = await mount_paths(namespace, spec)
+    kept = {path: acls.rules_at(theirs, path) for path in missing if path in declared or not declared}
+    return spec | {"mounts": acls.applied(mounts, kept)}
+
+
+async def _source_mounts(namespace: Namespace, source: Json) -> list[Json]:
+    name, uid = source.get("sandbox"), None
+    if "snapshot" in source and (snapshot := await namespace.find(SANDBOX_SNAPSHOTS, source["snapshot"])):
+        from sandgate import stamps  # it loads the models, which takes a while
+
+        copy = stamps.read(snapshot["metadata"].get("annotations", {}), stamps.COPY, stamps.Copy)
+        if copy and (recorded := copy.mounts()) is not None:
+            return [each.to_json() for each in recorded]
+        name, uid = snapshot["spec"]["sandbox"], copy and copy.sandbox_uid
+    found = await namespace.find(SANDBOXES, name) if name else None
+    return found["spec"].get("mounts", []) if found and uid in (None, found["metadata"]["uid"]) else []
+
+
 def name_for(fields: SandboxFields) -> str:
     """A new one, after its source or its template."""
     template = fields.get("template") or names.DEFAULT_TEMPLATE

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 
 from sandgate import names
 from sandgate_agent.checkpoints.model import sources
-from sandgate_agent.system import syscalls
+from sandgate_agent.system import descriptors, syscalls
 
 SCRIPTS = "/etc/sandbox.d"
 
@@ -125,6 +125,30 @@ def send_signal(container: Container, number: int) -> None:
         finally:
             os.close(process)
     raise OSError("the container has stopped")
+
+
+async def until_stopped(container: Container) -> None:
+    with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+        process = os.pidfd_open(container.pid)
+        try:
+            if _start_time(container.pid) == container.started:
+                await descriptors.until_readable(process)
+        finally:
+            os.close(process)
+
+
+def kill_others(container: Container, among: Iterable[int]) -> bool:
+    """Kill those of these processes that are in the container, but its first. Returns whether any was."""
+    found = False
+    for pid in among:
+        with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+            if pid != container.pid and os.path.samefile(
+                f"/proc/{pid}/ns/pid", f"/proc/{container.pid}/ns/pid"
+            ):
+                found = is_alive(container)
+                if found:
+                    os.kill(pid, signal.SIGKILL)
+    return found
 
 
 def host_pid(container: Container, inner_pid: int, *, among: Iterable[int]) -> int | None:

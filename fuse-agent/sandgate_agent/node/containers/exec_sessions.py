@@ -8,37 +8,34 @@ from collections.abc import Callable, Collection, Iterator
 
 # A launcher from before supervised commands has the first.
 _RELAY_COMMANDS = b"cat\0-u\0-\0", b"tee\0/var/lib/sandgate/output\0"
-_MAX_ROUNDS = 20
 
 
 def end_connections(processes: Callable[[], list[int]], *, launchers: Collection[int]) -> None:
     """Kill every process that an exec started, or that holds an end of an exec's streams.
 
     A connection stays open while any process has its pipe or terminal, so killing only its first process is
-    not enough.
+    not enough. The pod must be frozen, or a process could fork and exit faster than it is found.
     """
-    for _ in range(_MAX_ROUNDS):
-        parents = {pid: parent for pid in processes() if (parent := _parent_of(pid)) is not None}
-        # The runtime's processes hold the other ends of the streams. The launchers' own streams are left out,
-        # since they are the containers' logs.
-        streams = {
-            stream
-            for runtime in set(parents.values()) - parents.keys()
-            for stream in _streams_of_runtime(runtime)
-        }
-        streams -= {target for pid in launchers for number, target in _descriptors(pid) if number <= 2}
-        to_kill = [
+    parents = {pid: parent for pid in processes() if (parent := _parent_of(pid)) is not None}
+    # The runtime's processes hold the other ends of the streams. The launchers' own streams are left out,
+    # since they are the containers' logs.
+    streams = {
+        stream
+        for runtime in set(parents.values()) - parents.keys()
+        for stream in _streams_of_runtime(runtime)
+    }
+    streams -= {target for pid in launchers for number, target in _descriptors(pid) if number <= 2}
+    _kill(
+        [
             pid
             for pid, parent in parents.items()
             if pid not in launchers
             and (
                 (parent not in parents and not _is_init(pid))
-                or any(target in streams for _, target in _descriptors(pid))
+                or any(target in streams for thread in _threads(pid) for _, target in _descriptors(thread))
             )
         ]
-        if not to_kill:
-            return
-        _kill(to_kill)
+    )
 
 
 def restart_relays(processes: Callable[[], list[int]]) -> None:
@@ -69,9 +66,16 @@ def _descriptors(pid: int) -> Iterator[tuple[int, str]]:
                 yield int(name), os.readlink(f"/proc/{pid}/fd/{name}")
 
 
+def _threads(pid: int) -> list[int]:
+    """A thread can have descriptors of its own, and can outlive the process's first."""
+    with contextlib.suppress(OSError):
+        return list(map(int, os.listdir(f"/proc/{pid}/task")))
+    return []
+
+
 def _parent_of(pid: int) -> int | None:
     fields = _read_proc(pid, "stat").rpartition(b")")[2].split()
-    return int(fields[1]) if fields and fields[0] != b"Z" else None
+    return int(fields[1]) if fields and (fields[0] != b"Z" or len(_threads(pid)) > 1) else None
 
 
 def _is_init(pid: int) -> bool:

@@ -27,11 +27,14 @@ def ruleset(
     ports: Sequence[assignment.Port],
     limits: Mapping[pathlib.Path, secrets.Egress | None],
     pod: pathlib.Path | None,
+    *,
+    loopback_only_for: pathlib.Path | None = None,
 ) -> str:
     """The nft script that replaces the pod's table.
 
     `limits` has the cgroup of each known container. If the cgroup of the `pod` is given, any other container
-    in it is denied all egress.
+    in it is denied all egress. With `loopback_only_for`, no process outside that cgroup can use the pod's
+    loopback, which is how the container runtime makes a port-forward's connections.
     """
     inbound = [
         "type filter hook input priority -10; policy drop;",
@@ -49,6 +52,18 @@ def ruleset(
             chains[f"workspace{index}"] = _egress_chain(egress or secrets.Egress())
             outbound += _goto_rules(cgroup, f"workspace{index}")
         chains["outbound"] = [*outbound, *_goto_rules(pod, "closed")]
+    if loopback_only_for is not None:
+        chains["own"] = ["accept"]
+        # Both hooks look at the client's socket. A server's has no cgroup until the handshake is over.
+        for name, hook, packets in (
+            ("forwards_sent", "output", "oif lo ct direction original meta skuid >= 0"),
+            ("forwards_received", "input", "iif lo ct direction reply"),
+        ):
+            chains[name] = [
+                f"type filter hook {hook} priority -20;",
+                *(f"{packets} {rule}" for rule in _goto_rules(loopback_only_for, "own")),
+                f"{packets} tcp flags & rst == 0 reject with tcp reset",
+            ]
     body = "".join(f"chain {name} {{\n" + "\n".join(rules) + "\n}\n" for name, rules in chains.items())
     # One transaction, so there is no moment without rules.
     return f"table inet sandgate\ndelete table inet sandgate\ntable inet sandgate {{\n{body}}}\n"
@@ -91,17 +106,19 @@ class Firewall:
         self._pod_uid = pod_uid
         self._in_force: object = None
 
-    async def enforce(self, terms: assignment.Terms, running: Mapping[str, containers.Container]) -> None:
+    async def enforce(
+        self, terms: assignment.Terms, running: Mapping[str, containers.Container], *, close_forwards: bool
+    ) -> None:
         egress = {
             each.name: each.lockdown.egress
             for each in terms.workspaces
             if each.lockdown and each.lockdown.egress
         }
-        wanted = terms.ports, egress, dict(running)
+        wanted = terms.ports, egress, dict(running), close_forwards
         if wanted == self._in_force or not running:
             return
         limits, pod = dict[pathlib.Path, secrets.Egress | None](), None
-        if egress:
+        if egress or close_forwards:
             found = await asyncio.to_thread(cgroups.v2_of_pod, layout.CGROUPS, self._pod_uid)
             if found is None:
                 raise Unenforceable(
@@ -111,7 +128,10 @@ class Firewall:
                 if own := await asyncio.to_thread(found.child_with, container.pid):
                     limits[own] = egress.get(name)
             pod = found.path
-        await _load(ruleset(terms.ports, limits, pod), list(running.values()))
+        rules = ruleset(
+            terms.ports, limits, pod if egress else None, loopback_only_for=pod if close_forwards else None
+        )
+        await _load(rules, list(running.values()))
         self._in_force = wanted
 
 

@@ -31,7 +31,9 @@ SANDGATE_COMMAND = assignment.File(
     content=f'#!{names.LAUNCHER_PATH}/busybox sh\nexec {names.LAUNCHER_PATH}/sandgate "$@"\n',
     mode=0o755,
 )
-_REQUEST = re.compile(rb"^([0-9a-f-]{36}) (start|running|stop|stopped|leave|failed:\d{1,3})$", re.MULTILINE)
+_REQUEST = re.compile(
+    rb"^([0-9a-f-]{36}) (start|running|stop|stopped|leave|(?:failed|exited):\d{1,3})$", re.MULTILINE
+)
 _VARIABLE = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 # This pause between reads keeps a container that floods its pipe from taking the agent's time.
 _READ_PAUSE_SECONDS = 0.02

@@ -87,7 +87,8 @@ stop() {
   sleep 0.05
   if [ "$sandgate_ending" = Replaced ]; then
     kill -KILL -1 2>/dev/null
-    ask stopped "$sandgate_grace"
+    # The files go with this process, so it stays until they are stored, or until it is killed.
+    ask stopped
   fi
   exit 0
 }
@@ -101,12 +102,12 @@ idle() {
 }
 
 ask start
-[ "$sandgate_answer" = go ] || {
-  echo "sandgate: $sandgate_answer" >&2
-  idle
-}
 exec 3> >(relay)
 sandgate_started=yes
+[ "$sandgate_answer" = go ] || {
+  echo "sandgate: $sandgate_answer" >&3
+  idle
+}
 
 if [ -x /etc/sandbox.d/setup ] && [ ! -e "$sandgate_home/skip-setup" ]; then
   run "$sandgate_home/enter" /etc/sandbox.d/setup || {
@@ -124,7 +125,8 @@ while :; do
   run "$sandgate_home/command"
   sandgate_status=$?
   [ $(($(date +%s) - sandgate_since)) -gt 10 ] && sandgate_pause=1
-  echo "sandgate: the command exited with status $sandgate_status; it starts again in $sandgate_pause s" >&2
+  echo "sandgate: the command exited with status $sandgate_status; it starts again in $sandgate_pause s" >&3
+  echo "$sandgate_id exited:$sandgate_status" 1<>"$sandgate_home/requests"
   sleep "$sandgate_pause" &
   await $!
   sandgate_pause=$((sandgate_pause < 8 ? sandgate_pause * 2 : 8))

@@ -8,7 +8,7 @@ import msgspec
 
 from sandgate import assignment, checkpoints
 from sandgate_agent.node.commands.table import CommandTable
-from sandgate_agent.node.containers import exec_sessions, firewall
+from sandgate_agent.node.containers import containers, exec_sessions, firewall
 from sandgate_agent.node.host.context import NodeContext
 from sandgate_agent.node.pods import pod_state, worker_config
 from sandgate_agent.node.pods.checkpointer import Checkpointer
@@ -87,12 +87,16 @@ class Applier:
         if terms.claim is not None:
             await self._commands.narrow(terms)
             self._save_state()
+        if self._entry_gate.forwarding_closed:
+            await self._close_forwards(terms, running)
         if self._entry_gate.must_end_connections(outsiders):
-            await asyncio.to_thread(
-                exec_sessions.end_connections,
-                self._processes,
-                launchers=[each.pid for each in running.values()],
-            )
+            # Visitors can come with a checkpoint, before there is anything to be connected to.
+            if any(each.has_run for each in state.workspaces.values()):
+                async with self._mounts.stopped():
+                    launchers = [each.pid for each in running.values()]
+                    await asyncio.to_thread(
+                        exec_sessions.end_connections, self._processes, launchers=launchers
+                    )
             self._entry_gate.connections_ended(outsiders)
         try:
             if is_retry or wanted != self._mounts.in_force:
@@ -100,7 +104,7 @@ class Applier:
         finally:
             self.mountable.set()
         await self.until_assignment_written()
-        await self._firewall.enforce(terms, running)
+        await self._firewall.enforce(terms, running, close_forwards=self._entry_gate.forwarding_closed)
         await self._route_logs([each for each in terms.workspaces if each.logged])
         if terms.claim is None:
             for name, container in running.items():
@@ -118,6 +122,15 @@ class Applier:
             self.applied = terms
             if state.assigned.terms == terms:
                 self._entry_gate.open(terms)
+
+    async def _close_forwards(
+        self, terms: assignment.Terms, running: Mapping[str, containers.Container]
+    ) -> None:
+        try:
+            await self._firewall.enforce(terms, running, close_forwards=True)
+        except firewall.Unenforceable:
+            self._state.spent = "had a port-forward of someone who was shut out, which this node cannot close"
+            raise
 
     async def _start(self, terms: assignment.Terms, wanted: assignment.Workspace) -> None:
         """Start a workspace whose container is waiting, or ask for a new pod if this one cannot go on."""

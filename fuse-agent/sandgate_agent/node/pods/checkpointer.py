@@ -198,7 +198,10 @@ class Checkpointer:
             paths=tuple(worker_config.unbound_paths(terms).values()),
             sharing=base.sharing if base and carried and not sharing.within(base.sharing) else sharing,
             visitors=tuple(self._entry_gate.visitors),
-            final=all(each.stopped or not each.state.has_run for each in self._workspaces.values()),
+            final=all(
+                not each.state.has_run or each.state.saved_at_stop or (each.stopped and name in read)
+                for name, each in self._workspaces.items()
+            ),
         )
 
     def _set_busy(self, busy: bool) -> None:

@@ -9,6 +9,10 @@ from sandgate_agent.node.pods import pod_state
 
 # An attempt waits this long before it is refused: it often arrives just before the change that allows it.
 _WAIT_SECONDS = 4
+_FORWARDING_CLOSED = (
+    "port-forward is closed for this pod, because someone who had used it was shut out; "
+    "pause and resume the Sandbox to get a new pod"
+)
 
 
 class EntryGate:
@@ -36,6 +40,11 @@ class EntryGate:
         """The visitors who may no longer enter."""
         return entry.outsiders(self._state.visitors, self._state.sharing)
 
+    @property
+    def forwarding_closed(self) -> bool:
+        """An open port-forward makes new connections unasked, and the node cannot tell whose they are."""
+        return self._state.forwarding_closed
+
     def must_end_connections(self, outsiders: frozenset[entry.Person]) -> bool:
         return bool(outsiders - self._state.disconnected)
 
@@ -44,6 +53,10 @@ class EntryGate:
 
     def expect(self, terms: assignment.Terms) -> None:
         """Call this when terms arrive. If they are new, nobody enters until they are in force."""
+        state = self._state
+        if state.forwarders is None:
+            state.forwarders = state.visitors - state.disconnected
+        state.forwarding_closed |= bool(entry.outsiders(state.forwarders, terms.required_claim.sharing))
         self._state.visitors = entry.remembered(
             self._state.visitors, before=self._state.sharing, after=terms.required_claim.sharing
         )
@@ -71,7 +84,7 @@ class EntryGate:
 
     async def check(self, attempt: entry.Attempt) -> str | None:
         """Returns the reason for a refusal, or None. It makes no visitor, so it suits one who only looks."""
-        if self._refusal(attempt):
+        if self._refusal(attempt) not in (None, _FORWARDING_CLOSED):
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_WAIT_SECONDS):
                     while self._refusal(attempt):
@@ -87,9 +100,15 @@ class EntryGate:
             state.visitors |= {attempt.person}
             state.disconnected -= {attempt.person}
             self._on_entry()
+        forwarders = state.forwarders
+        if attempt.operation == "portforward" and forwarders is not None and attempt.person not in forwarders:
+            state.forwarders = forwarders | {attempt.person}
+            self._on_entry()
         return self._in_force
 
     def _refusal(self, attempt: entry.Attempt) -> str | None:
+        if attempt.operation == "portforward" and self.forwarding_closed:
+            return _FORWARDING_CLOSED
         if (terms := self._in_force) is None:
             return "it is starting, stopping or taking on a change; see its status, and try again"
         return entry.refusal(

@@ -157,7 +157,10 @@ class Lifecycle:
         if ending := self._state.ending:
             for workspace in self._workspaces.values():
                 # A lost pod would otherwise wait out its grace period for a checkpoint that cannot be taken.
-                workspace.set_ending("Discarded" if self._state.lost and ending == "Replaced" else ending)
+                workspace.set_ending(
+                    "Discarded" if self._state.lost and ending == "Replaced" else ending,
+                    grace_seconds=self._state.assigned.terms.grace_seconds,
+                )
 
     async def _serve(self) -> None:
         if self.mounts.supervisor is None:
@@ -181,6 +184,8 @@ class Lifecycle:
             self._state_file.close()
             self.released = True
         if remove := self._state.release_requested:
+            for workspace in self._workspaces.values():
+                workspace.abandon()
             for listener in self._listeners:
                 listener.cancel()
             await self.commands.close()
@@ -271,4 +276,5 @@ class Lifecycle:
             logger.warning("Pod %s in %s %s", self._uid, self._state.assigned.terms.namespace, why)
             self._state.lost = why
             self.entry_gate.close_for_good()
+            self.announce_ending()
             self.wake_and_report()

@@ -37,9 +37,9 @@ class Mounts:
         self.supervisor: Supervisor | None = None
         self._node, self._uid, self._paths = node, pod_uid, node.layout.pod(pod_uid)
         self._state, self._save_state = state, save_state
-        # The worker takes one request at a time. Take this lock before freezing, so that the pod does not sit
-        # frozen while an earlier flush finishes.
+        # The worker takes one request at a time.
         self._request_lock = asyncio.Lock()
+        self._freezes = 0
 
     @property
     def in_force(self) -> messages.Configure | None:
@@ -86,9 +86,11 @@ class Mounts:
     async def configure(self, wanted: messages.Configure) -> None:
         """Put a configuration in force. The pod is frozen meanwhile if its path rules change."""
         before = self.in_force
-        async with (
-            self.frozen() if before and worker_config.rules_change(before, wanted) else self._request_lock
-        ):
+        async with contextlib.AsyncExitStack() as stack:
+            if before and worker_config.rules_change(before, wanted):
+                # Before the lock: while a flush waits for the store, nothing may go on under the old rules.
+                await stack.enter_async_context(self.stopped())
+            await stack.enter_async_context(self._request_lock)
             done = await self._ask(wanted, _CONFIGURE_SECONDS)
         faults = done.errors
         self._state.in_force = worker_config.after_failures(before, wanted, failed=faults.keys())
@@ -107,13 +109,28 @@ class Mounts:
     @contextlib.asynccontextmanager
     async def frozen(self, *, publishing: Iterable[str] = ()) -> AsyncIterator[None]:
         """Freeze the pod for the length of the block. These volumes are published once it is frozen."""
-        async with self._request_lock:
-            cgroup = await asyncio.to_thread(cgroups.of_pod, layout.CGROUPS, self._uid)
-            if cgroup is None:
-                raise OSError("The pod cannot be frozen, since its cgroup was not found.")
-            async with cgroup.frozen():
-                await self._flush(publishing)
-                yield
+        # The lock comes first, so that the pod does not sit frozen while an earlier flush finishes.
+        async with self._request_lock, self._freeze(calls_may_wait=False):
+            await self._flush(publishing)
+            yield
+
+    def stopped(self) -> contextlib.AbstractAsyncContextManager[None]:
+        """As `frozen`, but a process that waits in a call may finish that call."""
+        return self._freeze(calls_may_wait=True)
+
+    @contextlib.asynccontextmanager
+    async def _freeze(self, *, calls_may_wait: bool) -> AsyncIterator[None]:
+        cgroup = await asyncio.to_thread(cgroups.of_pod, layout.CGROUPS, self._uid)
+        if cgroup is None:
+            raise OSError("The pod cannot be frozen, since its cgroup was not found.")
+        self._freezes += 1
+        try:
+            await cgroup.freeze(calls_may_wait=calls_may_wait)
+            yield
+        finally:
+            self._freezes -= 1
+            if not self._freezes:
+                cgroup.thaw()
 
     async def thaw(self) -> None:
         """Undo a freeze that an agent left behind by stopping in the middle of it."""
@@ -124,7 +141,7 @@ class Mounts:
         """Stop the worker but keep the mount, so that the next agent can go on serving it."""
         if self.supervisor and (worker := await self.supervisor.stop()):
             await worker.shut_down()
-        if self._request_lock.locked():
+        if self._freezes:
             await self.thaw()
 
     async def release_drives(self, namespace: str) -> None:

@@ -12,6 +12,7 @@ from sandgate import assignment, checkpoints, entry
 from sandgate_agent.node.commands import workspace_log
 from sandgate_agent.node.containers.containers import Container
 from sandgate_agent.node.host import tokens
+from sandgate_agent.node.pods.command_exits import Exits
 from sandgate_agent.protocol import messages
 from sandgate_agent.system import memfd_log
 
@@ -29,6 +30,9 @@ class WorkspaceState(msgspec.Struct, kw_only=True):
     is_set_up: bool = False
     changed_image: bool = False
     restart: str | None = None
+    exits: Exits = Exits()
+    # Its last container was checkpointed after everything in it had ended.
+    saved_at_stop: bool = False
     # Whether it has asked to leave Restriction Mode, and whether its template lets it.
     leaving: bool = False
     may_leave: bool = False
@@ -49,6 +53,10 @@ class EntryState(msgspec.Struct, kw_only=True):
     visitors: frozenset[entry.Person] = frozenset()
     # The visitors who lost their access, and whose connections have been ended since.
     disconnected: frozenset[entry.Person] = msgspec.field(default=frozenset(), name="sent_out")
+    # Those who have forwarded a port. None in the state of a release that did not record it.
+    forwarders: frozenset[entry.Person] | None = None
+    # One of them was shut out, so nobody may forward a port to this pod again.
+    forwarding_closed: bool = False
 
 
 class CheckpointState(msgspec.Struct, kw_only=True):

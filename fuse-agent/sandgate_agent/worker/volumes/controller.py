@@ -45,6 +45,11 @@ class VolumeController:
             self._save_spec(spec)
         await self.finish_changes()
 
+    async def publish(self) -> None:
+        """Return once all that has been written is in the store, also what was stored through a mapping."""
+        await self._invalidator.flush_mappings()
+        await self.drives.publish()
+
     async def release(self) -> None:
         await self._invalidator.flush_mappings()
         self._replace_tree(Tree())

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 
-from sandgate import assignment, claims, stamps, storage, writers
+from sandgate import assignment, claims, drive_lifecycle, stamps, storage, writers
 from sandgate.models.base import Json
 from sandgate.models.drive import Writer
 from sandgate.models.template import SandboxTemplate
@@ -47,18 +47,13 @@ async def grant(context: Context, key: Key, writer: Writer) -> None:
 
 
 async def confirm_released(context: Context, key: Key, writer: Writer, *, node_is_lost: bool) -> bool:
-    """Whether the old writer has stopped or its node is lost. If so, it is also fenced in the store.
-
-    The agent's report decides, because a Sandbox can vanish early if someone removes its finalizer.
-    """
+    """Whether the old writer has stopped or its node is lost. If so, it is also fenced in the store."""
+    answers = context.agents.find(writer.node) is not None
+    report = context.agents.report(writer.node, writer.pod_uid or "")
+    if not drive_lifecycle.has_released(writer, report, agent_answers=answers, node_is_lost=node_is_lost):
+        return False
     if writer.node is None or writer.pod_uid is None:
         return True
-    if link := context.agents.find(writer.node):
-        report = link.reports.get(writer.pod_uid)
-        if report and report.sandbox_uid == writer.uid and not report.released:
-            return False
-    elif not node_is_lost:
-        return False
     await context.agents.ask_store(storage.Oust(*key, storage.holder(writer.sandbox, writer.pod_uid)))
     return True
 

@@ -2,12 +2,13 @@
 
 import msgspec
 
-from sandgate import claims, permissions, storage
+from sandgate import claims, drive_lifecycle, permissions, storage
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive, Source
 from sandgate.models.snapshot import DriveSnapshot
 from sandgate.reasons import Blocked, Reason
 from sandgate_operator.authorization import creator_rights
+from sandgate_operator.controllers import sources
 from sandgate_operator.controllers.drives import mounts
 from sandgate_operator.kube import api
 from sandgate_operator.runtime.context import Context
@@ -26,11 +27,12 @@ async def ensure_stored(context: Context, item: Json, drive: Drive) -> storage.S
         raise Blocked(
             Reason.DATA_MISSING,
             f"The Drive was in {drive.status.store}, but {context.agents.store_name} has nothing of it. "
-            "Copy the store's objects there, or go back to it; to start empty, create the Drive again.",
+            "Copy the store's objects there, or go back to it; to start empty, create another Drive.",
         )
     stated = permissions.Record(uid=meta.uid, owner=spec.owner, permissions=claims.permissions_of(spec))
     fork = None
     if stored is None and spec.source is not None:
+        await sources.require_bound(context, item)
         fork = await _fork_request(context, drive, spec.source)
         required = permissions.inherit(fork.record, stated, states_permissions=spec.permissions is not None)
     else:
@@ -80,19 +82,25 @@ async def _fork_request(context: Context, drive: Drive, source: Source) -> stora
     if source.snapshot is not None:
         what = f"DriveSnapshot {source.snapshot}"
         known = context.cache.drive_snapshots.get((namespace, source.snapshot))
-        if isinstance(known, DriveSnapshot) and known.is_("Ready"):
+        if isinstance(known, DriveSnapshot) and drive_lifecycle.is_taken(known):
             snapshot = await ask(storage.FindSnapshot(namespace, source.snapshot))
             if snapshot is not None:
                 fork = storage.Fork(namespace, name, record=snapshot.record, snapshot=source.snapshot)
     elif source.drive is not None:
         what = f"Drive {source.drive}"
         other = context.cache.drives.get((namespace, source.drive))
-        if isinstance(other, Drive) and other.is_("Stored"):
+        if isinstance(other, Drive) and drive_lifecycle.is_stored(other):
             found = await ask(storage.FindDrive(namespace, source.drive))
             if found is not None:
                 fork = storage.Fork(namespace, name, record=found.record, drive=source.drive)
     else:
         what = f"Deleted Drive {source.deleted}"
+        leaving = context.cache.drives.items.get((namespace, source.deleted or ""), {})
+        if source.deleted != name and "deletionTimestamp" in leaving.get("metadata", {}):
+            # Or an earlier Drive of that name would come back in its place.
+            raise Blocked(
+                Reason.SOURCE_NOT_READY, f"Drive {source.deleted} is still on its way to the trash."
+            )
         trash, index = (
             await ask(storage.FindDeleted(namespace, source.deleted or "")),
             (source.deletion or 1) - 1,

@@ -3,13 +3,14 @@
 import contextlib
 from collections.abc import Iterator
 
-from sandgate import conditions, storage
+from sandgate import conditions, drive_lifecycle, references, storage
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive, DriveSpec, DriveStatus, Restore
 from sandgate.models.snapshot import DriveSnapshot
 from sandgate.reasons import Blocked, Reason
 from sandgate_operator.agents import api_writers
 from sandgate_operator.agents.link import AgentError
+from sandgate_operator.controllers import sources
 from sandgate_operator.controllers.drives import mounts, provisioning
 from sandgate_operator.controllers.drives.verification import Verifier
 from sandgate_operator.kube.cache import Key
@@ -21,8 +22,11 @@ _POLL_SECONDS = {
     Reason.STORE_UNAVAILABLE: 3,
     Reason.SOURCE_DENIED: 30,
     Reason.SOURCE_NOT_FOUND: 30,
+    Reason.SOURCE_NOT_READY: 1,
+    Reason.RESTORING: 1,
     Reason.DATA_MISSING: 30,
 }
+_HELD_POLL_SECONDS = 1
 
 
 async def reconcile(context: Context, verifier: Verifier, key: Key) -> float | None:
@@ -50,8 +54,11 @@ class _DriveReconcile:
         stored &= context.agents.store_name in (None, self._status.store)
         with self._catching_blocked():
             await self._hand_over()
+        deleting = "deletionTimestamp" in item["metadata"]
+        # A deleted Drive goes on as before while a fork or a snapshot has yet to copy it.
+        kept_for = await self._waiting_copies() if deleting else []
         with self._catching_blocked():
-            if "deletionTimestamp" in item["metadata"]:
+            if deleting and not kept_for:
                 self._blocked = None
                 await self._delete()
                 return None
@@ -72,6 +79,9 @@ class _DriveReconcile:
         with self._catching_blocked():
             self._observe_usage(stored=stored)
 
+        if kept_for:
+            self._blocked = self._blocked or references.held_for(kept_for)
+            self._requeue_after = _HELD_POLL_SECONDS
         blocked = self._blocked
         in_store = conditions.Finding(
             "Stored", stored, blocked.reason if blocked and not stored else Reason.STORED
@@ -113,15 +123,15 @@ class _DriveReconcile:
             await api_writers.stop(self._context.agents, self._key)
             self._requeue_after = 1
 
+    async def _waiting_copies(self, *, before_restore: bool = False) -> list[Json]:
+        if not isinstance(self._drive, Drive) or not drive_lifecycle.has_data(self._drive):
+            return []
+        return await sources.waiting_for(self._context, self._item, before_restore=before_restore)
+
     async def _delete(self) -> None:
-        writer = self._status.writer
-        users = sorted(
-            {*mounts.pods_with(self._context.cache, self._key), *([writer.sandbox] if writer else [])}
+        drive_lifecycle.require_unmounted(
+            self._status.writer, mounts.pods_with(self._context.cache, self._key)
         )
-        if users:
-            raise Blocked(
-                Reason.DELETING, f"Held while it is mounted; delete Sandbox {', '.join(users[:5])}."
-            )
         await api_writers.stop(self._context.agents, self._key)
         await self._context.agents.ask_store(storage.TrashDrive(*self._key, self._item["metadata"]["uid"]))
         await reporting.remove_finalizer(self._context, self._context.cache.drives, self._item)
@@ -129,12 +139,13 @@ class _DriveReconcile:
     async def _restore(self, wanted: Restore) -> None:
         context, writer = self._context, self._status.writer
         snapshot = context.cache.drive_snapshots.get((self._key[0], wanted.snapshot))
-        if not isinstance(snapshot, DriveSnapshot) or not snapshot.is_("Ready"):
-            message = f"DriveSnapshot {wanted.snapshot} is missing or not ready; see spec.restore."
-            raise Blocked(Reason.SOURCE_NOT_FOUND, message)
-        if writer is not None and writer.pod_uid is not None:
-            message = f"The restore waits for the writer to leave; delete Sandbox {writer.sandbox}."
-            raise Blocked(Reason.DRIVE_IN_USE, message)
+        drive_lifecycle.require_restorable(
+            wanted, snapshot if isinstance(snapshot, DriveSnapshot) else None, writer
+        )
+        if await self._waiting_copies(before_restore=True):
+            raise Blocked(
+                Reason.RESTORING, "A snapshot or a fork that was asked for earlier is copying it first."
+            )
         await api_writers.stop(context.agents, self._key)
         try:
             kept = await context.agents.ask_store(storage.Restore(*self._key, wanted.snapshot, wanted.token))
@@ -152,24 +163,10 @@ class _DriveReconcile:
         pods, writer = mounts.pods_with(context.cache, key), status.writer
         reports = {name: mounts.report_of(context, key, pod) for name, pod in pods.items()}
         usage = reports.get(writer.sandbox) if writer else None
-        self._update_status(
-            last_node=(writer and writer.node)
-            or min((pod.node for pod in pods.values() if pod.node), default=status.last_node),
-            readers=len(pods.keys() - {writer.sandbox if writer else None}),
-            waiters=sum(
-                writer is None or each.uid != writer.uid for each in mounts.contenders(context.cache, *key)
-            ),
-            used_bytes=usage.used_bytes if usage and usage.used_bytes is not None else status.used_bytes,
-            # While the writer's node is silent, keep the last figure that it reported.
-            unpublished_bytes=usage.unpublished_bytes
-            if usage
-            else status.unpublished_bytes
-            if writer and writer.pod_uid
-            else 0,
-            verification=self._verifier.result(self._item, status.verification)
-            if stored
-            else status.verification,
-        )
+        contenders = [each.uid for each in mounts.contenders(context.cache, *key)]
+        self._status = drive_lifecycle.with_usage(status, pods, usage, contenders)
+        if stored:
+            self._update_status(verification=self._verifier.result(self._item, status.verification))
         checked = self._status.verification
         faults = [report.fault for report in reports.values() if report and report.fault]
         if faults := [*faults, *(checked.faults if checked else ())]:

@@ -68,7 +68,7 @@ def _terms(
 ) -> tuple[assignment.Terms, list[secret_delivery.DueSecret]]:
     drives, due = (
         handle.context.cache.drives_named_by(handle.item),
-        secret_delivery.secrets_due(handle, template),
+        secret_delivery.select(handle, template).due,
     )
     terms = claims.terms(
         handle.sandbox,

@@ -1,17 +1,16 @@
 """A Sandbox's own checkpoint: storing the latest, pausing, and choosing what the next pod starts from."""
 
 import contextlib
+from typing import NoReturn
 
 from msgspec.structs import replace
 
-from sandgate import access, assignment, checkpoints, entry, moments, names, stamps
+from sandgate import access, assignment, checkpoints, entry, names, references, sandbox_lifecycle, stamps
 from sandgate.models.base import Json
 from sandgate.reasons import Blocked, Reason
 from sandgate_operator.controllers.sandboxes.handle import SandboxHandle
 from sandgate_operator.pods import pod_status
 from sandgate_operator.runtime.context import Context
-
-_REST_IS_LOST = "any later changes outside its Drives are lost."
 
 
 def with_pod_details(
@@ -31,29 +30,33 @@ def with_pod_details(
 
 async def save_latest(handle: SandboxHandle, placed: stamps.PlacedPod, pod: Json | None) -> stamps.PlacedPod:
     """Store the pod's images and its latest checkpoint in the placement, so that they outlast the pod."""
-    report, placement = handle.context.agents.report(placed.node, placed.uid), handle.placement
+    report = handle.context.agents.report(placed.node, placed.uid)
     placed = replace(placed, images=(pod_status.images(pod) if pod else {}) | placed.images)
-    latest = _latest(handle, report.checkpoint if report else None, placed)
+    if pod is None:
+        placed = replace(placed, never_ran=sandbox_lifecycle.never_ran(placed, report))
     await handle.update_placement(
-        pod=placed, checkpoint=latest if placed.fate != "Restored" else placement.checkpoint
+        pod=placed, checkpoint=_latest(handle, report.checkpoint if report else None, placed)
     )
     return placed
 
 
-async def pause(handle: SandboxHandle, placed: stamps.PlacedPod) -> None:
-    """Take a checkpoint, and then retire the pod, which takes another as it stops. Always raises Blocked."""
+async def save_and_retire(
+    handle: SandboxHandle, placed: stamps.PlacedPod, *, why: str, waiting: Reason
+) -> NoReturn:
+    """Take a checkpoint, and only then retire the pod, which takes another as it stops. Raises Blocked."""
     context, taken = handle.context, None
-    pausing = Blocked(Reason.PAUSING, "Taking a checkpoint.")
+    blocked = Blocked(waiting, "Taking a checkpoint.")
     if placed.node is not None:
         link, purpose = context.agents.require(placed.node), handle.sandbox.metadata.generation
         taken = context.checkpoint_jobs.take(
-            link, handle.key, placed.uid, purpose=purpose, while_running=pausing
+            link, handle.key, placed.uid, purpose=purpose, while_running=blocked
         )
         if taken is not None and with_pod_details(context, taken, placed) is None:
-            raise pausing
-    retired = replace(placed, retiring=f"Pod {placed.name} is paused.", fate="Paused")
+            raise blocked
+    fate = "Paused" if waiting == Reason.PAUSING else "Replaced"
+    retired = replace(placed, retiring=f"Pod {placed.name} {why}.", fate=fate)
     await handle.update_placement(pod=retired, checkpoint=_latest(handle, taken, placed))
-    raise pausing
+    raise blocked
 
 
 async def retake_if_access_widened(
@@ -77,30 +80,17 @@ async def retake_if_access_widened(
             )
 
 
-async def choose_restart_point(handle: SandboxHandle, placed: stamps.PlacedPod) -> None:
+async def choose_restart_point(handle: SandboxHandle) -> None:
     """Now that the pod is gone, store which checkpoint the next one starts from, and why."""
-    last, held, why = handle.placement.checkpoint, False, placed.retiring
-    if placed.fate == "Restored":
-        why = f"{why} It starts again from the snapshot."
-    elif last is not None and not handle.deleting:
-        sharing, restricted = handle.access_state
-        last, held = checkpoints.without_opened(last, restricted), not sharing.within(last.sharing)
-        # Only a confirmation that the owner gives after this moment releases a withheld checkpoint.
-        last = replace(last, sharing=replace(last.sharing, confirmed=sharing.confirmed))
-        if last.final and last.is_of(placed.uid):
-            why = None if placed.fate == "Paused" else f"{why} Its files were checkpointed as it stopped."
-        else:
-            why = f"{why} It starts again from the checkpoint of {moments.text(last.taken)}; {_REST_IS_LOST}"
-    elif placed.fate == "Paused":
-        why = None
+    if handle.deleting:
+        await handle.update_placement(pod=None)
     else:
-        why = f"{why} It has no checkpoint, and starts again from its image; {_REST_IS_LOST}"
-    changes = {} if placed.fate == "Replaced" else {"last_made": 0}
-    await handle.update_placement(pod=None, checkpoint=last, held=held, last_replacement=why, **changes)
+        after = sandbox_lifecycle.after_pod(handle.placement, *handle.access_state)
+        await handle.annotate({stamps.PLACEMENT: after.encode()})
 
 
 async def check_may_start(handle: SandboxHandle) -> None:
-    """Raise Blocked if a Sandbox that has no pod is paused, or its checkpoint is withheld."""
+    """Raise Blocked if a Sandbox that has no pod is not to get one."""
     last, sharing = handle.placement.checkpoint, access.sharing(handle.sandbox)
     if last is not None and (outsiders := entry.outsiders(last.visitors, sharing)):
         # No agent is there to report these outsiders, and the owner may confirm before there is one.
@@ -108,21 +98,20 @@ async def check_may_start(handle: SandboxHandle) -> None:
         last = replace(last, visitors=tuple(each for each in last.visitors if each not in outsiders))
         await handle.update_placement({names.WITHHELD_ANNOTATION: why}, checkpoint=last)
     if last is not None and handle.placement.held:
-        if not sharing.within(last.sharing) and sharing.confirmed == last.sharing.confirmed:
-            raise Blocked(
-                Reason.CHECKPOINT_WITHHELD,
-                f"Its pod was lost, and more people may enter than could when its checkpoint was taken, at "
-                f"{moments.text(last.taken)}. {sharing.owner} can narrow access again, or accept it with "
-                "`sandgate access confirm`.",
-            )
+        sandbox_lifecycle.require_released(last, sharing)
         await handle.update_placement(held=False)
+    if handle.kept_for:
+        raise references.held_for(handle.kept_for)
     if handle.sandbox.spec.paused:
         await handle.update_placement(awake_since=None)
-        raise Blocked(Reason.PAUSED, "It has no pod, and holds no Drive. Resume it with `sandgate resume`.")
+        raise sandbox_lifecycle.paused(handle.placement)
+    if handle.context.is_uninstalling:
+        message = "Sandgate is being uninstalled. This starts again from its checkpoint once that is back."
+        raise Blocked(Reason.UNINSTALLING, message)
 
 
 def _latest(
     handle: SandboxHandle, taken: checkpoints.Checkpoint | None, placed: stamps.PlacedPod
 ) -> checkpoints.Checkpoint | None:
-    last, new = handle.placement.checkpoint, with_pod_details(handle.context, taken, placed)
-    return last if new is None or (last and last.is_of(placed.uid) and last.taken > new.taken) else new
+    new = with_pod_details(handle.context, taken, placed)
+    return sandbox_lifecycle.latest(handle.placement.checkpoint, new, placed)

@@ -32,10 +32,17 @@ class SandboxHandle:
         self.item: Json = context.cache.sandboxes.items[key]
         self._parsed = context.cache.sandboxes.get(key)
         self._staged: dict[str, str] = {}
+        # The forks and snapshots for which a Sandbox that has been deleted is kept as it is.
+        self.kept_for: list[Json] = []
 
     @property
     def deleting(self) -> bool:
-        return "deletionTimestamp" in self.item["metadata"]
+        return "deletionTimestamp" in self.item["metadata"] and not self.kept_for
+
+    @property
+    def annotations(self) -> dict[str, str]:
+        """With those that the next write will store."""
+        return {**self.item["metadata"].get("annotations", {}), **self._staged}
 
     @property
     def placement(self) -> stamps.Placement:
@@ -103,7 +110,7 @@ class SandboxHandle:
             raise Superseded
         self.item, self._parsed = table.items[self.key], table.get(self.key)
 
-    async def update_pod(self, pod: stamps.PlacedPod, **changes: str) -> stamps.PlacedPod:
+    async def update_pod(self, pod: stamps.PlacedPod, **changes: object) -> stamps.PlacedPod:
         amended = msgspec.structs.replace(pod, **changes)
         await self.update_placement(pod=amended)
         return amended

@@ -3,18 +3,21 @@
 import contextlib
 import time
 
-from sandgate import expiry, stamps
+from sandgate import assignment, claims, expiry, references, stamps
 from sandgate.models.base import Json
 from sandgate.models.sandbox import SandboxStatus
+from sandgate.models.template import TemplateSpec
 from sandgate.reasons import Blocked, Reason
 from sandgate_operator.agents import checkpoint_jobs
 from sandgate_operator.agents.link import AgentError
+from sandgate_operator.controllers import sources
 from sandgate_operator.controllers.sandboxes import (
     assignments,
     checkpointing,
+    copies,
     deadlines,
+    forking,
     secret_delivery,
-    sources,
     startup,
     status,
     teardown,
@@ -36,6 +39,7 @@ _POLL_SECONDS = {
     Reason.RESTORING: 2.0,
     Reason.CHECKPOINT_FAILED: checkpoint_jobs.RETRY_SECONDS,
     Reason.SOURCE_DENIED: 30.0,
+    Reason.UNINSTALLING: 5.0,
 }
 
 
@@ -55,6 +59,8 @@ async def reconcile(context: Context, key: Key) -> float | None:
         observed.blocked = error
     except AgentError as error:
         observed.blocked = Blocked(Reason.AGENT_UNAVAILABLE, f"Cannot go on: {error}")
+    if handle.kept_for:
+        observed.blocked = references.held_for(handle.kept_for)
 
     with contextlib.suppress(Blocked, Superseded):
         await handle.annotate({})
@@ -64,6 +70,8 @@ async def reconcile(context: Context, key: Key) -> float | None:
     before = reporting.status_of(handle.item, SandboxStatus)
     described = status.describe(observed, before)
     await reporting.set_status(context, context.cache.sandboxes, handle.item, *described)
+    if observed.secrets_left_out and before.condition("SecretsDelivered") is None:
+        context.events.post(handle.item, Reason.SECRETS_TOO_LARGE, observed.secrets_left_out)
     pod, now = observed.placement.pod, time.time()
     if pod and observed.claim and status.is_first_ready(observed, before):
         metrics.CLAIMS.labels("warm" if pod.warm else "cold").observe(now - observed.claim.origin.moment)
@@ -86,10 +94,13 @@ async def reconcile(context: Context, key: Key) -> float | None:
 async def _converge(handle: SandboxHandle, observed: status.Observed) -> bool:
     """Take the Sandbox as far towards its spec as it can go now. Return True once it is gone."""
     deferred = None
+    if handle.deleting:
+        await _keep_for_copies(handle)
     try:
-        if not handle.deleting:
+        if not (handle.deleting or handle.kept_for):
             await deadlines.enforce(handle)
-            await sources.restore(handle)
+        if not handle.deleting:
+            await forking.restore(handle)
     except Blocked as error:
         # Raise this at the end, because the Sandbox's present pod must still be served or stopped.
         deferred = error
@@ -98,26 +109,45 @@ async def _converge(handle: SandboxHandle, observed: status.Observed) -> bool:
         await reporting.remove_finalizer(handle.context, handle.context.cache.sandboxes, handle.item)
         return True
 
-    await sources.inherit_template(handle)
+    await forking.inherit_template(handle)
     template, observed.template_rules = await template_copy.refresh(handle)
     if found is None:
-        await sources.fork(handle, template)
+        await forking.fork(handle, template)
         await checkpointing.check_may_start(handle)
     placed, pod = found or await startup.start(handle, template)
+    observed.pod = pod
     if node := pod["spec"].get("nodeName"):
         placed = await handle.update_pod(placed, node=node)
         startup.require_granted(handle, placed)
         observed.report = await assignments.send(handle, template, placed, pod)
         if observed.report and await secret_delivery.save_access_changes(handle, observed.report):
             observed.report = await assignments.send(handle, template, placed, pod)
-    if handle.sandbox.spec.paused:
-        await checkpointing.pause(handle, placed)
+        observed.secrets_left_out = secret_delivery.select(handle, template).left_out
+    if handle.sandbox.spec.paused or handle.context.is_uninstalling:
+        await checkpointing.save_and_retire(handle, placed, why="is paused", waiting=Reason.PAUSING)
+    if observed.report and (why := _why_stuck(handle, template, pod, observed.report)):
+        await checkpointing.save_and_retire(handle, placed, why=why, waiting=Reason.POD_REPLACED)
     if observed.report:
         await checkpointing.retake_if_access_widened(handle, placed, observed.report)
-    status.require_running(pod, observed.report)
+    status.require_running(handle.key[1], pod, observed.report)
     if deferred:
         raise deferred
     return False
+
+
+async def _keep_for_copies(handle: SandboxHandle) -> None:
+    """A deleted Sandbox goes on as before while a fork or a snapshot has yet to copy it."""
+    if copies.has_files(handle.context, handle.key):
+        handle.kept_for = await sources.waiting_for(handle.context, handle.item)
+    if not handle.kept_for and handle.placement.pod is not None:
+        await handle.update_placement(dropped=True)
+
+
+def _why_stuck(
+    handle: SandboxHandle, template: TemplateSpec, pod: Json, report: assignment.Report
+) -> str | None:
+    wanted = {each.name: claims.environment(handle.sandbox, each) for each in template.workspaces}
+    return pod_status.why_stuck(pod, report, wanted)
 
 
 async def _keep_or_retire(handle: SandboxHandle) -> tuple[stamps.PlacedPod, Json] | None:

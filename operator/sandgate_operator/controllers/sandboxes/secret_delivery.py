@@ -4,7 +4,7 @@ import base64
 import hashlib
 from typing import NamedTuple
 
-from sandgate import access, assignment, entry, names, secrets
+from sandgate import access, assignment, entry, names, quantities, secrets
 from sandgate.models.base import Json
 from sandgate.models.template import TemplateSpec
 from sandgate.reasons import Reason
@@ -22,7 +22,32 @@ class DueSecret(NamedTuple):
     item: Json
 
 
-def secrets_due(handle: SandboxHandle, template: TemplateSpec) -> list[DueSecret]:
+class Selection(NamedTuple):
+    """What a pod gets, and in words which secrets it is entitled to but has no room for."""
+
+    due: list[DueSecret]
+    left_out: str | None
+
+
+def select(handle: SandboxHandle, template: TemplateSpec) -> Selection:
+    """A pod's worker holds its secrets in memory, which counts as the agent's, so their size is limited."""
+    entitled, limit = _entitled(handle, template), handle.context.settings.secrets_limit
+    sizes = {
+        (each.scope, each.name): [len(value) * 3 // 4 for value in each.item.get("data", {}).values()]
+        for each in entitled
+    }
+    if not (over := secrets.over_limit(sizes, quantities.to_bytes(limit))):
+        return Selection(entitled, None)
+    # Any member can read the status.
+    shown = sorted(name if scope == "shared" else f"({scope})" for scope, name in over)
+    return Selection(
+        [each for each in entitled if (each.scope, each.name) not in over],
+        f"Its secrets take more than {limit}, so the {len(over)} largest are left out: "
+        f"{', '.join(shown[:20])}. Keep large files on a Drive, or raise the chart's secrets.limit.",
+    )
+
+
+def _entitled(handle: SandboxHandle, template: TemplateSpec) -> list[DueSecret]:
     sandbox, table, namespace = handle.sandbox, handle.context.cache.secrets, handle.key[0]
     found = [
         DueSecret(scope, key[1], table.items[key])

@@ -10,7 +10,7 @@ import time
 
 from msgspec.structs import replace
 
-from sandgate import checkpoints, claims, names, stamps
+from sandgate import checkpoints, claims, names, sandbox_lifecycle, stamps
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive, Writer
 from sandgate.models.template import TemplateSpec
@@ -45,6 +45,8 @@ async def start(handle: SandboxHandle, template: TemplateSpec) -> tuple[stamps.P
         if abs(time.time() - placement.last_made) < _SECONDS_BETWEEN_PODS:
             raise Blocked(Reason.POD_REPLACED, f"{placement.last_replacement} A new pod follows.")
 
+        # Or each pod that is made would be deleted again, as one that no Sandbox has recorded.
+        sandbox_lifecycle.require_room(handle.annotations)
         checkpoint = placement.checkpoint and checkpoints.as_present(
             placement.checkpoint, *handle.access_state
         )

@@ -22,20 +22,33 @@ class Observed:
     drives: Mapping[str, Drive | Blocked] = dataclasses.field(default_factory=dict)
     # This is set only if it answers the Assignment for this generation of the Sandbox.
     report: assignment.Report | None = None
+    pod: Json | None = None
+    secrets_left_out: str | None = None
     template_rules: str | None = None
     blocked: Blocked | None = None
 
 
-def require_running(pod: Json, report: assignment.Report | None) -> None:
+def require_running(sandbox: str, pod: Json, report: assignment.Report | None) -> None:
     name = pod["metadata"]["name"]
+    for workspace, progress in report.workspaces.items() if report else ():
+        if progress.stopped:
+            why = pod_status.last_stop(pod, workspace)
+            message = f"The container of workspace {workspace} has stopped{why}, and is being started again."
+            raise Blocked(Reason.CONTAINER_STOPPED, message)
     if report is not None and report.error:
         raise Blocked(_ERRORS[report.error_in], report.error)
-    if (why := pod_status.why_not_running(pod)) or report is None:
-        raise Blocked(Reason.POD_PENDING, f"Pod {name} {why or 'is not on a node yet'}".rstrip(". ") + ".")
+    if (pending := pod_status.why_not_running(pod)) or report is None:
+        raise Blocked(
+            Reason.POD_PENDING, f"Pod {name} {pending or 'is not on a node yet'}".rstrip(". ") + "."
+        )
     for workspace, progress in report.workspaces.items():
+        # Not the pod's log, which has this output only while anyone may enter.
+        output = f"see `sandgate logs {sandbox} -c {workspace}`"
         if progress.phase == "Failed":
-            message = f"Workspace {workspace}: {progress.message}; see `kubectl logs {name} -c {workspace}`."
-            raise Blocked(Reason.SETUP_FAILED, message)
+            raise Blocked(Reason.SETUP_FAILED, f"Workspace {workspace}: {progress.message}; {output}.")
+        if progress.crashing:
+            message = f"Workspace {workspace}: its command keeps exiting with status {progress.exit_code}"
+            raise Blocked(Reason.COMMAND_CRASHING, f"{message}; {output}.")
     for workspace, progress in report.workspaces.items():
         if progress.phase != "Running":
             doing = "running its setup script" if progress.phase == "SettingUp" else "waiting for its files"
@@ -48,6 +61,8 @@ def is_first_ready(observed: Observed, old: SandboxStatus) -> bool:
         Reason.READY,
         Reason.AGENT_UNAVAILABLE,
         Reason.MOUNT_FAILED,
+        Reason.COMMAND_CRASHING,
+        Reason.RECONCILE_FAILED,
     )
     restarted = observed.report is None or any(each.restart for each in observed.report.workspaces.values())
     return observed.blocked is None and observed.placement.pods_made == 1 and starting and not restarted
@@ -83,12 +98,19 @@ def describe(observed: Observed, old: SandboxStatus) -> tuple[SandboxStatus, lis
         mounts=mounts,
         workspaces=[
             WorkspaceStatus(
-                name=name, phase=each.phase, restricted=restricted.get(name, False), last_restart=each.restart
+                name=name,
+                phase="Stopped" if each.stopped else "Crashing" if each.crashing else each.phase,
+                restricted=restricted.get(name, False),
+                last_restart=each.restart,
+                restarts=pod_status.restarts(observed.pod, name) if observed.pod else 0,
+                command_exits=each.exits,
+                last_exit_code=each.exit_code,
             )
             for name, each in (report.workspaces if report else {}).items()
         ],
         template_rules=observed.template_rules if applied else old.template_rules if placed else None,
         last_replacement=observed.placement.last_replacement,
+        changes_lost=observed.placement.changes_lost,
         warm=placed is not None and placed.warm,
         checkpoint=CheckpointStatus(
             taken_at=moments.text(last.taken), bytes=last.bytes, uploaded_bytes=last.uploaded_bytes
@@ -109,7 +131,10 @@ def describe(observed: Observed, old: SandboxStatus) -> tuple[SandboxStatus, lis
             f"Drive {', '.join(stale)} has changed. The mount keeps its grant until the pod is replaced."
         )
         grants = conditions.Finding("GrantsCurrent", False, Reason.GRANT_OUT_OF_DATE, message)
-    return status, [*conditions.summary(observed.blocked, pending=rules), rules, grants]
+    findings = [*conditions.summary(observed.blocked, pending=rules), rules, grants]
+    if left_out := observed.secrets_left_out:
+        findings.append(conditions.Finding("SecretsDelivered", False, Reason.SECRETS_TOO_LARGE, left_out))
+    return status, findings
 
 
 def _is_out_of_date(observed: Observed, path: str, held: stamps.HeldDrive) -> bool:

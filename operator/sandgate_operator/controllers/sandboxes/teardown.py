@@ -1,13 +1,13 @@
 """Stopping a Sandbox's pod, and removing the pods that belong to no Sandbox."""
 
-from sandgate import assignment, claims, stamps, storage
+from sandgate import claims, sandbox_lifecycle, stamps, storage
 from sandgate.models.base import Json
 from sandgate.reasons import Blocked, Reason
 from sandgate_operator.controllers.sandboxes import checkpointing, startup
 from sandgate_operator.controllers.sandboxes.handle import SandboxHandle
 from sandgate_operator.kube import api
 from sandgate_operator.kube.cache import Key
-from sandgate_operator.pods import manifests, pool
+from sandgate_operator.pods import manifests, pod_status, pool
 from sandgate_operator.runtime.context import Context
 
 _REASONS = {"Replaced": Reason.POD_REPLACED, "Paused": Reason.PAUSING, "Restored": Reason.RESTORING}
@@ -30,13 +30,7 @@ async def retire(
         # Force the deletion, because no kubelet is there to confirm it.
         await context.api.delete(api.PODS, pod, gracePeriodSeconds=0)
     elif pod is not None:
-        link = context.agents.find(placed.node)
-        report = link.reports.get(placed.uid) if link else None
-        if link and report and (ending := await _ending(handle, placed)) != report.ending:
-            await link.set_ending(placed.uid, ending)
-        if "deletionTimestamp" not in pod["metadata"]:
-            await context.api.delete(api.PODS, pod)
-        raise Blocked(reason, f"{why}Waiting for pod {placed.name} to stop.")
+        raise Blocked(reason, why + await _stop(handle, placed, pod))
     if placed.node is not None:
         link = context.agents.find(placed.node) if node_is_lost else context.agents.require(placed.node)
         if link and (report := link.reports.get(placed.uid)):
@@ -48,13 +42,29 @@ async def retire(
             await context.agents.ask_store(
                 storage.Oust(handle.key[0], drive.name, storage.holder(handle.key[1], placed.uid))
             )
-    await checkpointing.choose_restart_point(handle, placed)
+    await checkpointing.choose_restart_point(handle)
 
 
-async def _ending(handle: SandboxHandle, placed: stamps.PlacedPod) -> assignment.Ending:
+async def _stop(handle: SandboxHandle, placed: stamps.PlacedPod, pod: Json) -> str:
+    """Tell the agent why the pod stops, and delete it. Return what is being waited for."""
+    context, stopping = handle.context, "deletionTimestamp" in pod["metadata"]
     # Deleting a namespace removes its pods before its Sandboxes.
-    deleted = handle.deleting or await handle.context.api.is_terminating(handle.key[0])
-    return "Deleted" if deleted else "Discarded" if placed.fate == "Restored" else "Replaced"
+    deleted = handle.deleting or await context.api.is_terminating(handle.key[0])
+    ending = sandbox_lifecycle.ending(placed, deleted=deleted)
+    # With no agent there could be no last checkpoint, so a pod that we stop by choice waits for one.
+    needs_agent = ending == "Replaced" and placed.node is not None and not pod_status.why_finished(pod)
+    link = context.agents.require(placed.node) if needs_agent else context.agents.find(placed.node)
+    report = link.reports.get(placed.uid) if link else None
+    if link and report and ending != report.ending:
+        await link.set_ending(placed.uid, ending)
+    if not stopping:
+        await context.api.delete(
+            api.PODS, pod, gracePeriodSeconds=sandbox_lifecycle.grace_seconds(ending, report)
+        )
+    faults = [each.stop_fault for each in report.workspaces.values() if each.stop_fault] if report else []
+    if faults:
+        return f"Pod {placed.name} stays until its last checkpoint is stored, which fails so far: {faults[0]}"
+    return f"Waiting for pod {placed.name} to stop."
 
 
 async def release_orphans(context: Context, key: Key) -> None:

@@ -5,6 +5,7 @@ from msgspec.structs import replace
 from sandgate import access, forks, names, stamps
 from sandgate.models.template import TemplateSpec
 from sandgate.reasons import Blocked, Reason
+from sandgate_operator.controllers import sources
 from sandgate_operator.controllers.sandboxes import copies
 from sandgate_operator.controllers.sandboxes.handle import SandboxHandle, Superseded
 from sandgate_operator.kube import api
@@ -15,6 +16,7 @@ async def inherit_template(handle: SandboxHandle) -> None:
     context, spec = handle.context, handle.sandbox.spec
     if spec.source is None or not spec.may_inherit_template or handle.claim.template is not None:
         return
+    await sources.require_bound(context, handle.item)
     if spec.source.snapshot is not None:
         name = copies.stored_in_snapshot(context, handle.key[0], spec.source.snapshot).template
     else:
@@ -33,9 +35,9 @@ async def fork(handle: SandboxHandle, template: TemplateSpec) -> None:
     if source is None or handle.placement.forked:
         return
     if source.snapshot is not None:
-        copy = await copies.of_snapshot(context, sandbox.metadata, source.snapshot)
+        copy = await copies.of_snapshot(context, handle.item, sandbox.metadata, source.snapshot)
     else:
-        copy = await copies.of_sandbox(context, sandbox.metadata, source.sandbox or "")
+        copy = await copies.of_sandbox(context, handle.item, sandbox.metadata, source.sandbox or "")
     annotations = _inherited_annotations(handle, copy)
     if left := forks.unrestricted(copy, sandbox.spec.template, template):
         left |= access.unrestricted(sandbox.metadata.annotations)
@@ -52,6 +54,12 @@ async def restore(handle: SandboxHandle) -> None:
     if copy.sandbox_uid != meta.uid:
         message = f"SandboxSnapshot {wanted.snapshot} is another Sandbox's; remove spec.restore, or fork it."
         raise Blocked(Reason.RESTORE_REFUSED, message)
+    if copies.has_files(handle.context, handle.key) and await sources.waiting_for(
+        handle.context, handle.item, before_restore=True
+    ):
+        raise Blocked(
+            Reason.RESTORING, "A snapshot or a fork that was asked for earlier is copying it first."
+        )
     if placed is not None:
         placed = replace(
             placed, retiring=f"Pod {placed.name} was rolled back to {wanted.snapshot}.", fate="Restored"
@@ -61,6 +69,7 @@ async def restore(handle: SandboxHandle) -> None:
         pod=placed,
         checkpoint=copy.checkpoint,
         held=False,
+        changes_lost=False,
         restored=wanted.token,
     )
 

@@ -167,7 +167,10 @@ def elsewhere(item):
     ],
 )
 def test_manifests_are_checked_against_each_other(check, manifests, words):
-    assert [words in line for line in check(*manifests)] == [True] * bool(words)
+    # Both a Drive that is RWX and the Sandbox that names it are told so.
+    assert [words in line for line in check(*manifests)] == [True] * (
+        bool(words) + (words == "never mounted")
+    )
 
 
 def test_options_describe_the_installation(check):

@@ -61,7 +61,7 @@ def test_only_rules_of_a_claim_can_change(alice):
     alice.apply(sandbox("s", mount()))
 
     refusals.assert_explains(
-        alice.refusal(sandbox("s", mount(), template="x")), "spec.template", "create it again"
+        alice.refusal(sandbox("s", mount(), template="x")), "spec.template", "create another"
     )
     for mounts in [(), (mount("other"),), (mount(), mount("other", "/data"))]:
         assert "spec.mounts: only `acls`" in alice.refusal(sandbox("s", *mounts))

@@ -81,18 +81,22 @@ def test_what_linux_could_not_start_and_endless_lists_are_refused(alice, ada):
     )
 
 
-def test_a_reconcile_that_keeps_failing_says_so(alice):
-    # There is room for the stamp that admission adds, and none for the operator's.
-    manifest = sandbox(paused=True)
-    manifest["metadata"]["annotations"] = {"filler": "x" * ((256 << 10) - 500)}
-    assert alice.create(manifest)[0] == 201
+def test_a_reconcile_that_keeps_failing_says_so(ada, alice):
+    def fill(room):
+        present = alice.get("sandbox/s")["metadata"]["annotations"]
+        left = (256 << 10) - sum(len(key + value) for key, value in present.items())
+        change = {"metadata": {"annotations": {"filler": "x" * (left - room)}}}
+        alice.call("PATCH", "sandbox/s", change, expected=[200])
+
+    alice.apply(sandbox(template="late", paused=True), verb=("create",))
+    # The operator will find no room for its copy of the template.
+    fill(room=20)
+    ada.apply(template("late"))
 
     assert "annotations" in alice.reason("s", "ReconcileFailed")
     alice("annotate", "sandbox/s", "filler-")
     alice.reason("s", "Paused")
-    alice.call(
-        "PATCH", "sandbox/s", {"metadata": {"annotations": {"filler": "x" * (254 << 10)}}}, expected=[200]
-    )
+    fill(room=1000)
     alice.merge("sandbox/s", {"paused": False})
     assert "no room" in alice.reason("s", "InvalidClaim")
 
@@ -112,7 +116,7 @@ def test_a_field_that_would_do_nothing_is_met_with_a_warning(kube, alice, ada):
     assert "deleteAfter comes first" in warning(
         alice, sandbox(expiry={"pauseAfter": "2h", "deleteAfter": "1h"})
     )
-    assert "no Sandbox can mount" in warning(alice, drive(accessMode="RWX"))
+    assert "never mounted" in warning(alice, drive(accessMode="RWX"))
     eventually(lambda: "SecretIgnored" in json.dumps(kube.get("events")))
     alice.apply(sandbox(paused=True))
     refused = alice.sandgate("access", "invite", "s", "bob", "--secret", "absent", check=False)

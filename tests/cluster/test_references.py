@@ -56,7 +56,7 @@ def test_a_restore_waits_for_a_snapshot_from_before_it_and_keeps_its_own(alice):
 
     alice.replaced("s", pod)
     assert alice.sh("s", "ls /tmp") == ""
-    assert "Its Drives stay as they are: d" in alice.sandgate("restore", "s", "new").stdout
+    assert "its Drives stay as they are: d" in alice.sandgate("restore", "s", "new").stderr
     assert alice.sh("s", "ls /tmp") == "new"
 
 

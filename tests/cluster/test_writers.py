@@ -78,7 +78,7 @@ def test_deleted_drive_is_held_while_mounted_and_its_successor_is_empty(alice):
     alice.ready("s")
 
     alice("delete", "drive/d", "--wait=false")
-    assert "delete Sandbox s" in alice.reason("drive/d", "Deleting")
+    assert "pause Sandbox s" in alice.reason("drive/d", "Deleting")
     alice.sh("s", "touch /workspace/old")
     alice.apply(sandbox("late", mount(at="/data")))
     assert "being deleted" in alice.reason("late", "DriveNotFound")

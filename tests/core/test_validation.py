@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sandgate import crds, quantities
-from sandgate.validation import drives, policies, problems, sandboxes, shape, templates
+from sandgate.validation import drives, limits, policies, problems, sandboxes, shape, templates
 
 KINDS = {kind.__name__: kind for kind in crds.KINDS}
 CHECKS = {
@@ -24,7 +24,8 @@ CHECKS = {
 
 def warnings_of(manifest):
     kind = manifest["kind"]
-    return [str(each) for each in problems.refuse_errors(CHECKS[kind](shape.parse(KINDS[kind], manifest)))]
+    item = shape.parse(KINDS[kind], manifest)
+    return [str(each) for each in problems.refuse_errors([*limits.check(item), *CHECKS[kind](item)])]
 
 
 @pytest.mark.parametrize("case", refusals.CASES)

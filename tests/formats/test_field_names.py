@@ -44,6 +44,15 @@ BODIES = {
         b'"time_limit":9.5,"input_ended":true,"input_bytes":3,"killing":"Killed"}'
     ),
     command_exits.Exits: b'{"count":4,"last_code":3,"last_time":1.5,"failures_in_a_row":2}',
+    workspace_log.Part: (
+        b'{"offset":3,"audiences":[{"sharing":{"owner":"ada","mode":"Shared","users":[],"groups":[],'
+        b'"confirmed":""},"restricted":false}]}'
+    ),
+}
+
+
+# With the fields that came after the objects in v1/ were recorded.
+STAMPS = {
     stamps.Origin: (
         b'{"version":1,"creator":"ada","groups":[],"created":"2030-01-01T00:00:00+00:00","labels":{},'
         b'"templateVersion":"7","policyVersion":null,"sourceUid":"uid-1","sourceRestore":"token"}'
@@ -54,11 +63,14 @@ BODIES = {
         b'"lastReplacement":"why","changesLost":true,"cold":false,"awakeSince":4,"checkpoint":null,'
         b'"held":false,"forked":true,"restored":"token","dropped":true}'
     ),
-    workspace_log.Part: (
-        b'{"offset":3,"audiences":[{"sharing":{"owner":"ada","mode":"Shared","users":[],"groups":[],'
-        b'"confirmed":""},"restricted":false}]}'
-    ),
 }
+
+
+@pytest.mark.parametrize("kind", STAMPS)
+def test_a_stamp_is_written_back_as_it_was_read(kind):
+    stamp = stamps.read({"key": STAMPS[kind].decode()}, "key", kind)
+
+    assert msgspec.json.decode(stamp.encode()) == msgspec.json.decode(STAMPS[kind])
 
 
 @pytest.mark.parametrize("kind", BODIES, ids=lambda kind: f"{kind.__module__}.{kind.__name__}")

@@ -4,6 +4,7 @@ import ast
 import re
 
 from cluster.support import ROOT
+from typer.testing import CliRunner
 
 from sandgate_cli import main
 
@@ -18,15 +19,11 @@ def advised():
                     yield from _ADVICE.findall(node.value)
 
 
-def test_every_command_that_a_message_advises_exists(monkeypatch):
-    def exists(words):
-        monkeypatch.setattr("sys.argv", ["sandgate", *words.split(), "--help"])
-        try:
-            code = main.main()
-        except SystemExit as stop:
-            code = stop.code
-        return not code
+def exists(words):
+    return CliRunner().invoke(main.app, [*words.split(), "--help"]).exit_code == 0
 
+
+def test_every_command_that_a_message_advises_exists():
     commands = set(advised())
 
     assert {"logs", "access confirm", "pause"} <= commands

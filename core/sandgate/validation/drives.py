@@ -20,7 +20,7 @@ def check(drive: Drive, *, most_permissions: int) -> Iterator[Problem]:
         if source.drive == drive.metadata.name:
             yield Problem("spec.source.drive", "a Drive cannot be its own fork; name another")
     if drive.spec.access_mode == "RWX":
-        yield Problem("spec.accessMode", "no Sandbox can mount an RWX Drive; use RWO or ROX", warning=True)
+        yield Problem("spec.accessMode", "an RWX Drive is never mounted; use RWO or ROX", warning=True)
     rules = drive.spec.permissions or []
     if len(rules) > most_permissions:
         yield Problem(

@@ -8,7 +8,7 @@ from sandgate.client._objects.kinds import SANDBOX_SNAPSHOTS
 from sandgate_cli import options
 from sandgate_cli.cluster import Cluster
 from sandgate_cli.commands.sandbox.arguments import SandboxName
-from sandgate_cli.output import documents
+from sandgate_cli.output import documents, text
 from sandgate_cli.output.progress import Progress
 
 
@@ -29,7 +29,6 @@ def command(
     with Progress("Restoring"):
         box.restore(snapshot)
     still = ", and is still paused" if box.document["spec"].get("paused") else ""
-    said = f"sandbox/{sandbox} restored to {snapshot}{still}"
+    documents.show(cluster, box.document, f"sandbox/{sandbox} restored to {snapshot}{still}")
     if drives := [each["drive"] for each in box.document["spec"].get("mounts", ()) if "drive" in each]:
-        said += f"\nIts Drives stay as they are: {', '.join(drives)}. See `sandgate drive restore`."
-    documents.show(cluster, box.document, said)
+        text.warn(f"its Drives stay as they are: {', '.join(drives)}; see `sandgate drive restore`")

@@ -1,7 +1,9 @@
 """One event loop's connections to the API server, and the login that they use."""
 
 import asyncio
+import contextlib
 import dataclasses
+import os
 import pathlib
 import tempfile
 import time
@@ -81,8 +83,8 @@ class Session:
         )
         certificate = kubeconfig.content(user, "client-certificate")
         # `ssl` takes a key only from a file. The package would keep that until the process exits.
-        with tempfile.TemporaryDirectory() as folder:
-            configuration = await self._configuration(user, pathlib.Path(folder))
+        with contextlib.ExitStack() as files:
+            configuration = await self._configuration(user, files)
             if certificate not in self._transports:
                 if not self._transports:
                     await anext(self._lifetime, None)
@@ -94,14 +96,14 @@ class Session:
             self._transports[certificate], header.strip() if header and is_secure else None, good_until
         )
 
-    async def _configuration(self, user: Json, folder: pathlib.Path) -> Configuration:
-        cluster = _with_files(self._context.cluster, folder)
+    async def _configuration(self, user: Json, files: contextlib.ExitStack) -> Configuration:
+        cluster = _with_files(self._context.cluster, files)
         cluster["insecure-skip-tls-verify"] = cluster.get("insecure-skip-tls-verify") is True
         document = {
             "current-context": "chosen",
             "contexts": [{"name": "chosen", "context": {"cluster": "chosen", "user": "chosen"}}],
             "clusters": [{"name": "chosen", "cluster": cluster}],
-            "users": [{"name": "chosen", "user": _with_files(user, folder)}],
+            "users": [{"name": "chosen", "user": _with_files(user, files)}],
         }
         configuration = Configuration()
         # Python 3.13 refuses authorities that lack some extensions, as many clusters' do. kubectl takes them.
@@ -112,13 +114,23 @@ class Session:
         return configuration
 
 
-def _with_files(entry: Json, folder: pathlib.Path) -> Json:
+def _with_files(entry: Json, files: contextlib.ExitStack) -> Json:
     changed = {key: value for key, value in entry.items() if key.removesuffix("-data") not in _PEM_KEYS}
     for key in _PEM_KEYS:
         if content := kubeconfig.content(entry, key):
-            (folder / key).write_bytes(content)
-            changed[key] = str(folder / key)
+            path = _new_file(files)
+            path.write_bytes(content)
+            changed[key] = str(path)
     return changed
+
+
+def _new_file(files: contextlib.ExitStack) -> pathlib.Path:
+    """In memory where that is possible, since a pod often has no directory that it may write."""
+    if hasattr(os, "memfd_create") and os.path.isdir("/proc/self/fd"):
+        descriptor = os.memfd_create("sandgate-pem")
+        files.callback(os.close, descriptor)
+        return pathlib.Path(f"/proc/self/fd/{descriptor}")
+    return pathlib.Path(files.enter_context(tempfile.TemporaryDirectory()), "pem")
 
 
 async def _closing(transports: dict[bytes | None, Transport]) -> AsyncGenerator[None, None]:

@@ -74,7 +74,7 @@ def test_uninstalling_blocks_nothing_and_rendered_manifests_find_everything_agai
     try:
         support.eventually(lambda: not support.system.get("pods")["items"])
         assert kube.get("pods")["items"] == []
-        assert "starts again" in alice.reason("s", "Uninstalling")
+        assert "starts again" in kube.reason("s", "Uninstalling")
         assert kube.get(hooks, "-l", "app.kubernetes.io/name=sandgate")["items"] == []
         kube("create", "namespace", f"{kube.namespace}-other")
         kube("delete", "namespace", f"{kube.namespace}-other", "--timeout=120s")

@@ -31,8 +31,8 @@ dist: setup ## Build the wheel and the chart into dist/, with the schemas, examp
 cluster: setup ## Start the local two-node cluster, or keep a healthy one
 	@dev/up.sh
 
-images: cluster ## Build the images and load them into the nodes
-	@dev/images.sh >/dev/null
+images: $(if $(REGISTRY),,cluster) ## Build the images, and load them into the nodes or push them (REGISTRY=, TAG=)
+	@$(if $(REGISTRY),dev/push.sh "$(REGISTRY)" $(TAG),dev/images.sh >/dev/null)
 
 install: cluster ## Build and load the images, and install the chart
 	@dev/install.sh

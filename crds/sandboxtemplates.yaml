@@ -286,6 +286,19 @@ spec:
                 description: Placement and other pod settings that grant no privilege.
                 type: object
                 properties:
+                  labels:
+                    description: The pod's labels. A key with a dot or a slash needs a prefix that the chart allows.
+                    type: object
+                    additionalProperties:
+                      type: string
+                  annotations:
+                    description: The pod's annotations, under the same rule.
+                    type: object
+                    additionalProperties:
+                      type: string
+                  priorityClassName:
+                    description: As in a pod, but none of the `system-` classes.
+                    type: string
                   nodeSelector:
                     description: As in a pod.
                     type: object

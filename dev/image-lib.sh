@@ -44,3 +44,14 @@ write_build_secrets() {
     [ ! -f "$folder/$id" ] || SECRETS+=(--secret "id=$id,src=$folder/$id")
   done
 }
+
+# Call write_build_secrets first.
+# usage: docker_build TARGET IMAGE [DOCKER_ARGUMENT...]
+docker_build() {
+  local name proxies=()
+  for name in http_proxy https_proxy no_proxy HTTP_PROXY HTTPS_PROXY NO_PROXY; do
+    [ ! -v "$name" ] || proxies+=(--build-arg "$name")
+  done
+  DOCKER_BUILDKIT=1 docker build --build-arg "BASE=debian:$DEBIAN_RELEASE-slim" "${proxies[@]}" "${SECRETS[@]}" \
+    --target "$1" --tag "$2" "${@:3}" "$SOURCE" >&2
+}

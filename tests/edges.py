@@ -31,6 +31,8 @@ _SPREAD = {"maxSkew": 1, "topologyKey": "zone", "whenUnsatisfiable": "ScheduleAn
 _POD = {
     "nodeSelector": {"kubernetes.io/os": "linux"},
     "affinity": {},
+    "labels": {"team": "a"},
+    "annotations": {"note": "a"},
     "tolerations": [{"key": "k", "operator": "Exists"}],
     "topologySpreadConstraints": [_SPREAD],
     "imagePullSecrets": [{"name": "pull"}],
@@ -44,7 +46,7 @@ FULL = [
         "SandboxTemplate",
         {"workspaces": [_WORKSPACE], "volumeMounts": [_MOUNT], "pod": _POD, "pool": {"minIdle": 0}},
     ),
-    ("SandboxTemplate", {"pod": {"runtimeClassName": "x"}}),
+    ("SandboxTemplate", {"pod": {"runtimeClassName": "x", "priorityClassName": "x"}}),
     (
         "Sandbox",
         {

@@ -27,12 +27,26 @@ store:
   credentialsSecret: ""
   # More of that environment, such as AWS_REGION.
   env: {}
+  # A Secret in this namespace whose keys become files in /etc/sandgate-store: a private CA, or a key file.
+  filesSecret: ""
   # Without a url: the node that keeps the Drives and runs every sandbox. Empty: the operator picks one, once.
   node: ""
   # How long a deleted Drive can be brought back.
   keepDeleted: 7d
   # How often garbage is collected.
   collectEvery: 6h
+
+# Bind the security context constraints that OpenShift needs.
+openshift: false
+
+sandboxes:
+  # No sandbox reaches these, the clouds' metadata services, unless its `egress` names exactly one.
+  blockedAddresses:
+    [169.254.169.254, 169.254.170.2, 169.254.170.23, "fd00:ec2::254", "fd00:ec2::23", "fd20:ce::254", 168.63.129.16, 100.100.100.200]
+  # More prefixes that the keys of a template's pod.labels and pod.annotations may have, such as example.com.
+  allowedKeyPrefixes: []
+  # Schedule only on nodes where an agent has registered. Karpenter needs false, which uses agent.nodeSelector.
+  requireAgentLabel: true
 
 drives:
   # The most rules in a Drive's `permissions`, up to 32.
@@ -66,6 +80,10 @@ metrics:
 
 operator:
   replicas: 2
+  # The API server has to reach the first two, which may be the same. `probe` is only on loopback.
+  ports: {admission: 8443, data: 8444, metrics: 8080, probe: 8081}
+  # For a control plane that cannot reach pods' addresses. Each replica then needs a node of its own.
+  hostNetwork: false
   resources:
     requests: {cpu: 50m, memory: 128Mi}
   nodeSelector: {}
@@ -87,9 +105,11 @@ agent:
   nodeSelector: {}
   tolerations:
     - operator: Exists
+  affinity: {}
   # For a cloud identity.
   serviceAccountAnnotations: {}
   podLabels: {}
+  # The keeper's too. Empty: system-node-critical.
   priorityClassName: ""
   # Have the kernel (6.9 or later) resend what a crashed worker had in hand. False replaces the pod instead.
   resendRequests: true

@@ -183,6 +183,17 @@ class Report(Message, frozen=True, kw_only=True):
     denials: int = 0
 
 
+class Abilities(Message, frozen=True):
+    """What an agent found when it tried its node."""
+
+    fuse: bool
+    firewall: bool
+    # nftables can tell one container's sockets from another's.
+    cgroup_rules: bool
+    # The kernel panics when a call has waited this many seconds.
+    panics_after: int | None = None
+
+
 class News(Message, frozen=True):
     """One line of an agent's stream. The first holds every pod; an empty one is a heartbeat."""
 
@@ -222,6 +233,8 @@ class AgentSettings(Message, frozen=True):
     audit_limit: int = 64 << 20
     # False treats the kernel as one from before 6.9, which cannot resend a dead worker's requests.
     resend_requests: bool = True
+    # No sandbox may reach these, unless its `egress` names exactly one.
+    blocked_addresses: tuple[str, ...] = ()
 
 
 def mount_volume(index: int) -> str:

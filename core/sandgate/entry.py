@@ -10,6 +10,8 @@ Mode = Literal["Shared", "Collaborated", "Private"]
 # With no workspace named, the right to enter any one is enough. Each command then has its own audience.
 _NEED_ONE_WORKSPACE = "portforward", "proxy", "run", "logs", "kill"
 
+SHARED_NAME_REMEDY = "have the cluster's administrator give each person a user name of their own"
+
 
 class Person(msgspec.Struct, frozen=True):
     name: str
@@ -89,3 +91,8 @@ def why_withheld(outsiders: Collection[str]) -> str:
 
 def needs(label: str) -> str:
     return f"the label {label} is protected; ask an admin for the verb `use` on it"
+
+
+def is_shared_name(user: str) -> bool:
+    """On EKS, this is the session name of everyone who assumes a role through the usual token helper."""
+    return user.endswith("EKSGetTokenAuth")

@@ -8,11 +8,6 @@ scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 write_build_secrets "$scratch"
 
-proxies=()
-for name in http_proxy https_proxy no_proxy HTTP_PROXY HTTPS_PROXY NO_PROXY; do
-  [ ! -v "$name" ] || proxies+=(--build-arg "$name")
-done
-
 image_id() { docker image inspect --format '{{.Id}}' "$1"; }
 
 for target in "${TARGETS[@]}"; do
@@ -20,8 +15,7 @@ for target in "${TARGETS[@]}"; do
   inputs=$(target_inputs "$target")
   if [ "$(docker image inspect --format '{{index .Config.Labels "inputs"}}' "$image" 2>/dev/null)" != "$inputs" ]; then
     say "Building $target"
-    DOCKER_BUILDKIT=1 docker build --label "inputs=$inputs" --build-arg "BASE=debian:$DEBIAN_RELEASE-slim" \
-      "${proxies[@]}" "${SECRETS[@]}" --target "$target" --tag "$image" "$SOURCE" >&2
+    docker_build "$target" "$image" --label "inputs=$inputs"
   fi
 
   # kind's own check compares ids that differ when Docker keeps its images in containerd, so each node keeps a note.

@@ -20,8 +20,6 @@ from sandgate_operator.server import ports
 
 logger = logging.getLogger("sandgate_operator")
 
-_PROBE_URL = f"http://127.0.0.1:{settings.KOPF_PROBE_PORT}/healthz"
-
 
 async def _run_until_one_ends(*jobs: Coroutine[None, None, None]) -> None:
     tasks = [asyncio.create_task(job) for job in jobs]
@@ -52,15 +50,16 @@ async def main() -> None:
     values = settings.Settings.model_validate_json(os.environ["SANDGATE_SETTINGS"])
     context = Context(values, client, replica=os.environ["POD_NAME"])
     bridge, proxy = kopf_bridge.KopfBridge(), FrontProxy(client, context.keyring.data_context)
+    probe_url = f"http://127.0.0.1:{values.ports.probe}/healthz"
     lease = Lease(client, namespace=values.namespace, identity=context.replica)
     try:
         await context.keyring.establish()
         if context.keyring.cert_manager:
             await context.keyring.cert_manager.establish()
-        async with ports.listening(context, proxy, bridge, probe_url=_PROBE_URL):
+        async with ports.listening(context, proxy, bridge, probe_url=probe_url):
             try:
                 await _run_until_one_ends(
-                    runner.run(context, bridge, probe_url=_PROBE_URL),
+                    runner.run(context, bridge, probe_url=probe_url),
                     listing.prune_deleted(client, context.cache, values.watched),
                     context.keyring.maintain(),
                     proxy.maintain(),

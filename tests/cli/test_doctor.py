@@ -25,7 +25,9 @@ PATHS = {
     "nodes": "/api/v1/nodes",
     "csinodes": "/csinodes",
     "agents": "/agents",
+    "cilium": "/configmaps/cilium-config",
 }
+ABLE = {"fuse": True, "firewall": True, "cgroup_rules": True, "panics_after": None}
 GONE = 404, "not found"
 DOWN = 503, "service unavailable"
 FORBIDDEN = 403, 'x is forbidden: User "bob" cannot get resource "things" in API group ""'
@@ -73,6 +75,7 @@ def healthy():
             lambda name: {"node": name, "connected": True, "storeFault": None, "pods": 0, "keeper": True}
         )
         | {"store": "s3://b"},
+        "cilium": GONE,
     }
 
 
@@ -159,6 +162,13 @@ def test_a_sound_installation_is_all_ok(doctor, sandgate):
         ("agents items 1 connected", False, "link fail n2", "7443"),
         ("agents items 1 keeper", False, "keeper warn n2", "component=keeper"),
         ("agents items 1 storeFault", "AccessDenied", "store fail n2", "AccessDenied"),
+        ("agents items 1 abilities", ABLE | {"fuse": False}, "abilities fail n2", "/dev/fuse"),
+        ("agents items 1 abilities", ABLE | {"firewall": False}, "abilities fail n2", "nftables"),
+        ("agents items 1 abilities", ABLE | {"cgroup_rules": False}, "abilities warn n2", "NFT_SOCKET"),
+        ("agents items 1 abilities", ABLE | {"panics_after": 120}, "abilities warn n2", "120 s"),
+        ("valid spec", {"owner": "arn:role/dev/EKSGetTokenAuth"}, "identity warn", "of their own"),
+        ("cilium", {"data": {"kube-proxy-replacement": "true"}}, "network warn", "hostNamespaceOnly"),
+        ("nodes items 0 metadata labels karpenter.sh/nodepool", "a", "autoscaler warn", "requireAgentLabel"),
         ("agents store", None, "store fail", "store.url"),
         ("agents store", "the directory on node n1", "store warn", "lost with that node"),
         ("agents store", "the directory on node n3", "store fail", "no agent could try"),
@@ -182,6 +192,15 @@ def test_a_node_that_keeps_the_agent_away_is_no_failure(doctor):
 
     doctor.change("daemons spec template spec tolerations", [{"operator": "Exists"}])
     assert [each["check"] for each in doctor.unwell(status=1)] == ["agent", "kubelet"]
+
+
+def test_a_node_that_the_agents_affinity_leaves_out_is_no_failure(doctor):
+    doctor.change("daemons spec template spec affinity", {"nodeAffinity": {}})
+    doctor.change("daemons status", {"desiredNumberScheduled": 1, "currentNumberScheduled": 1})
+    doctor.change("pods items 1 spec", {})
+    doctor.change("csinodes items 1 spec", {})
+
+    assert doctor.unwell() == []
 
 
 def test_what_the_caller_may_not_see_is_skipped(doctor, sandgate):

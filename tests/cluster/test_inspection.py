@@ -76,5 +76,6 @@ def test_doctor_finds_the_installation_sound_and_skips_what_a_member_may_not_see
         return {each["check"] for each in found if each["status"] in statuses}
 
     assert checks(kube, "warn", "skipped") <= {"kernel", "store"}
+    assert "abilities" in checks(kube, "ok")
     assert checks(bob, "ok", "warn") == {"kubernetes", "crds", "admission", "data-api"}
     assert kube.get("drives")["items"] == []

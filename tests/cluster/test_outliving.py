@@ -155,10 +155,12 @@ def test_kernel_that_cannot_resend_survives_an_upgrade_and_not_a_crash(alice, po
         assert inside("os.write(log, b'2'), uncached(gone)") == "(1, b'unlinked')"
         assert_same_pod(alice, pod)
 
+        alice.sh("s", "echo home >~/f; echo unbound >/data/f")
         kill(pod, "worker")
 
-        assert "resend" in alice.replaced("s", pod["metadata"]["name"])["lastReplacement"]
-        assert alice.sh("s", "cat /workspace/log") == "12"
+        status = alice.replaced("s", pod["metadata"]["name"])
+        assert ("resend" in status["lastReplacement"], status["changesLost"]) == (True, False)
+        assert alice.sh("s", "cat ~/f /data/f /workspace/log").split() == ["home", "unbound", "12"]
         support.assert_no_trace(pod)
     finally:
         support.install()

@@ -51,7 +51,12 @@ def test_everything_that_a_release_made_survives_an_upgrade(release, kube, ada, 
     alice.sandgate("secret", "set", "key", stdin="alices-key")
     private = {"mode": "Private"}
     alice.apply(drive(), sandbox("s", mount(acls=RULES), access=private), sandbox("paused"))
-    alice.ready("s", "paused")
+    # The checkout refuses these three in a manifest.
+    vault = {"name": "vault", "restriction": {"lifetime": "ALWAYS"}, "lockdown": {}}
+    ada.apply(support.template("locked", workspaces=[{"name": "dev"}, vault]))
+    many, long = [{"name": f"V{n}"} for n in range(1100)], [{"name": "A", "value": "x" * 140_000}]
+    alice.apply(sandbox("large", template="locked", env=many), sandbox("stuck", env=long), verb=("create",))
+    alice.ready("s", "paused", "large")
     alice.sh("paused", "echo home >~/note; echo unbound >/workspace/f")
     alice.sh("s", "echo before >/workspace/f; echo root >/tmp/f")
     assert alice.denied("s", "touch /workspace/.env")
@@ -84,6 +89,9 @@ def test_everything_that_a_release_made_survives_an_upgrade(release, kube, ada, 
     assert alice.sandgate("secret", "list").stdout == "key\n"
     assert {json.dumps(each) for each in records} <= {json.dumps(each) for each in alice.audit("s")}
 
+    alice.merge("sandbox/stuck", {"env": [{"name": "A", "value": "short"}]})
+    alice.pause("large")
+    alice.merge("sandbox/large", {"paused": False})
     alice.sh("s", "echo after >/workspace/f")
     alice.pause()
     alice.apply(
@@ -94,7 +102,8 @@ def test_everything_that_a_release_made_survives_an_upgrade(release, kube, ada, 
     )
     alice.resume("paused")
     alice.resume()
-    alice.ready("on-fork", "from-snapshot", "warm")
+    alice.ready("on-fork", "from-snapshot", "warm", "large", "stuck")
+    alice("delete", "sandbox/large")
     for name in ("paused", "from-snapshot"):
         assert alice.sh(name, "cat ~/note /workspace/f").split() == ["home", "unbound"]
     assert alice.sh("on-fork", "cat /workspace/f") == "before"

@@ -22,7 +22,7 @@ def faults(document, name="sandgate.json"):
 def test_they_are_valid_and_every_example_passes():
     for schema in SCHEMAS.values():
         jsonschema.Draft7Validator.check_schema(schema)
-    files = (ROOT / "examples").rglob("*.yaml")
+    files = (each for each in (ROOT / "examples").rglob("*.yaml") if each.parent.name != "values")
     documents = [each for path in files for each in yaml.safe_load_all(path.read_text())]
 
     assert len(documents) > 20

@@ -16,6 +16,15 @@ app.kubernetes.io/component: operator
 {{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
 {{- end }}
 
+{{- define "sandgate.ports" -}}
+{{- $ports := merge (dict) (.Values.operator.ports | default dict) (dict "admission" 8443 "data" 8444 "metrics" 8080 "probe" 8081) }}
+{{- $secure := list (int $ports.admission) (int $ports.data) }}
+{{- if or (has (int $ports.metrics) $secure) (has (int $ports.probe) (append $secure (int $ports.metrics))) }}
+{{- fail "operator.ports: only admission and data may be the same; give metrics and probe ports of their own" }}
+{{- end }}
+{{- toJson $ports }}
+{{- end }}
+
 {{- define "sandgate.settings" -}}
 namespace: {{ .Release.Namespace | quote }}
 image: {{ include "sandgate.image" . | quote }}
@@ -29,6 +38,9 @@ store: {{ toJson .Values.store }}
 audit: {{ toJson .Values.audit }}
 agent: {{ toJson .Values.agent }}
 keeper: {{ toJson (.Values.keeper | default dict) }}
+ports: {{ include "sandgate.ports" . }}
+sandboxes: {{ toJson (.Values.sandboxes | default dict) }}
+openshift: {{ .Values.openshift | default false }}
 secretsLimit: {{ (.Values.secrets).limit | default "8Mi" | quote }}
 watchNamespaces: {{ toJson (.Values.watchNamespaces | default list) }}
 issuedSecret: {{ if (.Values.certManager).enabled }}sandgate-operator-tls{{ else }}""{{ end }}

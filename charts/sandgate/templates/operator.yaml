@@ -1,3 +1,5 @@
+{{- $ports := include "sandgate.ports" . | fromJson }}
+{{- $shared := eq (int $ports.admission) (int $ports.data) }}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -7,8 +9,13 @@ metadata:
 spec:
   replicas: {{ .Values.operator.replicas }}
   strategy:
+    {{- if .Values.operator.hostNetwork }}
+    # A node has room for one replica's ports.
+    rollingUpdate: {maxSurge: 0, maxUnavailable: 1}
+    {{- else }}
     # The new replicas start together, which halves the time of an upgrade. None stops before one is ready.
     rollingUpdate: {maxSurge: 100%, maxUnavailable: 0}
+    {{- end }}
   selector:
     matchLabels: {{- include "sandgate.operatorSelector" . | nindent 6 }}
   template:
@@ -19,6 +26,10 @@ spec:
     spec:
       serviceAccountName: sandgate-operator
       enableServiceLinks: false
+      {{- if .Values.operator.hostNetwork }}
+      hostNetwork: true
+      dnsPolicy: ClusterFirstWithHostNet
+      {{- end }}
       {{- with .Values.imagePullSecrets }}
       imagePullSecrets: {{- toYaml . | nindent 8 }}
       {{- end }}
@@ -57,9 +68,11 @@ spec:
             - name: POD_NAME
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
           ports:
-            - {name: https, containerPort: 8443}
-            - {name: data, containerPort: 8444}
-            - {name: metrics, containerPort: 8080}
+            - {name: https, containerPort: {{ int $ports.admission }}}
+            {{- if not $shared }}
+            - {name: data, containerPort: {{ int $ports.data }}}
+            {{- end }}
+            - {name: metrics, containerPort: {{ int $ports.metrics }}}
           startupProbe:
             httpGet: {path: /livez, port: metrics}
             periodSeconds: 1
@@ -91,7 +104,7 @@ spec:
   selector: {{- include "sandgate.operatorSelector" . | nindent 4 }}
   ports:
     - {name: https, port: 443, targetPort: https}
-    - {name: data, port: 8444, targetPort: data}
+    - {name: data, port: 8444, targetPort: {{ ternary "https" "data" $shared }}}
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget

@@ -157,6 +157,12 @@ class PullSecret(Model):
 
 
 class PodOptions(Model):
+    labels: dict[str, str] | None = None
+    """The pod's labels. A key with a dot or a slash needs a prefix that the chart allows."""
+    annotations: dict[str, str] | None = None
+    """The pod's annotations, under the same rule."""
+    priority_class_name: ObjectName | None = None
+    """As in a pod, but none of the `system-` classes."""
     node_selector: dict[str, str] | None = None
     """As in a pod."""
     affinity: Json | None = None

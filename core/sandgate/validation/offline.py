@@ -12,7 +12,7 @@ from sandgate.models.policy import SandboxPolicy
 from sandgate.models.sandbox import Sandbox
 from sandgate.models.snapshot import DriveSnapshot, SandboxSnapshot
 from sandgate.models.template import DEFAULT_SPEC, SandboxTemplate, TemplateSpec
-from sandgate.validation import drives, envelope, limits, policies, sandboxes, shape, templates
+from sandgate.validation import drives, envelope, limits, pod_metadata, policies, sandboxes, shape, templates
 from sandgate.validation.problems import Invalid, Problem
 
 R = TypeVar("R", bound=Resource)
@@ -67,6 +67,9 @@ def _read(manifest: Json, namespace: str) -> tuple[Resource | None, list[Problem
 def _alone(item: Resource, most_permissions: int) -> Iterator[Problem]:
     if isinstance(item, SandboxTemplate):
         yield from templates.check(item)
+        for each in pod_metadata.check(item.spec.pod):
+            # The chart's value is not known here.
+            yield dataclasses.replace(each, warning="allowedKeyPrefixes" in each.message)
     elif isinstance(item, Drive):
         yield from drives.check(item, most_permissions=most_permissions)
     elif isinstance(item, SandboxPolicy):

@@ -39,6 +39,8 @@ _REMEDIES = {
 def connect(scheme: str, bucket: str) -> Client:
     """Make a client from the environment. This sends no request."""
     _check_variables(ENV_PREFIXES[scheme])
+    # obstore's runtime would start a thread for each of the node's cores, in every worker.
+    os.environ.setdefault("TOKIO_WORKER_THREADS", "2")
     options, retries = _options(ENV_PREFIXES[scheme]), _retries()
     try:
         if scheme == "s3":

@@ -1,5 +1,6 @@
 """The `s3://`, `gs://` and `az://` stores, through obstore's blocking calls."""
 
+import random
 import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 _CREATE_ATTEMPTS = 4
+# Google's and Cloudflare's stores take one write a second to an object, and answer the others with 429.
+_THROTTLED_SECONDS = 20
 
 
 class BucketStore:
@@ -98,15 +101,24 @@ class BucketStore:
         )
 
     def delete(self, key: str) -> None:
-        failure = self._request(key, self._client.delete)
+        failure = self._paced(key, self._client.delete)
         # The clouds word the deletion of a missing object in different ways, but agree on reading one.
         if failure and (failure.status not in (None, 404) or self.get_range(key, 0, 0) is not None):
             raise self._explain(failure, key)
 
     def _write(self, key: str, data: bytes, mode: "PutMode") -> Failure | None:
         # One request: a multipart upload takes no condition, and leaves its parts behind after a crash.
-        result = self._request(key, lambda path: self._client.put(path, data, mode=mode, use_multipart=False))
+        result = self._paced(key, lambda path: self._client.put(path, data, mode=mode, use_multipart=False))
         return result if isinstance(result, Failure) else None
+
+    def _paced(self, key: str, write: Callable[[str], T]) -> T | Failure:
+        """obstore's own retries are over in less than a second."""
+        deadline = time.monotonic() + _THROTTLED_SECONDS
+        while True:
+            result = self._request(key, write)
+            if not (isinstance(result, Failure) and result.status == 429 and time.monotonic() < deadline):
+                return result
+            time.sleep(random.uniform(0.3, 1.3))
 
     def _request(self, key: str, request: Callable[[str], T]) -> T | Failure:
         """Return a failure instead of raising it, so that no error has obstore's text as its context."""

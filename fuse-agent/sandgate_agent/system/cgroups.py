@@ -13,6 +13,9 @@ from collections.abc import Iterator
 
 from sandgate_agent.system import backoff
 
+# nft names a cgroup by its path relative to this directory, wherever the hierarchy is really mounted.
+NFT_ROOT = "/sys/fs/cgroup"
+
 _POD_NAME = re.compile(r"pod([0-9a-f_-]{32,36})")
 _MAX_DEPTH = 6
 _SETTLE_SECONDS, _FREEZE_SECONDS = 0.25, 5
@@ -130,10 +133,13 @@ def _unless_removed() -> Iterator[None]:
             raise
 
 
+def v2_root(root: pathlib.Path) -> pathlib.Path | None:
+    """A v1 host has the v2 hierarchy beside the others, or not at all."""
+    return next((each for each in (root, root / "unified") if (each / "cgroup.controllers").exists()), None)
+
+
 def v2_of_pod(root: pathlib.Path, uid: str) -> Cgroup | None:
-    """The pod's v2 cgroup. A v1 host has it in a hierarchy beside the others, or not at all."""
-    found = (each for each in (root, root / "unified") if (each / "cgroup.controllers").exists())
-    return next((of_pod(each, uid) for each in found), None)
+    return of_pod(found, uid) if (found := v2_root(root)) else None
 
 
 def of_pod(root: pathlib.Path, uid: str) -> Cgroup | None:

@@ -5,7 +5,7 @@ import contextlib
 import re
 from typing import TypeVar
 
-from sandgate import names, stamps
+from sandgate import access, entry, names, stamps
 from sandgate.models.base import Resource
 from sandgate.models.drive import Drive, DriveSpec
 from sandgate.models.sandbox import Sandbox
@@ -82,6 +82,9 @@ async def secret_problems(context: Context, review: Review, sandbox: Sandbox) ->
 
 async def sandbox_problems(review: Review, sandbox: Sandbox) -> list[Problem]:
     found = list(sandboxes.check(sandbox))
+    if entry.is_shared_name(owner := sandbox.spec.owner or "") and access.sharing(sandbox).mode != "Shared":
+        message = f"everyone who assumes that role is {owner}, and can enter; {entry.SHARED_NAME_REMEDY}"
+        found.append(Problem("spec.access.mode", message, warning=True))
     template = await _template_of(review, sandbox)
     if template is not None:
         found += sandboxes.against_template(sandbox, template)
@@ -128,7 +131,9 @@ async def _template_of(review: Review, sandbox: Sandbox) -> TemplateSpec | None:
 
 async def pod_problems(context: Context, review: Review, template: TemplateSpec) -> list[Problem]:
     """Create the pod as a dry run, so that Kubernetes checks the fields that we only pass through."""
-    spec = manifests.spec(template, default_image=context.settings.workspace_image)
+    spec = manifests.spec(
+        template, default_image=context.settings.workspace_image, nodes=context.settings.sandbox_nodes
+    )
     meta = {"namespace": review.namespace, "generateName": names.POD_PREFIX}
     pod = {"apiVersion": "v1", "kind": "Pod", "metadata": meta, "spec": spec}
     try:

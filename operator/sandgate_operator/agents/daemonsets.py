@@ -1,5 +1,6 @@
 """The agent's and the keeper's DaemonSets, from the chart's values."""
 
+import datetime
 import hashlib
 from collections.abc import Collection, Iterable, Mapping
 
@@ -11,6 +12,8 @@ from sandgate_operator.config import settings
 from sandgate_operator.trust import keyring
 
 _REVISION = f"{names.PREFIX}revision"
+# An agent that has not been ready for this long is not just restarting.
+_DOWN_SECONDS = 120
 
 
 def agents(values: settings.Settings, *, operator_uid: str) -> Json:
@@ -24,8 +27,9 @@ def agents(values: settings.Settings, *, operator_uid: str) -> Json:
         audit_seconds=quantities.to_seconds(values.audit.keep),
         audit_limit=quantities.to_bytes(values.audit.backlog_limit),
         resend_requests=agent.resend_requests,
+        blocked_addresses=tuple(values.sandboxes.blocked_addresses),
     )
-    container = {
+    container: Json = {
         "name": "agent",
         "image": values.image,
         "imagePullPolicy": values.image_pull_policy,
@@ -52,7 +56,7 @@ def agents(values: settings.Settings, *, operator_uid: str) -> Json:
             {"name": "keys", "mountPath": "/etc/sandgate", "readOnly": True},
         ],
     }
-    pod = {
+    pod: Json = {
         # The agent needs this to find each workspace's first process, and to name callers in audit records.
         "hostPID": True,
         "serviceAccountName": settings.AGENT,
@@ -64,6 +68,11 @@ def agents(values: settings.Settings, *, operator_uid: str) -> Json:
             {"name": "keys", "secret": {"secretName": keyring.AGENT_KEYS, "defaultMode": 0o400}},
         ],
     }
+    if files := values.store.files_secret:
+        container["volumeMounts"].append(
+            {"name": "store", "mountPath": settings.STORE_FILES, "readOnly": True}
+        )
+        pod["volumes"].append({"name": "store", "secret": {"secretName": files, "defaultMode": 0o400}})
     return _manifest(values, "agent", pod, labels=agent.pod_labels, operator_uid=operator_uid)
 
 
@@ -88,9 +97,31 @@ def keepers(values: settings.Settings, *, operator_uid: str) -> Json:
     # With the whole state directory, the keeper would get copies of the mounts in it and keep them alive.
     folder = {"path": f"{values.agent.state_dir}/{names.KEEPER_DIRECTORY}", "type": "DirectoryOrCreate"}
     pod = {"containers": [container], "volumes": [{"name": "socket", "hostPath": folder}]}
-    made = _manifest(values, "keeper", pod, labels={}, operator_uid=operator_uid)
+    # OpenShift allows a host's directory only to an account that has been given that right.
+    account = {"serviceAccountName": settings.AGENT} if values.openshift else {}
+    made = _manifest(values, "keeper", pod | account, labels={}, operator_uid=operator_uid)
     made["spec"]["updateStrategy"] = {"type": "OnDelete"}
     return made
+
+
+def passing_over_broken(wanted: Json, found: Json | None, agent_pods: Iterable[Json], *, now: float) -> Json:
+    """The agents' DaemonSet, with room in its rollout for the agents that were down before that began.
+
+    Kubernetes would count them as the one that may be down, and stop. An agent that goes down during the
+    rollout still stops it, since the new release may be the cause.
+    """
+    if found is not None and _revision(found["spec"]["template"]) == _revision(wanted["spec"]["template"]):
+        most = found["spec"]["updateStrategy"]["rollingUpdate"]["maxUnavailable"]
+    else:
+        most = 1 + sum(now - _down_since(pod, now) > _DOWN_SECONDS for pod in agent_pods)
+    strategy = {"type": "RollingUpdate", "rollingUpdate": {"maxUnavailable": most}}
+    return wanted | {"spec": wanted["spec"] | {"updateStrategy": strategy}}
+
+
+def _down_since(pod: Json, now: float) -> float:
+    ready: Json = next((each for each in pod["status"].get("conditions", ()) if each["type"] == "Ready"), {})
+    since = ready.get("lastTransitionTime") or pod["metadata"]["creationTimestamp"]
+    return now if ready.get("status") == "True" else datetime.datetime.fromisoformat(since).timestamp()
 
 
 def keepers_to_replace(
@@ -136,7 +167,9 @@ def _manifest(
         # Neither has rights in the cluster. The operator tells an agent all that it needs.
         "automountServiceAccountToken": False,
         "enableServiceLinks": False,
-        "priorityClassName": values.agent.priority_class_name,
+        # Every sandbox on the node depends on them, so they must be the last to be evicted.
+        "priorityClassName": values.agent.priority_class_name or "system-node-critical",
+        "affinity": values.agent.affinity,
         "nodeSelector": {"kubernetes.io/os": "linux", **values.agent.node_selector},
         "tolerations": values.agent.tolerations,
         "imagePullSecrets": values.image_pull_secrets,

@@ -136,6 +136,9 @@ class AgentLink:
         refusal: str | None = msgspec.json.decode(answer, type=str | None)
         return refusal
 
+    async def try_node(self) -> assignment.Abilities:
+        return msgspec.json.decode(await self._request("GET", ("abilities",)), type=assignment.Abilities)
+
     async def flush(self, pod_uid: str, drive: str) -> None:
         await self._request("POST", ("pods", pod_uid, "flush"), drive)
 

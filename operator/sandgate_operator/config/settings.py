@@ -1,7 +1,10 @@
 """The chart's values, as the operator receives them."""
 
-from pydantic import ConfigDict, Field
+import ipaddress
 
+from pydantic import ConfigDict, Field, field_validator
+
+from sandgate import names
 from sandgate.models.base import Json, Model
 
 # The chart gives these names to what it installs.
@@ -12,15 +15,37 @@ DATA_API = "v1alpha1.data.sandgate.dev"
 
 HTTPS_PORT = 8443
 DATA_PORT = 8444
-HEALTH_PORT = 8080
-# kopf serves its probes here, on loopback only. The chart does not know this port.
-KOPF_PROBE_PORT = 8081
+STORE_FILES = "/etc/sandgate-store"
 
 
 class ValuesSection(Model):
     """A part of the chart's values."""
 
     model_config = ConfigDict(strict=False)
+
+
+class Ports(ValuesSection):
+    admission: int = HTTPS_PORT
+    data: int = DATA_PORT
+    metrics: int = 8080
+    # kopf serves its probes here, on loopback only.
+    probe: int = 8081
+
+
+class SandboxValues(ValuesSection):
+    require_agent_label: bool = True
+    allowed_key_prefixes: list[str] = Field(default_factory=list)
+    blocked_addresses: list[str] = Field(
+        default_factory=lambda: [
+            *("169.254.169.254", "169.254.170.2", "169.254.170.23", "fd00:ec2::254", "fd00:ec2::23"),
+            *("fd20:ce::254", "168.63.129.16", "100.100.100.200"),
+        ]
+    )
+
+    @field_validator("blocked_addresses")
+    @classmethod
+    def _check_addresses(cls, addresses: list[str]) -> list[str]:
+        return [str(ipaddress.ip_address(each)) for each in addresses]
 
 
 class AgentValues(ValuesSection):
@@ -36,6 +61,7 @@ class AgentValues(ValuesSection):
     resources: Json
     node_selector: dict[str, str]
     tolerations: list[Json]
+    affinity: Json = Field(default_factory=dict)
 
 
 class KeeperValues(ValuesSection):
@@ -46,6 +72,7 @@ class StoreValues(ValuesSection):
     url: str
     node: str
     credentials_secret: str
+    files_secret: str = ""
     env: dict[str, str]
     collect_every: str
     keep_deleted: str
@@ -71,6 +98,9 @@ class Settings(ValuesSection):
     agent: AgentValues
     keeper: KeeperValues = KeeperValues()
     audit: AuditValues
+    ports: Ports = Ports()
+    sandboxes: SandboxValues = SandboxValues()
+    openshift: bool = False
     secrets_limit: str | int = "8Mi"
     watch_namespaces: list[str] = Field(default_factory=list)
     # The Secret in which cert-manager keeps our serving certificate. Empty if we issue it ourselves.
@@ -83,6 +113,13 @@ class Settings(ValuesSection):
         Our own is always among them, because it has the agents' pods and the private secrets.
         """
         return sorted({self.namespace, *self.watch_namespaces}) if self.watch_namespaces else None
+
+    @property
+    def sandbox_nodes(self) -> dict[str, str]:
+        """The labels of the nodes on which a sandbox may run."""
+        if self.sandboxes.require_agent_label:
+            return {names.AGENT_NODE_LABEL: "true"}
+        return {"kubernetes.io/os": "linux", **self.agent.node_selector}
 
     def why_not_watched(self, namespace: str) -> str | None:
         """The message that refuses a request in this namespace, or None if it is watched."""

@@ -97,7 +97,9 @@ class PoolFiller:
         context = self._context
         # This raises Blocked while no agent could serve the pod.
         context.agents.any_with_store()
-        spec = manifests.spec(template, default_image=context.settings.workspace_image)
+        spec = manifests.spec(
+            template, default_image=context.settings.workspace_image, nodes=context.settings.sandbox_nodes
+        )
         spec = manifests.with_pool_spread(
             manifests.with_node_affinity(spec, node=context.agents.store_node), pool=key[1]
         )
@@ -105,7 +107,7 @@ class PoolFiller:
             return
         name = manifests.name_for(key[1], secrets.token_hex(8), 0)
         pod = await pod_requests.create(
-            context.api, manifests.manifest(owner, name, spec, label=names.POOL_LABEL)
+            context.api, manifests.manifest(owner, name, spec, template.pod, label=names.POOL_LABEL)
         )
         sealing = {
             "op": "add",

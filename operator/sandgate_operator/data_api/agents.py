@@ -2,6 +2,7 @@
 
 import asyncio
 
+import msgspec
 from aiohttp import web
 
 from sandgate import names, storage
@@ -20,6 +21,7 @@ async def list_all(context: Context, _request: web.Request, _caller: Caller) -> 
             "kind": "AgentList",
             "apiVersion": names.DATA_API_VERSION,
             "store": context.agents.store_name,
+            "requireAgentLabel": context.settings.sandboxes.require_agent_label,
             "items": items,
         }
     )
@@ -41,4 +43,13 @@ async def _describe(link: AgentLink) -> Json:
         "storeFault": fault,
         "pods": len(link.reports),
         "keeper": link.news.has_keeper,
+        "abilities": await _abilities(link),
     }
+
+
+async def _abilities(link: AgentLink) -> Json | None:
+    """None if the agent does not answer, or is of a release that does not try its node."""
+    try:
+        return msgspec.structs.asdict(await link.try_node()) if link.connected else None
+    except AgentError:
+        return None

@@ -4,7 +4,7 @@ import kopf
 
 from sandgate.models.base import Json
 from sandgate.models.template import SandboxTemplate
-from sandgate.validation import problems, templates
+from sandgate.validation import pod_metadata, problems, templates
 from sandgate.validation.problems import Problem
 from sandgate_operator.admission import user_rights, validate
 from sandgate_operator.admission.kopf_bridge import STAMP, VALIDATE, WRITES, mutating, validating
@@ -29,6 +29,8 @@ async def validate_template(context: Context, review: Review) -> list[Problem]:
     template, found = validate.parse_and_check_blanks(review, SandboxTemplate)
     if template is not None:
         found += templates.check(template)
+        prefixes = context.settings.sandboxes.allowed_key_prefixes
+        found += pod_metadata.check(template.spec.pod, allowed_prefixes=prefixes)
         found += await user_rights.template_problems(review)
         # A pod can be made only from a template that has no errors.
         problems.refuse_errors(found)

@@ -29,7 +29,7 @@ class Installation:
         operator = await client.request("GET", api.DEPLOYMENTS.path(values.namespace, settings.OPERATOR))
         owner = operator["metadata"]["uid"]
         keepers = await self._ensure_daemonset(daemonsets.keepers(values, operator_uid=owner))
-        agents = await self._ensure_daemonset(daemonsets.agents(values, operator_uid=owner))
+        agents = await self._ensure_daemonset(daemonsets.agents(values, operator_uid=owner), rolls=True)
         await self._replace_outdated_keepers(keepers, agents)
         if links.store_name is None:
             links.store_node = values.store.node or await self._load_or_choose_store_node(agents["status"])
@@ -37,10 +37,14 @@ class Installation:
                 links.on_state_change()
         return 60 if links.store_name else 1
 
-    async def _ensure_daemonset(self, wanted: Json) -> Json:
+    async def _ensure_daemonset(self, wanted: Json, *, rolls: bool = False) -> Json:
         """Apply the DaemonSet, unless neither it nor its manifest has changed since this replica did."""
         client, meta = self._context.api, wanted["metadata"]
         found = await client.find(api.DAEMON_SETS, meta["namespace"], meta["name"])
+        if rolls:
+            table = self._context.cache.pods
+            pods = [table.items[key] for key in table.tagged(meta["namespace"], "agent")]
+            wanted = daemonsets.passing_over_broken(wanted, found, pods, now=time.time())
         if found is None or self._applied.get(meta["name"]) != (wanted, _fingerprint(found)):
             found = await client.apply(api.DAEMON_SETS, wanted)
             self._applied[meta["name"]] = wanted, _fingerprint(found)

@@ -5,11 +5,18 @@ from collections.abc import Mapping, Sequence
 
 from sandgate import assignment, names
 from sandgate.models.base import Json
-from sandgate.models.template import TemplateSpec, Workspace
+from sandgate.models.template import PodOptions, TemplateSpec, Workspace
 
 # The user of the chart's workspace image.
 _DEFAULT_USER = 1000
 _SHM = "shm-"
+# A mesh's proxy cannot work under the pod's firewall.
+_NO_MESH_LABELS = {
+    "sidecar.istio.io/inject": "false",
+    "istio.io/dataplane-mode": "none",
+    "kuma.io/sidecar-injection": "disabled",
+}
+_NO_MESH_ANNOTATIONS = {"linkerd.io/inject": "disabled", "consul.hashicorp.com/connect-inject": "false"}
 _REQUIRED = "requiredDuringSchedulingIgnoredDuringExecution"
 _PREFERRED = "preferredDuringSchedulingIgnoredDuringExecution"
 
@@ -24,6 +31,7 @@ def spec(
     template: TemplateSpec,
     *,
     default_image: str,
+    nodes: Mapping[str, str],
     environments: Mapping[str, Mapping[str, str]] | None = None,
     images: Mapping[str, str] | None = None,
 ) -> Json:
@@ -38,11 +46,13 @@ def spec(
         for index, workspace in enumerate(template.workspaces)
     ]
     volumes = dict.fromkeys(mount["name"] for container in containers for mount in container["volumeMounts"])
-    options = template.pod.to_json()
+    options = {
+        key: value for key, value in template.pod.to_json().items() if key not in ("labels", "annotations")
+    }
     return options | {
         "containers": containers,
         "volumes": [_volume(name) for name in volumes],
-        "nodeSelector": options.get("nodeSelector", {}) | {names.AGENT_NODE_LABEL: "true"},
+        "nodeSelector": options.get("nodeSelector", {}) | dict(nodes),
         "automountServiceAccountToken": False,
         "enableServiceLinks": False,
         "securityContext": {"seccompProfile": {"type": "RuntimeDefault"}},
@@ -103,7 +113,16 @@ def owner_reference(item: Json) -> Json:
     return named | {"apiVersion": names.API_VERSION, "kind": item["kind"], "controller": True}
 
 
-def manifest(owner: Json, name: str, pod_spec: Json, *, label: str) -> Json:
+def eviction_hints(options: PodOptions, *, idle: bool) -> dict[str, str]:
+    """Annotations for autoscalers: an idle pod must not keep its node, and a claimed one should."""
+    hints = {
+        "cluster-autoscaler.kubernetes.io/safe-to-evict": str(idle).lower(),
+        "karpenter.sh/do-not-disrupt": str(not idle).lower(),
+    }
+    return hints if idle else {key: (options.annotations or {}).get(key, hints[key]) for key in hints}
+
+
+def manifest(owner: Json, name: str, pod_spec: Json, options: PodOptions, *, label: str) -> Json:
     """`owner` is a Sandbox, or a template for an idle pod. The pod's `label` gets the owner's name."""
     meta = owner["metadata"]
     return {
@@ -114,11 +133,18 @@ def manifest(owner: Json, name: str, pod_spec: Json, *, label: str) -> Json:
             "name": name,
             # The Sandbox's own labels are left off: with them, a member could join any Service.
             "labels": {
+                **_NO_MESH_LABELS,
+                **(options.labels or {}),
                 names.PART_OF_LABEL: "sandgate",
                 names.COMPONENT_LABEL: "sandbox",
                 label: meta["name"],
             },
-            "annotations": {"kubectl.kubernetes.io/default-container": pod_spec["containers"][0]["name"]},
+            "annotations": {
+                **_NO_MESH_ANNOTATIONS,
+                **(options.annotations or {}),
+                **eviction_hints(options, idle=label == names.POOL_LABEL),
+                "kubectl.kubernetes.io/default-container": pod_spec["containers"][0]["name"],
+            },
             "ownerReferences": [owner_reference(owner)],
         },
         "spec": pod_spec,

@@ -2,19 +2,36 @@
 
 from collections.abc import Mapping
 
-from sandgate import assignment
+from sandgate import assignment, names
+from sandgate.images import is_same
 from sandgate.models.base import Json
 
 # After this many restarts in a row that did not get as far as the launcher, the kubelet's are of no use.
 _FAILED_RESTARTS = 2
 # Only a long variable can keep a container from starting. Other webhooks add short ones.
 _LONG_VALUE = 1024
+_MESH_PROXIES = "istio-proxy", "linkerd-proxy", "kuma-sidecar", "consul-dataplane"
 
 
 def images(pod: Json) -> dict[str, str]:
     """The image of each container that has started, by digest."""
     statuses = pod["status"].get("containerStatuses", ())
     return {each["name"]: each["imageID"].rpartition("://")[2] for each in statuses if each.get("imageID")}
+
+
+def runs_images(pod: Json, wanted: Mapping[str, str]) -> bool:
+    found = images(pod)
+    return all(name in found and is_same(found[name], each) for name, each in wanted.items())
+
+
+def mesh_proxy(pod: Json) -> str | None:
+    """The name of a service mesh's container, if one has been injected."""
+    added = (
+        each["name"]
+        for each in (*pod["spec"]["containers"], *pod["spec"].get("initContainers", ()))
+        if not any(mount["mountPath"] == names.LAUNCHER_PATH for mount in each.get("volumeMounts", ()))
+    )
+    return next((name for name in added if name in _MESH_PROXIES), None)
 
 
 def env_names(pod: Json) -> dict[str, list[str]]:

@@ -10,7 +10,7 @@ from collections.abc import Collection
 
 from sandgate import assignment, checkpoints, names, pools
 from sandgate.models.base import Json
-from sandgate.models.template import TemplateSpec
+from sandgate.models.template import PodOptions, TemplateSpec
 from sandgate_operator.kube import api
 from sandgate_operator.kube.cache import Key
 from sandgate_operator.pods import manifests, pod_status
@@ -22,7 +22,11 @@ SEAL_ANNOTATION = f"{names.PREFIX}seal"
 def revision(context: Context, template: TemplateSpec) -> str:
     """A digest of all that shapes an idle pod. It leaves out the path rules, which come with a claim."""
     stated = template.model_dump_json(exclude={"pool": True, "volume_mounts": {"__all__": {"acls"}}})
-    made = json.dumps(manifests.spec(template, default_image=context.settings.workspace_image))
+    made = json.dumps(
+        manifests.spec(
+            template, default_image=context.settings.workspace_image, nodes=context.settings.sandbox_nodes
+        )
+    )
     return hashlib.sha256(f"{stated}{made}".encode()).hexdigest()[:16]
 
 
@@ -98,7 +102,7 @@ def choose(
     return None
 
 
-async def relabel(context: Context, pod: Json, sandbox: Json) -> None:
+async def relabel(context: Context, pod: Json, sandbox: Json, options: PodOptions) -> None:
     label = api.pointer("labels", names.POOL_LABEL)
     operations = [
         {"op": "remove", "path": label},
@@ -108,12 +112,16 @@ async def relabel(context: Context, pod: Json, sandbox: Json) -> None:
             "value": sandbox["metadata"]["name"],
         },
         {"op": "add", "path": "/metadata/ownerReferences", "value": [manifests.owner_reference(sandbox)]},
+        *(
+            {"op": "add", "path": api.pointer("annotations", key), "value": value}
+            for key, value in manifests.eviction_hints(options, idle=False).items()
+        ),
     ]
     context.cache.pods.put(await context.api.patch(api.PODS, pod, operations))
 
 
 def _can_restore(context: Context, pod: Json, checkpoint: checkpoints.Checkpoint | None) -> bool:
     return checkpoint is None or (
-        checkpoint.images.items() <= pod_status.images(pod).items()
+        pod_status.runs_images(pod, checkpoint.images)
         and checkpoint.architecture in (None, context.architecture_of(pod["spec"]["nodeName"]))
     )

@@ -9,7 +9,6 @@ from aiohttp import web
 from sandgate import files
 from sandgate_operator.admission import webhooks
 from sandgate_operator.admission.kopf_bridge import KopfBridge
-from sandgate_operator.config import settings
 from sandgate_operator.data_api import routes, secrets
 from sandgate_operator.data_api.front_proxy import FrontProxy
 from sandgate_operator.runtime.context import Context
@@ -25,18 +24,21 @@ async def listening(
     context: Context, proxy: FrontProxy, bridge: KopfBridge, *, probe_url: str
 ) -> AsyncIterator[None]:
     prometheus_client.REGISTRY.register(StateCollector(context))
+    ports, keyring = context.settings.ports, context.keyring
     secure, plain = web.Application(client_max_size=_MAX_REQUEST), web.Application()
     secure.add_routes(webhooks.routes(context, bridge))
     secure.add_routes(oidc.routes(context))
     plain.add_routes(health.routes(context, bridge, probe_url=probe_url))
-    data = web.Application(client_max_size=secrets.MAX_REQUEST)
+    data = secure if ports.data == ports.admission else web.Application(client_max_size=secrets.MAX_REQUEST)
     data.add_routes(routes.routes(context, proxy, entry_webhook=webhooks.answer_entry))
+    # On a port that the two share, the data API's comes last and is the one that is used.
+    servers = {
+        ports.metrics: (plain, None),
+        ports.admission: (secure, keyring.server_context),
+        ports.data: (data, keyring.data_context),
+    }
     async with contextlib.AsyncExitStack() as stack:
-        for app, port, tls in (
-            (secure, settings.HTTPS_PORT, context.keyring.server_context),
-            (data, settings.DATA_PORT, context.keyring.data_context),
-            (plain, settings.HEALTH_PORT, None),
-        ):
+        for port, (app, tls) in servers.items():
             runner = web.AppRunner(
                 app, access_log=None, shutdown_timeout=5, max_line_size=files.MAX_REQUEST_LINE
             )

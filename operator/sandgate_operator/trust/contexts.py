@@ -20,11 +20,11 @@ def present(context: ssl.SSLContext, material: Mapping[str, bytes], name: str = 
 class Server(tls.Replaceable):
     """A server's context, which is made afresh at each change."""
 
-    def __new__(cls, *, verifies_clients: bool = False) -> Self:
+    def __new__(cls, *, clients: ssl.VerifyMode = ssl.CERT_NONE) -> Self:
         return super().__new__(cls, ssl.PROTOCOL_TLS_SERVER)
 
-    def __init__(self, *, verifies_clients: bool = False) -> None:
-        self._verify_mode = ssl.CERT_REQUIRED if verifies_clients else ssl.CERT_NONE
+    def __init__(self, *, clients: ssl.VerifyMode = ssl.CERT_NONE) -> None:
+        self._verify_mode = clients
         self._rebuild(None, "")
 
     def present(self, material: Mapping[str, bytes], name: str = "operator") -> None:

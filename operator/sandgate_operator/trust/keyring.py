@@ -40,7 +40,9 @@ class Keyring:
         self._published_at: float | None = None
         self._lagging_nodes: list[str] = []
         self.server_context = contexts.Server()
-        self.data_context = contexts.Server(verifies_clients=True)
+        # Webhooks come with no certificate. Each route of the data API asks for it again.
+        shared = values.ports.data == values.ports.admission
+        self.data_context = contexts.Server(clients=ssl.CERT_OPTIONAL if shared else ssl.CERT_REQUIRED)
         self.agent_context = tls.Replaceable(ssl.PROTOCOL_TLS_CLIENT)
         self._servers = self.server_context, self.data_context
         self.cert_manager = (

@@ -244,3 +244,27 @@ def test_rules_narrow_while_a_call_waits_for_the_store(bucket, only_on, alice):
         assert waiting.poll() is None
         bucket.reconnect("node2")
         assert waiting.wait() == 0
+
+
+def test_a_node_can_be_deleted_as_soon_as_it_is_drained(kube, ada, alice, bucket, only_on):
+    only_on("node2")
+    ada.apply(support.template(pod={"terminationGracePeriodSeconds": 1}))
+    alice.apply(drive(), sandbox("s", mount()))
+    alice.ready("s")
+    pod = alice.status()["podName"]
+    alice.sh("s", "touch /workspace/f")
+    bucket.cut_off("node2")
+    digest = alice.sh(
+        "s", "head -c 30M /dev/urandom >/workspace/f; sync /workspace/f; sha256sum /workspace/f"
+    )
+    only_on("node1")
+    drain = "drain", "node2", "--pod-selector=sandgate.dev/sandbox=s", "--force"
+
+    assert kube(*drain, "--timeout=8s", check=False).returncode, "it did not wait for the store"
+    bucket.reconnect("node2")
+    kube(*drain)
+    support.run(support.ROOT / "dev/node.sh", "cut", "node2")
+    system("taint", "node", "node2", "node.kubernetes.io/out-of-service=:NoExecute")
+
+    assert alice.replaced("s", pod)["nodeName"] == "node1"
+    assert alice.sh("s", "sha256sum /workspace/f") == digest

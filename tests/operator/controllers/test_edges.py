@@ -40,7 +40,9 @@ def run_sandbox(sandbox, spec):
         launcher.environment_script(workspace), launcher.command_script(workspace)
         strings = [*workspace.command, *(f"{name}={value}" for name, value in workspace.env.items())]
         assert all(len(each.encode()) < 128 << 10 for each in strings), "Linux would not start it"
-    json.dumps(manifests.with_node_affinity(manifests.spec(spec, default_image="image"), node="node"))
+    json.dumps(
+        manifests.with_node_affinity(manifests.spec(spec, default_image="image", nodes={}), node="node")
+    )
     _, findings = status.describe(status.Observed(claim=claim, placement=claim.placement), SandboxStatus())
     return conditions.merge([], findings, generation=1, now=moments.text(0))
 

@@ -33,3 +33,11 @@ def test_a_pod_is_replaced_only_when_restarts_do_not_reach_the_launcher(restarts
 def test_correcting_a_variable_that_kept_a_pod_from_starting_replaces_it():
     assert why_stuck(3, "waiting", has_run=False) is None
     assert "`env` has changed" in why_stuck(3, "waiting", has_run=False, wanted="short")
+
+
+def test_a_meshs_proxy_is_noticed_and_a_workspace_of_that_name_is_not():
+    workspace = {"name": "istio-proxy", "volumeMounts": [{"mountPath": "/var/lib/sandgate"}]}
+    injected = {"containers": [workspace], "initContainers": [{"name": "logs"}, {"name": "linkerd-proxy"}]}
+
+    assert pod_status.mesh_proxy({"spec": {"containers": [workspace, {"name": "logs"}]}}) is None
+    assert pod_status.mesh_proxy({"spec": injected}) == "linkerd-proxy"

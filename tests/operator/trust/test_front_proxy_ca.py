@@ -48,7 +48,7 @@ def test_a_replaced_authority_is_believed_no_more_also_on_an_open_connection(mon
     old, new = new_material(), new_material()
 
     async def scenario():
-        cluster, tls, app = Cluster(), contexts.Server(verifies_clients=True), web.Application()
+        cluster, tls, app = Cluster(), contexts.Server(clients=ssl.CERT_REQUIRED), web.Application()
         tls.present(new_material())
         proxy = front_proxy.FrontProxy(cluster, tls)
         maintaining = asyncio.create_task(proxy.maintain())

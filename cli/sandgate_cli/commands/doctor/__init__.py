@@ -16,11 +16,11 @@ _MOST_NODES = 3
 
 def command(cluster: Cluster) -> None:
     """Check an installation: the operator, webhooks, agents, kernels and the store."""
-    from sandgate_cli.commands.doctor import control, facts, nodes  # these load the models
+    from sandgate_cli.commands.doctor import control, facts, hazards, nodes  # these load the models
 
     with Progress("Examining the installation"):
         found = facts.gather(cluster)
-    results = [*control.examine(found), *nodes.examine(found)]
+    results = [*control.examine(found), *nodes.examine(found), *hazards.examine(found)]
     failed = any(each.status == "fail" for each in results)
     data = {"failed": failed, "checks": [dataclasses.asdict(each) for each in results]}
     documents.report(cluster.options, data, "\n".join(_lines(results)))

@@ -9,6 +9,8 @@ from sandgate_cli.output import text
 _OLDEST_KUBERNETES = 1, 30
 _MANIFESTS, _ENTRY = "manifests.sandgate.dev", "entry.sandgate.dev"
 
+_MUST_REACH = "the API server must reach the operator's pods on"
+
 
 def examine(facts: Facts) -> list[Result]:
     checks = (
@@ -92,7 +94,7 @@ def _webhooks(facts: Facts) -> Result:
 
 def _admission(facts: Facts) -> Result:
     valid, invalid = facts.valid_trial, facts.invalid_trial
-    remedy = f"the API server must reach the operator's pods on port 8443; see: {logs(facts)}"
+    remedy = f"{_MUST_REACH} operator.ports.admission (port 8443 by default); see: {logs(facts)}"
     if isinstance(valid, ApiError):
         if (
             results.forbidden(valid)
@@ -121,7 +123,7 @@ def _pod_guards(facts: Facts) -> Result:
 def _data_api(facts: Facts) -> Result:
     if isinstance(facts.data_api, ApiError):
         look = "see: kubectl describe apiservice v1alpha1.data.sandgate.dev"
-        remedy = f"the API server must reach the operator's pods on port 8444; {look}"
+        remedy = f"{_MUST_REACH} operator.ports.data (port 8444 by default); {look}"
         return unanswered(
             "data-api", facts.data_api, remedy=REINSTALL if facts.data_api.code == 404 else remedy
         )

@@ -45,6 +45,7 @@ class Facts:
     nodes: Fact
     csi_nodes: Fact
     agents: Fact
+    cilium: Fact
 
 
 class _Asker:
@@ -109,6 +110,7 @@ def gather(cluster: Cluster) -> Facts:
         "nodes": "/api/v1/nodes",
         "csi_nodes": "/apis/storage.k8s.io/v1/csinodes",
         "agents": f"/apis/{names.DATA_API_VERSION}/agents",
+        "cilium": "/api/v1/namespaces/kube-system/configmaps/cilium-config",
     }
     # Together, since in a broken installation several of them wait for a timeout.
     with concurrent.futures.ThreadPoolExecutor(len(paths) + 2) as pool:

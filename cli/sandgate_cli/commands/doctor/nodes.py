@@ -35,7 +35,23 @@ def _pod_spec(facts: Facts) -> Json | None:
 
 def _is_selected(node: Json, facts: Facts) -> bool:
     selector: Json = (_pod_spec(facts) or {}).get("nodeSelector", {"kubernetes.io/os": "linux"})
-    return bool(selector.items() <= node["metadata"].get("labels", {}).items())
+    return bool(selector.items() <= node["metadata"].get("labels", {}).items()) and not _is_left_out(
+        node, facts
+    )
+
+
+def _is_left_out(node: Json, facts: Facts) -> bool:
+    """By `agent.affinity`: the DaemonSet has all the pods that it wants, and none of them is here."""
+    if isinstance(facts.daemon_set, ApiError) or isinstance(facts.agent_pods, ApiError):
+        return False
+    status, pods = facts.daemon_set.get("status", {}), facts.agent_pods["items"]
+    has_affinity = "nodeAffinity" in (_pod_spec(facts) or {}).get("affinity", {})
+    absent = all(each["spec"].get("nodeName") != node["metadata"]["name"] for each in pods)
+    return (
+        has_affinity
+        and absent
+        and status.get("desiredNumberScheduled") == status.get("currentNumberScheduled")
+    )
 
 
 def _barring_taint(node: Json, facts: Facts) -> str | None:
@@ -126,7 +142,7 @@ def _kernel(node: Json) -> Result:
         remedy = "upgrade it, or leave the node out with agent.nodeSelector"
         return Result("kernel", "fail", f"Linux {written} is older than 5.12", remedy, name)
     if version < _RESENDING_KERNEL:
-        remedy = "upgrade it if you can: before 6.9, a mount cannot outlive a crash of its server"
+        remedy = "upgrade it if you can: before 6.9, a worker's crash replaces its pod"
         return Result("kernel", "warn", f"Linux {written} works, but is older than 6.9", remedy, name)
     return Result("kernel", "ok", f"Linux {written}", node=name)
 

@@ -14,7 +14,7 @@ from sandgate_agent.drive.base import errors
 from sandgate_agent.node.api.credentials import Credentials
 from sandgate_agent.node.commands import auditing
 from sandgate_agent.node.containers import containers
-from sandgate_agent.node.host import layout, tokens
+from sandgate_agent.node.host import abilities, layout, tokens
 from sandgate_agent.node.pods.pod import Pod
 from sandgate_agent.node.pods.registry import PodRegistry, StaleAssignment
 from sandgate_agent.node.workers.worker_process import WorkerGone
@@ -34,6 +34,7 @@ class Server:
 
     def __init__(self, registry: PodRegistry, extra_routes: Sequence[web.RouteDef]) -> None:
         self._extra_routes = extra_routes
+        self._tried: asyncio.Task[assignment.Abilities] | None = None
         self._registry, self._store_service = registry, registry.node.store_service
 
     async def run(self) -> None:
@@ -41,6 +42,7 @@ class Server:
         app.add_routes(
             [
                 web.get("/v1/news", self._news),
+                web.get("/v1/abilities", self._abilities),
                 web.put(_POD_ROUTE, self._assign),
                 web.delete(_POD_ROUTE, self._release),
                 web.put(f"{_POD_ROUTE}/confirmation", self._confirm),
@@ -78,6 +80,11 @@ class Server:
                 async for news in stream:
                     await response.write(msgspec.json.encode(news) + b"\n")
         return response
+
+    async def _abilities(self, _: web.Request) -> web.Response:
+        # Once, since anyone who may run `sandgate doctor` causes this.
+        self._tried = self._tried or asyncio.create_task(abilities.probe())
+        return web.Response(body=msgspec.json.encode(await asyncio.shield(self._tried)))
 
     async def _assign(self, request: web.Request) -> web.Response:
         await self._registry.assign(request.match_info["uid"], await request.read())

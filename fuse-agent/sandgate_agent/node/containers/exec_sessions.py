@@ -16,7 +16,9 @@ def end_connections(processes: Callable[[], list[int]], *, launchers: Collection
     A connection stays open while any process has its pipe or terminal, so killing only its first process is
     not enough. The pod must be frozen, or a process could fork and exit faster than it is found.
     """
-    parents = {pid: parent for pid in processes() if (parent := _parent_of(pid)) is not None}
+    # CRI-O keeps a process of its own in the pod's cgroup. It is in the node's PID namespace, as we are.
+    inside = (pid for pid in processes() if len(_namespace_pids(pid)) > len(_namespace_pids(os.getpid())))
+    parents = {pid: parent for pid in inside if (parent := _parent_of(pid)) is not None}
     # The runtime's processes hold the other ends of the streams. The launchers' own streams are left out,
     # since they are the containers' logs.
     streams = {
@@ -80,7 +82,11 @@ def _parent_of(pid: int) -> int | None:
 
 def _is_init(pid: int) -> bool:
     """Whether this is the first process of a container, such as the one that holds the pod's namespaces."""
-    return _read_proc(pid, "status").partition(b"\nNSpid:")[2].partition(b"\n")[0].split()[-1:] == [b"1"]
+    return _namespace_pids(pid)[-1:] == [b"1"]
+
+
+def _namespace_pids(pid: int) -> list[bytes]:
+    return _read_proc(pid, "status").partition(b"\nNSpid:")[2].partition(b"\n")[0].split()
 
 
 def _read_proc(pid: int, file: str) -> bytes:

@@ -11,9 +11,7 @@ from sandgate_agent.node.containers import containers
 from sandgate_agent.node.host import layout
 from sandgate_agent.system import cgroups
 
-# nft names a cgroup by its path relative to this directory, wherever the hierarchy is really mounted.
-_NFT_CGROUPS = "/sys/fs/cgroup"
-# nft also needs the cgroup's depth, which our cgroup namespace hides. A rule with the wrong depth never
+# nft needs a cgroup's depth, which our cgroup namespace hides. A rule with the wrong depth never
 # matches, so there is one for every depth.
 _DEPTHS = range(1, 13)
 _NFT_SECONDS = 20
@@ -29,12 +27,16 @@ def ruleset(
     pod: pathlib.Path | None,
     *,
     loopback_only_for: pathlib.Path | None = None,
+    blocked: Sequence[str] = (),
+    for_all: secrets.Egress | None = None,
 ) -> str:
     """The nft script that replaces the pod's table.
 
     `limits` has the cgroup of each known container. If the cgroup of the `pod` is given, any other container
-    in it is denied all egress. With `loopback_only_for`, no process outside that cgroup can use the pod's
-    loopback, which is how the container runtime makes a port-forward's connections.
+    in it is denied all egress. Otherwise every socket has the limit `for_all`.
+
+    With `loopback_only_for`, no process outside that cgroup can use the pod's loopback, which is how the
+    container runtime makes a port-forward's connections.
     """
     inbound = [
         "type filter hook input priority -10; policy drop;",
@@ -45,13 +47,14 @@ def ruleset(
         "meta l4proto tcp reject with tcp reset",
     ]
     chains = {"inbound": inbound, "closed": _egress_chain(secrets.Egress(cidrs=()))}
+    # Established connections get no exception, so those that are open when a limit begins are cut.
+    outbound = ["type filter hook output priority -10;", "oif lo accept", "ct direction reply accept"]
     if pod is not None:
-        # Established connections get no exception, so those that are open when a limit begins are cut.
-        outbound = ["type filter hook output priority -10;", "oif lo accept", "ct direction reply accept"]
         for index, (cgroup, egress) in enumerate(limits.items()):
-            chains[f"workspace{index}"] = _egress_chain(egress or secrets.Egress())
+            chains[f"workspace{index}"] = _egress_chain(egress or secrets.Egress(), blocked)
             outbound += _goto_rules(cgroup, f"workspace{index}")
-        chains["outbound"] = [*outbound, *_goto_rules(pod, "closed")]
+        outbound += _goto_rules(pod, "closed")
+    chains["outbound"] = [*outbound, *_egress_chain(for_all or secrets.Egress(), blocked)]
     if loopback_only_for is not None:
         chains["own"] = ["accept"]
         # Both hooks look at the client's socket. A server's has no cgroup until the handshake is over.
@@ -71,13 +74,20 @@ def ruleset(
 
 def _goto_rules(cgroup: pathlib.Path, chain: str) -> list[str]:
     """Rules that send a cgroup's packets to a chain."""
-    path = os.path.relpath(cgroup, _NFT_CGROUPS)
+    path = os.path.relpath(cgroup, cgroups.NFT_ROOT)
     return [f'socket cgroupv2 level {depth} "{path}" goto {chain}' for depth in _DEPTHS]
 
 
-def _egress_chain(egress: secrets.Egress) -> list[str]:
-    """A chain that accepts this egress, and rejects all else."""
+def _egress_chain(egress: secrets.Egress, blocked: Sequence[str] = ()) -> list[str]:
+    """A chain that accepts this egress, and rejects all else. Only its own entry opens a blocked address."""
     networks = [ipaddress.ip_network(cidr) for cidr in egress.cidrs or ()]
+    # Some clouds' DNS server has the address of their metadata service.
+    but_dns = "meta l4proto { tcp, udp } th dport != 53"
+    closed = [
+        f"{'ip' if each.version == 4 else 'ip6'} daddr {each} {but_dns} reject"
+        for each in map(ipaddress.ip_network, blocked)
+        if each not in networks
+    ]
     destinations = (
         [""]
         if egress.cidrs is None
@@ -92,18 +102,15 @@ def _egress_chain(egress: secrets.Egress) -> list[str]:
     accepted = [
         f"{destination} {service} accept".strip() for destination in destinations for service in services
     ]
-    return (
-        accepted
-        if accepted == ["accept"]
-        else [*accepted, "meta l4proto tcp reject with tcp reset", "reject"]
-    )
+    rest = [] if accepted == ["accept"] else ["meta l4proto tcp reject with tcp reset", "reject"]
+    return [*closed, *accepted, *rest]
 
 
 class Firewall:
     """Keeps one pod's table up to date. It runs nft only when the rules or the containers have changed."""
 
-    def __init__(self, pod_uid: str) -> None:
-        self._pod_uid = pod_uid
+    def __init__(self, pod_uid: str, *, blocked: Sequence[str]) -> None:
+        self._pod_uid, self._blocked = pod_uid, blocked
         self._in_force: object = None
 
     async def enforce(
@@ -117,6 +124,25 @@ class Firewall:
         wanted = terms.ports, egress, dict(running), close_forwards
         if wanted == self._in_force or not running:
             return
+        try:
+            await self._load_by_cgroup(terms, running, egress, close_forwards=close_forwards)
+        except Unenforceable:
+            # Not every node can tell containers apart, and one limit for all needs none of that.
+            same = {egress.get(each.name) for each in terms.workspaces}
+            if close_forwards or not egress or len(same) > 1:
+                raise
+            rules = ruleset(terms.ports, {}, None, blocked=self._blocked, for_all=same.pop())
+            await _load(rules, list(running.values()))
+        self._in_force = wanted
+
+    async def _load_by_cgroup(
+        self,
+        terms: assignment.Terms,
+        running: Mapping[str, containers.Container],
+        egress: Mapping[str, secrets.Egress],
+        *,
+        close_forwards: bool,
+    ) -> None:
         limits, pod = dict[pathlib.Path, secrets.Egress | None](), None
         if egress or close_forwards:
             found = await asyncio.to_thread(cgroups.v2_of_pod, layout.CGROUPS, self._pod_uid)
@@ -129,10 +155,13 @@ class Firewall:
                     limits[own] = egress.get(name)
             pod = found.path
         rules = ruleset(
-            terms.ports, limits, pod if egress else None, loopback_only_for=pod if close_forwards else None
+            terms.ports,
+            limits,
+            pod if egress else None,
+            loopback_only_for=pod if close_forwards else None,
+            blocked=self._blocked,
         )
         await _load(rules, list(running.values()))
-        self._in_force = wanted
 
 
 async def _load(rules: str, running: Sequence[containers.Container]) -> None:

@@ -48,6 +48,10 @@ def install(programs: pathlib.Path) -> None:
         temporary.rename(programs / name)
 
 
+def _is_labelled(file: pathlib.Path) -> bool:
+    return "security.selinux" in os.listxattr(file)
+
+
 def environment_script(workspace: assignment.Workspace) -> str:
     lines = [
         f"unset {name}" if value is None else f"export {name}={shlex.quote(value)}"
@@ -82,7 +86,8 @@ class Channel:
         directory.mkdir(parents=True)
         directory.chmod(0o755)
         for name in _PROGRAMS:
-            os.link(programs / name, directory / name)
+            # With SELinux the runtime labels each file for its pod, which would take it from the others.
+            (shutil.copy if _is_labelled(programs / name) else os.link)(programs / name, directory / name)
         self.slots.mkdir()
         self.slots.chmod(0o755)
         for name in ("slots/requests", "output", "requests", "answers"):

@@ -100,6 +100,12 @@ class Plugin:
         target = pathlib.Path(request.target_path)
         self._published.discard(target)
         await asyncio.to_thread(syscalls.unmount_all, target)
+        # The pod exists until this returns, and a drain waits for that. Afterwards the node may be deleted.
+        if pod := self._registry.pods.get(target.parents[3].name):
+            try:
+                await asyncio.wait_for(pod.finish_if_stopped(), _PUBLISH_SECONDS)
+            except TimeoutError:
+                raise OSError(f"the pod's last writes are not in the store: {pod.lifecycle.error}") from None
         with contextlib.suppress(FileNotFoundError):
             target.rmdir()
 

@@ -129,14 +129,15 @@ class StoreService:
     def recover(self, journals: pathlib.Path, namespace: str | None) -> None:
         """Publish the journals that a worker left. One whose Drive has changed since becomes a snapshot."""
         for journal in sorted(journals.glob("*")):
-            cache_dir, cache_limit = str(self._layout.cache), self._settings.cache_limit
-            if rescued := opening.recover(str(journal), cache_dir=cache_dir, cache_limit=cache_limit):
-                logger.warning(
-                    "Drive %s moved on without its last writes, which are now snapshot %s",
-                    journal.name,
-                    rescued,
-                )
-                self.rescues.update([namespace] if namespace else [])
+            self.recover_one(journal, namespace)
+
+    def recover_one(self, journal: pathlib.Path, namespace: str | None) -> None:
+        cache_dir, cache_limit = str(self._layout.cache), self._settings.cache_limit
+        if rescued := opening.recover(str(journal), cache_dir=cache_dir, cache_limit=cache_limit):
+            logger.warning(
+                "Drive %s moved on without its last writes, which are now snapshot %s", journal.name, rescued
+            )
+            self.rescues.update([namespace] if namespace else [])
 
     def _find_drive(self, namespace: str, name: str) -> storage.StoredDrive | None:
         found = catalog.describe(self.store, namespace, name)

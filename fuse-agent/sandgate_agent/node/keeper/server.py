@@ -10,6 +10,7 @@ import sys
 import time
 
 from sandgate_agent.node.keeper import wire
+from sandgate_agent.system import hung_tasks
 
 # How long descriptors are held with no agent. A process that waits for a FUSE answer cannot be killed, so it
 # must not wait for ever.
@@ -117,4 +118,4 @@ def main(path: str, *, alone_seconds: float = ALONE_SECONDS) -> None:
     with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as listener:
         listener.bind(path)
         listener.listen()
-        Keeper(alone_seconds=alone_seconds).run(listener, signals)
+        Keeper(alone_seconds=hung_tasks.longest_wait(alone_seconds)).run(listener, signals)

@@ -42,7 +42,8 @@ class Applier:
         self._node, self._state, self._paths = node, state, node.layout.pod(uid)
         self._entry_gate, self._mounts = entry_gate, mounts
         self._checkpointer, self._commands, self._workspaces = checkpointer, commands, workspaces
-        self._firewall, self._processes, self._save_state = firewall.Firewall(uid), processes, save_state
+        self._firewall = firewall.Firewall(uid, blocked=node.settings.blocked_addresses)
+        self._processes, self._save_state = processes, save_state
         self._writing_assignment: asyncio.Task[None] | None = None
 
     def write_assignment(self, assigned: assignment.Assignment) -> None:

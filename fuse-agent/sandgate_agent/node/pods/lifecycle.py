@@ -81,10 +81,17 @@ class Lifecycle:
         # Why the last step failed, and since when steps have been failing.
         self.error: Exception | None = None
         self.failing_since: float | None = None
-        # Whether all that the pod wrote is in the store, and it holds no Drive.
-        self.released = False
+        self._released = asyncio.Event()
         if state.lost and not inherited:
             self.checkpointer.load_metadata()
+
+    @property
+    def released(self) -> bool:
+        """Whether all that the pod wrote is in the store, and it holds no Drive."""
+        return self._released.is_set()
+
+    async def until_released(self) -> None:
+        await self._released.wait()
 
     async def run(self) -> None:
         """Returns when nothing of the pod is left on the node but its audit records."""
@@ -98,7 +105,7 @@ class Lifecycle:
                     return
                 self.error = self.failing_since = None
             except WorkerGone:
-                self._set_lost("lost its mounts when its worker stopped")
+                self._set_lost("lost its mounts when its worker stopped", can_be_saved=True)
             except grants.NotPermitted as error:
                 self._set_lost(f"was refused {error}")
             except (errors.DriveError, OSError) as error:
@@ -127,7 +134,7 @@ class Lifecycle:
         await self.mounts.hand_over()
 
     async def checkpoint(self) -> checkpoints.Checkpoint | None:
-        if self._state.is_over:
+        if self._state.is_over and not (self._state.can_be_saved and self.released):
             raise OSError(f"the pod {self._state.lost or 'has stopped'}")
         return await self.checkpointer.take()
 
@@ -155,10 +162,11 @@ class Lifecycle:
     def announce_ending(self) -> None:
         """Tell the workspaces why the pod is stopping, if that is known."""
         if ending := self._state.ending:
+            # Such a pod would otherwise wait out its grace period for a checkpoint that cannot be taken.
+            hopeless = self._state.lost and not self._state.can_be_saved
             for workspace in self._workspaces.values():
-                # A lost pod would otherwise wait out its grace period for a checkpoint that cannot be taken.
                 workspace.set_ending(
-                    "Discarded" if self._state.lost and ending == "Replaced" else ending,
+                    "Discarded" if hopeless and ending == "Replaced" else ending,
                     grace_seconds=self._state.assigned.terms.grace_seconds,
                 )
 
@@ -179,11 +187,15 @@ class Lifecycle:
         if not self.released:
             with contextlib.suppress(OSError):
                 await self.applier.until_assignment_written()
-            await self.checkpointer.finish()
+            if not self._state.can_be_saved:
+                await self.checkpointer.finish()
             await self.mounts.release_drives(self._state.assigned.terms.namespace)
+            if self._state.can_be_saved:
+                await self._recover_unbound_paths()
             self._state_file.close()
-            self.released = True
+            self._released.set()
         if remove := self._state.release_requested:
+            await self.checkpointer.finish()
             for workspace in self._workspaces.values():
                 workspace.abandon()
             for listener in self._listeners:
@@ -191,6 +203,18 @@ class Lifecycle:
             await self.commands.close()
             await asyncio.to_thread(self._remove_directory)
         return remove
+
+    async def _recover_unbound_paths(self) -> None:
+        """Publish what the dead worker had journalled for them, so that the last checkpoint has it."""
+        try:
+            for directory in worker_config.unbound_paths(self._state.assigned.terms):
+                await asyncio.to_thread(
+                    self._node.store_service.recover_one, self._paths.unbound / directory, None
+                )
+        except (errors.DriveError, OSError) as error:
+            logger.warning("Pod %s cannot be checkpointed: %s", self._uid, error)
+            self._state.can_be_saved = False
+            self.announce_ending()
 
     async def _mount(self) -> None:
         try:
@@ -268,13 +292,13 @@ class Lifecycle:
 
     def _on_worker_change(self) -> None:
         if self.mounts.supervisor and (why := self.mounts.supervisor.lost):
-            self._set_lost(why)
+            self._set_lost(why, can_be_saved=True)
         self.save_and_report()
 
-    def _set_lost(self, why: str) -> None:
+    def _set_lost(self, why: str, *, can_be_saved: bool = False) -> None:
         if self._state.lost is None:
             logger.warning("Pod %s in %s %s", self._uid, self._state.assigned.terms.namespace, why)
-            self._state.lost = why
+            self._state.lost, self._state.can_be_saved = why, can_be_saved
             self.entry_gate.close_for_good()
             self.announce_ending()
             self.wake_and_report()

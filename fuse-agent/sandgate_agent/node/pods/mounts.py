@@ -40,6 +40,7 @@ class Mounts:
         # The worker takes one request at a time.
         self._request_lock = asyncio.Lock()
         self._freezes = 0
+        self._released = False
 
     @property
     def in_force(self) -> messages.Configure | None:
@@ -159,9 +160,10 @@ class Mounts:
             await self.thaw()
         self._node.keeper.drop(self._uid)
         await asyncio.to_thread(self._node.store_service.recover, self._paths.journals, namespace)
+        self._released = True
 
     async def _flush(self, directories: Iterable[str]) -> None:
-        for directory in directories:
+        for directory in () if self._released else directories:
             if faults := (await self._ask(messages.Flush(directory=directory), _PUBLISH_SECONDS)).errors:
                 raise OSError("; ".join(faults.values()))
 

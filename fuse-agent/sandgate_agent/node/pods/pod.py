@@ -100,6 +100,17 @@ class Pod:
             self._state.release_requested = True
             self.lifecycle.wake_and_report()
 
+    async def finish_if_stopped(self) -> None:
+        """If its containers have ended, give up its Drives. Return once all it wrote is in the store."""
+        state = self._state
+        started = [each.container for each in state.workspaces.values() if each.container]
+        if not state.is_over:
+            if self.assigned.terms.claim is None or not started or any(map(containers.is_alive, started)):
+                return
+            state.unmounted, state.spent = True, state.spent or "had its volumes unmounted"
+            self.lifecycle.wake_and_report()
+        await self.lifecycle.until_released()
+
     async def flush(self, drive: str) -> None:
         """Returns once all that the pod has written to this Drive is in the store."""
         if not self._state.is_over:

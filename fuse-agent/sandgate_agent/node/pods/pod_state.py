@@ -90,13 +90,17 @@ class PodState(msgspec.Struct, kw_only=True):
     spent: str | None = None
     # Why the pod can never be served again.
     lost: str | None = None
+    # Only its worker is lost, so its files can still be checkpointed.
+    can_be_saved: bool = False
+    # Its containers have ended for good, and the kubelet is unmounting its volumes.
+    unmounted: bool = False
     release_requested: bool = msgspec.field(default=False, name="unwanted")
     version: int = VERSION
 
     @property
     def is_over(self) -> bool:
         """Whether the pod is no longer to be served."""
-        return bool(self.lost or self.release_requested)
+        return bool(self.lost or self.unmounted or self.release_requested)
 
 
 class _Versioned(msgspec.Struct):

@@ -14,6 +14,7 @@ import msgspec
 from sandgate_agent.node.workers.spawner import Spawner
 from sandgate_agent.node.workers.worker_process import Worker, WorkerGone
 from sandgate_agent.protocol import messages
+from sandgate_agent.system import hung_tasks
 
 logger = logging.getLogger(__name__)
 
@@ -118,8 +119,9 @@ class Supervisor:
 
     async def _resume(self, worker: Worker, in_force: messages.Configure) -> None:
         request = msgspec.structs.replace(in_force, resend=self._resend_requests)
-        deadline = time.monotonic() + _RESUME_SECONDS
-        while (done := await worker.ask(request, timeout=_RESUME_SECONDS)).errors or done.lost:
+        patience = hung_tasks.longest_wait(_RESUME_SECONDS)
+        deadline = time.monotonic() + patience
+        while (done := await worker.ask(request, timeout=patience)).errors or done.lost:
             fault = "; ".join(done.errors.values())
             if done.lost or time.monotonic() > deadline:
                 raise Lost(done.lost or f"lost its mounts when its new worker could not open them: {fault}")

@@ -2,7 +2,7 @@
 
 import time
 
-from sandgate import assignment, claims, identity, quantities, stamps
+from sandgate import assignment, claims, identity, images, quantities, stamps
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive
 from sandgate.models.template import TemplateSpec
@@ -22,6 +22,9 @@ async def send(
     link = handle.context.agents.require(placed.node)
     terms, due = _terms(handle, template, placed, pod)
     report = link.current_report(placed.uid)
+    # An image that had to be asked for by its tag may be another by now. Nothing starts until that is known.
+    by_tag = {name: each for name, each in placed.images.items() if not images.is_reference(each)}
+    unverified = not (report and report.has_run) and not pod_status.runs_images(pod, by_tag)
     if (
         report is None
         or report.digest != terms.digest()
@@ -32,8 +35,9 @@ async def send(
             token=_token(handle, placed),
             secrets=secret_delivery.contents(due),
             checkpoint=handle.placement.checkpoint,
+            tentative=unverified,
         )
-    elif report.tentative:
+    elif report.tentative and not unverified:
         await link.confirm(report)
         await link.wait_for_report(placed.uid, _has_started_or_failed, seconds=_WARM_START_SECONDS)
     report = link.current_report(placed.uid)

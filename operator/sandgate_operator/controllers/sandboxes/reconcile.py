@@ -75,8 +75,8 @@ async def reconcile(context: Context, key: Key) -> float | None:
     pod, now = observed.placement.pod, time.time()
     if pod and observed.claim and status.is_first_ready(observed, before):
         metrics.CLAIMS.labels("warm" if pod.warm else "cold").observe(now - observed.claim.origin.moment)
-    if pod is not None:
-        await startup.relabel(handle, pod)
+    if pod is not None and observed.claim and observed.claim.template:
+        await startup.relabel(handle, pod, observed.claim.template)
     waits = [
         _POLL_SECONDS.get(observed.blocked.reason) if observed.blocked else None,
         assignments.seconds_until_renewal(context, observed.report) if observed.report else None,
@@ -129,6 +129,7 @@ async def _converge(handle: SandboxHandle, observed: status.Observed) -> bool:
         await checkpointing.save_and_retire(handle, placed, why=why, waiting=Reason.POD_REPLACED)
     if observed.report:
         await checkpointing.retake_if_access_widened(handle, placed, observed.report)
+    status.require_fit(pod, placed)
     status.require_running(handle.key[1], pod, observed.report)
     if deferred:
         raise deferred

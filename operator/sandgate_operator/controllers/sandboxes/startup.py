@@ -10,7 +10,7 @@ import time
 
 from msgspec.structs import replace
 
-from sandgate import checkpoints, claims, names, sandbox_lifecycle, stamps
+from sandgate import checkpoints, claims, images, names, sandbox_lifecycle, stamps
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive, Writer
 from sandgate.models.template import TemplateSpec
@@ -114,14 +114,14 @@ async def give_up_lost_claim(
     return True
 
 
-async def relabel(handle: SandboxHandle, placed: stamps.PlacedPod) -> None:
+async def relabel(handle: SandboxHandle, placed: stamps.PlacedPod, template: TemplateSpec) -> None:
     """Give a warm pod the Sandbox's label and owner. It is slow and cosmetic, so it follows Ready."""
     pod = handle.context.cache.pods.items.get((handle.key[0], placed.name))
     pooled = (
         pod and pod["metadata"]["uid"] == placed.uid and names.POOL_LABEL in pod["metadata"].get("labels", {})
     )
     if pod and pooled and pool.claimant(handle.context, pod) == handle.key[1]:
-        await pool.relabel(handle.context, pod, handle.item)
+        await pool.relabel(handle.context, pod, handle.item, template.pod)
 
 
 def require_granted(handle: SandboxHandle, placed: stamps.PlacedPod) -> None:
@@ -145,11 +145,13 @@ async def _create_pod(
     checkpoint: checkpoints.Checkpoint | None,
 ) -> Json:
     context, meta = handle.context, handle.sandbox.metadata
+    pinned = checkpoint.images if checkpoint else {}
     spec = manifests.spec(
         template,
         default_image=context.settings.workspace_image,
+        nodes=context.settings.sandbox_nodes,
         environments={each.name: claims.environment(handle.sandbox, each) for each in template.workspaces},
-        images=checkpoint.images if checkpoint else None,
+        images={name: each for name, each in pinned.items() if images.is_reference(each)},
     )
     architecture = checkpoint.architecture if checkpoint else None
     spec = manifests.with_node_affinity(
@@ -158,7 +160,7 @@ async def _create_pod(
     name = manifests.name_for(meta.name, meta.uid, handle.placement.pods_made)
     try:
         pod = await pod_requests.create(
-            context.api, manifests.manifest(handle.item, name, spec, label=names.SANDBOX_LABEL)
+            context.api, manifests.manifest(handle.item, name, spec, template.pod, label=names.SANDBOX_LABEL)
         )
     except api.ApiError as error:
         if error.code != 409:

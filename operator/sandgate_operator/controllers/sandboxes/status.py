@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 
-from sandgate import access, assignment, claims, conditions, expiry, moments, names, stamps
+from sandgate import access, assignment, claims, conditions, expiry, images, moments, names, stamps
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive
 from sandgate.models.sandbox import CheckpointStatus, Identity, MountStatus, SandboxStatus, WorkspaceStatus
@@ -26,6 +26,24 @@ class Observed:
     secrets_left_out: str | None = None
     template_rules: str | None = None
     blocked: Blocked | None = None
+
+
+def require_fit(pod: Json, placed: stamps.PlacedPod) -> None:
+    """Raise if the cluster has made another pod than was asked for."""
+    if proxy := pod_status.mesh_proxy(pod):
+        raise Blocked(
+            Reason.NOT_ENFORCED,
+            f"A service mesh has added {proxy} to the pod, and it cannot work under the pod's firewall. "
+            "Turn injection off for this namespace, and then pause and resume the Sandbox.",
+        )
+    for name, found in pod_status.images(pod).items():
+        wanted = placed.images.get(name, found)
+        if not images.is_reference(wanted) and not images.is_same(wanted, found):
+            raise Blocked(
+                Reason.RESTORE_FAILED,
+                f"Workspace {name} was checkpointed on {wanted}, but its image's tag now names another. "
+                "Load that image under the tag again, and then pause and resume the Sandbox.",
+            )
 
 
 def require_running(sandbox: str, pod: Json, report: assignment.Report | None) -> None:

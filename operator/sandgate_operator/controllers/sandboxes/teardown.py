@@ -64,6 +64,8 @@ async def _stop(handle: SandboxHandle, placed: stamps.PlacedPod, pod: Json) -> s
     faults = [each.stop_fault for each in report.workspaces.values() if each.stop_fault] if report else []
     if faults:
         return f"Pod {placed.name} stays until its last checkpoint is stored, which fails so far: {faults[0]}"
+    if report and report.has_run and all(each.stopped for each in report.workspaces.values()):
+        return f"Publishing the last writes. {report.error or ''}".strip()
     return f"Waiting for pod {placed.name} to stop."
 
 

@@ -2,6 +2,7 @@
 
 import pathlib
 import subprocess
+import sys
 
 import pytest
 
@@ -39,3 +40,39 @@ def test_ruleset_loads_twice_and_allows_only_what_is_listed(egress, accepts):
     assert chain.returncode == 0, chain.stderr
     assert chain.stdout.count("accept") == accepts
     assert chain.stdout.split()[-3].startswith("reject")
+
+
+CONNECT = """
+import socket, sys
+def outcome(address, port):
+    try:
+        socket.create_connection((address, port), timeout=0.3)
+    except OSError as error:
+        return "refused" if isinstance(error, ConnectionRefusedError) else "sent"
+print(outcome("192.0.2.9", 80), outcome("192.0.2.9", 53), outcome("192.0.2.8", 80))
+"""
+
+
+@pytest.mark.usefixtures("home")
+@pytest.mark.parametrize(
+    ("egress", "outcomes"),
+    [
+        (None, "refused sent sent"),
+        (Egress(cidrs=("192.0.2.0/24",)), "refused sent sent"),
+        (Egress(cidrs=("192.0.2.9/32",)), "sent sent refused"),
+    ],
+)
+def test_a_blocked_address_is_opened_only_by_its_own_entry(egress, outcomes):
+    """In a namespace whose one link leads nowhere."""
+    rules = firewall.ruleset([], {}, None, blocked=["192.0.2.9", "fd00::9"], for_all=egress)
+    link = "ip link add name one type veth peer name two; ip address add 192.0.2.1/24 dev one"
+    link += "; for each in one two lo; do ip link set dev $each up; done"
+    script = f'{link}; echo "$0" | nft -f -; exec "$1" -c "$2"'
+
+    done = subprocess.run(
+        ["unshare", "--net", "sh", "-ec", script, rules, sys.executable, CONNECT],
+        capture_output=True,
+        text=True,
+    )
+
+    assert (done.stdout.strip(), done.stderr) == (outcomes, "")

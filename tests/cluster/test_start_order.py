@@ -1,5 +1,6 @@
 import json
 
+import pytest
 from cluster import support
 from cluster.support import drive, mount, sandbox, script, template
 
@@ -135,8 +136,17 @@ def test_teardown_runs_on_deletion_only_while_drives_are_mounted(kube, ada):
     assert ada.sh("s", "cat /workspace/log") == "farewell\nfarewell"
 
 
-def test_command_has_its_last_word_and_the_launcher_exits_by_itself(ada):
-    command = ["sh", "-c", "trap 'sleep .5; echo bye; exit' TERM; touch /tmp/up; while :; do sleep .1; done"]
+# Stops the launcher's relay for a second, as a busy node may.
+LATE_RELAY = """
+relay=$(grep -las "^tee.*/output" /proc/[0-9]*/cmdline | cut -d/ -f3)
+kill -STOP $relay || exit
+(sleep 1; kill -CONT $relay) &
+"""
+
+
+@pytest.mark.parametrize("first", ["sleep .5;", LATE_RELAY], ids=["slow command", "late relay"])
+def test_command_has_its_last_word_and_the_launcher_exits_by_itself(ada, first):
+    command = ["sh", "-c", f"trap '{first} echo bye; exit' TERM; touch /tmp/up; while :; do sleep .1; done"]
     ada.apply(workspace(command=command), sandbox())
     ada.ready("s")
     pod = ada.status()["podName"]

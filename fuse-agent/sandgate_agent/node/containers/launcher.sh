@@ -60,16 +60,32 @@ ask() {
 # A plain `&` would not do: it makes the program ignore SIGINT permanently.
 run() {
   exec 4< <(trap : TERM; trap - USR1; ("$@") </dev/null >&3 2>&3 3>&- 4>&- 5>&- 6>&-; echo $?)
+  start_waiter
+  await "$sandgate_waiter"
+}
+
+# Starts a child that ends with the program, and with its status.
+start_waiter() {
   (trap '' TERM; read -r sandgate_status <&4; exit "${sandgate_status:-137}") &
   sandgate_waiter=$!
   exec 4<&-
-  await "$sandgate_waiter"
+}
+
+# Lets the last output reach the log. On a busy node the relay may wait long for its turn.
+await_relay() {
+  for _ in $(seq 40); do
+    read -r -t 0 <"/proc/$$/fd/3" || break
+    sleep 0.05
+  done 2>/dev/null
+  sleep 0.05
 }
 
 stop() {
   trap : TERM INT
   trap '' USR1
   [ -n "${sandgate_started:-}" ] || exit 0
+  # The signal may have come just after a program was started.
+  [ ! -e "/proc/$$/fd/4" ] || start_waiter
   sandgate_interrupted=${sandgate_waiter:-}
   # Ask why the pod is stopping. If no answer comes, assume that its files are still wanted.
   ask stop 5
@@ -83,8 +99,7 @@ stop() {
   [ "$sandgate_ending" != Replaced ] || (sleep $((sandgate_grace / 2)) && kill -KILL -1) 2>/dev/null &
   # Wait only for the program that was running: the relay and interactive shells ignore SIGTERM.
   [ -z "$sandgate_interrupted" ] || wait "$sandgate_interrupted"
-  # Let the last output reach the log.
-  sleep 0.05
+  await_relay
   if [ "$sandgate_ending" = Replaced ]; then
     kill -KILL -1 2>/dev/null
     # The files go with this process, so it stays until they are stored, or until it is killed.

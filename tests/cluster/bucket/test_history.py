@@ -56,7 +56,7 @@ def test_restore_waits_for_the_writer_keeps_the_present_state_and_happens_once(a
     assert "Sandbox s is writing" in refused(alice, "restore", "d", "snap")
 
     assert "Warning: spec.restore" in alice.apply(drive(restore={"snapshot": "snap", "token": "1"})).stderr
-    assert "delete Sandbox s" in alice.reason("drive/d", "DriveInUse")
+    assert "sandgate pause s" in alice.reason("drive/d", "DriveInUse")
     alice.apply(sandbox("next", mount()))
     alice("delete", "sandbox/s")
 

@@ -142,6 +142,25 @@ def test_power_cut_with_store_durability_keeps_all_that_was_synced(alice, on_nod
     assert acknowledged[19] == "20\n"
 
 
+def test_a_node_that_restarts_at_once_lets_go_of_its_pod_and_keeps_what_was_synced(kube, alice, on_node2):
+    pod = on_node2()
+    alice.sh("s", "echo synced >/workspace/f; sync /workspace/f")
+    # With no operator to delete the pod, the kubelet is sure to ask for its volumes again.
+    system("scale", "deploy/sandgate-operator", "--replicas=0")
+    try:
+        support.eventually(lambda: not support.own_pods("operator"))
+        power("cut")
+        power("boot")
+        support.eventually(lambda: "will not be served again" in kube("get", "events").stdout)
+    finally:
+        system("scale", "deploy/sandgate-operator", "--replicas=2")
+    support.eventually(support.installation_is_up)
+
+    assert "its node restarted" in alice.replaced("s", pod)["lastReplacement"]
+    assert not alice.exists(f"pod/{pod}")
+    assert alice.sh("s", "cat /workspace/f") == "synced"
+
+
 def test_frozen_writer_cannot_publish_over_its_successor_and_is_rescued(alice, bucket, on_node2):
     pod = on_node2()
     worker = support.worker_of(alice.get("pod", pod))
@@ -208,7 +227,7 @@ def test_same_manifests_find_their_drives_after_the_cluster_is_lost(kube, alice,
     # Objects and node go at once, with no clean-up, and the store still names that writer.
     power("cut")
     only_on("node1")
-    support.helm("uninstall", "sandgate")
+    support.helm("uninstall", "sandgate", "--no-hooks")
     try:
         system("delete", "pods", "--all", "--force")
         for name in kube("get", "sandgate", "-o", "name").stdout.split():

@@ -121,7 +121,9 @@ def _handler(method: Method, request: str, response: str = "Empty") -> "grpc.Rpc
         try:
             return CLASSES[response](**await method(message) or {})
         except NotServed as error:
-            await context.abort(grpc.StatusCode.PERMISSION_DENIED, str(error))
+            # After a code that it takes as final, the kubelet deletes its record of the volume. If the node
+            # has restarted it still wants that record to unmount, and the pod can never be deleted.
+            await context.abort(grpc.StatusCode.UNAVAILABLE, str(error))
         except OSError as error:
             await context.abort(grpc.StatusCode.UNAVAILABLE, repr(error))
 

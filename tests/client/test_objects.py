@@ -21,7 +21,7 @@ def applied(reason="Ready"):
     return found
 
 
-def test_create_takes_every_field_in_two_requests(client, api):
+def test_create_takes_every_field_and_reads_nothing_but_its_source(client, api):
     api.script = [state("Starting"), state("Ready")]
     same = {"template": "t", "audit": "All", "owner": "bob", "restore": {"snapshot": "a", "token": "1"}}
 
@@ -38,6 +38,7 @@ def test_create_takes_every_field_in_two_requests(client, api):
         **same,
     ) as box:
         assert [(each.command, "watch" in each.query) for each in api.requests] == [
+            ("GET", False),
             ("POST", False),
             ("GET", True),
         ]
@@ -178,6 +179,7 @@ def test_get_or_create_narrows_a_paused_sandbox_before_it_wakes(client, api):
     ],
 )
 def test_a_fork_keeps_its_sources_rules_unless_it_is_given_others(client, api, fields, mounts):
+    api.add("sandboxtemplates", "default", {"volumeMounts": [{"mountPath": "/w"}]})
     api.add("sandboxes", "s", {"mounts": [MOUNT | {"acls": LISTED}]})
     api.script = [state("Ready")]
 

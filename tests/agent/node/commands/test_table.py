@@ -45,7 +45,8 @@ def test_a_command_starts_clean(workspace):
         assert await workspace.run([b"ls", b"/proc/self/fd"]) == (0, b"0\n1\n2\n3\n", b"")
         assert await workspace.run([b"ls", b"/proc/self/fd"], input=b"x") == (0, b"0\n1\n2\n3\n", b"")
         _, masks, _ = await workspace.run([b"grep", b"-E", b"^Sig(Blk|Ign)", b"/proc/self/status"])
-        assert [int(each, 16) for each in masks.split()[1::2]] == [0, 0]
+        # glibc keeps signals 32 and 33 for itself, and all that `make` starts inherits them as ignored.
+        assert [int(each, 16) & ~(0b11 << 31) for each in masks.split()[1::2]] == [0, 0]
         assert b"sandgate" not in (await workspace.run([b"env"]))[1]
         assert await workspace.run("cat; echo a >/dev/stdout; echo b >/dev/stderr; pwd", cwd="/usr") == (
             0,

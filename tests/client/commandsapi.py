@@ -104,8 +104,8 @@ class Pod:
         """Script the next requests of a kind: "start", "read", "input" or "kill".
 
         A fault is a code; "lost" for work that is done and not answered; "cut" for an answer that stops in
-        the middle of a line; "short" for one that ends early and well; or a function to call first, which may
-        return one of those.
+        the middle of a line; "short" for one that ends early and well; "no role" for RBAC's refusal; or a
+        function to call first, which may return one of those.
         """
         self.faults.setdefault(request, []).extend(faults)
 
@@ -132,6 +132,8 @@ class Handler(apiserver.Handler):
         fault = fault() if callable(fault) else fault
         if isinstance(fault, int):
             return self.answer({"message": f"scripted {fault}; try again"}, fault)
+        if fault == "no role":
+            return self.answer({"message": 'sandboxes "s" is forbidden: User "alice" cannot get it'}, 403)
         if query["pod"] != pod.name:
             return self.answer({"message": "it has a new pod", "reason": "PodChanged"}, 409)
         if id is None:

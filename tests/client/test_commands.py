@@ -50,6 +50,16 @@ def test_no_fault_runs_it_twice_or_loses_a_byte(box, pod, fault):
     assert (pod.folder / "log").read_text() == "ran\n"
 
 
+def test_a_refusal_for_want_of_a_role_is_tried_again_only_after_an_outage(box, pod):
+    pod.on("start", "no role")
+    with pytest.raises(sandgate.Forbidden):
+        box.run("true")
+
+    pod.on("start", "lost", "no role", "no role")
+
+    assert box.run("echo ran >>log; cat log").stdout == "ran\n"
+
+
 def replace_pod(api, pod):
     pod.name, pod.processes = "sgs-next", {}
     api.objects["team", "sandboxes", "s"]["status"]["podName"] = pod.name

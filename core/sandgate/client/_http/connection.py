@@ -5,6 +5,7 @@ import contextlib
 import io
 import json
 import re
+import time
 import urllib.parse
 from collections.abc import AsyncIterable, Awaitable, Callable, Mapping, Sequence
 from typing import TypeVar
@@ -21,6 +22,7 @@ from sandgate.client._log import logger
 from sandgate.client._text import Json
 
 T = TypeVar("T")
+_STARTING_SECONDS = 10
 Value = str | bytes | int | Sequence[str | bytes] | None
 Query = Mapping[str, Value]
 # A function, since a body is sent again after a new login.
@@ -53,6 +55,7 @@ class Connection:
         # How long a request may go without a byte, unless it says otherwise.
         self.silence = 30.0
         self.has_answered = False
+        self._lost_at: float | None = None
         # What has to end before the connections do, such as commands that are running.
         self.on_close: set[Callable[[], Awaitable[object]]] = set()
         self._closed = False
@@ -172,14 +175,26 @@ class Connection:
                     answer = await send(login)
             except errors.ApiError as error:
                 self.has_answered = True
+                if self._may_be_starting(error):
+                    await asyncio.sleep(0.25)
+                    continue
                 if error.code != 401 or refused:
                     raise
                 refused = login  # a token can expire, or be revoked, at any time
+            except errors.Unreachable:
+                self._lost_at = time.monotonic()
+                raise
             except (aiohttp.ClientError, OSError) as error:
+                self._lost_at = time.monotonic()
                 raise _unreachable(self.server, error) from error
             else:
                 self.has_answered = True
                 return answer
+
+    def _may_be_starting(self, error: errors.ApiError) -> bool:
+        """An API server that has just started forbids everything, until it has read its roles."""
+        recent = self._lost_at is not None and time.monotonic() - self._lost_at < _STARTING_SECONDS
+        return recent and error.code == 403 and " is forbidden: User " in str(error)
 
     def _url(self, path: str, query: Query | None) -> yarl.URL:
         stated = {

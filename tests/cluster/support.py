@@ -156,8 +156,14 @@ class Kubectl:
     def as_(self, user):
         return Kubectl(self.namespace, user)
 
-    def apply(self, *manifests, verb=("apply",), **options):
-        return self(*verb, "-f", "-", stdin="\n".join(map(json.dumps, manifests)), **options)
+    def apply(self, *manifests, verb=("apply",), check=True, **options):
+        for _ in range(5):
+            done = self(*verb, "-f", "-", stdin="\n".join(map(json.dumps, manifests)), check=False, **options)
+            # `kubectl replace` reads and then writes, and the operator may write in between.
+            if verb != ("replace",) or "the object has been modified" not in done.stderr:
+                break
+        assert not check or done.returncode == 0, f"{done.args} failed:\n{done.stdout}{done.stderr}"
+        return done
 
     def refusal(self, *arguments):
         """What is said when applying a manifest, or running a command, fails."""

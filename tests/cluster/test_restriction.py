@@ -6,8 +6,6 @@ from cluster.support import sandbox, script, system, template
 
 TOKEN = "/run/sandbox/fs/secrets/shared/vault"
 SETUP = "/etc/sandbox.d/setup"
-# The brackets keep it from finding itself.
-DISABLING = "grep -lazx 'disabl[e]' /proc/[0-9]*/cmdline"
 FILES = "cd /run/sandbox; find . -type f | sort"
 
 
@@ -34,6 +32,14 @@ def assert_open_and_without_secret(user):
     assert not user.status()["workspaces"][0]["restricted"]
 
 
+def is_disabling(pod):
+    """Other tests' pods are on the node too."""
+    # The brackets keep it from finding itself.
+    folders = "grep -lazx 'disabl[e]' /proc/[0-9]*/cmdline | sed s/cmdline/cgroup/"
+    script = f"{folders} | xargs -r grep -l {pod['metadata']['uid'].replace('-', '.')}"
+    return bool(support.on_node(pod["spec"]["nodeName"], script, check=False).stdout)
+
+
 def leave_on_cue(admin, pod):
     """Returns a function that has the workspace ask to leave, at a time when nobody can get in to do so."""
     item = admin.get("pod", pod)
@@ -42,9 +48,9 @@ def leave_on_cue(admin, pod):
 
     def cue():
         node = item["spec"]["nodeName"]
-        assert not support.on_node(node, DISABLING, check=False).stdout
+        assert not is_disabling(item)
         support.on_node(node, f"touch {support.STATE}/pods/{item['metadata']['uid']}/launchers/dev/go")
-        support.eventually(lambda: support.on_node(node, DISABLING, check=False).stdout)
+        support.eventually(lambda: is_disabling(item))
 
     return cue
 
@@ -184,14 +190,14 @@ def test_crash_while_leaving_never_opens_the_door_on_a_secret(start, kube, ada, 
 def test_exit_that_is_asked_for_while_the_operator_is_down_waits_for_it(start, ada, alice):
     pod = start(restricted())
     ada.ready("s")
-    node, cue = ada.status()["nodeName"], leave_on_cue(ada, pod)
+    item, cue = ada.get("pod", pod), leave_on_cue(ada, pod)
 
     system("scale", "deploy/sandgate-operator", "--replicas=0")
     try:
         support.eventually(lambda: not support.own_pods("operator"))
         cue()
         assert "entry.sandgate.dev" in alice.refusal("exec", pod, "--", "true")
-        assert support.on_node(node, DISABLING, check=False).stdout
+        assert is_disabling(item)
     finally:
         system("scale", "deploy/sandgate-operator", "--replicas=2")
 

@@ -24,7 +24,9 @@ from sandgate_cli.commands.sandbox import (
     arguments,
     cp,
     create,
+    delete,
     exec,
+    expiry,
     fork,
     kill,
     logs,
@@ -43,7 +45,7 @@ for name, entering in (("run", run.command), ("exec", exec.command)):
     app.command(name, cls=arguments.CommandParser)(
         options.shared(entering, failure_status=arguments.OWN_FAILURE)
     )
-for module in (ps, logs, kill, cp, status, pause, resume, snapshot, restore, fork, mcp):
+for module in (ps, logs, kill, cp, status, pause, resume, snapshot, restore, fork, expiry, delete, mcp):
     app.command(module.__name__.rpartition(".")[2], cls=options.Remembering)(options.shared(module.command))
 app.command("audit")(audit.command)
 app.command("explain", cls=options.Remembering)(options.shared(explain.command))

@@ -159,3 +159,25 @@ def test_files_follow_a_sandbox_through_pause_snapshot_fork_and_restore(alice, t
         "/data: no Drive",
     ):
         assert fact in screen
+
+
+def test_permissions_folders_expiry_and_deletion_need_no_manifest(alice, bob):
+    def said(*arguments):
+        return alice.sandgate(*arguments).stdout.strip()
+
+    said("drive", "create", "d")
+    said("drive", "mkdir", "d:/reports/old", "d:/src")
+    assert said("drive", "permit", "d", "team=a:read:/reports") == "drive/d has 1 permission"
+    assert "old" in bob.sandgate("drive", "ls", "d", "-l", "team=a").stdout
+    assert bob.sandgate("drive", "mkdir", "d:/new", "-l", "team=a", check=False).returncode == 1
+    assert "--everyone" in alice.sandgate("drive", "permit", "d", check=False).stderr
+    said("drive", "permit", "d", "--everyone")
+    said("create", "s", "--template", "t", "--mount", "d:/workspace", "--pause-after", "1h")
+
+    said("expiry", "s", "--delete-after", "2d")
+    assert alice.get("sandbox/s")["spec"]["expiry"] == {"deleteAfter": "2d"}
+    assert said("expiry", "s", "--never") == "sandbox/s never pauses, and is never deleted"
+    assert not alice.get("sandbox/s")["spec"].get("expiry")
+    assert alice.sandgate("drive", "delete", "d", "--timeout", "2", check=False).returncode == 1
+    assert said("delete", "s") == "sandbox/s deleted"
+    support.eventually(lambda: not alice.find("drive/d"))

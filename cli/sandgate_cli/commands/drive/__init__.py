@@ -8,9 +8,12 @@ from sandgate_cli.commands.drive import (
     cat,
     cp,
     create,
+    delete,
     fork,
     ls,
+    mkdir,
     mv,
+    permit,
     restore,
     rm,
     snapshot,
@@ -20,5 +23,21 @@ from sandgate_cli.commands.drive import (
 )
 
 app = options.group("Make, read and write Drives, and snapshot, fork, restore, undelete and verify them.")
-for module in (create, ls, cat, cp, mv, rm, watch, snapshot, fork, restore, undelete, verify):
+for module in (
+    create,
+    ls,
+    cat,
+    cp,
+    mkdir,
+    mv,
+    rm,
+    watch,
+    permit,
+    snapshot,
+    fork,
+    restore,
+    delete,
+    undelete,
+    verify,
+):
     app.command(module.__name__.rpartition(".")[2])(options.shared(module.command))

@@ -1,12 +1,13 @@
 """Arguments that several of these commands take."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from sandgate.client._objects.kinds import DRIVE_SNAPSHOTS, DRIVES
 from sandgate_cli import options
 from sandgate_cli.commands.drive import completion
+from sandgate_cli.commands.sandbox import fields
 from sandgate_cli.output import text
 
 DriveName = Annotated[str, typer.Argument(metavar="DRIVE", autocompletion=options.names_of(DRIVES))]
@@ -34,3 +35,14 @@ Labels = Annotated[
         help="Get what a Sandbox of yours with this label would. May be repeated.",
     ),
 ]
+
+
+def permission(given: str) -> dict[str, Any]:
+    pairs, _, rest = given.partition(":")
+    mode, _, path = rest.partition(":")
+    if mode not in ("", "read", "read-write") or any(each.find("=") < 1 for each in pairs.split(",")):
+        raise typer.BadParameter(
+            f"{given!r} is not LABELS[:MODE[:PATH]]; write it as team=finance:read:/reports"
+        )
+    stated = {"labels": fields.pairs(pairs.split(",")), "mode": mode, "path": path}
+    return {key: value for key, value in stated.items() if value}

@@ -1,11 +1,12 @@
 """`sandgate drive create`."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import typer
 
 from sandgate import quantities
 from sandgate_cli.cluster import Cluster
+from sandgate_cli.commands.drive import arguments
 from sandgate_cli.commands.sandbox import fields
 from sandgate_cli.output import documents
 from sandgate_cli.output.progress import Progress
@@ -18,17 +19,6 @@ def _check_size(value: str | None) -> str | None:
     except ValueError as error:
         raise typer.BadParameter(str(error)) from error
     return value
-
-
-def _permission(given: str) -> dict[str, Any]:
-    pairs, _, rest = given.partition(":")
-    mode, _, path = rest.partition(":")
-    if mode not in ("", "read", "read-write") or any(each.find("=") < 1 for each in pairs.split(",")):
-        raise typer.BadParameter(
-            f"{given!r} is not LABELS[:MODE[:PATH]]; write it as team=finance:read:/reports"
-        )
-    stated = {"labels": fields.pairs(pairs.split(",")), "mode": mode, "path": path}
-    return {key: value for key, value in stated.items() if value}
 
 
 def command(
@@ -58,7 +48,7 @@ def command(
     ] = None,
 ) -> None:
     """Make an empty Drive, and wait until it is ready."""
-    permissions = [_permission(each) for each in permit or ()] or None
+    permissions = [arguments.permission(each) for each in permit or ()] or None
     with Progress(f"Creating drive/{name}"):
         made = cluster.drives.create(
             name,

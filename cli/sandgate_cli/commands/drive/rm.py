@@ -25,7 +25,7 @@ def command(
     wanted = location.of_one_drive(places)
     if any(each.path == paths.ROOT for each in wanted):
         raise typer.BadParameter(
-            f"that is the Drive's root; name what is in it, or use: kubectl delete drive {wanted[0].drive}"
+            f"that is the Drive's root; name what is in it, or use: sandgate drive delete {wanted[0].drive}"
         )
     remote = cluster.remote(wanted[0].drive, labels)
     # All are looked up first, so that a slip in one name removes nothing.

@@ -44,18 +44,21 @@ class Life:
     uid: str
     # The Sandboxes whose counts it may start with.
     ancestors: set
-    is_fork: bool
+    # Its source had counted by the time that it was copied.
+    inherits: bool
     restores: int = 0
 
 
 class Run:
-    def __init__(self, user):
-        self.user, self.chance = user, random.Random(SEED)
+    def __init__(self, user, client):
+        self.user, self.client, self.chance = user, client, random.Random(SEED)
         self.lives, self.steps = {}, []
         # By the UID of a snapshot, that of the Sandbox that it named.
         self.named = {}
         # The UIDs of the copies whose source had files when they were made.
         self.owed = set()
+        # The UIDs of the snapshots whose Sandbox had counted.
+        self.with_count = set()
 
     def live(self, kind, names):
         """It also judges each copy that it sees, since most are deleted before the end."""
@@ -103,18 +106,30 @@ class Run:
             parent = self.lives[self.named.get(uid, uid)]
             fields["source"] = {"sandbox" if source["kind"] == "Sandbox" else "snapshot": name_of(source)}
             ancestors = {parent.id} | parent.ancestors
+        inherits = bool(source) and self.has_counted(source)
         self.user.create(drive(id))
         code, made = self.user.create(sandbox(name, mount(id), env=[{"name": "ID", "value": id}], **fields))
         assert code == 201, made
-        self.lives[made["metadata"]["uid"]] = Life(id, made["metadata"]["uid"], ancestors, bool(source))
+        self.lives[made["metadata"]["uid"]] = Life(id, made["metadata"]["uid"], ancestors, inherits)
         self.note_source(made, source)
 
     def snapshot(self, share, box):
         if name := self.free("sandboxsnapshot", SNAPSHOTS, share):
+            counted = self.has_counted(box)
             code, made = self.user.create(sandbox_snapshot(name, of=name_of(box)))
             assert code == 201, made
+            self.with_count |= {made["metadata"]["uid"]} if counted else set()
             self.named[made["metadata"]["uid"]] = box["metadata"]["uid"]
             self.note_source(made, box)
+
+    def has_counted(self, source):
+        uid = source["metadata"]["uid"]
+        if source["kind"] != "Sandbox":
+            return uid in self.with_count
+        if self.lives[uid].restores or not (reason(source) == "Ready" or "checkpoint" in source["status"]):
+            return False
+        files = self.client.drives.get(self.lives[uid].id)
+        return bool(files.list()) and "wrote" in files.read_text("/log")
 
     def note_source(self, made, source):
         if source and (reason(source) == "Ready" or "checkpoint" in source["status"]):
@@ -157,6 +172,7 @@ def starts_that_kept_everything(life, log):
         run, _, number = count.rpartition(":")
         if word == "found":
             assert not count or count.partition(":")[0] in {life.id, *life.ancestors}, (life, count)
+            assert count or last is not None or not life.inherits or life.restores, (life, log)
             if last is not None:
                 # A pod can be stopped between its first count and the Drive's.
                 whole = (run, number) in (last, (last[0], str(int(last[1] or 0) + 1))) or (
@@ -168,16 +184,27 @@ def starts_that_kept_everything(life, log):
     return kept
 
 
+@pytest.fixture
+def client(kube):
+    with sandgate.Client(kubeconfig=support.KUBECONFIG, namespace=kube.namespace) as made:
+        yield made
+
+
 @pytest.mark.long
-def test_every_copy_is_of_what_it_named_no_pause_loses_anything_and_nothing_is_stuck(kube, ada, alice):
+def test_every_copy_is_of_what_it_named_no_pause_loses_anything_and_nothing_is_stuck(
+    kube, ada, alice, client
+):
     workspace = {"name": "dev", "command": ["sh", "-c", COUNT]}
     ada.apply(template(workspaces=[workspace], pool={"minIdle": 1}, pod={"terminationGracePeriodSeconds": 1}))
-    run = Run(alice)
+    run = Run(alice, client)
     print(f"SEED={SEED} STEPS={STEPS}")
 
     for _ in SANDBOXES[:2]:
         run.create(0, None)
     alice.ready(*SANDBOXES[:2])
+    alice.sh(SANDBOXES[0], "until grep -q wrote /workspace/log; do sleep .1; done")
+    alice.pause(SANDBOXES[0])
+    alice.resume(SANDBOXES[0])
     for _ in range(STEPS):
         run.step()
     for box in run.live("sandbox", SANDBOXES):
@@ -193,13 +220,13 @@ def test_every_copy_is_of_what_it_named_no_pause_loses_anything_and_nothing_is_s
         alice.ready(f"of-{name_of(snapshot)}")
     alice("delete", "sandboxes,sandboxsnapshots", "--all", f"--timeout={support.PATIENCE}s")
     kept = 0
-    with sandgate.Client(kubeconfig=support.KUBECONFIG, namespace=kube.namespace) as client:
-        for life in run.lives.values():
-            alice.until(
-                f"drive/{life.id}", lambda item: reason(item) == "Ready" and "writer" not in item["status"]
-            )
-            files = client.drives.get(life.id)
-            kept += starts_that_kept_everything(life, files.read_text("/log")) if files.list() else 0
+    for life in run.lives.values():
+        alice.until(
+            f"drive/{life.id}", lambda item: reason(item) == "Ready" and "writer" not in item["status"]
+        )
+        files = client.drives.get(life.id)
+        kept += starts_that_kept_everything(life, files.read_text("/log")) if files.list() else 0
     eventually(lambda: not kube.get("pods", "-l", "sandgate.dev/sandbox")["items"], what="the pods to go")
-    print(f"Sandboxes: {len(run.lives)}, snapshots: {len(run.named)}, whole resumes: {kept}")
-    assert run.owed, "the run was too short to show anything"
+    heirs = sum(life.inherits for life in run.lives.values())
+    print(f"Sandboxes: {len(run.lives)}, snapshots: {len(run.named)}, whole resumes: {kept}, heirs: {heirs}")
+    assert min(len(run.owed), kept) > 0, "the run was too short to show anything"

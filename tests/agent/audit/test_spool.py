@@ -38,14 +38,15 @@ def disk_use(root):
 
 
 @contextlib.contextmanager
-def crashing(step):
+def crashing(step, folder):
     """Just after the change to the node's disk, or to the store's, that has this number."""
     steps = itertools.count()
 
     def fatal(real):
         def call(*arguments, **options):
             real(*arguments, **options)
-            if next(steps) == step:
+            # What earlier tests left running, or to be collected, makes these calls too.
+            if str(folder) in str(arguments[0]) and next(steps) == step:
                 raise Crash
 
         return call
@@ -65,7 +66,7 @@ def test_a_crash_at_any_step_loses_and_repeats_nothing(root, tmp_path, monkeypat
     for step in itertools.count():
         store, spooled, written = auditing.Store(tmp_path / "s"), spool.Spool(root, BOX, limit=before), 0
         crashed = True
-        with contextlib.suppress(Crash), crashing(step):
+        with contextlib.suppress(Crash), crashing(step, tmp_path):
             for _ in range(3):
                 write(root, range(written, written + 5))
                 written += 5

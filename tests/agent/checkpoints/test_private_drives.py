@@ -234,7 +234,7 @@ def test_deleted_and_abandoned_checkpoints_leave_nothing(world, pod):
     assert checkpoint_store.list_all(world.direct) == {}
 
 
-def test_a_upload_lapses_after_a_day_and_can_then_never_finish(world, pod):
+def test_an_upload_lapses_after_a_day_and_can_then_never_finish(world, pod):
     builder = world.builder("one")
     builder.add(PART, pod.source, live=True)
     assert world.collect().packs == 0
@@ -321,7 +321,7 @@ def test_a_whole_round_at_any_request_harms_no_upload_even_if_its_base_is_delete
 
 
 @pytest.mark.parametrize("begun", [False, True])
-def test_a_upload_that_moves_at_any_request_of_a_round_loses_nothing(world, pod, begun):
+def test_an_upload_that_moves_at_any_request_of_a_round_loses_nothing(world, pod, begun):
     collectors = CheckpointWorld(world.path)
     collectors.store.inner = world.direct
 

@@ -74,7 +74,9 @@ def upgrade(tag):
 def second_image():
     """Gives the running image another tag on the nodes, which is a new image to Kubernetes."""
     repository, _, tag = running_image().rpartition(":")
-    name = f"docker.io/library/{repository}"
+    # containerd knows it by a longer name.
+    listed = support.on_node(NODES[0], "ctr -n k8s.io images list --quiet").stdout.split()
+    name = next(each for each in listed if each.endswith(f"/{repository}:{tag}")).rpartition(":")[0]
     try:
         for node in NODES:
             support.on_node(node, f"ctr -n k8s.io images tag --force {name}:{tag} {name}:{OTHER_TAG}")

@@ -299,6 +299,10 @@ spec:
                   priorityClassName:
                     description: As in a pod, but none of the `system-` classes.
                     type: string
+                  hostUsers:
+                    description: '`false` gives the pod a user namespace, so that its root is nobody on the node.
+                      It needs Linux 6.12.'
+                    type: boolean
                   nodeSelector:
                     description: As in a pod.
                     type: object

@@ -31,6 +31,7 @@ _SPREAD = {"maxSkew": 1, "topologyKey": "zone", "whenUnsatisfiable": "ScheduleAn
 _POD = {
     "nodeSelector": {"kubernetes.io/os": "linux"},
     "affinity": {},
+    "hostUsers": True,
     "labels": {"team": "a"},
     "annotations": {"note": "a"},
     "tolerations": [{"key": "k", "operator": "Exists"}],

@@ -46,6 +46,11 @@ CASES = {
         f"reserved {path}": (at(path), PATH, "reserved; choose another")
         for path in ("/run", "/run/sandbox/x", "/var/run/sandbox", "/var/lib", "/proc", "/sys/fs", "/dev/shm")
     },
+    "a user that the namespace lacks": (
+        template(pod={"hostUsers": False}, workspaces=[{"name": "dev", "runAsUser": 65536}]),
+        "spec.workspaces[0].runAsUser",
+        "choose a lower one",
+    ),
     "33 mounts": (at(*(f"/m{n}" for n in range(33))), "spec.volumeMounts", "limit is 32"),
     "mount name twice": (
         template(volumeMounts=[{"name": "a", "mountPath": path} for path in ("/a", "/b")]),

@@ -97,6 +97,8 @@ class Terms(Message, frozen=True):
     pooled: Pooled | None = None
     ports: tuple[Port, ...] = ()
     grace_seconds: int = 30
+    # The pod has `hostUsers: false`. It is otherwise left out, so that an earlier agent gets the same digest.
+    user_namespace: bool | msgspec.UnsetType = msgspec.UNSET
 
     @property
     def required_claim(self) -> Claim:
@@ -160,7 +162,7 @@ class Report(Message, frozen=True, kw_only=True):
     applied: bool = False
     # Why they are not, or why the Drives are not released yet. The agent keeps trying.
     error: str | None = None
-    error_in: Literal["mounts", "network", "checkpoint"] = "mounts"
+    error_in: Literal["mounts", "network", "checkpoint", "users"] = "mounts"
     # Who has been inside, and may not be now. Private secrets are withheld while there is anyone.
     outsiders: tuple[str, ...] = ()
     # Why this pod can never be served again.
@@ -192,6 +194,9 @@ class Abilities(Message, frozen=True):
     cgroup_rules: bool
     # The kernel panics when a call has waited this many seconds.
     panics_after: int | None = None
+    # FUSE can resend a dead worker's requests, and map owners for `hostUsers: false`. None if not tried.
+    resend: bool | None = None
+    idmap: bool | None = None
 
 
 class News(Message, frozen=True):

@@ -3,6 +3,8 @@
 import dataclasses
 from collections.abc import Collection, Mapping
 
+import msgspec
+
 from sandgate import access, assignment, identity, permissions, quantities, stamps
 from sandgate.models.base import rules_of
 from sandgate.models.drive import Drive, DriveSpec
@@ -226,6 +228,7 @@ def terms(
         ),
         ports=_ports(template),
         grace_seconds=template.pod.termination_grace_period_seconds or 30,
+        user_namespace=_user_namespace(template),
     )
 
 
@@ -243,7 +246,12 @@ def idle_terms(
         ),
         workspaces=tuple(assignment.Workspace(name=each.name, logged=False) for each in template.workspaces),
         ports=_ports(template),
+        user_namespace=_user_namespace(template),
     )
+
+
+def _user_namespace(template: TemplateSpec) -> bool | msgspec.UnsetType:
+    return template.pod.host_users is False or msgspec.UNSET
 
 
 def _ports(template: TemplateSpec) -> tuple[assignment.Port, ...]:

@@ -50,3 +50,9 @@ def surplus(pods: Sequence[Idle], *, wanted: int) -> list[Idle]:
         removed.append(max(kept, key=lambda pod: (not pod.ready, crowd[pod.node], pod.created, pod.name)))
         kept.remove(removed[-1])
     return removed
+
+
+def has_user_namespaces(node: Json) -> bool:
+    """Whether one of the node's container runtimes says that it can run a pod with `hostUsers: false`."""
+    handlers = node.get("status", {}).get("runtimeHandlers", ())
+    return any(each.get("features", {}).get("userNamespaces") for each in handlers)

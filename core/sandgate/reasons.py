@@ -35,6 +35,8 @@ class Reason(enum.StrEnum):
     MOUNT_FAILED = "MountFailed"
     # The node cannot close the pod's ports, or limit its egress.
     NOT_ENFORCED = "NotEnforced"
+    # The template has `hostUsers: false`, and the cluster, the node's runtime or its kernel cannot do that.
+    USER_NAMESPACE_UNSUPPORTED = "UserNamespaceUnsupported"
     # The launcher is going through the start order.
     STARTING = "Starting"
     # A system file could not be written, or the setup script failed.

@@ -166,6 +166,7 @@ def test_a_sound_installation_is_all_ok(doctor, sandgate):
         ("agents items 1 abilities", ABLE | {"firewall": False}, "abilities fail n2", "nftables"),
         ("agents items 1 abilities", ABLE | {"cgroup_rules": False}, "abilities warn n2", "NFT_SOCKET"),
         ("agents items 1 abilities", ABLE | {"panics_after": 120}, "abilities warn n2", "120 s"),
+        ("agents items 1 abilities", ABLE | {"resend": False}, "kernel warn n2", "6.9"),
         ("valid spec", {"owner": "arn:role/dev/EKSGetTokenAuth"}, "identity warn", "of their own"),
         ("cilium", {"data": {"kube-proxy-replacement": "true"}}, "network warn", "hostNamespaceOnly"),
         ("nodes items 0 metadata labels karpenter.sh/nodepool", "a", "autoscaler warn", "requireAgentLabel"),

@@ -329,7 +329,7 @@ def own_pods(component, node=None):
 
 
 def installation_is_up():
-    """Two operators, agents and keepers run, and admission answers."""
+    """Two operators run, and an agent and a keeper on each node, and admission answers."""
     pods = own_pods("operator,agent,keeper")
     ready = [
         pod
@@ -338,8 +338,9 @@ def installation_is_up():
         and any(each["ready"] for each in pod["status"].get("containerStatuses", ()))
     ]
     images = {pod["spec"]["containers"][0]["image"] for pod in pods}
+    nodes = {*NODES, *(pod["spec"]["nodeName"] for pod in ready)}
     return (
-        len(pods) == len(ready) == 6
+        len(pods) == len(ready) == 2 + 2 * len(nodes)
         and len(images) == 1
         and system.apply(drive("probe"), verb=("create", "--dry-run=server"), check=False).returncode == 0
         and system("get", "--raw", "/apis/data.sandgate.dev/v1alpha1", check=False).returncode == 0

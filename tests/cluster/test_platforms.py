@@ -73,6 +73,8 @@ def test_a_sandbox_resumes_on_an_imported_image_and_on_no_other(organisation):
     kube.resume()
 
     assert inside("cat", "/version", "/kept") == "firstfirst"
+    kube.sandgate("fork", "s", "fork")
+    assert kube("exec", kube.status("fork")["podName"], "--", BUSYBOX, "cat", "/kept").stdout == "first"
 
 
 def test_a_template_gives_its_pods_labels_and_annotations_that_grant_nothing(kube, ada):
@@ -111,6 +113,15 @@ def test_a_template_gives_its_pods_labels_and_annotations_that_grant_nothing(kub
     assert {pod["spec"]["priorityClassName"] for pod in support.own_pods("agent,keeper")} == {
         "system-node-critical"
     }
+
+
+def test_a_user_namespace_that_the_runtime_cannot_give_is_a_condition(kube, ada):
+    """tests/cluster/bucket/vm has a node that can."""
+    ada.apply(template(pod={"hostUsers": False}), sandbox())
+
+    assert "hostUsers: false" in ada.reason("s", "UserNamespaceUnsupported")
+
+    ada("delete", "sandbox/s")
 
 
 @pytest.mark.usefixtures("installation")

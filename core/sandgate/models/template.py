@@ -163,6 +163,8 @@ class PodOptions(Model):
     """The pod's annotations, under the same rule."""
     priority_class_name: ObjectName | None = None
     """As in a pod, but none of the `system-` classes."""
+    host_users: bool | None = None
+    """`false` gives the pod a user namespace, so that its root is nobody on the node. It needs Linux 6.12."""
     node_selector: dict[str, str] | None = None
     """As in a pod."""
     affinity: Json | None = None

@@ -8,6 +8,7 @@ from sandgate.validation import problems
 from sandgate.validation.problems import Problem
 
 _SCRIPTS = "/etc/sandbox.d/setup", "/etc/sandbox.d/teardown"
+_LAST_MAPPED_ID = 65535
 
 
 def check(template: SandboxTemplate) -> Iterator[Problem]:
@@ -32,6 +33,11 @@ def _in_workspace(workspace: Workspace, field: str, spec: TemplateSpec) -> Itera
     yield from problems.in_env(workspace.env, f"{field}.env")
     if workspace.command and not workspace.command[0]:
         yield Problem(f"{field}.command[0]", "is empty; name the program to run")
+    if spec.pod.host_users is False and (workspace.run_as_user or 0) > _LAST_MAPPED_ID:
+        yield Problem(
+            f"{field}.runAsUser",
+            f"with `hostUsers: false` there is none above {_LAST_MAPPED_ID}; choose a lower one",
+        )
     files = [file.path for file in workspace.system.files]
     yield from problems.repeats(files, f"{field}.system.files[{{}}].path", "write it once")
     directories = {

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from sandgate_agent.checkpoints.checkpoint_store import CheckpointStore
 from sandgate_agent.checkpoints.host import applying, restore_plan
 from sandgate_agent.checkpoints.host.stat_cache import StatCache
-from sandgate_agent.checkpoints.model import decoding, sources
+from sandgate_agent.checkpoints.model import decoding, owners, sources
 from sandgate_agent.checkpoints.transfer import commit_scan, copying, fetching, sink
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.format import head
@@ -88,6 +88,8 @@ def _into_overlay(
     namespace: head.NamespaceLocation, commit: head.Commit, target: sources.Overlay, renew: Callable[[], None]
 ) -> None:
     top = decoding.decode(commit_scan.CommitScan(namespace, commit.root).read())
+    if target.ids:
+        owners.to_outside(top, target.ids)
     steps = list(restore_plan.steps(top, applying.protected_mounts(target.merged, target.mount_points)))
     refs = (
         chunk.ref for step in steps if step.action is restore_plan.Action.CREATE for chunk in step.node.chunks

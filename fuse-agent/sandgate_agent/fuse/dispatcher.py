@@ -36,7 +36,7 @@ class Dispatcher:
         self.disconnected = trio.Event()
         self._loop, self._server, self._recorder = loop, server, recorder
         self._device, self._resume_log = server.device, server.resume_log
-        self._waiting: dict[int, wire.Request] = {}
+        self._waiting = server.waiting
 
     def start(self, unanswered: list[wire.Request]) -> None:
         """`unanswered` are requests that an earlier worker read, and that the kernel will not send again."""
@@ -111,7 +111,9 @@ class Dispatcher:
             if request.unique & wire.RESENT and resume_log.request_id in resume_log.applied_requests:
                 handler = resent_handlers.BY_OPCODE.get(request.opcode, handler)
             if server.init_offer is None and request.opcode != wire.INIT:
-                raise errors.DriveError("another worker has served this connection, and its ledger is gone")
+                raise errors.DriveError(
+                    "another worker has served this connection, and its resume log is gone"
+                )
             if handler is None:
                 self._device.reply(request.unique, b"", errno.ENOSYS)  # the kernel does not ask again
             elif (body := handler(server, request)) is not None:

@@ -19,6 +19,7 @@ from sandgate_agent.fuse.server import Server
 from sandgate_agent.fuse.transport import wire
 from sandgate_agent.fuse.transport.wire import Request
 from sandgate_agent.protocol import resume_entries
+from sandgate_agent.system import id_maps
 from sandgate_agent.vfs import moves, tree
 
 Handler = Callable[[Server, Request], bytes | None]  # None for a request that takes no reply
@@ -39,7 +40,7 @@ class SyncPending(errors.WouldBlock):
 def init(server: Server, request: Request) -> bytes:
     server.init_offer = wire.InitOffer.parse(request)
     server.resume_log.append(init_entry(server.init_offer))
-    return server.init_offer.reply()
+    return server.init_offer.reply(idmap=server.allows_idmap)
 
 
 def init_entry(offer: wire.InitOffer) -> resume_entries.KernelInit:
@@ -81,6 +82,8 @@ def set_attributes(server: Server, request: Request) -> bytes:
     changes, unprivileged = arguments.attribute_changes(request)
     if request.ino == volume.root_ino and changes.get("mode", 0) & stat.S_ISGID:
         changes.setdefault("gid", volume.gid)  # pass on the group that the root is shown with
+    if not changes and request.uid == id_maps.UNKNOWN:
+        request.uid = id_maps.user_of(request.pid)  # the tree has to check this one itself
     inode = volume.tree.setattr(number, changes, request, unprivileged=unprivileged)
     return replies.attributes(request.ino, server.with_root_owner(request.ino, inode))
 
@@ -175,6 +178,9 @@ def write(server: Server, request: Request) -> bytes:
     volume, number = server.locate(request.ino)
     handle, offset, _, flags = wire.IO_IN.unpack_from(request.body)
     caller = _caller(server, request, handle)
+    if flags & wire.WRITE_FROM_CACHE:
+        for listener in server.mapped_write_listeners:
+            listener((request.ino, offset))
     try:
         if flags & wire.WRITE_DROPS_PRIVILEGES and volume.tree.drop_privileges(number, caller):
             server.device.expire_attributes(request.ino)

@@ -11,6 +11,7 @@ from typing import TypeVar
 
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.ops import reports
+from sandgate_agent.fuse import mapped_writes
 from sandgate_agent.fuse import volume as volumes
 from sandgate_agent.fuse.cache import kernel_cache
 from sandgate_agent.fuse.server import Server
@@ -33,10 +34,11 @@ class Invalidator:
 
     async def flush_mappings(self) -> None:
         """Make the kernel write out the dirty pages of shared mappings, and drop those pages."""
-        if self._server.device.serving:
-            await self._server.device.invalidate(
-                inodes=filter(self._volume.owns, self._server.handles.inodes_open_for_writing())
-            )
+        if not self._server.device.serving:
+            return
+        if inodes := list(filter(self._volume.owns, self._server.handles.inodes_open_for_writing())):
+            await self._server.device.invalidate(inodes=inodes)
+            await mapped_writes.drain(self._server)
 
     async def recheck(self) -> None:
         """Drop every name and inode that is no longer right, after a change of the rules or the tree."""

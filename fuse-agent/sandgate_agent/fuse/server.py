@@ -35,6 +35,12 @@ class Server:
         # The progress of each rename that waits, by its request's id.
         self.move_checks: dict[int, dict[int, moves.SubtreeCheck]] = {}
         self.requests = 0
+        # Requests that have been read and cannot be answered yet, by their ids.
+        self.waiting: dict[int, wire.Request] = {}
+        # Each is given the inode and the offset of every write from a shared mapping.
+        self.mapped_write_listeners: list[Callable[[tuple[int, int]], None]] = []
+        # Whether the runtime may map the mount's owners into a user namespace. Set it before INIT.
+        self.allows_idmap = False
         # `StatusFeed` sets this; call it when the status may have changed.
         self.status_changed: Callable[[], None] = lambda: None
         self._pages_due: set[int] = set()

@@ -19,7 +19,7 @@ from sandgate_agent.node.api.commands import service as command_service
 from sandgate_agent.node.api.files.service import FileService
 from sandgate_agent.node.api.metrics import MetricsServer
 from sandgate_agent.node.api.server import Server
-from sandgate_agent.node.containers import launcher
+from sandgate_agent.node.containers import launcher, out_of_memory
 from sandgate_agent.node.csi.plugin import Plugin
 from sandgate_agent.node.host import layout
 from sandgate_agent.node.keeper.server import raise_descriptor_limit
@@ -76,6 +76,7 @@ async def main() -> None:
         audit.run(),
         MetricsServer(pods, audit).run(),
         pods.check_store(),
+        out_of_memory.keep_ungrouped(pods.pods),
         asyncio.shield(keeper_link),
     )
 

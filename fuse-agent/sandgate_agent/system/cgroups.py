@@ -78,6 +78,13 @@ class Cgroup:
             finally:
                 self.thaw()
 
+    def kill_singly_when_out_of_memory(self) -> None:
+        """On v1 the kernel always does."""
+        for directory, _, _ in () if self.is_v1 else os.walk(self.path):
+            with _unless_removed():
+                if (setting := pathlib.Path(directory, "memory.oom.group")).read_bytes().strip() != b"0":
+                    setting.write_text("0")
+
     def child_with(self, pid: int) -> pathlib.Path | None:
         """The child cgroup, that is the container's, which has this process."""
         return next(
@@ -143,7 +150,11 @@ def v2_of_pod(root: pathlib.Path, uid: str) -> Cgroup | None:
 
 
 def of_pod(root: pathlib.Path, uid: str) -> Cgroup | None:
-    """The pod's cgroup. It is found by its UID, because the kubelet's cgroup root and driver vary."""
+    return next((cgroup for found, cgroup in of_pods(root) if found == uid), None)
+
+
+def of_pods(root: pathlib.Path) -> Iterator[tuple[str, Cgroup]]:
+    """Each pod's UID and cgroup. They are searched for, because the kubelet's cgroup root and driver vary."""
     is_v1 = (root / "freezer" / "tasks").exists()
     level = [root / "freezer" if is_v1 else root]
     for _ in range(_MAX_DEPTH):
@@ -153,7 +164,6 @@ def of_pod(root: pathlib.Path, uid: str) -> Cgroup | None:
                 match = _POD_NAME.search(name)
                 if match is None:
                     below.append(directory / name)
-                elif match[1].replace("_", "-") == uid:
-                    return Cgroup(directory / name, is_v1)
+                else:
+                    yield match[1].replace("_", "-"), Cgroup(directory / name, is_v1)
         level = below
-    return None

@@ -24,16 +24,18 @@ CANNOT_RESEND = "lost its file server, and this kernel cannot resend the request
 class ResumableConnection:
     """A `Connection` that starts from its resume log. `serving` is set once it answers FUSE requests."""
 
-    def __init__(self, loop: event_loop.EventLoop, fuse_fd: int, resume_log_fd: int | None) -> None:
+    def __init__(
+        self, loop: event_loop.EventLoop, fuse_fd: int, resume_log_fd: int | None, *, idmap: bool = False
+    ) -> None:
         self.serving = trio.Event()
         self._lost: str | None = None  # why the connection can never be served again
         self._unanswered: list[resume_entries.SavedRequest] = []
         try:
             self._open(loop, ResumeLog(None if resume_log_fd is None else memfd_log.MemfdLog(resume_log_fd)))
         except (ValueError, LookupError, OSError, msgspec.DecodeError) as error:
-            self._lost = f"lost its file server, whose ledger cannot be read ({error})"
+            self._lost = f"lost its file server, whose resume log cannot be read ({error})"
             self._open(loop, ResumeLog())
-        self._server.device.fd = fuse_fd
+        self._server.device.fd, self._server.allows_idmap = fuse_fd, idmap
         self._dispatcher = dispatcher.Dispatcher(loop, self._server, self.connection.recorder)
         self.status_feed = status_feed.StatusFeed(self.connection)
         # True until a Configure has been applied in full. The first one may be older than a Release that
@@ -94,7 +96,8 @@ class ResumableConnection:
             self._start_serving([wire.Request(*astuple(saved)) for saved in self._unanswered])
             return True
         if offer:
-            device.reply(offer.unique, offer.reply())  # the first worker may have died before answering INIT
+            # The first worker may have died before answering INIT.
+            device.reply(offer.unique, offer.reply(idmap=self._server.allows_idmap))
         # Without an offer, only INIT can be in flight. It needs no resending if it is still there to be read.
         if not ((offer is None and device.is_readable()) or (can_resend and device.resend())):
             return False

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from sandgate import assignment, names
+from sandgate import assignment, names, pools
 from sandgate.images import is_same
 from sandgate.models.base import Json
 
@@ -32,6 +32,11 @@ def mesh_proxy(pod: Json) -> str | None:
         if not any(mount["mountPath"] == names.LAUNCHER_PATH for mount in each.get("volumeMounts", ()))
     )
     return next((name for name in added if name in _MESH_PROXIES), None)
+
+
+def lacks_user_namespaces(pod: Json, node: Json) -> bool:
+    """Whether the pod waits for a user namespace, which no runtime of its node says that it can give."""
+    return pod["spec"].get("hostUsers") is False and not images(pod) and not pools.has_user_namespaces(node)
 
 
 def env_names(pod: Json) -> dict[str, list[str]]:

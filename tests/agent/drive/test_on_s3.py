@@ -54,6 +54,22 @@ def test_a_reader_follows_the_writer(world, drive):
     eventually(lambda: engine.files(reader) == {b"file": b"news"})
 
 
+def test_a_drive_works_on_a_store_that_takes_one_write_a_second_to_an_object(world, proxy):
+    refused = proxy.allow_one_write_a_second()
+    drive, files = world.open("a"), {b"%d" % number: b"x" * number for number in range(4)}
+
+    for name, data in files.items():
+        put(drive, name, data)
+        drive.flush()
+    drive.close()
+    successor = world.open("b")
+    put(successor, b"next", b"")
+    successor.flush()
+
+    assert world.published() == files | {b"next": b""}
+    assert any(path.endswith("/head") for path in refused)
+
+
 def test_a_swap_that_arrives_after_a_take_over_changes_nothing(world, drive, proxy):
     thaw = threading.Event()
     put(drive, b"old", b"late")

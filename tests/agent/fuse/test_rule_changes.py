@@ -1,6 +1,7 @@
 """Once a change of rules is Done, it binds whatever the kernel had cached, even from a worker now dead."""
 
 import contextlib
+import ctypes
 import errno
 import mmap
 import os
@@ -8,9 +9,12 @@ import signal
 import subprocess
 import sys
 
+import msgspec
 import pytest
 from agent.support import mounts, restartable
 from agent.support.mounts import put, refused
+
+from sandgate_agent.protocol import messages
 
 pytestmark = pytest.mark.mount
 
@@ -179,6 +183,41 @@ def test_stores_before_a_change_are_kept_and_those_after_it_never_reach_the_driv
     worker.release()
     reader = start_worker("reader")
     assert (reader.configure(drive=reader.drive(writable=False)) / "file").read_text() == "A....."
+
+
+def test_stores_that_the_kernel_has_begun_to_write_are_kept(start_worker, worker, ws):
+    """Before Linux 6.16 nothing waits for those. Every other page is stored to, so each is a request."""
+    pages, start_writing = 1500, 1 | 2
+    with opened(ws / "file", os.O_RDWR | os.O_CREAT) as fd:
+        os.ftruncate(fd, 2 * pages * mmap.PAGESIZE)
+        # So that the change is the very next request, whichever kind of worker this is.
+        narrowed = msgspec.structs.replace(worker.volumes["workspace"], layers=(mounts.layer("ro **"),))
+        change = messages.Configure(volumes=(narrowed,), audit=worker.audit)
+        with mmap.mmap(fd, 0) as mapped:
+            mapped[:: 2 * mmap.PAGESIZE] = b"x" * pages
+            mounts.call(mounts.libc.sync_file_range, fd, ctypes.c_int64(0), ctypes.c_int64(0), start_writing)
+            assert worker.errors_of(change) == {}
+    worker.release()
+    reader = start_worker("reader")
+    stored = (reader.configure(drive=reader.drive(writable=False)) / "file").read_bytes()
+    assert stored.count(b"x") == pages
+
+
+def test_a_change_does_not_wait_for_a_mapping_that_is_never_left_alone(worker, ws):
+    put(ws, {"file": "." * (1 << 20)})
+    script = """if 1:
+        import mmap, threading
+        file = open("file", "r+b"); pages = mmap.mmap(file.fileno(), 0)
+        def store():
+            while True: pages[::8192] = bytes(128); pages.flush()
+        for _ in range(4): threading.Thread(target=store, daemon=True).start()
+        print("ready"); input()
+    """
+    with paused(script, cwd=ws) as resume:
+        worker.rules("rw **", "deny other")
+        with refused():
+            (ws / "other").touch()
+        assert resume()[1:] == ("", 0)
 
 
 def test_an_invalid_edit_leaves_the_old_rules_in_force(worker, ws):

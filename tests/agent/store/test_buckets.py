@@ -5,7 +5,6 @@ import json
 import subprocess
 import sys
 import threading
-import time
 import traceback
 
 import pytest
@@ -195,21 +194,7 @@ def test_a_call_that_waits_for_the_store_lets_other_threads_run(s3_url, proxy, m
 
 
 def test_a_store_that_takes_one_write_a_second_to_an_object_works(s3_url, proxy):
-    written, turn, refused = {}, threading.Lock(), []
-
-    def strictly(request):
-        if request.method != "PUT":
-            return proxy.forward(request)
-        with turn:
-            if time.monotonic() - written.get(request.path, -1) < 1:
-                refused.append(request.path)
-                return s3_proxy.error(429, "TooManyRequests")
-            answer = proxy.forward(request)
-            if answer.status == 200:
-                written[request.path] = time.monotonic()
-            return answer
-
-    proxy.handle = strictly
+    refused = proxy.allow_one_write_a_second()
     probe.check(s3_url)
     store = backends.open_store(s3_url)
     for content in (b"1", b"2", b"3"):

@@ -41,11 +41,11 @@ class Container:
         self._fds = [os.open(each, os.O_PATH) for each in (self.upper, self.root)]
         for fd in self._fds:
             stack.callback(os.close, fd)
-        self.stat_cache, self.mount_points = taking.StatCache(), frozenset()
+        self.stat_cache, self.mount_points, self.ids = taking.StatCache(), frozenset(), None
 
     @property
     def source(self):
-        return sources.Overlay(*self._fds, self.mount_points)
+        return sources.Overlay(*self._fds, self.mount_points, self.ids)
 
     def sh(self, script):
         subprocess.run(["sh", "-ec", script], cwd=self.root, check=True)

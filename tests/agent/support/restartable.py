@@ -3,6 +3,7 @@
 import contextlib
 import os
 import pathlib
+import re
 import select
 import signal
 import socket
@@ -15,6 +16,7 @@ from agent.support import mounts
 from sandgate_agent.protocol import messages
 
 MAX_OPEN = 200  # as forking_worker.py has it
+CAN_RESEND = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= (6, 9)
 
 
 @contextlib.contextmanager
@@ -119,8 +121,9 @@ class RestartableWorker(mounts.Worker):
 
 
 class CrashingWorker(RestartableWorker):
-    """Each change goes to a worker that has just taken over."""
+    """Each change goes to a worker that has just taken over. Before Linux 6.9 that takes a clean ending."""
 
     def try_configure(self, directory="workspace", **changes):
-        self.crash()
+        self.kill() if CAN_RESEND else self.shut_down()
+        self.resume()
         return super().try_configure(directory, **changes)

@@ -5,6 +5,7 @@ import dataclasses
 import http.client
 import http.server
 import threading
+import time
 from typing import NamedTuple
 
 import s3server
@@ -78,6 +79,25 @@ class Proxy:
 
         self.handle = handle
         return met
+
+    def allow_one_write_a_second(self):
+        """To each object, as GCS and R2 do. The list gets the paths that were refused."""
+        written, turn, refused = {}, threading.Lock(), []
+
+        def handle(request):
+            if request.method != "PUT":
+                return self.forward(request)
+            with turn:
+                if time.monotonic() - written.get(request.path, -1) < 1:
+                    refused.append(request.path)
+                    return error(429, "TooManyRequests")
+                answer = self.forward(request)
+                if answer.status == 200:
+                    written[request.path] = time.monotonic()
+                return answer
+
+        self.handle = handle
+        return refused
 
     def __enter__(self):
         threading.Thread(target=self._server.serve_forever, args=(0.01,), daemon=True).start()

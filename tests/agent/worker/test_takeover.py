@@ -386,7 +386,7 @@ def test_a_resume_log_that_cannot_be_read_is_reported_as_a_loss(pod, ws, damage)
         else:
             os.pwrite(pod.resume_log, b"junk", 0)
     pod.start()
-    assert "ledger cannot be read" in pod.request(pod.in_force()).lost
+    assert "resume log cannot be read" in pod.request(pod.in_force()).lost
 
 
 def test_a_journal_that_has_gone_is_reported_as_a_loss(pod, ws, home):

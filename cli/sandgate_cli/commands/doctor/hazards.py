@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from sandgate import ApiError, entry
+from sandgate import ApiError, entry, pools
 from sandgate.client._text import Json
 from sandgate_cli.commands.doctor.facts import Facts
 from sandgate_cli.commands.doctor.results import Result
@@ -27,15 +27,18 @@ def examine(facts: Facts) -> Iterator[Result]:
     if scaled and facts.agents.get("requireAgentLabel", True):
         message = "Karpenter adds no node for a pod that needs the agent's label"
         yield Result("autoscaler", "warn", message, "set sandboxes.requireAgentLabel to false")
+    namespaced = {each["metadata"]["name"] for each in nodes if pools.has_user_namespaces(each)}
     for each in sorted(facts.agents["items"], key=lambda each: each["node"]):
         if each.get("abilities"):
-            yield from _abilities(each["node"], each["abilities"])
+            yield from _abilities(
+                each["node"], each["abilities"], has_user_namespaces=each["node"] in namespaced
+            )
 
 
-def _abilities(node: str, can: Json) -> Iterator[Result]:
+def _abilities(node: str, can: Json, *, has_user_namespaces: bool) -> Iterator[Result]:
     leave_out = "load the module, or leave the node out with agent.affinity"
     if not can["fuse"]:
-        yield Result("abilities", "fail", "/dev/fuse cannot be opened", leave_out, node)
+        yield Result("abilities", "fail", "nothing can be mounted through /dev/fuse", leave_out, node)
     if not can["firewall"]:
         yield Result("abilities", "fail", "nftables refuses a pod's firewall", leave_out, node)
     elif not can["cgroup_rules"]:
@@ -44,6 +47,11 @@ def _abilities(node: str, can: Json) -> Iterator[Result]:
         yield Result("abilities", "warn", message, remedy, node)
     elif can["fuse"]:
         yield Result("abilities", "ok", "FUSE, the firewall and egress rules work", node=node)
+    if can.get("idmap") is not None:
+        works = can["idmap"] and has_user_namespaces
+        lacking = "its container runtime" if can["idmap"] else "its kernel"
+        message = "pods can have `hostUsers: false`" if works else f"{lacking} cannot do `hostUsers: false`"
+        yield Result("abilities", "ok", message, node=node)
     if seconds := can["panics_after"]:
         message = (
             f"the kernel panics over a call that waits {seconds} s, so a slow agent restart replaces pods"

@@ -24,7 +24,7 @@ def examine(facts: Facts) -> Iterator[Result]:
         yield from _agents(facts, nodes)
         nodes = [each for each in nodes if not _barring_taint(each, facts)]
         yield from _registrations(facts, nodes)
-        yield from map(_kernel, nodes)
+        yield from (_kernel(each, _can_resend(facts, each)) for each in nodes)
     yield from _links(facts)
     yield from _store(facts)
 
@@ -131,7 +131,14 @@ def _registrations(facts: Facts, nodes: Sequence[Json]) -> Iterator[Result]:
             yield Result("kubelet", "ok", "the agent is registered", node=name)
 
 
-def _kernel(node: Json) -> Result:
+def _can_resend(facts: Facts, node: Json) -> bool | None:
+    """What the node's agent found, if it has tried. Distributions add that to older kernels."""
+    agents = () if isinstance(facts.agents, ApiError) else facts.agents["items"]
+    found = (each.get("abilities") or {} for each in agents if each["node"] == node["metadata"]["name"])
+    return next((each.get("resend") for each in found), None)
+
+
+def _kernel(node: Json, can_resend: bool | None) -> Result:
     name, written = node["metadata"]["name"], node["status"].get("nodeInfo", {}).get("kernelVersion", "")
     version = results.version(written)
     if version is None:
@@ -141,9 +148,11 @@ def _kernel(node: Json) -> Result:
     if version < _OLDEST_KERNEL:
         remedy = "upgrade it, or leave the node out with agent.nodeSelector"
         return Result("kernel", "fail", f"Linux {written} is older than 5.12", remedy, name)
-    if version < _RESENDING_KERNEL:
+    if not (version >= _RESENDING_KERNEL if can_resend is None else can_resend):
         remedy = "upgrade it if you can: before 6.9, a worker's crash replaces its pod"
-        return Result("kernel", "warn", f"Linux {written} works, but is older than 6.9", remedy, name)
+        return Result(
+            "kernel", "warn", f"Linux {written} works, but cannot resend a FUSE request", remedy, name
+        )
     return Result("kernel", "ok", f"Linux {written}", node=name)
 
 

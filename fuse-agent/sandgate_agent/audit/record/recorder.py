@@ -14,6 +14,7 @@ from typing import Protocol
 from sandgate.rules import policy, types
 from sandgate_agent.audit.record import appending, command_denials, line_format, repeat_counts
 from sandgate_agent.audit.record.spec import AuditSpec
+from sandgate_agent.system import id_maps
 
 MAX_DISTINCT_EVENTS = 4096
 MAX_BACKLOG_BYTES = 4 << 20
@@ -190,7 +191,9 @@ class Recorder:
         if uid is not None:
             if pid not in self._processes:
                 self._processes[pid] = _process_of(pid)
-            fields["uid"] = uid
+            if uid == id_maps.UNKNOWN:
+                uid = id_maps.user_of(pid)
+            fields["uid"] = None if uid == id_maps.UNKNOWN else uid
             fields["pid"], fields["command"] = self._processes[pid]
         return fields
 

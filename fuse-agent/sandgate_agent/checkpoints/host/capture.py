@@ -12,7 +12,7 @@ import time
 from typing import NamedTuple
 
 from sandgate_agent.checkpoints.host import content, cursor, mapped_writes, stat_cache
-from sandgate_agent.checkpoints.model import attributes, mount_points, nodes, sources
+from sandgate_agent.checkpoints.model import attributes, mount_points, nodes, owners, sources
 from sandgate_agent.checkpoints.transfer import sink
 from sandgate_agent.drive.format import rows
 
@@ -35,7 +35,10 @@ def capture(
         contextlib.closing(cursor.Cursor(source.merged)) as merged,
     ):
         walk = _Walk(upper, merged, into, known, live=live)
-        return walk.run(mount_points.tree(source.mount_points)), walk.cached
+        top = walk.run(mount_points.tree(source.mount_points))
+    if source.ids:
+        owners.to_inside(top, source.ids)
+    return top, walk.cached
 
 
 class _Walk:

@@ -5,8 +5,10 @@ import os
 from collections.abc import Mapping
 
 OPAQUE = b"trusted.overlay.opaque"
+CAPABILITY = b"security.capability"
+ACLS = frozenset({b"system.posix_acl_access", b"system.posix_acl_default"})
 
-_SYSTEM = frozenset({b"security.capability", b"system.posix_acl_access", b"system.posix_acl_default"})
+_SYSTEM = ACLS | {CAPABILITY}
 
 
 def _overlays(*words: bytes) -> frozenset[bytes]:

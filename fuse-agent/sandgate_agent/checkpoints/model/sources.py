@@ -2,6 +2,8 @@
 
 import dataclasses
 
+from sandgate_agent.system import id_maps
+
 
 @dataclasses.dataclass(frozen=True)
 class Overlay:
@@ -12,6 +14,8 @@ class Overlay:
     # The container's mount points, as its mount table has them. They and what is beneath them are neither
     # captured nor restored, and their ancestors are never removed, since that would detach the mounts.
     mount_points: frozenset[bytes]
+    # The container's user namespace, if it has one. The overlay has the node's ids, and a checkpoint its own.
+    ids: id_maps.IdMaps | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -46,6 +46,9 @@ class Device:
     def is_readable(self) -> bool:
         return self._poll(select.POLLIN | select.POLLERR)
 
+    def has_request(self) -> bool:
+        return self._poll(select.POLLIN) and not self._poll(select.POLLERR)
+
     def expire_attributes(self, ino: int) -> None:
         """Drop an inode's attributes only, which never waits."""
         self._notify(_inode_message(ino, -1))

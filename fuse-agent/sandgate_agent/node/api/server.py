@@ -83,7 +83,7 @@ class Server:
 
     async def _abilities(self, _: web.Request) -> web.Response:
         # Once, since anyone who may run `sandgate doctor` causes this.
-        self._tried = self._tried or asyncio.create_task(abilities.probe())
+        self._tried = self._tried or asyncio.create_task(abilities.probe(self._registry.node.layout))
         return web.Response(body=msgspec.json.encode(await asyncio.shield(self._tried)))
 
     async def _assign(self, request: web.Request) -> web.Response:

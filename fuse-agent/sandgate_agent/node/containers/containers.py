@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 
 from sandgate import names
 from sandgate_agent.checkpoints.model import sources
-from sandgate_agent.system import descriptors, syscalls
+from sandgate_agent.system import descriptors, id_maps, syscalls
 
 SCRIPTS = "/etc/sandbox.d"
 
@@ -51,6 +51,7 @@ class Container:
 
     pid: int
     started: int
+    # Its user and group, as it knows them. Its volumes have these ids, and its root those of `owner_on_node`.
     uid: int
     gid: int
     # The id of the runtime's process that watches the container.
@@ -58,6 +59,14 @@ class Container:
     root: Root = dataclasses.field(compare=False)
     # False only if it certainly had no folder of scripts when it started.
     has_scripts: bool = dataclasses.field(default=True, compare=False)
+    # None if it has no user namespace of its own.
+    ids: id_maps.IdMaps | None = dataclasses.field(default=None, compare=False)
+
+    @property
+    def owner_on_node(self) -> tuple[int, int]:
+        if self.ids is None:
+            return self.uid, self.gid
+        return self.ids.users.outside(self.uid), self.ids.groups.outside(self.gid)
 
 
 def find(processes: Iterable[int], launcher_directory: pathlib.Path) -> Container | None:
@@ -73,8 +82,10 @@ def find(processes: Iterable[int], launcher_directory: pathlib.Path) -> Containe
             status = {line.partition(b":")[0]: line.split()[1:] for line in lines}
             if status[b"NSpid"][-1] == b"1" and mounted in (mounts := (proc / "mountinfo").read_bytes()):
                 uid, gid, parent = (int(status[field][0]) for field in (b"Uid", b"Gid", b"PPid"))
+                if ids := id_maps.of_process(pid):
+                    uid, gid = ids.users.inside(uid), ids.groups.inside(gid)
                 container = Container(
-                    pid, _start_time(pid), uid, gid, parent, Root.parse(mounts), _has_scripts(pid)
+                    pid, _start_time(pid), uid, gid, parent, Root.parse(mounts), _has_scripts(pid), ids
                 )
                 found.append((len(status[b"NSpid"]), container.started, container))
     return min(found, key=lambda each: each[:2])[2] if found else None
@@ -185,7 +196,7 @@ def overlay(container: Container) -> Iterator[sources.Overlay | None]:
             stack.callback(os.close, merged)
             upper = os.open(b"/proc/%d/root/%s" % (container.parent, container.root.upper), os.O_PATH)
             stack.callback(os.close, upper)
-            found = sources.Overlay(upper, merged, container.root.mount_points)
+            found = sources.Overlay(upper, merged, container.root.mount_points, container.ids)
         except OSError:
             if is_alive(container):
                 raise

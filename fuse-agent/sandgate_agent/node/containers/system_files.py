@@ -22,9 +22,10 @@ def write(
         mount = next((path for path in volumes if paths.contains(path, file.path)), None)
         try:
             root = open_root(container) if mount is None else os.open(volumes[mount], os.O_PATH)
+            owner = container.owner_on_node if mount is None else (container.uid, container.gid)
             try:
                 # Follow an image's symlinks, but not a Drive's, which anyone may have planted.
-                _write_file(root, file.path.removeprefix(mount or ""), file, container, follow=mount is None)
+                _write_file(root, file.path.removeprefix(mount or ""), file, owner, follow=mount is None)
             finally:
                 os.close(root)
         except OSError as error:
@@ -33,7 +34,7 @@ def write(
             ) from error
 
 
-def _write_file(root: int, path: str, file: assignment.File, owner: Container, *, follow: bool) -> None:
+def _write_file(root: int, path: str, file: assignment.File, owner: tuple[int, int], *, follow: bool) -> None:
     folder, name = posixpath.split(path)
     parent = _make_directories(root, folder, owner, follow=follow)
     try:
@@ -42,13 +43,13 @@ def _write_file(root: int, path: str, file: assignment.File, owner: Container, *
             os.unlink(name, dir_fd=parent)
         with open(os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=parent), "wb") as made:
             made.write(file.content.encode())
-            os.fchown(made.fileno(), owner.uid, owner.gid)
+            os.fchown(made.fileno(), *owner)
             os.fchmod(made.fileno(), file.mode)
     finally:
         os.close(parent)
 
 
-def _make_directories(root: int, path: str, owner: Container, *, follow: bool) -> int:
+def _make_directories(root: int, path: str, owner: tuple[int, int], *, follow: bool) -> int:
     with contextlib.suppress(FileNotFoundError):
         return syscalls.open_directory_within(root, path, follow_symlinks=follow)
     above, name = posixpath.split(path)
@@ -57,7 +58,7 @@ def _make_directories(root: int, path: str, owner: Container, *, follow: bool) -
     parent = _make_directories(root, above, owner, follow=follow)
     try:
         os.mkdir(name, 0o755, dir_fd=parent)
-        os.chown(name, owner.uid, owner.gid, dir_fd=parent, follow_symlinks=False)
+        os.chown(name, *owner, dir_fd=parent, follow_symlinks=False)
     finally:
         os.close(parent)
     return syscalls.open_directory_within(root, path, follow_symlinks=follow)

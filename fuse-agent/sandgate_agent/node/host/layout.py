@@ -88,6 +88,11 @@ class Layout:
         return self.root / "visits"
 
     @property
+    def trial(self) -> pathlib.Path:
+        """Where a FUSE connection is mounted for a moment, to see what the kernel can do."""
+        return self.root / "trial"
+
+    @property
     def lock(self) -> pathlib.Path:
         """Held by the agent and its workers."""
         return self.root / "agent.lock"

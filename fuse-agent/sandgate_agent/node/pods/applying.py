@@ -8,7 +8,7 @@ import msgspec
 
 from sandgate import assignment, checkpoints
 from sandgate_agent.node.commands.table import CommandTable
-from sandgate_agent.node.containers import containers, exec_sessions, firewall
+from sandgate_agent.node.containers import containers, exec_sessions, firewall, out_of_memory, user_namespace
 from sandgate_agent.node.host.context import NodeContext
 from sandgate_agent.node.pods import pod_state, worker_config
 from sandgate_agent.node.pods.checkpointer import Checkpointer
@@ -45,6 +45,7 @@ class Applier:
         self._firewall = firewall.Firewall(uid, blocked=node.settings.blocked_addresses)
         self._processes, self._save_state = processes, save_state
         self._writing_assignment: asyncio.Task[None] | None = None
+        self._ungrouped: dict[str, containers.Container] = {}
 
     def write_assignment(self, assigned: assignment.Assignment) -> None:
         """Save enough on disk to say whose journals these are after a reboot.
@@ -77,6 +78,11 @@ class Applier:
             await self._checkpointer.restore_paths(terms)
             state.checkpointer.terms = terms
         running = {name: each.container for name, each in state.workspaces.items() if each.container}
+        if terms.user_namespace:
+            await user_namespace.require(self._node.layout, running.values())
+        if running != self._ungrouped:
+            await asyncio.to_thread(out_of_memory.ungroup_pods, [terms.pod_uid])
+            self._ungrouped = running
         labels = state.identity.labels if state.identity else {}
         wanted = worker_config.build(
             assigned, running, self._node, labels=labels, withhold_private=bool(outsiders)

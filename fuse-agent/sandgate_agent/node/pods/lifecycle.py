@@ -248,7 +248,11 @@ class Lifecycle:
 
     def _start_serving(self, held: Descriptors) -> None:
         self.mounts.serve(
-            held.connection, held.resume_log, on_change=self._on_worker_change, on_death=self._on_worker_death
+            held.connection,
+            held.resume_log,
+            idmap=bool(self._state.assigned.terms.user_namespace),
+            on_change=self._on_worker_change,
+            on_death=self._on_worker_death,
         )
         self._listen_to_launchers()
 

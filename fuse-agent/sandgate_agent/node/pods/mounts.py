@@ -51,7 +51,13 @@ class Mounts:
         return self.supervisor.worker if self.supervisor else None
 
     def serve(
-        self, connection: int, resume_log: int, *, on_change: Callable[[], None], on_death: Callable[[], None]
+        self,
+        connection: int,
+        resume_log: int,
+        *,
+        idmap: bool,
+        on_change: Callable[[], None],
+        on_death: Callable[[], None],
     ) -> None:
         """Start supervising workers on this connection."""
         self.supervisor = Supervisor(
@@ -59,6 +65,7 @@ class Mounts:
             connection,
             resume_log,
             resend_requests=self._node.settings.resend_requests,
+            idmap=idmap,
             in_force=lambda: self.in_force,
             on_change=on_change,
             on_death=on_death,

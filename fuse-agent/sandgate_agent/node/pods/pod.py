@@ -6,7 +6,7 @@ import time
 import msgspec
 
 from sandgate import assignment, checkpoints
-from sandgate_agent.node.containers import containers, firewall
+from sandgate_agent.node.containers import containers, firewall, user_namespace
 from sandgate_agent.node.host import tokens
 from sandgate_agent.node.host.context import NodeContext
 from sandgate_agent.node.pods import pod_state, worker_config
@@ -159,6 +159,8 @@ class Pod:
             error=None if error is None else str(error),
             error_in="network"
             if isinstance(error, firewall.Unenforceable)
+            else "users"
+            if isinstance(error, user_namespace.Unsupported)
             else "checkpoint"
             if isinstance(error, RestoreFailed | containers.NoOverlay)
             else "mounts",

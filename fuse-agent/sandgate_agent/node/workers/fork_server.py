@@ -1,13 +1,14 @@
 """The process that workers are forked from: `python -m sandgate_agent.node.workers.fork_server SOCKET_FD`.
 
 Forked workers share the memory of its modules, and start in milliseconds. The agent cannot fork them itself,
-because it has threads. Each packet from the agent carries one new worker's descriptors. The worker's first
-message on its control socket is its pidfd.
+because it has threads. Each packet from the agent carries one new worker's descriptors, and a byte that is 1
+for a pod with a user namespace. The worker's first message on its control socket is its pidfd.
 """
 
 import gc
 import logging
 import os
+import pathlib
 import signal
 import socket
 import sys
@@ -16,15 +17,24 @@ from typing import NoReturn
 from sandgate_agent.worker import process
 
 _DESCRIPTORS = 4
+# In thousandths of the memory that has run out. On the whole node a worker still comes after the workloads.
+_OOM_HANDICAP = 500
 
 
-def _run_worker(fuse: int, control: int, file_api: int, resume_log: int) -> NoReturn:
+def _go_before_the_agent() -> None:
+    """When their container is out of memory, the kernel should kill one worker and not what they all need."""
+    score = pathlib.Path("/proc/self/oom_score_adj")
+    score.write_text(str(min(1000, int(score.read_text()) + _OOM_HANDICAP)))
+
+
+def _run_worker(fuse: int, control: int, file_api: int, resume_log: int, *, idmap: bool) -> NoReturn:
     try:
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+        _go_before_the_agent()
         control_socket, pidfd = socket.socket(fileno=control), os.pidfd_open(os.getpid())
         socket.send_fds(control_socket, [b"."], [pidfd])
         os.close(pidfd)
-        process.run(fuse, control_socket.detach(), file_api, resume_log)
+        process.run(fuse, control_socket.detach(), file_api, resume_log, idmap=idmap)
     except BaseException:
         logging.getLogger(__name__).exception("A worker failed")
         os._exit(1)
@@ -38,10 +48,13 @@ def main() -> None:
     # those pages.
     gc.collect()
     gc.freeze()
-    while descriptors := socket.recv_fds(requests, 1, _DESCRIPTORS)[1]:
+    while True:
+        flag, descriptors, _, _ = socket.recv_fds(requests, 1, _DESCRIPTORS)
+        if not descriptors:
+            return
         if os.fork() == 0:
             requests.close()
-            _run_worker(*descriptors)
+            _run_worker(*descriptors, idmap=flag == b"\1")
         for descriptor in descriptors:
             os.close(descriptor)
 

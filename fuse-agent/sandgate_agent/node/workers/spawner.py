@@ -37,7 +37,9 @@ class Spawner:
                 self._fork_server = process, ours
             return self._fork_server[1]
 
-    async def start(self, connection: int, resume_log: int, *, on_status: Callable[[], None]) -> Worker:
+    async def start(
+        self, connection: int, resume_log: int, *, idmap: bool, on_status: Callable[[], None]
+    ) -> Worker:
         with contextlib.ExitStack() as on_failure:
             control, their_control = map(on_failure.enter_context, socket.socketpair())
             pair = socket.socketpair(type=socket.SOCK_SEQPACKET)
@@ -48,7 +50,7 @@ class Spawner:
             async with asyncio.timeout(_START_SECONDS):
                 requests = await self.prepare()
                 async with self._lock:
-                    await descriptors.send(requests, b".", lambda: fds)
+                    await descriptors.send(requests, bytes([idmap]), lambda: fds)
                 their_control.close()
                 their_file_api_socket.close()
                 _, pidfds = await descriptors.receive(control, 1, 1)

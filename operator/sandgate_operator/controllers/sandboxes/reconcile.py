@@ -129,7 +129,7 @@ async def _converge(handle: SandboxHandle, observed: status.Observed) -> bool:
         await checkpointing.save_and_retire(handle, placed, why=why, waiting=Reason.POD_REPLACED)
     if observed.report:
         await checkpointing.retake_if_access_widened(handle, placed, observed.report)
-    status.require_fit(pod, placed)
+    status.require_fit(pod, placed, handle.context.cache.nodes.items.get(("", node)))
     status.require_running(handle.key[1], pod, observed.report)
     if deferred:
         raise deferred

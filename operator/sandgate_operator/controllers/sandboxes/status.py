@@ -10,7 +10,12 @@ from sandgate.models.sandbox import CheckpointStatus, Identity, MountStatus, San
 from sandgate.reasons import Blocked, Reason
 from sandgate_operator.pods import pod_status
 
-_ERRORS = {"mounts": Reason.MOUNT_FAILED, "network": Reason.NOT_ENFORCED, "checkpoint": Reason.RESTORE_FAILED}
+_ERRORS = {
+    "mounts": Reason.MOUNT_FAILED,
+    "network": Reason.NOT_ENFORCED,
+    "checkpoint": Reason.RESTORE_FAILED,
+    "users": Reason.USER_NAMESPACE_UNSUPPORTED,
+}
 
 
 @dataclasses.dataclass
@@ -28,8 +33,14 @@ class Observed:
     blocked: Blocked | None = None
 
 
-def require_fit(pod: Json, placed: stamps.PlacedPod) -> None:
-    """Raise if the cluster has made another pod than was asked for."""
+def require_fit(pod: Json, placed: stamps.PlacedPod, node: Json | None) -> None:
+    """Raise if the cluster cannot run the pod, or has made another than was asked for."""
+    if node and pod_status.lacks_user_namespaces(pod, node):
+        raise Blocked(
+            Reason.USER_NAMESPACE_UNSUPPORTED,
+            f"The container runtime of node {placed.node} has no user namespaces, which `hostUsers: false` "
+            "needs. Use containerd 2 with runc 1.2, or choose other nodes with pod.nodeSelector.",
+        )
     if proxy := pod_status.mesh_proxy(pod):
         raise Blocked(
             Reason.NOT_ENFORCED,

@@ -1,5 +1,5 @@
 .DEFAULT_GOAL := help
-.PHONY: help setup lock lint generate dist cluster images s3 install install-s3 bench bench-pod bench-scale bench-claims bench-commands bench-idle bench-restart demo test test-unit test-mount test-cluster soak churn down
+.PHONY: help setup lock lint generate dist cluster images s3 install install-s3 bench bench-pod bench-scale bench-claims bench-commands bench-idle bench-restart demo test test-unit test-mount test-cluster test-vm test-vm-demo test-vm-kind soak churn down
 .NOTPARALLEL:
 
 BIN := .venv/bin
@@ -79,6 +79,15 @@ test-mount: setup ## Run the tests on real FUSE mounts
 
 test-cluster: install ## Run the tests on the local cluster
 	dev/test.sh cluster $(ARGS)
+
+test-vm: install ## Run the main job on a virtual node with systemd, cgroup v2 and AppArmor (KERNELS="6.1 6.12")
+	SANDGATE_VM_KERNELS="$(or $(KERNELS),6.1 6.12)" SANDGATE_TEST_PATIENCE=300 $(BIN)/pytest tests/cluster/bucket/vm $(ARGS)
+
+test-vm-demo: images ## Run `make demo` in a virtual machine, as a user with sudo
+	dev/vm/workstation.sh demo
+
+test-vm-kind: images ## Run the tutorial on Docker and kind, in a virtual machine
+	dev/vm/workstation.sh kind
 
 soak: install ## Inject faults, then act in a random order (FAULTS=200 or MINUTES=60, KINDS=worker,agent, STEPS=2000, SEED=7)
 	$(IN_CLUSTER) SANDGATE_SOAK_FAULTS="$(or $(FAULTS),$(if $(MINUTES),,200))" SANDGATE_SOAK_MINUTES="$(MINUTES)" \

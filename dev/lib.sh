@@ -6,6 +6,7 @@ shopt -s inherit_errexit nullglob
 ROOT=$(realpath "$(dirname "${BASH_SOURCE[0]}")/..")
 CACHE=$(realpath -m "${SANDGATE_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/sandgate}")
 NODES=(node1 node2)
+VIRTUAL_NODE=node3
 # shellcheck source=dev/versions.sh
 source "$ROOT/dev/versions.sh"
 

@@ -4,7 +4,7 @@ source "$(dirname "$0")/lib.sh"
 
 case ${1:-}:$# in
   cut:2 | boot:2 | exec:[3-9] | exec:??*)
-    [[ $2 != *" "* && " ${NODES[*]} " == *" $2 "* ]] || die "there is no node '$2'. The nodes are: ${NODES[*]}"
+    [ "$1:$2" = "exec:$VIRTUAL_NODE" ] || [[ $2 != *" "* && " ${NODES[*]} " == *" $2 "* ]] || die "there is no node '$2'. The nodes are: ${NODES[*]}"
     ;;
   stop-api:1 | start-api:1) ;;
   *) die "usage: node.sh cut NODE | boot NODE | exec NODE COMMAND... | stop-api | start-api" ;;

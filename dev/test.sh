@@ -36,7 +36,7 @@ if [ "$folder" = tests ]; then
   # The tests that come next mostly wait, and these get the processor time that they leave.
   log=$(mktemp)
   # A background job would ignore SIGINT, and pass that on to the programs under test.
-  env --default-signal=INT,QUIT nice -n 10 \
+  env --default-signal=HUP,INT,QUIT nice -n 10 \
     pytest --quiet --ignore=tests/cluster --numprocesses=2 --dist=loadfile >"$log" 2>&1 &
   background=$!
   trap 'kill "$background" 2>/dev/null || true; rm -f "$log"' EXIT
@@ -44,11 +44,13 @@ fi
 
 group "the cluster, one at a time" tests/cluster --ignore=tests/cluster/{bucket,integrations} -m exclusive
 group "the cluster on S3, side by side" tests/cluster/bucket "${together[@]}"
-group "the cluster on S3, one at a time" tests/cluster/bucket -m exclusive
+group "the cluster on S3, one at a time" tests/cluster/bucket --ignore=tests/cluster/bucket/vm -m exclusive
 
 if [ "$folder" = tests ]; then
   say "Testing: everything that needs no cluster"
   wait "$background" || failed+=("everything that needs no cluster")
   cat "$log"
 fi
+# Last, since the emulated machine starves beside anything else.
+SANDGATE_TEST_PATIENCE=300 group "a virtual node" tests/cluster/bucket/vm
 ((${#failed[@]} == 0)) || die "tests failed in:$(printf '\n  %s' "${failed[@]}")"

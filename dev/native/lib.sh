@@ -5,6 +5,7 @@ source "$ROOT/dev/native/layout.sh"
 source "$ROOT/dev/native/cgroups.sh"
 source "$ROOT/dev/native/network.sh"
 source "$ROOT/dev/native/power.sh"
+source "$ROOT/dev/vm/machine.sh"
 
 export KUBECONFIG=$STATE/pki/admin.kubeconfig PATH=$STATE/bin:$PATH KUBECACHEDIR=$STATE/kubectl-cache
 umask 022

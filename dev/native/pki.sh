@@ -66,8 +66,10 @@ create_pki() {
   for name in kube-controller-manager kube-scheduler kube-proxy; do
     new_kubeconfig "$name" "/CN=system:$name"
   done
-  for name in "${NODES[@]}"; do
-    new_kubeconfig "$name" "/O=system:nodes/CN=system:node:$name"
-    new_certificate "$name-server" ca "/CN=$name" extendedKeyUsage=serverAuth "subjectAltName=IP:$(node_address "$name")"
-  done
+  for name in "${NODES[@]}"; do new_node_identity "$name"; done
+}
+
+new_node_identity() {
+  new_kubeconfig "$1" "/O=system:nodes/CN=system:node:$1"
+  new_certificate "$1-server" ca "/CN=$1" extendedKeyUsage=serverAuth "subjectAltName=IP:$(node_address "$1")"
 }

@@ -45,6 +45,10 @@ power_off() (
 # usage: node_exec NODE COMMAND...
 node_exec() {
   local node=$1 init
+  if is_machine "$node"; then
+    machine_exec "$@"
+    return
+  fi
   shift
   init=$(node_init "$node")
   [ -n "$init" ] || die "$node is off. Start it with: dev/node.sh boot $node"

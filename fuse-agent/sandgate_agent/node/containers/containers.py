@@ -13,6 +13,9 @@ from sandgate_agent.checkpoints.model import sources
 from sandgate_agent.system import descriptors, id_maps, syscalls
 
 SCRIPTS = "/etc/sandbox.d"
+# For a user namespace, containerd mounts the layers in a new folder each time. Only if their numbers follow
+# do they still say which image this is.
+_MAPPED_LAYERS = re.compile(rb"ovl-idmapped\d+(?=/\d+/fs)")
 
 
 class NoOverlay(OSError):
@@ -34,6 +37,7 @@ class Root:
         pairs = (option.partition(b"=") for options in overlays[-1:] for option in options.split(b","))
         layers = [(key, _unescaped(value)) for key, _, value in pairs]
         lower = b":".join(value for key, value in layers if key.startswith(b"lowerdir"))
+        lower = _MAPPED_LAYERS.sub(b"", lower)
         points = frozenset(_unescaped(row[4]) for row in rows) - {b"/"}
         return cls(dict(layers).get(b"upperdir"), lower or None, points)
 

@@ -1,0 +1,22 @@
+from cluster import support
+from cluster.bucket.vm import node
+from cluster.bucket.vm.node import NODE, out
+
+
+def test_rules_memory_and_a_pause_on_a_node_like_users(kernel, ada, client):
+    ada.apply(node.template({"name": "dev"} | node.MEMORY))
+    box = node.start(client)
+    pod = ada.get("pod", ada.status()["podName"])
+    facts = support.on_node(NODE, "uname -r; stat -fc %T /sys/fs/cgroup; cat /proc/1/comm").stdout.split()
+    assert (facts[0].startswith(f"{kernel}."), *facts[1:]) == (True, "cgroup2fs", "systemd")
+    assert out(box, "echo home >~/f; echo key >.env; cat /proc/self/attr/current").endswith("(enforce)")
+
+    box.set_acls({"/workspace/**": "rw", "/workspace/.env": "deny"})
+    assert [each.rule for each in box.run("cat .env").denials] == ["/workspace/.env"]
+
+    assert box.run(node.HOG).exit_code == 137
+    support.assert_same_pod(ada, pod)
+
+    box.pause()
+    box.resume()
+    assert out(box, "cat ~/f") == "home"

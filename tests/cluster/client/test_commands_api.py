@@ -227,6 +227,10 @@ def test_a_command_is_killed_once_its_client_is_gone_or_its_container_stops(kube
     assert [each for each in processes(commands) if each in ("sleep 654", "sleep 987")] == ["sleep 654"]
 
     support.crash_container(pod)
+    # Or the next one could start in the dying container, and be lost too.
+    alice.until(
+        f"pod/{pod['metadata']['name']}", lambda it: it["status"]["containerStatuses"][0]["restartCount"]
+    )
     assert eventually(lambda: not commands.refusal("PUT", "/next", {"args": ["true"]}))
     assert (commands.read("detached")["ending"], commands.read("next")["exitCode"]) == ("Lost", 0)
     alice("delete", "sandbox/s")

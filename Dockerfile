@@ -19,13 +19,29 @@ FROM python AS workspace
 RUN --mount=type=secret,id=apt,target=/etc/apt/apt.conf.d/90host --mount=type=secret,id=ca,mode=0444 \
     apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
-        git procps python-is-python3 python3-pip python3-venv \
+        git openssh-client procps python-is-python3 python3-pip python3-venv rsync \
     && apt-get clean && rm -rf /var/lib/apt/lists/* \
     && groupadd --gid 1000 dev \
     && useradd --uid 1000 --gid 1000 --create-home --shell /bin/bash dev
 USER 1000:1000
 WORKDIR /home/dev
 CMD ["bash"]
+
+
+# What SSH and forwards run in a workspace, whose image may have another C library or none.
+FROM python AS tools
+RUN --mount=type=secret,id=apt,target=/etc/apt/apt.conf.d/90host --mount=type=secret,id=ca,mode=0444 \
+    apt-get update \
+    && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends libnss-wrapper openssh-sftp-server socat \
+    && mkdir -p /tools/lib/sandgate /tools/share/doc/sandgate \
+    && set -- /usr/bin/socat /usr/lib/openssh/sftp-server /usr/lib/*/libnss_wrapper.so \
+    && for file in "$@" $(ldd "$@" | awk '$2 == "=>" { print $3 }' | sort -u); do \
+        package=$(dpkg-query --search "*/${file##*/}" | sed 's/[:,].*//;q') \
+        && cp "$file" /tools/lib/sandgate/ \
+        && cp "/usr/share/doc/$package/copyright" "/tools/share/doc/sandgate/$package.copyright" \
+        && dpkg-query --show "$package" >>/tools/share/doc/sandgate/packages || exit 1; \
+    done \
+    && cp /usr/bin/ld.so /tools/lib/sandgate/
 
 
 FROM python AS runtime
@@ -56,6 +72,7 @@ RUN --mount=type=secret,id=pip,target=/etc/pip.conf --mount=type=secret,id=ca,mo
 
 
 FROM runtime AS libraries
+COPY --from=tools /tools /usr
 COPY --from=toolchain /opt/sandgate /opt/sandgate
 ENV PATH=/opt/sandgate/bin:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin PYTHONUNBUFFERED=1
 USER 65532:65532

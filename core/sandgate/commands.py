@@ -20,6 +20,10 @@ SUBRESOURCE = "exec"
 WORKSPACE_LOG = "-"
 # The label of the commands that carry out a client's file calls.
 FILE_LABEL = "file"
+# The label of those that carry a forwarded connection.
+FORWARD_LABEL = "forward"
+# There are many of these, and nobody asks for them once they have ended.
+TRANSIENT_LABELS = FILE_LABEL, FORWARD_LABEL
 # The operator passes the caller's `entry.Attempt` to the agent in this header, as base64 JSON.
 ENTRY_HEADER = "X-Sandgate-Entry"
 

@@ -19,6 +19,7 @@ WITHHELD_ANNOTATION = f"{PREFIX}withheld"
 UNRESTRICTED_ANNOTATION = f"{PREFIX}unrestricted"
 SECRET_LABEL = f"{PREFIX}secret"
 DEFAULT_TEMPLATE = "default"
+POLICY_NAME = "default"
 
 CSI_DRIVER = GROUP
 # The kubelet puts this label on a node when the agent registers there.
@@ -42,4 +43,6 @@ UNINSTALL_COMPONENT = "uninstall"
 
 RUN_PATH = "/run/sandbox"
 LAUNCHER_PATH = "/var/lib/sandgate"
+# What SSH and forwards run in a workspace.
+SESSION_PROGRAM = f"{LAUNCHER_PATH}/session"
 RESERVED_PATHS = (RUN_PATH, "/var/run/sandbox", LAUNCHER_PATH, "/proc", "/sys", "/dev")

@@ -2,10 +2,11 @@
 
 from pydantic import Field
 
+from sandgate import names
 from sandgate.entry import Mode
 from sandgate.models.base import Model, Resource, Status
 
-NAME = "default"
+NAME = names.POLICY_NAME
 
 
 class PolicySpec(Model):

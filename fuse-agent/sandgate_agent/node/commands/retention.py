@@ -23,7 +23,7 @@ class Ended(NamedTuple):
 
     id: str
     seconds_ago: float
-    is_file_call: bool
+    is_transient: bool
     # Whether a client may still be reading its output for the first time.
     is_awaited: bool
 
@@ -34,13 +34,13 @@ def kept_bytes(pod_output_bytes: int) -> int:
 
 
 def order_to_give_up(ended: Iterable[Ended]) -> list[str]:
-    """File calls go first, then the oldest. Those whose client may yet repeat a request go last, or never."""
+    """Transient ones go first, then the oldest. Those whose client may yet ask again go last, or never."""
 
     def is_recent(each: Ended) -> bool:
         return each.seconds_ago < commands.ABANDON_SECONDS
 
     spare = [each for each in ended if not (each.is_awaited and is_recent(each))]
-    spare.sort(key=lambda each: (is_recent(each), not each.is_file_call, -each.seconds_ago))
+    spare.sort(key=lambda each: (is_recent(each), not each.is_transient, -each.seconds_ago))
     return [each.id for each in spare]
 
 

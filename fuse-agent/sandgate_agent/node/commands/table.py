@@ -224,7 +224,7 @@ class CommandTable:
             retention.Ended(
                 each.id,
                 seconds_ago=now - each.saved.started - (each.saved.status.duration or 0),
-                is_file_call=each.saved.status.label == commands.FILE_LABEL,
+                is_transient=each.saved.status.label in commands.TRANSIENT_LABELS,
                 is_awaited=not (each.is_delivered or each.saved.status.detached),
             )
             for each in self._commands.values()

@@ -24,7 +24,10 @@ _PROGRAMS = {
     "supervisor": pathlib.Path(__file__).with_name("supervisor.sh"),
     "execute": pathlib.Path(__file__).with_name("execute.sh"),
     "sandgate": pathlib.Path(__file__).with_name("shim.sh"),
+    "session": pathlib.Path(__file__).with_name("session.sh"),
 }
+# What `session` runs, with its libraries. The Dockerfile gathers them.
+_PROGRAMS |= {f"tools/{each.name}": each for each in pathlib.Path("/usr/lib/sandgate").glob("*")}
 # The `sandgate` command, for a workspace that can leave Restriction Mode.
 SANDGATE_COMMAND = assignment.File(
     path="/usr/local/bin/sandgate",
@@ -41,6 +44,7 @@ _READ_PAUSE_SECONDS = 0.02
 
 def install(programs: pathlib.Path) -> None:
     """Copy the launcher's programs to the node. Running launchers keep the old files through hard links."""
+    (programs / "tools").mkdir(exist_ok=True)
     for name, source in _PROGRAMS.items():
         temporary = programs / f"{name}.new"
         shutil.copyfile(source, temporary)
@@ -83,13 +87,12 @@ class Channel:
 
     def create(self, programs: pathlib.Path) -> None:
         directory = self.directory
-        directory.mkdir(parents=True)
-        directory.chmod(0o755)
+        for each in (directory, directory / "tools", self.slots):
+            each.mkdir(parents=True)
+            each.chmod(0o755)
         for name in _PROGRAMS:
             # With SELinux the runtime labels each file for its pod, which would take it from the others.
             (shutil.copy if _is_labelled(programs / name) else os.link)(programs / name, directory / name)
-        self.slots.mkdir()
-        self.slots.chmod(0o755)
         for name in ("slots/requests", "output", "requests", "answers"):
             os.mkfifo(directory / name)
             (directory / name).chmod(0o666)

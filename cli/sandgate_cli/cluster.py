@@ -30,7 +30,7 @@ class Options:
     timeout: float = 0
 
 
-def async_client(given: Options, *, completing: bool = False) -> "AsyncClient":
+def async_client(given: Options, *, completing: bool = False, interactive: bool = True) -> "AsyncClient":
     """While a shell completes a word, nobody may be asked to log in, or kept waiting."""
     from sandgate import AsyncClient
 
@@ -41,7 +41,7 @@ def async_client(given: Options, *, completing: bool = False) -> "AsyncClient":
         as_user=given.user,
         wait_timeout=given.timeout or math.inf,
         retry_timeout=0 if completing else given.timeout or _RETRY_SECONDS,
-        interactive=not completing,
+        interactive=interactive and not completing,
     )
 
 

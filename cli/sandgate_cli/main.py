@@ -10,6 +10,7 @@ from sandgate_cli.commands import (
     access,
     audit,
     check,
+    console,
     doctor,
     drive,
     mcp,
@@ -18,6 +19,7 @@ from sandgate_cli.commands import (
     rules,
     secret,
     selftest,
+    ssh,
 )
 from sandgate_cli.commands.rules import explain
 from sandgate_cli.commands.sandbox import (
@@ -30,6 +32,7 @@ from sandgate_cli.commands.sandbox import (
     fork,
     kill,
     logs,
+    open,
     pause,
     ps,
     restore,
@@ -41,12 +44,16 @@ from sandgate_cli.commands.sandbox import (
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command("create")(options.shared(create.command))
-for name, entering in (("run", run.command), ("exec", exec.command)):
+for name, entering in (("run", run.command), ("exec", exec.command), ("ssh", ssh.command)):
     app.command(name, cls=arguments.CommandParser)(
         options.shared(entering, failure_status=arguments.OWN_FAILURE)
     )
 for module in (ps, logs, kill, cp, status, pause, resume, snapshot, restore, fork, expiry, delete, mcp):
     app.command(module.__name__.rpartition(".")[2], cls=options.Remembering)(options.shared(module.command))
+app.command("open", cls=options.Remembering)(options.shared(open.command))
+app.command("ssh-config")(options.shared(ssh.print_config))
+app.command("ssh-proxy", hidden=True)(options.shared(ssh.proxy))
+app.command("console")(options.shared(console.command))
 app.command("audit")(audit.command)
 app.command("explain", cls=options.Remembering)(options.shared(explain.command))
 app.command("check")(options.shared(check.command))

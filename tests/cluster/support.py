@@ -293,8 +293,8 @@ class Kubectl:
         return run(*self._sandgate(arguments), **options)
 
     def _sandgate(self, arguments):
-        # For `run` and `exec`, whatever follows the program is that program's.
-        at = 1 if arguments[0] in ("run", "exec") else len(arguments)
+        # For `run`, `exec` and `ssh`, whatever follows the program is that program's.
+        at = 1 if arguments[0] in ("run", "exec", "ssh") else len(arguments)
         program = pathlib.Path(sys.executable).with_name("sandgate")
         return [program, *arguments[:at], *self.command[1:], *arguments[at:]]
 

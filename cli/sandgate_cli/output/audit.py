@@ -3,6 +3,7 @@
 import datetime
 
 from sandgate.client._text import Json
+from sandgate.names import SESSION_PROGRAM
 from sandgate_cli.output import commands, text
 
 _OF_COMMANDS = "run", "exit", "kill", "logs", "exec"
@@ -80,5 +81,9 @@ def _about_a_command(record: Json) -> list[str | None]:
     return [
         id,
         line,
-        f"(in {record['cwd']})" if record.get("cwd") and record.get("label") != "file" else None,
+        f"(in {record['cwd']})" if record.get("cwd") and not _has_fixed_directory(record) else None,
     ]
+
+
+def _has_fixed_directory(record: Json) -> bool:
+    return record.get("label") == "file" or SESSION_PROGRAM in record.get("args", ())[:1]

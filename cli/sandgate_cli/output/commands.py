@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from sandgate.client._sandbox_files import scripts
 from sandgate.client._text import Json
+from sandgate.names import SESSION_PROGRAM
 from sandgate_cli.output import text
 
 if TYPE_CHECKING:
@@ -15,6 +16,8 @@ _LONGEST_LINE = 200
 
 
 def line(args: Sequence[str], *, shell: bool, cut: bool) -> str:
+    if not shell and args and args[0] == SESSION_PROGRAM:
+        args = ["session", *args[1:]]
     whole = " ".join(args) if shell else shlex.join(scripts.abbreviated(args))
     return whole[:_LONGEST_LINE] + " ..." if cut or len(whole) > _LONGEST_LINE else whole
 

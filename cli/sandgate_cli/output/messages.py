@@ -16,6 +16,7 @@ _OPTIONS = {
     "`as_user=`": "--as",
     "`retry_timeout=`": "--timeout",
     "`workspace=`": "--workspace",
+    "`local_port=`": "--local-port",
     "`acls=`": "--acls",
     "`add=True`": "--add",
     "`since=`": "--since",
@@ -27,7 +28,7 @@ _OPTIONS = {
 
 
 def fail(message: str) -> None:
-    typer.echo(f"sandgate: {text.plain_lines(_worded(message))}", err=True)
+    typer.echo(f"sandgate: {text.plain_lines(worded(message))}", err=True)
 
 
 def warnings() -> contextlib.AbstractContextManager[None]:
@@ -39,7 +40,7 @@ def waits(update: Callable[[str], None]) -> contextlib.AbstractContextManager[No
     return _listening(logging.INFO, update)
 
 
-def _worded(message: str) -> str:
+def worded(message: str) -> str:
     for argument, option in _OPTIONS.items():
         message = message.replace(argument, option)
     return message
@@ -50,7 +51,7 @@ def _listening(level: int, say: Callable[[str], None]) -> Iterator[None]:
     class Handler(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
             if record.levelno == level:
-                say(_worded(record.getMessage()))
+                say(worded(record.getMessage()))
 
     before = logger.level, logger.propagate
     logger.setLevel(logging.INFO)

@@ -34,7 +34,7 @@ def screen(
 ) -> str:
     lines = text.table([(f"{name}:", value) for name, value in _facts(item, now)], gap=1)
     sections = {
-        "Workspaces": _workspaces(item),
+        "Workspaces": text.table(workspaces(item)),
         "Mounts": mounts.describe(item, drives),
         "Recent denials": denials,
     }
@@ -83,7 +83,7 @@ def _facts(item: Json, now: datetime.datetime) -> Iterator[tuple[str, str]]:
             yield name, f"{text.moment(status[field], now)} ({status[field]})"
 
 
-def _workspaces(item: Json) -> list[str]:
+def workspaces(item: Json) -> list[tuple[str, str, str]]:
     rows = []
     for each in item["status"].get("workspaces", ()):
         notes = ["restricted"] if each.get("restricted") else []
@@ -92,4 +92,4 @@ def _workspaces(item: Json) -> list[str]:
         notes += [text.count(each["restarts"], "restart")] if each.get("restarts") else []
         notes += [f"last restart: {each['lastRestart']}"] if each.get("lastRestart") else []
         rows.append((each["name"], each["phase"], "; ".join(notes)))
-    return text.table(rows)
+    return rows

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import builtins
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import IO, TYPE_CHECKING, Any, Self, Unpack
 
 from sandgate import commands
@@ -25,6 +25,7 @@ from sandgate.client._sandbox_files.files import AsyncFiles
 from sandgate.client._sandboxes.access import Access, Mode
 from sandgate.client._sandboxes.acls import Acls
 from sandgate.client._sandboxes.collection import AsyncSandboxes
+from sandgate.client._sandboxes.exec import Sizes
 from sandgate.client._sandboxes.forward import AsyncForward
 from sandgate.client._sandboxes.rules import Explanation
 from sandgate.client._sandboxes.sandbox import AsyncSandbox
@@ -205,6 +206,7 @@ class Forward:
 
     @property
     def url(self) -> str:
+        """That of `open` holds its token, so keep it to yourself."""
         return self._inner.url
 
     def close(self) -> None:
@@ -296,7 +298,7 @@ class Sandbox(Handle):
         )
 
     def commands(self, *, files: bool = False) -> list[Command]:
-        """Those of its pod that you may see, oldest first. `files` adds the file calls that have ended."""
+        """Those of its pod that you may see, oldest first. `files` adds ended file calls and forwards."""
         return [Command(each) for each in _portal.call(self._inner.commands(files=files))]
 
     def command(self, id: str) -> Command:
@@ -313,7 +315,7 @@ class Sandbox(Handle):
         *,
         on_output: Callable[[Output], object],
         input: Input | None = None,
-        terminal: Iterable[tuple[int, int]] | None = None,
+        terminal: Sizes | None = None,
         wait: bool = True,
     ) -> int:
         """Run a program, or a shell, by Kubernetes' exec, and return its exit code. Nothing supervises it.
@@ -327,6 +329,10 @@ class Sandbox(Handle):
     def forward(self, port: int, *, local_port: int = 0) -> Forward:
         """Listen on this machine's loopback, and pass each connection to `port` on the pod's."""
         return Forward(_portal.call(self._inner.forward(port, local_port=local_port)))
+
+    def open(self, port: int, *, local_port: int = 0) -> Forward:
+        """As `forward`, for HTTP and WebSockets. Only its `url` gets in: no other user, and no other site."""
+        return Forward(_portal.call(self._inner.open(port, local_port=local_port)))
 
     def acls(self) -> dict[str, str]:
         """Its own path rules, as `set_acls` takes them. `rules` has the template's and the grants too."""

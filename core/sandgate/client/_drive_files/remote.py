@@ -141,26 +141,33 @@ class Remote:
         return found
 
     def pages(self, directory: bytes, *, recursive: bool) -> Iterator[list[Entry]]:
-        """Each path in them is clean, and lies beneath `directory`."""
-        query: dict[str, http.Value] = {"limit": PAGE, "recursive": recursive or None}
-        while True:
-            page = self.call("GET", "list", directory, **query)
-            if not isinstance(page.get("items"), list):
-                raise entry.malformed()
-            found = [entry.parse(each) for each in page["items"]]
-            for each in found:
-                if paths.beneath(directory, each.path) is None:
-                    raise Error(
-                        f"the listing of {self.shown(directory)} holds {paths.shown(each.path)}, which is "
-                        "not inside it; tell the cluster's administrator",
-                        reason="BadAnswer",
-                    )
+        found, following = self.page(directory, None, recursive=recursive)
+        yield found
+        while following:
+            found, following = self.page(directory, following, recursive=recursive)
             yield found
-            if not page.get("continue"):
-                return
-            if page["continue"] == query.get("continue"):
-                raise entry.malformed()
-            query["continue"] = page["continue"]
+
+    def page(
+        self, directory: bytes, cursor: str | None, *, limit: int | None = None, recursive: bool = False
+    ) -> tuple[list[Entry], str | None]:
+        """With the cursor of the next. Each path in it is clean, and lies beneath `directory`."""
+        query: dict[str, http.Value] = {
+            "limit": limit or PAGE,
+            "recursive": recursive or None,
+            "continue": cursor,
+        }
+        page = self.call("GET", "list", directory, **query)
+        if not isinstance(page.get("items"), list) or (cursor and page.get("continue") == cursor):
+            raise entry.malformed()
+        found = [entry.parse(each) for each in page["items"]]
+        for each in found:
+            if paths.beneath(directory, each.path) is None:
+                raise Error(
+                    f"the listing of {self.shown(directory)} holds {paths.shown(each.path)}, which is "
+                    "not inside it; tell the cluster's administrator",
+                    reason="BadAnswer",
+                )
+        return found, page.get("continue") or None
 
     def _stat(self, path: bytes) -> Entry:
         found = entry.parse(self.call("GET", "stat", path))

@@ -2,6 +2,7 @@
 
 SANDBOXES, SANDBOX_SNAPSHOTS, TEMPLATES = "sandboxes", "sandboxsnapshots", "sandboxtemplates"
 DRIVES, DRIVE_SNAPSHOTS = "drives", "drivesnapshots"
+POLICIES = "sandboxpolicies"
 
 KINDS = {
     SANDBOXES: "Sandbox",
@@ -9,4 +10,5 @@ KINDS = {
     TEMPLATES: "SandboxTemplate",
     DRIVES: "Drive",
     DRIVE_SNAPSHOTS: "DriveSnapshot",
+    POLICIES: "SandboxPolicy",
 }

@@ -94,6 +94,17 @@ if [ -z "$3" ]; then mv -fT "$2" "$1"; elif [ "$1" != "$2" ]; then cat "$2" >"$1
     "stat": f'exec stat $3 -c {_RECORD} "$1"\n',
     # Arguments: path, separator, greatest depth.
     "list": f'cd -P "$1"\nexec find . -mindepth 1 -maxdepth "$3" -exec stat -c {_RECORD} {{}} +\n',
+    # A pattern only reads the directory, where `find` and `ls` would look up every name.
+    "names": """\
+cd -P "$1"
+[ -r . ] || fail 'Permission denied'
+for pattern in '.[!.]*' '..?*' '*'; do
+  set -- $pattern
+  [ "$1" = "$pattern" ] && [ ! -L "$1" ] && [ ! -e "$1" ] || printf '%s\\0' "$@"
+done
+""",
+    # Arguments: directory, separator. The names come as input, each ended by a NUL.
+    "describe": f'cd -P "$1"\nexec xargs -0 stat -c {_RECORD}\n',
     "mkdir": """[ -d "$1" ] || [ ! -e "$1" ] || fail 'File exists'\nexec mkdir -p "$1"\n""",
     # Arguments: target, its parent, source, "overwrite" or "".
     "move": """\

@@ -1,5 +1,6 @@
 """Running the scripts in one workspace, and understanding what they say."""
 
+import builtins
 import dataclasses
 import errno
 import secrets
@@ -69,6 +70,18 @@ class Workspace:
     async def list(self, path: bytes, *, recursive: bool) -> list[Entry]:
         separator = _separator()
         execution = self.execution("list", path, separator, str(_DEEPEST if recursive else 1))
+        return await self._listed(execution, path, separator)
+
+    async def names(self, path: bytes) -> builtins.list[bytes]:
+        """With `describe`, for showing a large directory a page at a time."""
+        return sorted((await self.call("names", path)).split(b"\0")[:-1])
+
+    async def describe(self, path: bytes, names: Sequence[bytes]) -> builtins.list[Entry]:
+        separator, listed = _separator(), b"".join(b"./%b\0" % each for each in names)
+        execution = self.execution("describe", path, separator, input=listed)
+        return await self._listed(execution, path, separator) if names else []
+
+    async def _listed(self, execution: Execution, path: bytes, separator: str) -> builtins.list[Entry]:
         result = await execution.run(Kept(sys.maxsize))
         # A name that goes between the listing and its `stat` is no fault.
         vanished = {number for number, _ in scripts.complaints(result.stderr_bytes)} == {errno.ENOENT}

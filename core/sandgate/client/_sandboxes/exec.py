@@ -1,11 +1,11 @@
-"""Kubernetes' own exec, for terminals. Each message's first byte is its channel."""
+"""Kubernetes' own exec, for terminals and SFTP. Each message's first byte is its channel."""
 
 import asyncio
 import contextlib
 import json
 import secrets
 import time
-from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterable, Sequence
 
 import aiohttp
 import msgspec
@@ -26,12 +26,14 @@ _PROTOCOL = "v5.channel.k8s.io"
 _ENTER = f"{names.LAUNCHER_PATH}/enter"
 _STDIN, _STATUS, _RESIZE, _CLOSE = b"\0", b"\3", b"\4", b"\xff"
 _OUTPUTS: dict[bytes, commands.Stream] = {b"\1": "stdout", b"\2": "stderr"}
-_PIECE = 1 << 15
+_PIECE = 1 << 18
 # Load balancers drop a connection that is silent for a minute or so.
 _PING_SECONDS = 15
 _REPORT_SECONDS = 3
 
 Socket = aiohttp.ClientWebSocketResponse
+# A terminal's columns and lines, and again whenever they change.
+Sizes = Iterable[tuple[int, int]] | AsyncIterable[tuple[int, int]]
 
 
 async def run(
@@ -41,9 +43,11 @@ async def run(
     *,
     input: inputs.Input | None,
     on_output: Callable[[Output], object],
-    sizes: Iterable[tuple[int, int]] | None,
+    sizes: Sizes | None,
     wait: bool,
+    binary: bool = False,
 ) -> int:
+    """With `binary`, no time goes on giving the output a `text`."""
     pod = await entering.pod(sandbox, fresh=True, wait=wait)
     workspace, tty = entering.workspace(sandbox.item, workspace), sizes is not None
     query: http.Query = {
@@ -58,10 +62,10 @@ async def run(
     path = sandbox.namespace.path("pods", pod, "exec", api=http.CORE)
     socket = await sandbox.connection.websocket(path, query, protocol=_PROTOCOL)
     began, code = time.monotonic(), None
-    helpers = [_tasks.spawn(keep_alive(socket)), *([_tasks.spawn(_resize(socket, sizes))] if sizes else [])]
+    helpers = [_tasks.spawn(_keep_alive(socket)), *([_tasks.spawn(_resize(socket, sizes))] if sizes else [])]
     feeding = _tasks.spawn(_feed(socket, source)) if source else None
     try:
-        code = await _receive(socket, on_output)
+        code = await _receive(socket, on_output, binary=binary)
     except Unreachable:
         if feeding and feeding.done():
             feeding.result()
@@ -86,25 +90,26 @@ def _argument(given: Text) -> bytes:
     return raw
 
 
-async def keep_alive(socket: Socket) -> None:
+async def _keep_alive(socket: Socket) -> None:
     """Not aiohttp's heartbeat, which hangs up if a slow reader delays the pong."""
     while True:
         await asyncio.sleep(_PING_SECONDS)
         await socket.ping()
 
 
-async def hang_up(socket: Socket) -> None:
+async def _hang_up(socket: Socket) -> None:
     with contextlib.suppress(TimeoutError):
         await asyncio.wait_for(socket.close(), 1)
 
 
-async def _receive(socket: Socket, on_output: Callable[[Output], object]) -> int:
+async def _receive(socket: Socket, on_output: Callable[[Output], object], *, binary: bool) -> int:
     decoder = Decoder()
     async for message in socket:
         if message.type is not aiohttp.WSMsgType.BINARY or not (data := message.data[1:]):
             continue
         if stream := _OUTPUTS.get(message.data[:1]):
-            await _portal.notify(on_output, decoder.decode(commands.Output(stream, 0, data)))
+            output = Output(stream, data, "") if binary else decoder.decode(commands.Output(stream, 0, data))
+            await _portal.notify(on_output, output)
         elif message.data[:1] == _STATUS:
             for rest in decoder.finish():
                 await _portal.notify(on_output, rest)
@@ -121,16 +126,23 @@ async def _feed(socket: Socket, source: AsyncIterator[bytes]) -> None:
                 if not await _send(socket, _STDIN + piece[start : start + _PIECE]):
                     return
     except Exception:
-        _tasks.spawn(hang_up(socket))
+        _tasks.spawn(_hang_up(socket))
         raise
     await _send(socket, _CLOSE + _STDIN)
 
 
-async def _resize(socket: Socket, sizes: Iterable[tuple[int, int]]) -> None:
+async def _resize(socket: Socket, sizes: Sizes) -> None:
+    async for width, height in sizes if isinstance(sizes, AsyncIterable) else _from_thread(sizes):
+        if not await _send(socket, _RESIZE + json.dumps({"Width": width, "Height": height}).encode()):
+            return
+
+
+async def _from_thread(sizes: Iterable[tuple[int, int]]) -> AsyncIterator[tuple[int, int]]:
     remaining = iter(sizes)
     # The first is at hand, and has to be there before the command asks for it.
     size = next(remaining, None)
-    while size and await _send(socket, _RESIZE + json.dumps({"Width": size[0], "Height": size[1]}).encode()):
+    while size:
+        yield size
         size = await _portal.in_thread(lambda: next(remaining, None))
 
 
@@ -153,7 +165,7 @@ async def _end(socket: Socket, route: Route, workspace: str, ended: commands.Exe
                 ) as answer:
                     await answer.whole()
 
-    await asyncio.gather(hang_up(socket), report())
+    await asyncio.gather(_hang_up(socket), report())
 
 
 def _exit_code(report: bytes) -> int:

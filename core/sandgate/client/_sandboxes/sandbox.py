@@ -1,6 +1,6 @@
 """The handle of a Sandbox."""
 
-from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Self, Unpack
 
 from sandgate.client import _audit, _tasks
@@ -12,6 +12,7 @@ from sandgate.client._commands.inputs import Input
 from sandgate.client._commands.request import Arguments
 from sandgate.client._commands.results import MAX_OUTPUT, Kept, Output, Result
 from sandgate.client._commands.route import Reader, Route
+from sandgate.client._network.session import Session
 from sandgate.client._objects.handle import AsyncHandle, AsyncSnapshot, Named, name_of
 from sandgate.client._objects.resource import Resource
 from sandgate.client._sandbox_files.files import AsyncFiles
@@ -22,13 +23,14 @@ from sandgate.client._sandboxes import lifecycle
 from sandgate.client._sandboxes import rules as path_rules
 from sandgate.client._sandboxes.access import Access, Mode
 from sandgate.client._sandboxes.acls import Acls, as_patterns
+from sandgate.client._sandboxes.exec import Sizes
 from sandgate.client._sandboxes.forward import AsyncForward, Forwarder
 from sandgate.client._sandboxes.rules import Explanation
 from sandgate.client._sandboxes.spec import SandboxFields
 from sandgate.client._tasks import opening
 from sandgate.client._text import Text
 from sandgate.client.errors import InvalidArgument
-from sandgate.commands import FILE_LABEL, WORKSPACE_LOG
+from sandgate.commands import TRANSIENT_LABELS, WORKSPACE_LOG
 
 if TYPE_CHECKING:
     from sandgate.explaining import View
@@ -108,10 +110,13 @@ class AsyncSandbox(AsyncHandle):
         return AsyncCommand(execution.route, execution.status, collector, max_output)
 
     async def commands(self, *, files: bool = False) -> list[AsyncCommand]:
-        """Those of its pod that you may see, oldest first. `files` adds the file calls that have ended."""
+        """Those of its pod that you may see, oldest first. `files` adds ended file calls and forwards."""
         route = await self._route()
-        found = (each for each in await route.list() if files or each.label != FILE_LABEL or not each.ending)
-        return [AsyncCommand(route, each) for each in found]
+        return [
+            AsyncCommand(route, each)
+            for each in await route.list()
+            if files or each.label not in TRANSIENT_LABELS or not each.ending
+        ]
 
     async def command(self, id: str) -> AsyncCommand:
         """One of them, by its id."""
@@ -130,7 +135,7 @@ class AsyncSandbox(AsyncHandle):
         *,
         on_output: Callable[[Output], object],
         input: Input | None = None,
-        terminal: Iterable[tuple[int, int]] | None = None,
+        terminal: Sizes | None = None,
         wait: bool = True,
     ) -> int:
         """Run a program, or a shell, by Kubernetes' exec, and return its exit code. Nothing supervises it.
@@ -146,8 +151,14 @@ class AsyncSandbox(AsyncHandle):
     @opening
     async def forward(self, port: int, *, local_port: int = 0) -> AsyncForward:
         """Listen on this machine's loopback, and pass each connection to `port` on the pod's."""
-        forwarder = Forwarder(self._resource, port)
-        return AsyncForward(forwarder, await forwarder.listen(local_port))
+        forwarder = Forwarder(Session(self._resource, self._workspace), port)
+        return AsyncForward(await forwarder.listen(local_port, guarded=False))
+
+    @opening
+    async def open(self, port: int, *, local_port: int = 0) -> AsyncForward:
+        """As `forward`, for HTTP and WebSockets. Only its `url` gets in: no other user, and no other site."""
+        forwarder = Forwarder(Session(self._resource, self._workspace), port)
+        return AsyncForward(await forwarder.listen(local_port, guarded=True))
 
     async def acls(self) -> dict[str, str]:
         """Its own path rules, as `set_acls` takes them. `rules` has the template's and the grants too."""

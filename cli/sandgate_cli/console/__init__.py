@@ -1,0 +1,1 @@
+"""The web console. It runs on this machine, with the rights of whoever started it."""

@@ -1,0 +1,1 @@
+"""Browsing, editing and downloading the files of a Sandbox or a Drive."""

@@ -1,0 +1,1 @@
+"""Connections that a workspace makes for this machine, and the guard of what listens here."""

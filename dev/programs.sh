@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Fetches programs into the cache, once per version, and prints the folder of each set.
 # usage: programs.sh SET...     sets: kubectl, helm, kind, kubernetes, etcd, containerd, busybox,
-#                                     containerd2, runc, kind-node
+#                                     containerd2, runc, kind-node, code-server
 source "$(dirname "$0")/lib.sh"
 
 # Each fetch_SET runs in an empty folder, and leaves its programs in ./bin.
@@ -39,6 +39,13 @@ fetch_kubernetes() {
 fetch_runc() {
   from_conda_forge runc "$RUNC_VERSION" runc
   cp -L prefix/lib/libseccomp.so.2 bin/
+}
+
+# The whole environment, less what only builds and installs packages.
+fetch_code-server() {
+  "$ROOT/.venv/bin/python" "$ROOT/dev/conda.py" . code-server "$CODE_SERVER_VERSION"
+  rm -rf prefix/{include,conda-meta,lib/node_modules,lib/*.a,share/{doc,man},bin/{npm,npx,corepack}}
+  mv prefix/* bin/
 }
 
 # Neither conda-forge nor Debian 12 has these, so they are built from their Go modules.
@@ -81,6 +88,7 @@ for set in "$@"; do
     kind) version=$KIND_VERSION ;;
     kind-node) version=$KIND_VERSION-$KUBERNETES_VERSION ;;
     containerd2) version=$CONTAINERD2_VERSION ;;
+    code-server) version=$CODE_SERVER_VERSION ;;
     runc) version=$RUNC_VERSION ;;
     etcd | containerd | busybox) version=$(sed -n 's/^VERSION_CODENAME=//p' /etc/os-release) ;;
     *) die "unknown set of programs '$set'." ;;

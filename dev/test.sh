@@ -27,8 +27,11 @@ group() {
 }
 
 together=(--numprocesses=6 --dist=loadgroup -m 'not exclusive')
-group "the cluster, side by side" tests/cluster --ignore=tests/cluster/{bucket,client,integrations} "${together[@]}"
+group "the cluster, side by side" tests/cluster --ignore=tests/cluster/{bucket,client,integrations,people} "${together[@]}"
 group "commands and the client" tests/cluster/client "${together[@]}"
+# Its processes would otherwise each try to install these.
+dev/apt.sh chromium openssh-client rsync
+group "SSH, ports and the console" tests/cluster/people --numprocesses=3 --dist=loadgroup -m 'not exclusive'
 # Apart from the others, since every process that collects these imports four frameworks.
 group "the integrations" tests/cluster/integrations --numprocesses=4 --dist=loadfile
 

@@ -11,6 +11,8 @@ CONTAINERD2_VERSION=v2.4.2
 RUNC_VERSION=1.4.1
 # For the stand-in for kind's node image, since kubeadm gives etcd options that Debian's lacks.
 KUBEADM_ETCD_VERSION=v3.6.5
+# For the test of a web IDE.
+CODE_SERVER_VERSION=4.114.0
 DEBIAN_RELEASE=bookworm
 # Installed from PyPI, and only on a machine that has none, or a Go that is too old to build kind and containerd.
 UV_VERSION=0.13.15

@@ -44,7 +44,7 @@ docker_answers() { have docker && timeout 20 docker version >/dev/null 2>&1; }
 backend() {
   case ${SANDGATE_CLUSTER:-} in
     kind | native) echo "$SANDGATE_CLUSTER" ;;
-    "") if docker_answers; then echo kind; else echo native; fi ;;
+    "") if ! have apt-get && docker_answers; then echo kind; else echo native; fi ;;
     *) die "SANDGATE_CLUSTER is '$SANDGATE_CLUSTER': use kind or native, or leave it unset." ;;
   esac
 }

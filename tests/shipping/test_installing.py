@@ -33,11 +33,13 @@ def assert_command_works(folder):
     # Commands import late what only they need.
     walk = (
         "import pkgutil, sandgate_cli as cli; print(cli.__file__);"
-        "[__import__(each.name) for each in pkgutil.walk_packages(cli.__path__, 'sandgate_cli.')]"
+        "[__import__(each.name) for each in pkgutil.walk_packages(cli.__path__, 'sandgate_cli.')"
+        " if '.console.' not in each.name]"
     )
     client = "import os, sandgate; sandgate.Client; print(os.listdir(sandgate.__path__[0]))"
     assert "py.typed" in run("venv/bin/python", "-c", client).stdout
     assert run("venv/bin/python", "-c", walk).stdout.startswith(str(folder))
+    assert "pip install 'sandgate[console]'" in run("venv/bin/sandgate", "console", check=False).stderr
 
 
 def test_pip_installs_the_command_from_git(install, tmp_path):

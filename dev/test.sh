@@ -45,7 +45,8 @@ if [ "$folder" = tests ]; then
   trap 'kill "$background" 2>/dev/null || true; rm -f "$log"' EXIT
 fi
 
-group "the cluster, one at a time" tests/cluster --ignore=tests/cluster/{bucket,integrations} -m exclusive
+group "the cluster, one at a time" tests/cluster --ignore=tests/cluster/{bucket,integrations,people} -m exclusive
+group "the console, with many Sandboxes" tests/cluster/people -m exclusive
 group "the cluster on S3, side by side" tests/cluster/bucket "${together[@]}"
 group "the cluster on S3, one at a time" tests/cluster/bucket --ignore=tests/cluster/bucket/vm -m exclusive
 

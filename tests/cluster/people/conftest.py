@@ -17,7 +17,7 @@ from playwright.sync_api import expect, sync_playwright
 SANDGATE = pathlib.Path(sys.executable).with_name("sandgate")
 
 
-@pytest.fixture(scope="session", autouse=True)
+@pytest.fixture(scope="module", autouse=True)
 def own_settings(installation, tmp_path_factory):
     """The host key goes here, and not to the home of whoever runs the tests."""
     support.run(support.ROOT / "dev/apt.sh", "chromium", "openssh-client", "rsync", timeout=600)

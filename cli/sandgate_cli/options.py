@@ -60,6 +60,10 @@ def _contexts(ctx: typer.Context, incomplete: str) -> list[str]:
 AllNamespaces = Annotated[
     bool, typer.Option("--all-namespaces", "-A", help="For status: list those of every namespace.")
 ]
+LocalPort = Annotated[
+    int,
+    typer.Option(metavar="PORT", min=0, max=65535, help="The default is any free one.", show_default=False),
+]
 _SHARED: dict[str, object] = {
     "namespace": Annotated[
         str | None,

@@ -1,23 +1,17 @@
 """`sandgate console`."""
 
-from typing import Annotated
-
 import typer
 
 from sandgate import Error
 from sandgate.integrations import _extras
 from sandgate_cli import cluster as clusters
+from sandgate_cli import options
 from sandgate_cli.cluster import Options
 
 
 def command(
     given: Options,
-    local_port: Annotated[
-        int,
-        typer.Option(
-            metavar="PORT", min=0, max=65535, help="The default is any free one.", show_default=False
-        ),
-    ] = 0,
+    local_port: options.LocalPort = 0,
 ) -> None:
     """Serve a web console with your rights, and print its address. It goes on until Ctrl-C."""
     try:

@@ -45,6 +45,14 @@ def moment(timestamp: str, now: datetime.datetime) -> str:
     return f"{duration(passed)} ago" if passed >= 0 else f"in {duration(-passed)}"
 
 
+def local_minute(seconds: float) -> str | None:
+    """None for a file's time that no calendar has."""
+    try:
+        return f"{datetime.datetime.fromtimestamp(seconds):%Y-%m-%d %H:%M}"
+    except (OSError, OverflowError, ValueError):
+        return None
+
+
 def table(rows: Sequence[Sequence[str]], *, gap: int = 3) -> list[str]:
     cells = [list(map(plain, row)) for row in rows]
     widths = [max(map(len, column)) + gap for column in zip(*cells, strict=True)]

@@ -70,16 +70,9 @@ def _row(name: str, found: Entry) -> str:
         _KINDS.get(found.type, "?") + stat.filemode(found.mode)[1:],
         text.plain(f"{found.document.get('uid')}:{found.document.get('gid')}"),
         text.size(found.size) if found.type == entry.FILE else "-",
-        _moment(found.mtime_ns),
+        text.local_minute(found.mtime_ns // 10**9) or "?",
         name + suffix.get(found.type, ""),
     )
-
-
-def _moment(nanoseconds: int) -> str:
-    try:
-        return f"{datetime.datetime.fromtimestamp(nanoseconds // 10**9):%Y-%m-%d %H:%M}"
-    except (OSError, OverflowError, ValueError):
-        return "?"
 
 
 def _drives(cluster: Cluster) -> None:

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from sandgate_cli import options
 from sandgate_cli.cluster import Cluster
 from sandgate_cli.commands.sandbox import arguments
 from sandgate_cli.output import streams, text
@@ -17,12 +18,7 @@ def command(
     sandbox: arguments.SandboxName,
     port: Annotated[int, typer.Argument(metavar="PORT", min=1, max=65535, show_default=False)],
     workspace: arguments.Workspace = None,
-    local_port: Annotated[
-        int,
-        typer.Option(
-            metavar="PORT", min=0, max=65535, help="The default is any free one.", show_default=False
-        ),
-    ] = 0,
+    local_port: options.LocalPort = 0,
     raw: Annotated[
         bool, typer.Option("--raw", help="Carry plain TCP. Any user of this machine can then connect.")
     ] = False,

@@ -1,7 +1,6 @@
 """A directory, a page at a time."""
 
 import asyncio
-import datetime
 import posixpath
 from collections.abc import Awaitable, Callable
 
@@ -102,7 +101,7 @@ class Browser:
             if entry.target is not None:
                 parts.text("span", f"→ {text.plain(entry.target)}", "faint")
         parts.text("td", text.size(entry.size) if entry.type == "file" else "", "short faint")
-        parts.text("td", _moment(entry.mtime), "short faint")
+        parts.text("td", text.local_minute(entry.mtime) or "-", "short faint")
         with parts.box("td", "buttons"):
             if entry.type == "file":
                 parts.button(
@@ -111,13 +110,6 @@ class Browser:
                     "small",
                     about=name,
                 )
-
-
-def _moment(seconds: float) -> str:
-    try:
-        return f"{datetime.datetime.fromtimestamp(seconds):%Y-%m-%d %H:%M}"
-    except (OSError, OverflowError, ValueError):
-        return "-"
 
 
 def _say_if_empty(is_empty: bool) -> None:

@@ -33,7 +33,9 @@ class _Page:
         self._action, self._restoring, pages = actions.Action(), actions.Action(), live.Pages()
         with parts.box("div", "line"):
             parts.text("h1", self._drive.name).style("margin-right: 6px")
-            live.show(self._state, lifecycle.State.draw, "line grow")
+            live.show(
+                lambda: lifecycle.present_state(console.drives, item), lifecycle.State.draw, "line grow"
+            )
             parts.button("Snapshot", self._snapshot)
             parts.button("Fork", lambda: self._fork(None))
         self._action.show()
@@ -52,10 +54,6 @@ class _Page:
             live.show(lambda: not self._snapshots(), _say_if_none)
         with parts.card("Files", "As the store has them. Path rules do not apply here."):
             Browser(self._tree, "/", tools=self._add_labels)
-
-    def _state(self) -> lifecycle.State:
-        found = state.current(self._console.drives, self._first)
-        return lifecycle.state_of(found) if found else lifecycle.State("Deleted", "quiet", "")
 
     def _facts(self) -> dict[str, str]:
         item = state.current(self._console.drives, self._first) or self._first

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 from nicegui import ui
 
-from sandgate_cli.console import state
 from sandgate_cli.console.sandbox import audit, commands, files, lifecycle, overview, rules, terminal
 from sandgate_cli.console.sandbox.context import Subject
 from sandgate_cli.console.state import Console
@@ -29,7 +28,9 @@ def page(console: Console, name: str) -> None:
         subject, action = Subject(console, item), actions.Action()
         with parts.box("div", "line"):
             parts.text("h1", name).style("margin-right: 6px")
-            live.show(lambda: _state(subject), lifecycle.State.draw, "line grow")
+            live.show(
+                lambda: lifecycle.present_state(console.sandboxes, item), lifecycle.State.draw, "line grow"
+            )
             live.show(
                 lambda: bool(subject.item["spec"].get("paused")),
                 lambda _: lifecycle.buttons(console, lambda: subject.item, action),
@@ -37,11 +38,6 @@ def page(console: Console, name: str) -> None:
             )
         action.show()
         _tabs(subject)
-
-
-def _state(subject: Subject) -> lifecycle.State:
-    found = state.current(subject.console.sandboxes, subject.item)
-    return lifecycle.state_of(found) if found else lifecycle.State("Deleted", "quiet", "")
 
 
 def _tabs(subject: Subject) -> None:

@@ -7,10 +7,11 @@ from nicegui import ui
 
 from sandgate import SandboxFields, names
 from sandgate.client._objects import conditions
+from sandgate.client._objects.watched import Watched
 from sandgate.client._sandboxes import lifecycle
 from sandgate.client._text import Json
 from sandgate.reasons import Reason
-from sandgate_cli.console.state import Console
+from sandgate_cli.console.state import Console, current
 from sandgate_cli.console.widgets import actions, live, parts
 
 MODES = {
@@ -42,6 +43,11 @@ def state_of(item: Json) -> State:
         return State(word, "quiet", why if item["status"].get("changesLost") else "")
     is_stalled = conditions.condition(item, "Stalled").get("status") == "True"
     return State(word, "bad" if is_stalled else "busy", why)
+
+
+def present_state(watched: Watched, item: Json) -> State:
+    found = current(watched, item)
+    return state_of(found) if found else State("Deleted", "quiet", "")
 
 
 def buttons(

@@ -26,7 +26,6 @@ _PROTOCOL = "v5.channel.k8s.io"
 _ENTER = f"{names.LAUNCHER_PATH}/enter"
 _STDIN, _STATUS, _RESIZE, _CLOSE = b"\0", b"\3", b"\4", b"\xff"
 _OUTPUTS: dict[bytes, commands.Stream] = {b"\1": "stdout", b"\2": "stderr"}
-_PIECE = 1 << 18
 # Load balancers drop a connection that is silent for a minute or so.
 _PING_SECONDS = 15
 _REPORT_SECONDS = 3
@@ -122,9 +121,8 @@ async def _receive(socket: Socket, on_output: Callable[[Output], object], *, bin
 async def _feed(socket: Socket, source: AsyncIterator[bytes]) -> None:
     try:
         async for piece in source:
-            for start in range(0, len(piece), _PIECE):
-                if not await _send(socket, _STDIN + piece[start : start + _PIECE]):
-                    return
+            if not await _send(socket, _STDIN + piece):
+                return
     except Exception:
         _tasks.spawn(_hang_up(socket))
         raise

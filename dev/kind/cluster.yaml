@@ -11,6 +11,15 @@ nodes:
         nodeRegistration:
           name: node1
           taints: []
+      # There is nobody to elect, and on a busy machine both would exit whenever they renew their lease late.
+      - |
+        kind: ClusterConfiguration
+        controllerManager:
+          extraArgs:
+            leader-elect: "false"
+        scheduler:
+          extraArgs:
+            leader-elect: "false"
   - role: worker
     kubeadmConfigPatches:
       - |

@@ -79,6 +79,6 @@ if [ "$1" = demo ]; then
   as_user 'make demo down'
 else
   retry 300 as_user 'docker version' || die "Docker did not start. See: $0 as-user 'sudo journalctl -u docker'"
-  as_user 'export SANDGATE_CLUSTER=kind && make install && CI=true .venv/bin/pytest --timeout=0 tests/cluster/test_manual.py -k tutorial && make down'
+  as_user 'export SANDGATE_CLUSTER=kind SANDGATE_TEST_PATIENCE=300 && make install && CI=true .venv/bin/pytest --timeout=0 tests/cluster/test_manual.py -k tutorial && make down'
 fi
 "$ROOT/dev/native/down.sh"

@@ -29,7 +29,7 @@ def shell(kube, tmp_path):
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
-            timeout=200,
+            timeout=max(200, 2 * support.PATIENCE),
         )
         assert done.returncode == 0, script + done.stdout
         return done.stdout

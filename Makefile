@@ -1,5 +1,5 @@
 .DEFAULT_GOAL := help
-.PHONY: help setup lock lint generate dist cluster images s3 install install-s3 bench bench-pod bench-scale bench-claims bench-commands bench-ssh bench-idle bench-restart demo test test-unit test-mount test-cluster test-vm test-vm-demo test-vm-kind soak churn down
+.PHONY: help setup lock lint generate dist cluster images s3 install install-s3 bench bench-pod bench-scale bench-claims bench-commands bench-changes bench-ssh bench-idle bench-restart demo test test-unit test-mount test-cluster test-vm test-vm-demo test-vm-kind soak churn down
 .NOTPARALLEL:
 
 BIN := .venv/bin
@@ -58,6 +58,9 @@ bench-claims: install-s3 ## Measure warm claims, pause and resume (ARGS go to be
 
 bench-commands: install-s3 ## Measure commands and file calls through the client (ARGS go to bench/commands.py)
 	$(IN_CLUSTER) $(BIN)/python bench/commands.py --against "$$(dev/release.sh 05a3f3d)" $(ARGS)
+
+bench-changes: install-s3 ## Measure marks, diffs, undos, drafts and merges (ARGS go to bench/changes.py)
+	env $$(dev/s3.sh env) $(IN_CLUSTER) $(BIN)/python bench/changes.py $(ARGS)
 
 bench-ssh: install ## Measure scp beside kubectl cp (ARGS go to bench/ssh.py)
 	$(IN_CLUSTER) $(BIN)/python bench/ssh.py $(ARGS)

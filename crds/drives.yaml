@@ -50,6 +50,10 @@ spec:
       type: string
       jsonPath: .spec.owner
       priority: 1
+    - name: Source
+      type: string
+      jsonPath: .status.draft.source
+      priority: 1
     - name: Age
       type: date
       jsonPath: .metadata.creationTimestamp
@@ -262,6 +266,26 @@ spec:
               beforeRestore:
                 description: The DriveSnapshot of the state that it replaced.
                 type: string
+              draft:
+                description: It is there if the Drive is a Sandbox's draft.
+                type: object
+                required:
+                - source
+                - sandbox
+                - path
+                properties:
+                  source:
+                    description: The Drive that this is a draft of.
+                    type: string
+                  sandbox:
+                    description: The only Sandbox that mounts it.
+                    type: string
+                  path:
+                    description: The folder that it shows.
+                    type: string
+                  deletesAt:
+                    description: When it goes if it has not been merged, once that Sandbox has gone.
+                    type: string
               verification:
                 description: The last check of all the data, asked for by the annotation sandgate.dev/verify.
                 type: object

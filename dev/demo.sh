@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Shows Sandgate at work through plain kubectl, in a namespace of its own, and fails if a step
+# Shows Sandgate at work through kubectl and its own command, in a namespace of its own, and fails if a step
 # does not turn out as told. `make demo` installs everything first.
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -54,6 +54,12 @@ inside backend 'cd /workspace; cp -r /usr/lib/python3.11 src; echo .env >.gitign
 inside backend 'cd /workspace; git init -qb main; git add .; git -c user.name=demo -c user.email=demo@example.com commit -qm Import'
 inside backend 'cd /workspace; git log --oneline; git ls-files | wc -l'
 commit=$(kubectl exec "$(pod_of backend)" -- git -C /workspace rev-parse HEAD)
+
+step "A command removes the repository, and that is undone while the Sandbox runs on"
+show sandgate --namespace "$NAMESPACE" run backend --mark --no-stdin rm -rf src .git
+show sandgate --namespace "$NAMESPACE" undo backend
+inside backend 'cd /workspace; git log --oneline; git status'
+[ -z "$(kubectl exec "$(pod_of backend)" -- git -C /workspace status --porcelain)" ] || fail "the undo left a difference"
 
 step "Finance sees only /reports, and cannot write"
 kubectl exec "$(pod_of finance)" -- timeout 30 sh -c 'until [ -s /workspace/q4.txt ]; do sleep .2; done'

@@ -27,11 +27,14 @@ from sandgate_cli.commands.sandbox import (
     cp,
     create,
     delete,
+    diff,
     exec,
     expiry,
     fork,
     kill,
     logs,
+    mark,
+    marks,
     open,
     pause,
     ps,
@@ -40,6 +43,7 @@ from sandgate_cli.commands.sandbox import (
     run,
     snapshot,
     status,
+    undo,
 )
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -48,7 +52,25 @@ for name, entering in (("run", run.command), ("exec", exec.command), ("ssh", ssh
     app.command(name, cls=arguments.CommandParser)(
         options.shared(entering, failure_status=arguments.OWN_FAILURE)
     )
-for module in (ps, logs, kill, cp, status, pause, resume, snapshot, restore, fork, expiry, delete, mcp):
+for module in (
+    ps,
+    logs,
+    kill,
+    cp,
+    diff,
+    mark,
+    marks,
+    undo,
+    status,
+    pause,
+    resume,
+    snapshot,
+    restore,
+    fork,
+    expiry,
+    delete,
+    mcp,
+):
     app.command(module.__name__.rpartition(".")[2], cls=options.Remembering)(options.shared(module.command))
 app.command("open", cls=options.Remembering)(options.shared(open.command))
 app.command("ssh-config")(options.shared(ssh.print_config))

@@ -26,12 +26,19 @@ class Message(msgspec.Struct, frozen=True, kw_only=True):
     pass
 
 
+class DraftOf(Message, frozen=True):
+    name: str
+    uid: str
+
+
 class BoundDrive(Message, frozen=True):
     name: str
     uid: str
     grant: Grant
     quota: int | None = None
     durability: Literal["Node", "Store"] = "Node"
+    # It is left out for any other Drive, so that an earlier agent gets the same digest.
+    draft_of: DraftOf | msgspec.UnsetType = msgspec.UNSET
 
 
 class Mount(Message, frozen=True):

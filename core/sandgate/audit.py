@@ -20,8 +20,11 @@ OPERATIONS = (
     *("write", "truncate", "chmod", "chown", "utimes", "setxattr", "removexattr"),
     *("exec", "attach", "portforward", "proxy", "ephemeralcontainers", "rules"),
     *("run", "exit", "kill", "logs"),
+    *("diff", "mark", "undo", "merge", "result"),
 )
 
+# No Sandbox's name has a colon.
+_DRIVE_PREFIX = "drive:"
 _EPOCH = datetime.datetime.fromtimestamp(0, datetime.UTC)
 _TICK = datetime.timedelta(microseconds=1)
 
@@ -43,6 +46,11 @@ def owner_digest(owner: str) -> str:
     return hashlib.sha256(owner.encode(errors="surrogateescape")).hexdigest()[:32]
 
 
+def drive_log_name(drive: str) -> str:
+    """It is part of a file's name, so a long one is cut."""
+    return _DRIVE_PREFIX + (drive if len(drive) <= 63 else f"{drive[:47]}:{owner_digest(drive)[:16]}")
+
+
 class Message(msgspec.Struct, frozen=True, kw_only=True):
     pass
 
@@ -55,9 +63,26 @@ class Source(Message, frozen=True):
     uid: str
     owner_digest: str
 
+    @property
+    def is_of_drive(self) -> bool:
+        return self.sandbox.startswith(_DRIVE_PREFIX)
+
+
+class DriveLog(Message, frozen=True):
+    """A Drive's own records. They are kept as a Sandbox's are, under a name that no Sandbox can have."""
+
+    namespace: str
+    name: str
+    uid: str
+    owner: str
+
+    @property
+    def source(self) -> Source:
+        return Source(self.namespace, drive_log_name(self.name), self.uid, owner_digest(self.owner))
+
 
 class Scope(Message, frozen=True):
-    """Whose records are wanted. None stands for any."""
+    """Whose records are wanted. None stands for any, though not for a Drive's."""
 
     namespace: str
     sandbox: str | None = None
@@ -67,7 +92,7 @@ class Scope(Message, frozen=True):
     def covers(self, source: Source) -> bool:
         return (
             self.namespace == source.namespace
-            and self.sandbox in (None, source.sandbox)
+            and (self.sandbox == source.sandbox or (self.sandbox is None and not source.is_of_drive))
             and self.uid in (None, source.uid)
             and self.owner_digest in (None, source.owner_digest)
         )
@@ -152,7 +177,12 @@ _RECORD = {
         **dict.fromkeys(("summary", "shell", "argsCut", "argsWithheld"), _FLAG),
         **dict.fromkeys(("commandId", "workspace", "label"), _TEXT),
         **{name: {**_TEXT, "nullable": True} for name in ("cwd", "ending")},
-        "args": {"type": "array", "items": _TEXT},
+        **{name: {"type": "array", "items": _TEXT} for name in ("args", "paths")},
+        **dict.fromkeys(
+            ("drive", "driveUid", "requestId", "mark", "before", "from", "to", "snapshot"), _TEXT
+        ),
+        **{name: {**_TEXT, "nullable": True} for name in ("prefer", "expect")},
+        **dict.fromkeys(("changes", "conflicts"), _NUMBER),
         "exitCode": {**_NUMBER, "nullable": True},
         "duration": {"type": "number"},
     },

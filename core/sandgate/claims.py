@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 
 import msgspec
 
-from sandgate import access, assignment, identity, permissions, quantities, stamps
+from sandgate import access, assignment, drafts, identity, permissions, quantities, stamps
 from sandgate.models.base import rules_of
 from sandgate.models.drive import Drive, DriveSpec
 from sandgate.models.sandbox import Restore, Sandbox
@@ -91,11 +91,21 @@ def grant_at(declared: VolumeMount, drive: Drive, labels: Mapping[str, str]) -> 
     return permissions.Grant(granted.writable and not declared.read_only, granted.path)
 
 
-def access_mode_fault(declared: VolumeMount | None, drive: Drive) -> str | None:
+def draft_fault(declared: VolumeMount) -> str | None:
+    if declared.read_only:
+        return (
+            f"the template declares {declared.mount_path} readOnly, so it can have no draft; remove `draft`"
+        )
+    return None
+
+
+def access_mode_fault(declared: VolumeMount | None, drive: Drive, *, draft: bool = False) -> str | None:
     name, mode = drive.metadata.name, drive.spec.access_mode
+    if stamps.DRAFT in drive.metadata.annotations:
+        return f"Drive {name} is a draft, which only its own Sandbox mounts; merge it, or draft on its source"
     if mode == "RWX":
         return f"Drive {name} is RWX, which is never mounted; use an RWO or ROX Drive"
-    if mode == "ROX" and declared is not None and not declared.read_only:
+    if mode == "ROX" and declared is not None and not (declared.read_only or draft):
         return f"Drive {name} is ROX but {declared.mount_path} is writable; mount it at a readOnly path"
     return None
 
@@ -116,7 +126,13 @@ def grants(claim: Stamped, drives: Mapping[str, Drive | Blocked]) -> dict[str, s
                 Reason.INVALID_CLAIM, f"spec.mounts[{index}].mountPoint: {fault}, in a new Sandbox."
             )
         if mount.drive is not None:
-            held[mount.mount_point] = hold(mount.drive, drives.get(mount.drive), declared, claim.identity)
+            held[mount.mount_point] = hold(
+                mount.drive,
+                drives.get(mount.drive),
+                declared,
+                claim.identity,
+                drafter=claim.sandbox if mount.draft else None,
+            )
     return held
 
 
@@ -156,17 +172,28 @@ def require_turn(
 
 
 def hold(
-    name: str, drive: Drive | Blocked | None, declared: VolumeMount, labels: Mapping[str, str]
+    name: str,
+    drive: Drive | Blocked | None,
+    declared: VolumeMount,
+    labels: Mapping[str, str],
+    *,
+    drafter: Sandbox | None = None,
 ) -> stamps.HeldDrive:
+    """`drafter` is the Sandbox, if the mount has `draft: true`."""
     if drive is None:
         raise Blocked(Reason.DRIVE_NOT_FOUND, f"Drive {name} does not exist; create it.")
     if isinstance(drive, Blocked):
         raise Blocked(Reason.DRIVE_NOT_READY, f"Drive {name} is not valid: {drive.message}")
     if drive.metadata.deletion_timestamp:
         raise Blocked(Reason.DRIVE_NOT_FOUND, f"Drive {name} is being deleted; create it again afterwards.")
-    if fault := access_mode_fault(declared, drive):
+    fault = access_mode_fault(declared, drive, draft=drafter is not None)
+    if fault := fault or (draft_fault(declared) if drafter else None):
         raise Blocked(Reason.INVALID_CLAIM, f"{fault}.")
-    return stamps.HeldDrive(name, drive.metadata.uid, grant_at(declared, drive, labels))
+    grant = grant_at(declared, drive, labels)
+    if drafter is None:
+        return stamps.HeldDrive(name, drive.metadata.uid, grant)
+    draft = drafts.name_of(drafter.metadata, drive.metadata, grant.path)
+    return stamps.HeldDrive(name, drive.metadata.uid, permissions.Grant(False, grant.path), draft)
 
 
 def environment(sandbox: Sandbox, workspace: Workspace) -> dict[str, str]:
@@ -267,8 +294,17 @@ def _bound(held: stamps.HeldDrive | None, drives: Mapping[str, DriveSpec]) -> as
         return None
     spec = drives.get(held.name) or DriveSpec()
     quota = None if spec.quota is None else quantities.to_bytes(spec.quota)
-    return assignment.BoundDrive(
+    bound = assignment.BoundDrive(
         name=held.name, uid=held.uid, grant=held.grant, quota=quota, durability=spec.durability
+    )
+    if held.draft is None:
+        return bound
+    return msgspec.structs.replace(
+        bound,
+        name=held.draft,
+        uid=drafts.stored_uid(held.draft),
+        grant=permissions.Grant(writable=True, path=held.grant.path),
+        draft_of=assignment.DraftOf(name=held.name, uid=held.uid),
     )
 
 

@@ -3,6 +3,7 @@
 from sandgate import names
 from sandgate.models.base import Json, Resource
 from sandgate.models.drive import Drive
+from sandgate.models.merge import DriveMerge
 from sandgate.models.policy import SandboxPolicy
 from sandgate.models.sandbox import Sandbox
 from sandgate.models.snapshot import DriveSnapshot, SandboxSnapshot
@@ -12,6 +13,7 @@ KINDS: tuple[type[Resource], ...] = (
     SandboxTemplate,
     Drive,
     DriveSnapshot,
+    DriveMerge,
     Sandbox,
     SandboxSnapshot,
     SandboxPolicy,
@@ -35,12 +37,19 @@ _COLUMNS: dict[type[Resource], list[tuple[str, str, str, bool]]] = {
         ("Quota", "string", ".spec.quota", False),
         ("Used", "integer", ".status.usedBytes", True),
         ("Owner", "string", ".spec.owner", True),
+        ("Source", "string", ".status.draft.source", True),
     ],
     SandboxPolicy: [("Default", "string", ".spec.defaultAccessMode", False)],
     DriveSnapshot: [
         ("Drive", "string", ".spec.drive", False),
         ("Used", "integer", ".status.usedBytes", False),
         ("Taken", "date", ".status.takenAt", False),
+    ],
+    DriveMerge: [
+        ("From", "string", ".spec.from", False),
+        ("Into", "string", ".spec.into", False),
+        ("Changes", "integer", ".status.changes", False),
+        ("Snapshot", "string", ".status.snapshot", True),
     ],
     SandboxSnapshot: [
         ("Sandbox", "string", ".spec.sandbox", False),
@@ -61,6 +70,7 @@ _COLUMNS: dict[type[Resource], list[tuple[str, str, str, bool]]] = {
 _FIXED: dict[type[Resource], tuple[str, ...]] = {
     Sandbox: ("template", "owner"),
     DriveSnapshot: ("drive",),
+    DriveMerge: ("from", "into"),
     SandboxSnapshot: ("sandbox",),
 }
 # The operator gives a fork its source's template, if that source came later.

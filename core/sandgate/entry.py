@@ -8,7 +8,7 @@ import msgspec
 Mode = Literal["Shared", "Collaborated", "Private"]
 
 # With no workspace named, the right to enter any one is enough. Each command then has its own audience.
-_NEED_ONE_WORKSPACE = "portforward", "proxy", "run", "logs", "kill"
+_NEED_ONE_WORKSPACE = "portforward", "proxy", "run", "logs", "kill", "diff", "mark", "undo"
 
 SHARED_NAME_REMEDY = "have the cluster's administrator give each person a user name of their own"
 

@@ -30,6 +30,16 @@ _API_WRITER = "the file API on node "
 _POD = re.compile(r"Sandbox .* \(pod ([0-9a-f-]+)\)")
 
 
+class Basis(msgspec.Struct, frozen=True, kw_only=True):
+    """A grant on a Drive, for the agent to check against the permissions that are stored with its data."""
+
+    name: str
+    uid: str
+    grant: Grant
+    # None for the Drive's owner and admins.
+    labels: dict[str, str] | None
+
+
 class Reach(msgspec.Struct, frozen=True, kw_only=True):
     """Asks an agent to open a Drive for one request."""
 
@@ -43,6 +53,8 @@ class Reach(msgspec.Struct, frozen=True, kw_only=True):
     # False for a GET, which never takes the Drive.
     writing: bool
     quota: int | None = None
+    # For a draft: the grant on its source.
+    basis: Basis | None = None
 
 
 class Reached(msgspec.Struct, frozen=True, kw_only=True):

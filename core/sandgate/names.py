@@ -11,6 +11,10 @@ FINALIZER = f"{PREFIX}cleanup"
 VERIFY_ANNOTATION = f"{PREFIX}verify"
 # On a DriveSnapshot that the operator made for what it found in the store.
 FOUND_LABEL = f"{PREFIX}found"
+# On a Drive that is a draft: the name of its Sandbox.
+DRAFT_LABEL = f"{PREFIX}draft"
+# A merge gives it a new value on its draft, which may then have nothing left.
+MERGED_ANNOTATION = f"{PREFIX}merged"
 # The owner gives it a new value to have withheld private secrets back.
 CONFIRMED_ANNOTATION = f"{PREFIX}confirmed"
 # Why private secrets are withheld until the owner confirms.

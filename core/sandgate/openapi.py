@@ -2,7 +2,7 @@
 
 import typing
 
-from sandgate import audit, command_query, commands, files, names
+from sandgate import audit, change_openapi, command_query, commands, files, names
 
 Json = dict[str, object]
 
@@ -194,7 +194,13 @@ def document() -> Json:
         with_id = [*named, named[0] | {"name": "id"}] if path else named
         whole = f"/namespaces/{{namespace}}/sandboxes/{{name}}/{commands.SUBRESOURCE}{path}"
         paths.setdefault(whole, {"parameters": with_id})[method] = _command_operation(path, method)
+    paths |= {path: {"parameters": named} | item for path, item in change_openapi.paths().items()}
+    drive_log = {"operationId": "readDriveAudit", "description": "The records of a Drive's diffs and merges."}
     paths |= {
+        "/namespaces/{namespace}/drives/{name}/audit": {
+            "parameters": named,
+            "get": typing.cast(Json, audit.OPENAPI_PATH_ITEM["get"]) | drive_log,
+        },
         "/namespaces/{namespace}/sandboxes/{name}/audit": {"parameters": named} | audit.OPENAPI_PATH_ITEM,
         "/namespaces/{namespace}/privatesecrets": {
             "parameters": named[:1],
@@ -212,7 +218,7 @@ def document() -> Json:
         "info": {"title": "Sandgate data API", "version": names.VERSION},
         "servers": [{"url": f"/apis/{names.DATA_API_VERSION}"}],
         "paths": paths,
-        "components": {"schemas": _SCHEMAS},
+        "components": {"schemas": _SCHEMAS | change_openapi.SCHEMAS},
     }
 
 

@@ -102,6 +102,13 @@ class Reason(enum.StrEnum):
     # An event: a Drive took on the owner and permissions that were stored with its data.
     ADOPTED = "Adopted"
 
+    # A DriveMerge has changed nothing, and is not tried again: both sides have changed a path,
+    MERGE_CONFLICT = "MergeConflict"
+    # the changes are not those of `spec.expect`,
+    NOT_AS_REVIEWED = "NotAsReviewed"
+    # or the Drives have no common state, the quota is too small, or there is too much to merge.
+    MERGE_REFUSED = "MergeRefused"
+
 
 # These last until someone edits something.
 STALLING = frozenset(
@@ -113,6 +120,9 @@ STALLING = frozenset(
         Reason.RESTORE_REFUSED,
         Reason.SOURCE_DELETED,
         Reason.CHECKPOINT_WITHHELD,
+        Reason.MERGE_CONFLICT,
+        Reason.NOT_AS_REVIEWED,
+        Reason.MERGE_REFUSED,
     }
 )
 

@@ -30,7 +30,11 @@ _FORK_SOURCES = {
     "Sandbox": {"sandbox": "Sandbox", "snapshot": "SandboxSnapshot"},
     "Drive": {"drive": "Drive", "snapshot": "DriveSnapshot"},
 }
-_SNAPSHOT_SOURCES = {"SandboxSnapshot": {"sandbox": "Sandbox"}, "DriveSnapshot": {"drive": "Drive"}}
+_SNAPSHOT_SOURCES = {
+    "SandboxSnapshot": {"sandbox": "Sandbox"},
+    "DriveSnapshot": {"drive": "Drive"},
+    "DriveMerge": {"from": "Drive"},
+}
 
 
 class Reference(NamedTuple):
@@ -113,7 +117,11 @@ def _has_content(item: Json) -> bool:
     if item["kind"] == "Sandbox":
         return claims.placement_of(meta["annotations"]).forked
     found = names.FOUND_LABEL in meta.get("labels", {})
-    return found or stamps.COPY in meta["annotations"] or "takenAt" in status or "store" in status
+    return (
+        found
+        or stamps.COPY in meta["annotations"]
+        or not status.keys().isdisjoint(("takenAt", "store", "mergedAt"))
+    )
 
 
 def _is_reconciled(item: Json) -> bool:

@@ -43,8 +43,8 @@ def carried_over(manifest: Json, old: Json, *, user: str) -> Json:
             spec[field] = old_spec[field]
     if "mode" in old_spec.get("access", {}):
         spec["access"] = {"mode": old_spec["access"]["mode"]} | spec["access"]
-    if found := before.get("labels", {}).get(names.FOUND_LABEL):
-        meta["labels"] = {names.FOUND_LABEL: found} | meta.get("labels", {})
+    for label in before.get("labels", {}).keys() & {names.FOUND_LABEL, names.DRAFT_LABEL}:
+        meta["labels"] = {label: before["labels"][label]} | meta.get("labels", {})
     kept = {key: value for key, value in before.get("annotations", {}).items() if key in _GUARDED}
     annotations = meta["annotations"] = kept | meta.get("annotations", {})
     annotations.pop(names.WITHHELD_ANNOTATION, None)

@@ -23,7 +23,8 @@ ORIGIN = f"{names.PREFIX}origin"
 TEMPLATE = f"{names.PREFIX}template"
 PLACEMENT = f"{names.PREFIX}placement"
 COPY = f"{names.PREFIX}copy"
-ALL = (ORIGIN, TEMPLATE, PLACEMENT, COPY)
+DRAFT = f"{names.PREFIX}draft"
+ALL = (ORIGIN, TEMPLATE, PLACEMENT, COPY, DRAFT)
 
 VERSION = 1
 # Half of what Kubernetes allows for all of an object's annotations.
@@ -73,12 +74,19 @@ class TemplateCopy(Stamp, frozen=True):
         return TemplateSpec.model_validate_json(_unpack(self.packed))
 
 
-class HeldDrive(msgspec.Struct, frozen=True):
+class HeldDrive(msgspec.Struct, frozen=True, omit_defaults=True):
     """A Drive that a pod mounts, with the grant that the pod was given."""
 
     name: str
     uid: str
     grant: Grant
+    # The draft that the pod writes in its place. The grant on the Drive itself is then to read.
+    draft: str | None = None
+
+    @property
+    def written(self) -> str | None:
+        """The Drive whose writer the pod is, if any."""
+        return self.name if self.grant.writable else self.draft
 
 
 class PlacedPod(msgspec.Struct, frozen=True, kw_only=True):
@@ -140,6 +148,23 @@ class Copy(Stamp, frozen=True):
         if self.packed_mounts is None:
             return None
         return [Mount.model_validate(each) for each in msgspec.json.decode(_unpack(self.packed_mounts))]
+
+
+class Draft(Stamp, frozen=True):
+    """What makes a Drive a draft."""
+
+    sandbox: str
+    sandbox_uid: str
+    mount_point: str
+    source: str
+    source_uid: str
+    source_owner: str | None
+    # The grant's folder, which is all that it shows.
+    path: str
+    # Who may enter the Sandbox, as last recorded.
+    guard: Guard
+    # When the Sandbox went.
+    ended: int | None = None
 
 
 def pack_mounts(mounts: Sequence[Mount]) -> str | None:

@@ -105,6 +105,25 @@ class TrashDrive(About[None], frozen=True):
     uid: str
 
 
+class DiscardDrive(About[None], frozen=True):
+    """Delete a draft. It does not go to the trash, from which it could be forked."""
+
+    uid: str
+
+
+class FindSource(About[str | None], frozen=True):
+    """The Drive that this one is a fork of, if that still exists."""
+
+    answer = str | None
+
+
+class IsMerged(About[bool], frozen=True):
+    """Whether the Drive has been merged into its source, and has no other change in the folder."""
+
+    answer = bool
+    folder: str
+
+
 class Verify(About[Verdict], frozen=True):
     answer = Verdict
     slow = True
@@ -154,6 +173,17 @@ class DeleteCheckpoint(About[None], frozen=True):
     pass
 
 
+class ListMarks(Request[dict[str, list[str]]], frozen=True):
+    """The UIDs of the Sandboxes that have marks, by namespace."""
+
+    answer = dict[str, list[str]]
+    slow = True
+
+
+class DeleteMarks(About[None], frozen=True):
+    """The name is a Sandbox's UID."""
+
+
 AnyRequest = (
     FindDrive
     | FindDeleted
@@ -162,6 +192,11 @@ AnyRequest = (
     | Restore
     | Oust
     | TrashDrive
+    | DiscardDrive
+    | FindSource
+    | IsMerged
+    | ListMarks
+    | DeleteMarks
     | Verify
     | FindSnapshot
     | TakeSnapshot

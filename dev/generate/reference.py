@@ -10,6 +10,7 @@ _GUIDES = {
     "SandboxTemplate": "[Templates](../templates.md)",
     "Drive": "[Drives](../drives.md)",
     "DriveSnapshot": "[Drives](../drives.md#snapshots-forks-and-restores)",
+    "DriveMerge": "[Changes](../changes.md#merges)",
     "Sandbox": "[Sandboxes](../sandboxes.md)",
     "SandboxSnapshot": "[Checkpoints](../checkpoints.md#snapshots-restores-and-forks)",
     "SandboxPolicy": "[Who may enter](../access.md#sandboxpolicy)",

@@ -6,6 +6,7 @@ from functools import partial
 
 from sandgate_operator.controllers import (
     denial_events,
+    drive_merges,
     drive_snapshots,
     policies,
     pools,
@@ -19,7 +20,7 @@ from sandgate_operator.controllers.sandboxes import reconcile as sandboxes
 from sandgate_operator.handlers import dependents
 from sandgate_operator.kube import api
 from sandgate_operator.kube.cache import Key
-from sandgate_operator.maintenance import audit_expiry, checkpoint_gc, installation, store_gc
+from sandgate_operator.maintenance import audit_expiry, checkpoint_gc, installation, mark_gc, store_gc
 from sandgate_operator.runtime import failures
 from sandgate_operator.runtime.context import Context
 from sandgate_operator.runtime.queue import Queue, Reconcile
@@ -43,10 +44,12 @@ async def run(context: Context) -> None:
             cache.sandbox_snapshots.items,
         ),
         (queues.checkpoint_gc, checkpoint_gc.CheckpointCollector(context).reconcile, [INSTALLATION]),
+        (queues.mark_gc, partial(mark_gc.reconcile, context), [INSTALLATION]),
         (queues.denial_events, denial_events.DenialReporter(context).reconcile, []),
         (queues.audit_expiry, partial(audit_expiry.reconcile, context), [INSTALLATION]),
         (queues.drives, partial(drives.reconcile, context, verifier), cache.drives.items),
         (queues.drive_snapshots, partial(drive_snapshots.reconcile, context), cache.drive_snapshots.items),
+        (queues.drive_merges, partial(drive_merges.reconcile, context), cache.drive_merges.items),
         (queues.sandboxes, partial(sandboxes.reconcile, context), dependents.all_sandboxes(context)),
     ]
     for queue, _, keys in work:

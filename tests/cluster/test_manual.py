@@ -38,7 +38,9 @@ def shell(kube, tmp_path):
     return run
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/guides/tutorial.md", "docs/guides/agents.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/guides/tutorial.md", "docs/guides/agents.md", "docs/guides/reviewing.md"]
+)
 def test_the_commands_do_what_the_page_says(shell, tmp_path, page):
     """A YAML block starts with its file's name, and a text block has lines of the last output.
 

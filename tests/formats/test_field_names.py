@@ -5,10 +5,15 @@ import pytest
 
 from sandgate import stamps
 from sandgate_agent.drive.format import head
-from sandgate_agent.drive.history import checkpoint_slots, gc_barrier, snapshots
+from sandgate_agent.drive.history import ancestry, checkpoint_slots, gc_barrier, marks, snapshots
 from sandgate_agent.drive.journal import state_directory
+from sandgate_agent.node.api.changes import marking
 from sandgate_agent.node.commands import saved_command, workspace_log
-from sandgate_agent.node.pods import command_exits
+from sandgate_agent.node.pods import command_exits, pod_state
+
+COMMIT = b'{"root":"cm9vdA==","next_inode":2,"inodes":1,"used_bytes":3,"time_ns":4,"epoch":5,"segment":6}'
+STATE = b'{"drive":"project","born":1,"commit":%b}' % COMMIT
+SHARING = b'{"owner":"ada","mode":"Private","users":[],"groups":[],"confirmed":""}'
 
 # The JSON inside each envelope, as version 1 wrote it. Never edit these.
 BODIES = {
@@ -43,6 +48,21 @@ BODIES = {
         b'"slot":{"name":"0f","directory":"/d","cgroup_path":"/c","is_v1":true},"started":1.5,'
         b'"time_limit":9.5,"input_ended":true,"input_bytes":3,"killing":"Killed"}'
     ),
+    marks.Marks: (
+        b'{"revision":2,"sweep":1,"starts":[{"number":0,"name":null,"time_ns":7,"states":[%b],"request":"",'
+        b'"undoes":null,"note":null}],"marks":[{"number":1,"name":"before","time_ns":8,"states":[%b],'
+        b'"request":"r","undoes":0,"note":{"user":"ada"}}]}' % (STATE, STATE)
+    ),
+    marking._Note: b'{"user":"ada","sharing":%b,"restricted":["ledger"]}' % SHARING,
+    ancestry.Ancestry: (
+        b'{"revision":2,"sweep":1,"source":["project",1],"ancestors":[%b],"merges":[{"common":%b,'
+        b'"time_ns":8,"request":"r","changes":3,"snapshot":"before"}]}' % (STATE, STATE)
+    ),
+    state_directory.Base: b'{"epoch":5,"commit":%b,"fenced":false,"replacing":true}' % COMMIT,
+    pod_state.UnfinishedUndo: (
+        b'{"attempt":{"person":{"name":"ada","groups":[]},"admin":false,"operation":"undo","workspace":null},'
+        b'"request":{"only":["/w/src"],"id":"r","mark":"1"},"drives":["project"]}'
+    ),
     command_exits.Exits: b'{"count":4,"last_code":3,"last_time":1.5,"failures_in_a_row":2}',
     workspace_log.Part: (
         b'{"offset":3,"audiences":[{"sharing":{"owner":"ada","mode":"Shared","users":[],"groups":[],'
@@ -56,6 +76,11 @@ STAMPS = {
     stamps.Origin: (
         b'{"version":1,"creator":"ada","groups":[],"created":"2030-01-01T00:00:00+00:00","labels":{},'
         b'"templateVersion":"7","policyVersion":null,"sourceUid":"uid-1","sourceRestore":"token"}'
+    ),
+    stamps.Draft: (
+        b'{"version":1,"sandbox":"s","sandboxUid":"uid-1","mountPoint":"/w","source":"project",'
+        b'"sourceUid":"uid-2","sourceOwner":"ada","path":"/","guard":{"sharing":%b,"restricted":{},'
+        b'"labels":{}},"ended":9}' % SHARING
     ),
     stamps.Placement: (
         b'{"version":1,"pod":{"name":"p","uid":"u","drives":{},"node":"n","warm":false,"images":{},'

@@ -16,8 +16,12 @@ rules:
     resources: [sandboxtemplates]
     verbs: [get, list, watch, create]
   - apiGroups: [sandgate.dev]
-    resources: [drives, sandboxes, sandboxsnapshots]
+    resources: [drives, drivemerges, sandboxes, sandboxsnapshots]
     verbs: [get, list, watch, update, patch]
+  # For drafts.
+  - apiGroups: [sandgate.dev]
+    resources: [drives]
+    verbs: [create, delete]
   # For expiry.deleteAfter.
   - apiGroups: [sandgate.dev]
     resources: [sandboxes]
@@ -30,6 +34,7 @@ rules:
       - sandboxtemplates/status
       - drives/status
       - drivesnapshots/status
+      - drivemerges/status
       - sandboxes/status
       - sandboxsnapshots/status
       - sandboxpolicies/status

@@ -11,7 +11,7 @@ rules:
     resources: [sandboxtemplates, sandboxpolicies]
     verbs: [get, list, watch]
   - apiGroups: [sandgate.dev]
-    resources: [sandboxes, sandboxsnapshots, drives, drivesnapshots]
+    resources: [sandboxes, sandboxsnapshots, drives, drivesnapshots, drivemerges]
     verbs: [get, list, watch, create, update, patch, delete, deletecollection]
   - apiGroups: [""]
     resources: [pods, pods/log, events]
@@ -38,9 +38,16 @@ rules:
   - apiGroups: [data.sandgate.dev]
     resources: [sandboxes/exec]
     verbs: [get, update, delete]
-  # The operator shows a member only their own Sandboxes' records.
+  # The operator judges a diff or a merge by the file API's grants, and the rest as it does an exec.
   - apiGroups: [data.sandgate.dev]
-    resources: [sandboxes/audit]
+    resources: [sandboxes/changes, sandboxes/marks, drives/diff, drivesnapshots/diff]
+    verbs: [get]
+  - apiGroups: [data.sandgate.dev]
+    resources: [sandboxes/marks, sandboxes/undo, drives/merge]
+    verbs: [create]
+  # The operator shows a member only the records of their own Sandboxes and Drives.
+  - apiGroups: [data.sandgate.dev]
+    resources: [sandboxes/audit, drives/audit]
     verbs: [get]
   {{- if eq . "admin" }}
   - apiGroups: [sandgate.dev]

@@ -13,7 +13,7 @@ webhooks:
     rules:
       - apiGroups: [sandgate.dev]
         apiVersions: [v1alpha1]
-        resources: [sandboxtemplates, drives, drivesnapshots, sandboxes, sandboxsnapshots, sandboxpolicies]
+        resources: [sandboxtemplates, drives, drivesnapshots, drivemerges, sandboxes, sandboxsnapshots, sandboxpolicies]
         operations: [CREATE, UPDATE]
 ---
 apiVersion: admissionregistration.k8s.io/v1
@@ -29,7 +29,7 @@ webhooks:
     rules:
       - apiGroups: [sandgate.dev]
         apiVersions: [v1alpha1]
-        resources: [sandboxtemplates, drives, drivesnapshots, sandboxes, sandboxsnapshots, sandboxpolicies]
+        resources: [sandboxtemplates, drives, drivesnapshots, drivemerges, sandboxes, sandboxsnapshots, sandboxpolicies]
         operations: [CREATE, UPDATE]
       - apiGroups: [sandgate.dev]
         apiVersions: [v1alpha1]

@@ -48,6 +48,14 @@ def command(
             autocompletion=options.names_of("sandboxes"),
         ),
     ] = None,
+    drive: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="Show this Drive's own records instead.",
+            autocompletion=options.names_of("drives"),
+        ),
+    ] = None,
     follow: Annotated[bool, typer.Option("--follow", "-f", help="Go on to show new records.")] = False,
     denied: Annotated[bool, typer.Option("--denied", help="Only denials.")] = False,
     path: Annotated[
@@ -78,13 +86,19 @@ def command(
     """Show what was done, and what was denied, in your Sandboxes."""
     from sandgate.client import _audit
 
+    if sandbox and drive:
+        raise typer.BadParameter("give a SANDBOX or --drive, not both")
     query = _audit.query(
         follow=follow, denied=denied, path=path, operation=operation, since=since, until=until, tail=tail
     )
     batches = _audit.batches(
-        cluster.objects, sandbox or audit.EVERY_SANDBOX, query, cluster.options.timeout or math.inf
+        cluster.objects,
+        drive or sandbox or audit.EVERY_SANDBOX,
+        query,
+        cluster.options.timeout or math.inf,
+        plural="drives" if drive else "sandboxes",
     )
-    table, output = Table(names=sandbox in (None, audit.EVERY_SANDBOX)), cluster.options.output
+    table, output = Table(names=not drive and sandbox in (None, audit.EVERY_SANDBOX)), cluster.options.output
     for records in filter(None, cluster.iterate(batches)):
         if output == "json":
             typer.echo("\n".join(json.dumps(each, separators=(",", ":")) for each in records))

@@ -30,6 +30,7 @@ def command(
     ] = 600,
     template: fields.Template = None,
     mounts: fields.Mounts = None,
+    draft: fields.Draft = False,
     labels: fields.Labels = None,
     env: fields.Env = None,
     access: fields.Access = None,
@@ -37,7 +38,7 @@ def command(
     delete_after: fields.DeleteAfter = None,
 ) -> None:
     """Serve a Sandbox to a model, as an MCP server on standard input and output."""
-    if sandbox and any((template, mounts, labels, env, access, acls, delete_after)):
+    if sandbox and any((template, mounts, draft, labels, env, access, acls, delete_after)):
         raise typer.BadParameter("those options describe a new Sandbox; leave them out, or leave out SANDBOX")
     if str(acls) == "-":
         raise typer.BadParameter("standard input carries the protocol; give --acls a file")
@@ -52,6 +53,7 @@ def command(
             cluster,
             {"template": template},
             mounts=mounts,
+            draft=draft,
             labels=labels,
             env=env,
             access=access,

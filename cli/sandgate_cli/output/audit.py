@@ -7,6 +7,7 @@ from sandgate.names import SESSION_PROGRAM
 from sandgate_cli.output import commands, text
 
 _OF_COMMANDS = "run", "exit", "kill", "logs", "exec"
+_OF_CHANGES = "diff", "mark", "undo", "merge", "result"
 
 
 class Table:
@@ -48,6 +49,8 @@ def what(record: Json) -> str:
     parts = [subject, f"-> {record['target']}" if "target" in record else None]
     if record["operation"] in _OF_COMMANDS and not record.get("summary"):
         parts = _about_a_command(record)
+    elif record["operation"] in _OF_CHANGES and not record.get("summary"):
+        parts = _about_a_change(record)
     if record["count"] > 1:
         parts.append(f"x{record['count']:,}")
     if record["verdict"] == "denied" and (why := _why(record)):
@@ -83,6 +86,18 @@ def _about_a_command(record: Json) -> list[str | None]:
         line,
         f"(in {record['cwd']})" if record.get("cwd") and not _has_fixed_directory(record) else None,
     ]
+
+
+def _about_a_change(record: Json) -> list[str | None]:
+    if record["operation"] == "result":
+        counts = (text.count(record[key], key[:-1]) for key in ("changes", "conflicts") if key in record)
+        return [
+            record.get("error") or ", ".join(counts),
+            record.get("snapshot") and f"(before: {record['snapshot']})",
+        ]
+    words = {"mark": "mark", "from": "from", "to": "to", "prefer": "preferring"}
+    stated = (f"{word} {record[key]}" for key, word in words.items() if record.get(key))
+    return [*stated, record.get("before") and f"(before: mark {record['before']})"]
 
 
 def _has_fixed_directory(record: Json) -> bool:

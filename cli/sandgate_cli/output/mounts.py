@@ -41,7 +41,9 @@ def _grant(drive: str | None, grant: Json | None, drives: Mapping[str, Json]) ->
     if grant is None:
         return f"Drive {drive}, not mounted now"
     parts = [f"Drive {drive}", grant["mode"], *([f"only {grant['path']}"] if grant["path"] != "/" else [])]
-    if grant["mode"] == "read-write" and drive in drives:
+    if "draft" in grant:
+        parts.append(f"written to the draft {grant['draft']}")
+    elif grant["mode"] == "read-write" and drive in drives:
         parts.append(f"{text.size(drives[drive]['status'].get('unpublishedBytes', 0))} unpublished")
     stale = "; the grant is out of date, and changes with the next pod" if grant.get("outOfDate") else ""
     return ", ".join(parts) + stale

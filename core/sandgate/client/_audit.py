@@ -59,8 +59,10 @@ def query(
     }
 
 
-async def records(namespace: Namespace, sandbox: str, asked: http.Query) -> AsyncIterator[AuditRecord]:
-    async with contextlib.aclosing(batches(namespace, sandbox, asked, float("inf"))) as found:
+async def records(
+    namespace: Namespace, sandbox: str, asked: http.Query, *, plural: str = SANDBOXES
+) -> AsyncIterator[AuditRecord]:
+    async with contextlib.aclosing(batches(namespace, sandbox, asked, float("inf"), plural=plural)) as found:
         async for batch in found:
             for each in batch:
                 yield AuditRecord(
@@ -77,7 +79,7 @@ async def records(namespace: Namespace, sandbox: str, asked: http.Query) -> Asyn
 
 
 async def batches(
-    namespace: Namespace, sandbox: str, asked: http.Query, seconds: float
+    namespace: Namespace, sandbox: str, asked: http.Query, seconds: float, *, plural: str = SANDBOXES
 ) -> AsyncGenerator[list[Json], None]:
     """Until there are no more, or so long has passed."""
     follows, deadline = bool(asked.get("follow")), time.monotonic() + seconds
@@ -85,7 +87,7 @@ async def batches(
     while time.monotonic() < deadline:
         try:
             async with contextlib.aclosing(
-                answer(namespace, sandbox, {**asked, "cursor": cursor}, deadline)
+                answer(namespace, sandbox, {**asked, "cursor": cursor}, deadline, plural=plural)
             ) as marked:
                 async for found, mark in marked:
                     yield found
@@ -109,11 +111,11 @@ async def batches(
 
 
 async def answer(
-    namespace: Namespace, sandbox: str, asked: http.Query, deadline: float
+    namespace: Namespace, sandbox: str, asked: http.Query, deadline: float, *, plural: str = SANDBOXES
 ) -> AsyncGenerator[tuple[list[Json], Json], None]:
     """One request's batches. Records that no cursor follows are dropped, since they will come again."""
     silence = max(0.01, min(_SILENCE, deadline - time.monotonic()))
-    path, is_whole = namespace.path(SANDBOXES, sandbox, "audit", api=http.DATA), False
+    path, is_whole = namespace.path(plural, sandbox, "audit", api=http.DATA), False
     found: list[Json] = []
     with await namespace.connection.open("GET", path, asked, silence=silence) as lines:
         lines.end_by(deadline)

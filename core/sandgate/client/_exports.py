@@ -1,6 +1,7 @@
 """The public names that need the whole client, which `sandgate` loads when one is first asked for."""
 
 from sandgate.client._audit import AuditRecord
+from sandgate.client._changes.results import Diff, FileChange, FileDiff, Mark, Merged, Undone
 from sandgate.client._client import AsyncClient
 from sandgate.client._commands.handle import AsyncCommand
 from sandgate.client._commands.results import Output, Result
@@ -52,13 +53,18 @@ __all__ = [
     "Command",
     "Copied",
     "Denial",
+    "Diff",
     "Drive",
     "DriveFields",
     "Drives",
     "Explanation",
+    "FileChange",
+    "FileDiff",
     "FileInfo",
     "Files",
     "Forward",
+    "Mark",
+    "Merged",
     "Output",
     "Result",
     "Sandbox",
@@ -66,6 +72,7 @@ __all__ = [
     "Sandboxes",
     "Secrets",
     "Snapshot",
+    "Undone",
     "Verification",
     "Watch",
 ]

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import builtins
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import IO, TYPE_CHECKING, Any, Self, Unpack
 
 from sandgate import commands
+from sandgate.changes import Prefer
 from sandgate.client import _portal
 from sandgate.client._audit import AuditRecord, Moment
+from sandgate.client._changes.results import Diff, FileChange, Mark, Merged, Undone
+from sandgate.client._changes.routes import Globs
 from sandgate.client._client import AsyncClient
 from sandgate.client._commands.handle import AsyncCommand
 from sandgate.client._commands.inputs import Input
@@ -236,6 +239,16 @@ class Sandbox(Handle):
     def files(self) -> Files:
         return Files(self._inner.files)
 
+    @property
+    def drafts(self) -> dict[str, str]:
+        """The names of its drafts, by mount point, as last seen."""
+        return self._inner.drafts
+
+    @property
+    def draft(self) -> str | None:
+        """The name of its only draft, or None if it has none."""
+        return self._inner.draft
+
     def workspace(self, name: str) -> Sandbox:
         """The same Sandbox, whose commands and file calls go to this workspace and not to the first."""
         return Sandbox(self._inner.workspace(name))
@@ -251,12 +264,13 @@ class Sandbox(Handle):
         check: bool = False,
         on_output: Callable[[Output], object] | None = None,
         max_output: int = MAX_OUTPUT,
+        mark: bool = False,
     ) -> Result:
         """Run a command to its end. A string goes to a shell, and a list does not.
 
         After `timeout` seconds, or if this call is interrupted, it and every descendant are killed. `check`
         raises CommandFailed unless it exits with 0. `on_output` gets all output as it comes, and the result
-        keeps the last `max_output` bytes of each stream.
+        keeps the last `max_output` bytes of each stream. `mark` takes a mark first, and lists the changes.
         """
         return _portal.call(
             self._inner.run(
@@ -268,6 +282,7 @@ class Sandbox(Handle):
                 check=check,
                 on_output=on_output,
                 max_output=max_output,
+                mark=mark,
             )
         )
 
@@ -333,6 +348,38 @@ class Sandbox(Handle):
     def open(self, port: int, *, local_port: int = 0) -> Forward:
         """As `forward`, for HTTP and WebSockets. Only its `url` gets in: no other user, and no other site."""
         return Forward(_portal.call(self._inner.open(port, local_port=local_port)))
+
+    def mark(self, name: str | None = None) -> Mark:
+        """Note the state of its Drives. If nothing has changed since the last mark, this may be that one."""
+        return _portal.call(self._inner.mark(name))
+
+    def marks(self) -> list[Mark]:
+        """Those that you may use, oldest first. `start` has the Drives as it first mounted them."""
+        return _portal.call(self._inner.marks())
+
+    def changes(
+        self, since: str | Mark | None = None, *, only: Globs | None = None, exclude: Globs | None = None
+    ) -> list[FileChange]:
+        """What has changed on its Drives since a mark, or since it first mounted them."""
+        return _portal.call(self._inner.changes(since, only=only, exclude=exclude))
+
+    def diff(
+        self, since: str | Mark | None = None, *, only: Globs | None = None, exclude: Globs | None = None
+    ) -> Diff:
+        """As `changes`, with a patch."""
+        return _portal.call(self._inner.diff(since, only=only, exclude=exclude))
+
+    def undo(
+        self,
+        mark: str | Mark | None = None,
+        *,
+        only: Globs | None = None,
+        exclude: Globs | None = None,
+        paths: Iterable[Text] | None = None,
+        dry_run: bool = False,
+    ) -> Undone:
+        """Put its Drives back as they were at a mark, by default the latest, while it runs on."""
+        return _portal.call(self._inner.undo(mark, only=only, exclude=exclude, paths=paths, dry_run=dry_run))
 
     def acls(self) -> dict[str, str]:
         """Its own path rules, as `set_acls` takes them. `rules` has the template's and the grants too."""
@@ -621,6 +668,53 @@ class Drive(Handle):
         """Roll back to a snapshot. Returns the name of the snapshot that keeps the state it replaced."""
         return _portal.call(self._inner.restore(snapshot))
 
+    def changes(
+        self, since: str | Named | None = None, *, only: Globs | None = None, exclude: Globs | None = None
+    ) -> builtins.list[FileChange]:
+        """How it differs from a snapshot or a Drive. By default, what merging into its source brings."""
+        return _portal.call(self._inner.changes(since, only=only, exclude=exclude))
+
+    def diff(
+        self, since: str | Named | None = None, *, only: Globs | None = None, exclude: Globs | None = None
+    ) -> Diff:
+        """As `changes`, with a patch and an id for `merge` to expect."""
+        return _portal.call(self._inner.diff(since, only=only, exclude=exclude))
+
+    def merge(
+        self,
+        source: str | Named,
+        *,
+        prefer: Prefer | None = None,
+        only: Globs | None = None,
+        exclude: Globs | None = None,
+        paths: Iterable[Text] | None = None,
+        expect: str | None = None,
+        dry_run: bool = False,
+    ) -> Merged:
+        """Bring in what a draft or a fork has changed, in one commit. This Drive is snapshotted first.
+
+        Raises MergeConflict if both have changed a path, unless `prefer` says which side wins.
+        """
+        return _portal.call(
+            self._inner.merge(
+                source, prefer=prefer, only=only, exclude=exclude, paths=paths, expect=expect, dry_run=dry_run
+            )
+        )
+
+    def audit(
+        self,
+        *,
+        operation: str | Sequence[str] | None = None,
+        since: Moment | None = None,
+        until: Moment | None = None,
+        tail: int | None = None,
+        follow: bool = False,
+    ) -> Iterator[AuditRecord]:
+        """The records of its diffs and merges, oldest first."""
+        return _portal.iterate(
+            self._inner.audit(operation=operation, since=since, until=until, tail=tail, follow=follow)
+        )
+
     def verify(self) -> Verification:
         """Read all of it from the store, and check it against its hashes."""
         return _portal.call(self._inner.verify())
@@ -653,6 +747,21 @@ class Drives:
             Drive(each)
             for each in _portal.call(self._inner.list(labels=labels, all_namespaces=all_namespaces))
         ]
+
+    def diff(
+        self,
+        old: str | Named,
+        new: str | Named | None = None,
+        *,
+        only: Globs | None = None,
+        exclude: Globs | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> Diff:
+        """From one Drive or snapshot to another. Write `snapshot/NAME` if a Drive has that name too.
+
+        With one name: what a draft or a fork has changed, or what a snapshot's Drive has since.
+        """
+        return _portal.call(self._inner.diff(old, new, only=only, exclude=exclude, labels=labels))
 
     def undelete(self, deleted: str, name: str | None = None, *, deletion: int = 1) -> Drive:
         """Bring a deleted Drive back, under its old name or a new one. `deletion` 1 is the latest."""

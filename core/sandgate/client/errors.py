@@ -75,6 +75,16 @@ class Conflict(ApiError):
     remedy = "look at its present state, and try again or use another name"
 
 
+class MergeConflict(Conflict):
+    """Both sides have changed `paths`, so nothing was merged."""
+
+    reason = "MergeConflict"
+
+    def __init__(self, message: str, *, paths: list[str]) -> None:
+        super().__init__(message, code=409)
+        self.paths = paths
+
+
 class NotReady(Error):
     """An object will not become Ready by itself. `reason` is that of its Ready condition."""
 

@@ -93,6 +93,17 @@ class Verification(Report):
     """The damage that was found, or its beginning."""
 
 
+class DraftStatus(Report):
+    source: str
+    """The Drive that this is a draft of."""
+    sandbox: str
+    """The only Sandbox that mounts it."""
+    path: str
+    """The folder that it shows."""
+    deletes_at: str | None = None
+    """When it goes if it has not been merged, once that Sandbox has gone."""
+
+
 class DriveStatus(Status):
     writer: Writer | None = None
     """The one Sandbox that may write."""
@@ -112,6 +123,8 @@ class DriveStatus(Status):
     """The token of the last restore."""
     before_restore: str | None = None
     """The DriveSnapshot of the state that it replaced."""
+    draft: DraftStatus | None = None
+    """It is there if the Drive is a Sandbox's draft."""
     verification: Verification | None = None
     """The last check of all the data, asked for by the annotation sandgate.dev/verify."""
 

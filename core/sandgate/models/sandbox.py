@@ -38,6 +38,9 @@ class Mount(Model):
     """The Drive to mount. Leave it out to put rules on a path that has no Drive."""
     mount_point: CleanPath
     """One of the template's mount paths."""
+    draft: bool | None = None
+    """Write to a fork of the Drive, to be reviewed and merged. It needs only a `read` grant, and waits for no
+    writer. This never changes."""
     acls: Acls = None
     """Path rules. Absent: the whole mount is `rw`. An empty list denies it all. Edits are live."""
 
@@ -109,6 +112,8 @@ class MountStatus(Report):
     """What the mount may do."""
     path: str
     """The Drive's folder that is the root of the mount."""
+    draft: str | None = None
+    """The Drive that gets the writes, if the mount has `draft: true`."""
     out_of_date: bool = False
     """A new pod would get a different grant, or none."""
 

@@ -8,11 +8,22 @@ from typing import TypeVar
 from sandgate import crds, names
 from sandgate.models.base import Json, Resource
 from sandgate.models.drive import Drive
+from sandgate.models.merge import DriveMerge
 from sandgate.models.policy import SandboxPolicy
 from sandgate.models.sandbox import Sandbox
 from sandgate.models.snapshot import DriveSnapshot, SandboxSnapshot
 from sandgate.models.template import DEFAULT_SPEC, SandboxTemplate, TemplateSpec
-from sandgate.validation import drives, envelope, limits, pod_metadata, policies, sandboxes, shape, templates
+from sandgate.validation import (
+    drives,
+    envelope,
+    limits,
+    merges,
+    pod_metadata,
+    policies,
+    sandboxes,
+    shape,
+    templates,
+)
 from sandgate.validation.problems import Invalid, Problem
 
 R = TypeVar("R", bound=Resource)
@@ -72,6 +83,8 @@ def _alone(item: Resource, most_permissions: int) -> Iterator[Problem]:
             yield dataclasses.replace(each, warning="allowedKeyPrefixes" in each.message)
     elif isinstance(item, Drive):
         yield from drives.check(item, most_permissions=most_permissions)
+    elif isinstance(item, DriveMerge):
+        yield from merges.check(item)
     elif isinstance(item, SandboxPolicy):
         yield from policies.check(item)
     elif isinstance(item, Sandbox):

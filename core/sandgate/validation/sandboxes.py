@@ -42,12 +42,17 @@ def check(sandbox: Sandbox) -> Iterator[Problem]:
         field = f"spec.mounts[{index}]"
         if mount.drive is None and mount.acls is None:
             yield Problem(f"{field}.drive", "is missing; name a Drive, or give `acls` for a path without one")
+        elif mount.drive is None and mount.draft:
+            yield Problem(f"{field}.draft", "needs a Drive to be a draft of; name one, or remove `draft`")
         yield from problems.in_acls(mount.acls, f"{field}.acls", mount_path=mount.mount_point)
 
 
 def against_template(sandbox: Sandbox, template: TemplateSpec) -> Iterator[Problem]:
     for index, mount in enumerate(sandbox.spec.mounts):
-        if template.declared(mount.mount_point) is None:
+        declared = template.declared(mount.mount_point)
+        if declared and mount.draft and (why := claims.draft_fault(declared)):
+            yield Problem(f"spec.mounts[{index}].draft", why)
+        if declared is None:
             fault = claims.undeclared(mount.mount_point, sandbox.spec.template, template)
             yield Problem(f"spec.mounts[{index}].mountPoint", fault)
     lifetimes = {each.restriction and each.restriction.lifetime for each in template.workspaces}
@@ -66,6 +71,16 @@ def against_source(sandbox: Sandbox, source_mounts: Sequence[Mount] | None) -> I
         for field, _ in open_drives:
             message = "is absent, and the snapshot does not say what rules its Sandbox had; state them"
             yield Problem(f"{field}.acls", message, warning=True)
+    for theirs in (each for each in source_mounts or () if each.draft):
+        for field, mount in own.values():
+            if mount.drive == theirs.drive:
+                message = (
+                    f"the source writes to a draft of Drive {theirs.drive}, which cannot be forked, so this "
+                    f"{'starts a new draft' if mount.draft else 'mounts the Drive itself'}, "
+                    "without those changes; "
+                    "merge them first"
+                )
+                yield Problem(f"{field}.drive", message, warning=True)
     for theirs in (each for each in source_mounts or () if each.acls is not None):
         at = own.get(theirs.mount_point)
         places = {f"{each}.acls" for each, moved in open_drives if moved.drive == theirs.drive}
@@ -89,7 +104,7 @@ def against_drives(
         if drive is None:
             continue
         declared = template.declared(mount.mount_point) if template else None
-        if fault := claims.access_mode_fault(declared, drive):
+        if fault := claims.access_mode_fault(declared, drive, draft=bool(mount.draft)):
             yield Problem(field, fault)
         elif declared is not None:
             try:
@@ -110,5 +125,6 @@ def against_old(spec: Json, old: Json) -> Iterator[Problem]:
         yield Problem("spec.mounts", f"only `acls` can change; {remedy}")
 
 
-def _bindings(spec: Json) -> dict[str, str]:
-    return {mount["mountPoint"]: mount["drive"] for mount in spec.get("mounts", ()) if "drive" in mount}
+def _bindings(spec: Json) -> dict[str, tuple[str, bool]]:
+    bound = (mount for mount in spec.get("mounts", ()) if "drive" in mount)
+    return {mount["mountPoint"]: (mount["drive"], bool(mount.get("draft"))) for mount in bound}

@@ -100,7 +100,8 @@ class _Scan:
         except errors.Damaged as error:
             self._damage = f"records are missing: {error}"
             return
-        uid_suffix = b',"sandboxUid":"%s"}\n' % segment.source.uid.encode()
+        field = b"driveUid" if segment.source.is_of_drive else b"sandboxUid"
+        uid_suffix = b',"%s":"%s"}\n' % (field, segment.source.uid.encode())
         for record in found:
             position = -record.time if self._backward else record.time
             if self._begin <= position < self._limit and self._matches(record.fields):

@@ -18,8 +18,8 @@ from msgspec.structs import replace
 from sandgate_agent.drive import reader
 from sandgate_agent.drive.base import errors, options
 from sandgate_agent.drive.format import rows
-from sandgate_agent.drive.ops import directory_ops, file_ops, reports, temporary_files
-from sandgate_agent.drive.writing import writer
+from sandgate_agent.drive.ops import directory_ops, file_ops, reports, temporary_files, tree_editor
+from sandgate_agent.drive.writing import replacement, writer
 
 MAX_READ = 2 << 20
 NOMINAL_BYTES = 1 << 50
@@ -326,6 +326,41 @@ class Drive:
         with self._lock:
             self._quota, self._durability = quota, durability
 
+    def note_start(self) -> errors.WouldBlock | None:
+        """Have the marks keep the state in which the Drive was found. It returns as `fsync` does."""
+        start = self._session.start_mark
+        return errors.WouldBlock("the start is being noted", start.note) if start.is_due else None
+
+    def begin_replacement(self) -> replacement.Replacement:
+        """Blocks. Publish everything, and make changes wait until `end_replacement`."""
+        with self._lock:
+            self._session.check_writable()
+        self._writer.replacement.begin()
+        return self._writer.replacement
+
+    def check_room(self, edited: tree_editor.Edited) -> None:
+        """Refuse a replacement that would grow past the quota. Its orphans count as gone."""
+        freed = sum(each.allocated + each.xattr_bytes for each in edited.orphans)
+        with self._lock:
+            self._check_quota(rows.Change({}, edited.used_bytes - freed - self._view.used))
+            inodes = edited.inodes - len(edited.orphans)
+            if self._quota is not None and inodes > max(self._view.inodes, _inode_limit(self._quota)):
+                raise errors.Refused(errno.EDQUOT, f"the Drive's quota does not allow {inodes} files")
+
+    def end_replacement(self) -> reports.Changes | None:
+        """As `advance`, to the commit that the replacement published. Call `delete_orphans` afterwards."""
+        edited = self._writer.replacement.end(held=self._held.__contains__)
+        return edited.changes if edited else None
+
+    def delete_orphans(self) -> None:
+        """Blocks. Free what a replacement removed, and nobody holds. Never raises."""
+        self._writer.delete_deferred()
+
+    def announce(self) -> reports.Changes | None:
+        """What the next `advance` will return. A newer commit then waits for the one after."""
+        with self._lock:
+            return self._session.announce() if isinstance(self._session, reader.Reader) else None
+
     def advance(self) -> reports.Changes | None:
         """Move a reader to the newest commit that it has heard of, and say what changed. Never raises.
 
@@ -346,6 +381,11 @@ class Drive:
     def abandon(self) -> None:
         """Stop as a crash would: unlock the state directory, but keep the journal and the Drive."""
         self._session.abandon()
+
+    @property
+    def _writer(self) -> writer.Writer:
+        assert isinstance(self._session, writer.Writer)
+        return self._session
 
     def _check_inode_quota(self) -> None:
         if self._quota is not None and (inodes := self._view.inodes) >= _inode_limit(self._quota):

@@ -56,7 +56,8 @@ def inherit(
     on_commit: Callable[[], None] | None = None,
     store: stores.Store | None = None,
 ) -> api.Drive | None:
-    """Take over from a process that died since the last boot, without waiting for the store.
+    """Take over from a process that died since the last boot. Only after an undo or a merge that
+    was cut short does this wait for the store.
 
     A reader starts at the `position` that the other had. A writer continues the claim in its state directory,
     and never makes a new one: the result is None if there is none. Unlinked files stay until `drop_unheld`.
@@ -103,6 +104,7 @@ def recover(
             namespace=identity.namespace,
             name=identity.name,
             holder=identity.holder,
+            sandbox_uid=identity.sandbox_uid,
             state_dir=state_dir,
             cache_dir=cache_dir,
             cache_limit=cache_limit,

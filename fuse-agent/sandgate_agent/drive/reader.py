@@ -11,7 +11,7 @@ from typing import NamedTuple, NoReturn
 
 from sandgate_agent.drive.base import errors, options
 from sandgate_agent.drive.format import btree, head, rows
-from sandgate_agent.drive.history import holds
+from sandgate_agent.drive.history import holds, marks
 from sandgate_agent.drive.ops import reports
 from sandgate_agent.drive.transfer import blobs, cache
 from sandgate_agent.drive.tree.view import View
@@ -42,6 +42,7 @@ class Reader:
     ) -> None:
         """`start` is where a dead reader was. Its hold protects those commits until this one has its own."""
         self.on_status: Callable[[], None] | None = None
+        self.start_mark = marks.Start(location, settings.sandbox_uid)
         self._hold = holds.Hold(location)
         if start is None:
             live = self._hold.take(lambda: location.live_drive(location.read_head(), settings.born))
@@ -57,6 +58,7 @@ class Reader:
         self._location, self._born, self._interval = location, start.born, settings.poll_interval
         self._on_commit = on_commit or self._advance_now
         self._next: _Step | None = None
+        self._announced = False  # `_next` stays as it is until `advance`
         # For each held inode that was deleted, the last commit that had it.
         self._pinned: dict[int, View] = {}
         for commit, inodes in start.pinned:
@@ -68,8 +70,12 @@ class Reader:
     def view_of(self, ino: int) -> View:
         return self._pinned.get(ino, self.view)
 
+    def announce(self) -> reports.Changes | None:
+        self._announced = self._next is not None
+        return self._next.changes if self._next else None
+
     def advance(self) -> reports.Changes | None:
-        step, self._next = self._next, None
+        step, self._next, self._announced = self._next, None, False
         if step is None:
             return None
         view, commit = self.view, step.commit
@@ -77,8 +83,7 @@ class Reader:
             del self._pinned[ino]
         if pinned := step.deleted & self.held.keys():
             self._pinned.update(dict.fromkeys(pinned, View(self._source, view.commit, wait=False)))
-        view.rebase(commit)
-        view.used, view.inodes, view.next_inode = commit.used_bytes, commit.inodes, commit.next_inode
+        view.move_to(commit)
         return step.changes
 
     def position(self) -> reports.Position:
@@ -128,6 +133,7 @@ class Reader:
                 self._hold.keep(self._roots_in_use())
                 if self._poll_head() and not self._stopped.is_set():
                     self._on_commit()
+                self.start_mark.note()
                 self._last_error = self._source.outage = None
             except Exception as error:
                 if str(error) != self._last_error:
@@ -172,7 +178,7 @@ class Reader:
             self._source.damage = damage
             step = self._advance_without_diff(newest)
         with self.lock:
-            if self.view.commit is shown:
+            if self.view.commit is shown and not self._announced:
                 self._next = step
             return self._next is not None
 

@@ -52,7 +52,8 @@ def lookup(server: Server, request: Request) -> bytes:
     name = arguments.name(request)
     if inode := volume.tree.lookup(parent, name, request):
         return server.entry_reply(volume.kernel_ino(inode.ino), inode, request.ino, name)
-    cached = volume.tree.caches_misses and server.cache.add_miss(request.ino, name)
+    may_cache = volume.tree.caches_misses and request.ino not in server.unsettled
+    cached = may_cache and server.cache.add_miss(request.ino, name)
     return replies.CACHED_MISS if cached else replies.MISS
 
 
@@ -74,7 +75,9 @@ def get_attributes(server: Server, request: Request) -> bytes:
     inode = volume.tree.getattr(number, request)
     if inode.nlink > 1 and not stat.S_ISDIR(inode.mode):
         server.cache.set_hard_linked(request.ino)
-    return replies.attributes(request.ino, server.with_root_owner(request.ino, inode))
+    return replies.attributes(
+        request.ino, server.with_root_owner(request.ino, inode), server.cache_seconds(request.ino)
+    )
 
 
 def set_attributes(server: Server, request: Request) -> bytes:
@@ -117,7 +120,8 @@ def append_handle(server: Server, request: Request, entry: bytes) -> bytes:
 
 def open_handle(server: Server, request: Request, ino: int) -> bytes:
     writing = bool(wire.OPEN_IN.unpack_from(request.body)[0] & os.O_ACCMODE)
-    return replies.opened(server.handles.add(request, ino, writing=writing), writing=writing)
+    handle = server.handles.add(request, ino, writing=writing)
+    return replies.opened(handle, writing=writing, keep_cache=ino not in server.unsettled)
 
 
 def link(server: Server, request: Request) -> bytes:
@@ -217,7 +221,8 @@ def list_directory(server: Server, request: Request) -> bytes:
     parts: list[bytes] = []
     try:
         for name, ino, inode, cookie in _listing(server, request, start):
-            part = replies.directory_entry(name, ino, server.with_root_owner(ino, inode), cookie)
+            seconds = server.cache_seconds(ino, request.ino)
+            part = replies.directory_entry(name, ino, server.with_root_owner(ino, inode), cookie, seconds)
             if (bytes_left := bytes_left - len(part)) < 0:
                 break
             parts.append(part)

@@ -59,16 +59,32 @@ class Invalidator:
     async def advance_reader(self, tree: drive_tree.DriveTree, *, on_advance: Callable[[], None]) -> None:
         """Move a reader to the newest commit, and drop what that commit changed."""
         old_root = await StoreWaiter(self._server).attempt(tree.guard.root)
-        if self._volume.tree is not tree or (changes := tree.advance()) is None:
+        if self._volume.tree is not tree or (changes := tree.drive.announce()) is None:
             return
-        self._server.resume_log.begin_unseen_change(self._volume.slot)
-        on_advance()
-        await self._catch_up(tree, changes, old_root)
-        self._server.resume_log.end_unseen_change(self._volume.slot)
+        # The kernel drops one thing at a time. If it kept what is about to change until after the move, a
+        # program could read one file of the new commit, and then another of the old.
+        unsettled = {
+            self._volume.root_ino if each == old_root else self._volume.kernel_ino(each)
+            for each in changes.inodes
+        }
+        self._server.unsettled |= unsettled
+        try:
+            if old_root is not None:
+                await self._send(self._stale_after(changes, old_root))
+            if self._volume.tree is not tree:
+                return
+            tree.advance()
+            self._server.resume_log.begin_unseen_change(self._volume.slot)
+            on_advance()
+            await self.catch_up(tree, changes, old_root)
+            self._server.resume_log.end_unseen_change(self._volume.slot)
+        finally:
+            self._server.unsettled -= unsettled
 
-    async def _catch_up(
+    async def catch_up(
         self, tree: drive_tree.DriveTree, changes: reports.Changes, old_root: int | None
     ) -> None:
+        """Drop what the tree's move to another commit has changed."""
         root = await StoreWaiter(self._server).attempt(tree.guard.root)
         if self._volume.tree is not tree:
             return

@@ -21,14 +21,12 @@ MISS = bytes(wire.ENTRY_OUT.size)
 CACHED_MISS = wire.ENTRY_OUT.pack(0, kernel_cache.MISS_SECONDS, *[0] * 16)
 
 
-def entry(ino: int, inode: rows.Inode) -> bytes:
-    return wire.ENTRY_OUT.pack(
-        ino, kernel_cache.CACHE_SECONDS, kernel_cache.CACHE_SECONDS, *_fields(ino, inode)
-    )
+def entry(ino: int, inode: rows.Inode, seconds: int) -> bytes:
+    return wire.ENTRY_OUT.pack(ino, seconds, seconds, *_fields(ino, inode))
 
 
-def attributes(ino: int, inode: rows.Inode) -> bytes:
-    return wire.ATTR_OUT.pack(kernel_cache.CACHE_SECONDS, *_fields(ino, inode))
+def attributes(ino: int, inode: rows.Inode, seconds: int = kernel_cache.CACHE_SECONDS) -> bytes:
+    return wire.ATTR_OUT.pack(seconds, *_fields(ino, inode))
 
 
 def _fields(ino: int, inode: rows.Inode) -> tuple[int, ...]:
@@ -53,14 +51,16 @@ def _fields(ino: int, inode: rows.Inode) -> tuple[int, ...]:
     )
 
 
-def directory_entry(name: bytes, ino: int, inode: rows.Inode, next_cookie: int) -> bytes:
+def directory_entry(name: bytes, ino: int, inode: rows.Inode, next_cookie: int, seconds: int) -> bytes:
     dirent = wire.DIRENT.pack(ino, next_cookie, len(name), inode.mode >> 12)
-    return b"".join((entry(ino, inode), dirent, name, bytes(-len(name) % 8)))
+    return b"".join((entry(ino, inode, seconds), dirent, name, bytes(-len(name) % 8)))
 
 
-def opened(handle: int, *, writing: bool) -> bytes:
+def opened(handle: int, *, writing: bool, keep_cache: bool) -> bytes:
     # Closing a writer's file must still write out its mappings.
-    return wire.OPEN_OUT.pack(handle, wire.KEEP_CACHE | (0 if writing else wire.NO_FLUSH))
+    return wire.OPEN_OUT.pack(
+        handle, (wire.KEEP_CACHE if keep_cache else 0) | (0 if writing else wire.NO_FLUSH)
+    )
 
 
 def xattr_value(value: bytes, buffer_size: int) -> bytes:

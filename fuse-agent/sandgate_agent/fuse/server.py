@@ -35,6 +35,8 @@ class Server:
         # The progress of each rename that waits, by its request's id.
         self.move_checks: dict[int, dict[int, moves.SubtreeCheck]] = {}
         self.requests = 0
+        # Inodes that a reader's next commit changes. The kernel may not cache them, nor the names in them.
+        self.unsettled: set[int] = set()
         # Requests that have been read and cannot be answered yet, by their ids.
         self.waiting: dict[int, wire.Request] = {}
         # Each is given the inode and the offset of every write from a shared mapping.
@@ -65,7 +67,11 @@ class Server:
     def entry_reply(self, ino: int, inode: rows.Inode, parent: int, name: bytes) -> bytes:
         """The reply that gives the kernel a reference to the inode."""
         self.track_lookup(ino, inode, parent, name)
-        return replies.entry(ino, self.with_root_owner(ino, inode))
+        return replies.entry(ino, self.with_root_owner(ino, inode), self.cache_seconds(ino, parent))
+
+    def cache_seconds(self, ino: int, parent: int = 0) -> int:
+        unsettled = self.unsettled
+        return 0 if unsettled and (ino in unsettled or parent in unsettled) else kernel_cache.CACHE_SECONDS
 
     def track_lookup(self, ino: int, inode: rows.Inode, parent: int, name: bytes) -> None:
         directory = stat.S_ISDIR(inode.mode)

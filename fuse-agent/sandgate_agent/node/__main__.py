@@ -15,6 +15,7 @@ import uvloop
 
 from sandgate import assignment
 from sandgate_agent.audit.service import AuditService
+from sandgate_agent.node.api.changes.service import ChangeService
 from sandgate_agent.node.api.commands import service as command_service
 from sandgate_agent.node.api.files.service import FileService
 from sandgate_agent.node.api.metrics import MetricsServer
@@ -61,6 +62,7 @@ async def main() -> None:
     stopping = asyncio.Event()
     loop.add_signal_handler(signal.SIGTERM, stopping.set)
     file_api = FileService(pods)
+    changes = ChangeService(pods, file_api)
     audit = AuditService(
         settings,
         spools=paths.audit,
@@ -71,8 +73,11 @@ async def main() -> None:
     keeper_link = asyncio.create_task(pods.node.keeper.run())
     serving = asyncio.gather(
         Plugin(pods, node_name=os.environ["NODE_NAME"]).run(),
-        Server(pods, [*file_api.routes(), *audit.routes(), *command_service.routes(pods)]).run(),
+        Server(
+            pods, [*file_api.routes(), *changes.routes(), *audit.routes(), *command_service.routes(pods)]
+        ).run(),
         file_api.run(),
+        changes.run(),
         audit.run(),
         MetricsServer(pods, audit).run(),
         pods.check_store(),

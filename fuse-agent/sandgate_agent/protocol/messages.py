@@ -7,7 +7,8 @@ The agent mounts a FUSE connection, and starts the worker with four descriptors:
    before it sends another. The worker may send `Status` at any time. When the socket closes, the worker
    exits without publishing; its journals and its unanswered requests stay for the next one.
 3. A SOCK_SEQPACKET socket for the file API. Each packet is a `FileApiCall`, and passes a new stream socket.
-   On that one, the agent sends batches of `fileapi.steps`, and gets an `Outcome` for each.
+   On that one, the agent sends batches of `fileapi.steps`, and gets an `Outcome` for each. For an
+   undo or a merge it sends one of `changes.jobs` instead.
 4. The connection's resume log. A worker that finds entries in it answers no FUSE request until it has
    applied a `Configure` without errors. See docs/internals/resuming.md.
 """
@@ -26,6 +27,13 @@ class Claimant(msgspec.Struct, frozen=True, kw_only=True):
 
     drive_uid: str
     labels: dict[str, str]
+
+
+class DraftOf(msgspec.Struct, frozen=True, kw_only=True):
+    """The Drive that a draft is forked from when it is first attached. Its permissions decide."""
+
+    name: str
+    uid: str
 
 
 class DriveSpec(msgspec.Struct, frozen=True, kw_only=True):
@@ -47,6 +55,8 @@ class DriveSpec(msgspec.Struct, frozen=True, kw_only=True):
     private: bool = False  # the store is the pod's own, and its writers collect it
     quota: int | None = None
     durability: Literal["Node", "Store"] = "Node"
+    sandbox_uid: str | None = None  # whose marks get the state in which the Drive is found
+    draft_of: DraftOf | None = None
 
 
 class DataVolume(msgspec.Struct, frozen=True, kw_only=True, tag="data"):
@@ -130,6 +140,7 @@ class FileApiCall(msgspec.Struct, frozen=True):
 
     directory: str
     caller: steps.Caller
+    has_job: bool = False
 
 
 Request = Configure | Release | Flush

@@ -18,6 +18,10 @@ class Versioned(msgspec.Struct, frozen=True, kw_only=True):
 T = TypeVar("T", bound=Versioned)
 
 
+class _Deleted(Exception):
+    pass
+
+
 class CasObject(Generic[T]):
     """One key in a store, whose value is a `kind` in an envelope."""
 
@@ -51,6 +55,19 @@ class CasObject(Generic[T]):
                 return new
             time.sleep(min(0.05, 0.001 * conflicts))
             conflicts += 1
+
+    def update_if_present(self, decide: Callable[[T], T]) -> T | None:
+        """As `update`, but an object that has been deleted is not made again."""
+
+        def unless_deleted(old: T | None) -> T:
+            if old is None:
+                raise _Deleted
+            return decide(old)
+
+        try:
+            return self.update(unless_deleted)
+        except _Deleted:
+            return None
 
     def _read(self) -> tuple[T | None, str | None]:
         stored = self._store.get(self._key)

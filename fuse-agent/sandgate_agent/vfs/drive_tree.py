@@ -56,6 +56,11 @@ class DriveTree(tree.Tree):
             self.enforce(self._rules)
         return changes
 
+    def end_replacement(self) -> reports.Changes | None:
+        """Move a writer to the commit that an undo or a merge has published."""
+        self.enforce(self._rules)
+        return self.drive.end_replacement()
+
     def restore_holds(self, *, is_cached: Callable[[int], bool], open_files: Iterable[int]) -> None:
         """Hold the files that the previous worker held for the kernel, and release all its other holds."""
         for number in [number for number in self._last_paths if not is_cached(number)]:
@@ -71,9 +76,12 @@ class DriveTree(tree.Tree):
     def hold_if_last_name(self, inode: rows.Inode, path: bytes) -> None:
         """Call before removing a name. An open file, a working directory or a racing `open` may need it."""
         if inode.nlink == 1 or stat.S_ISDIR(inode.mode):
-            if inode.ino not in self._last_paths:
-                self.drive.hold(inode.ino)
-            self._set_last_path(inode.ino, path)
+            self.hold_removed(inode.ino, path)
+
+    def hold_removed(self, number: int, path: bytes) -> None:
+        if number not in self._last_paths:
+            self.drive.hold(number)
+        self._set_last_path(number, path)
 
     def sandbox_path(self, path: scopes.Scope) -> bytes:
         """A path in the Drive as the sandbox would write it. Empty if it is outside the grant."""

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import msgspec
 
-from sandgate import permissions
+from sandgate import files, names, permissions
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.history import catalog
 from sandgate_agent.protocol import messages
@@ -27,6 +27,42 @@ def require(spec: messages.DriveSpec, stored: catalog.Metadata | None) -> None:
     """Raises `NotPermitted`. `stored` is None for a missing Drive, which is allowed only with no claimant."""
     claimant, grant = spec.claimant, permissions.Grant(spec.writable, spec.scope)
     if claimant is not None and not (
-        stored is not None and stored.uid == claimant.drive_uid and permits(stored, claimant.labels, grant)
+        stored is not None
+        and stored.uid == claimant.drive_uid
+        and (spec.draft_of or permits(stored, claimant.labels, grant))
     ):
         raise NotPermitted(f"Drive {spec.name}, whose stored permissions do not allow its mount")
+
+
+def require_source(spec: messages.DriveSpec, source: catalog.Description | None) -> catalog.Description:
+    """A draft needs the right to read its source. Raises `NotPermitted`."""
+    assert spec.draft_of is not None
+    assert spec.claimant is not None
+    grant = permissions.Grant(writable=False, path=spec.scope)
+    if (
+        source
+        and source.metadata.uid == spec.draft_of.uid
+        and permits(source.metadata, spec.claimant.labels, grant)
+    ):
+        return source
+    raise NotPermitted(f"Drive {spec.draft_of.name}, whose stored permissions do not allow a draft of it")
+
+
+def of_draft(spec: messages.DriveSpec, source: catalog.Metadata) -> catalog.Metadata:
+    """No identity matches its one permission, so if its object is lost, only the source's owner gets in."""
+    assert spec.claimant is not None
+    rule = permissions.Permission({names.DRAFT_LABEL: spec.claimant.drive_uid}, "read", spec.scope)
+    return catalog.Metadata(
+        uid=spec.claimant.drive_uid, owner=source.owner, permissions=[msgspec.to_builtins(rule)]
+    )
+
+
+def require_basis(basis: files.Basis, stored: catalog.Metadata) -> None:
+    if stored.uid != basis.uid or not (basis.labels is None or permits(stored, basis.labels, basis.grant)):
+        raise refusal(basis.name)
+
+
+def refusal(drive: str) -> files.Failure:
+    return files.Failure(
+        403, "Forbidden", f"the permissions stored with Drive {drive} do not allow this; ask its owner"
+    )

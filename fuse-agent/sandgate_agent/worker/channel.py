@@ -2,7 +2,7 @@
 
 import contextlib
 import socket
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator
 
 import trio
 
@@ -18,7 +18,7 @@ class Channel:
         self._stream = trio.SocketStream(trio.socket.from_stdlib_socket(socket.socket(fileno=fd)))
         self._sending = trio.Lock()
 
-    async def incoming(self) -> AsyncIterator[bytes]:
+    async def incoming(self) -> AsyncGenerator[bytes, None]:
         pending = bytearray()
         with contextlib.suppress(trio.BrokenResourceError):
             while received := await self._stream.receive_some(_RECEIVE_BYTES):

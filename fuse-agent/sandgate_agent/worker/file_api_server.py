@@ -13,7 +13,7 @@ from sandgate_agent.fileapi import steps
 from sandgate_agent.fileapi.executor import session as sessions
 from sandgate_agent.protocol import messages
 from sandgate_agent.vfs import clock
-from sandgate_agent.worker import channel
+from sandgate_agent.worker import channel, rewrites
 from sandgate_agent.worker.connection import Connection
 from sandgate_agent.worker.volumes import mount_listener
 
@@ -53,7 +53,10 @@ class FileApiServer:
         try:
             with contextlib.closing(channel.Channel(fd)) as stream:
                 call = msgspec.msgpack.decode(message, type=messages.FileApiCall)
-                if listener := await self._connection.mount_listener(call.directory):
+                listener = await self._connection.mount_listener(call.directory)
+                if listener and call.has_job:
+                    await rewrites.serve(stream, listener, self._threads)
+                elif listener:
                     await self._run_session(stream, call.caller, listener)
         except Exception:
             logger.exception("A request of the file API failed unexpectedly")

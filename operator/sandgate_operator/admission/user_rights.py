@@ -1,6 +1,6 @@
 """Whether this user may make this change, beyond what RBAC can say."""
 
-from sandgate import access, entry, names, stamping, stamps
+from sandgate import access, drafts, entry, names, stamping, stamps
 from sandgate.validation import authority, problems
 from sandgate.validation.problems import Problem
 from sandgate_operator.admission import policy
@@ -68,6 +68,15 @@ async def ownership_problems(review: Review) -> list[Problem]:
         ]
 
     found = list(stamping.tampering(review.new, review.old, user=review.user)) if review.new else []
+    if review.resource == api.DRIVES.plural and (
+        draft := drafts.stamp_of(review.old["metadata"].get("annotations", {}))
+    ):
+        if review.new and review.new["spec"] != review.old["spec"]:
+            return [
+                Problem("spec", f"this is a draft, which follows Drive {draft.source}; change that instead")
+            ]
+        if not review.new and review.user == draft.source_owner:
+            return []
     guardian = authority.guardian(review.old) if review.resource in _DRIVE_RESOURCES else None
     field = authority.guarded_field(review.old, review.new or None)
     if (
@@ -105,6 +114,8 @@ async def _source_problems(review: Review) -> list[Problem]:
     ]
     for field, kind, name in sources if review.resource in _DRIVE_RESOURCES else ():
         source = await review.client.find(kind, review.namespace, name) if name else None
+        if source and drafts.is_draft(source):
+            return [Problem(field, drafts.not_copied(name))]
         guardian = authority.guardian(source) if source else None
         if guardian is not None and not await _may_manage(review, guardian):
             return [_refusal(field, guardian, "copy it")]

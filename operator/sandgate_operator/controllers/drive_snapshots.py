@@ -1,6 +1,6 @@
 """DriveSnapshots: taking them, deleting them, and making objects for those that only the store has."""
 
-from sandgate import conditions, drive_lifecycle, moments, names, references, storage
+from sandgate import conditions, drafts, drive_lifecycle, moments, names, references, stamps, storage
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive
 from sandgate.models.snapshot import DriveSnapshot, SnapshotStatus
@@ -8,8 +8,7 @@ from sandgate.reasons import Blocked, Reason
 from sandgate_operator.agents.link import AgentError
 from sandgate_operator.authorization import creator_rights
 from sandgate_operator.controllers import sources
-from sandgate_operator.controllers.drives import mounts
-from sandgate_operator.kube import api
+from sandgate_operator.drive_access import found_snapshots, writers
 from sandgate_operator.kube.cache import Key
 from sandgate_operator.runtime import reporting
 from sandgate_operator.runtime.context import Context
@@ -80,6 +79,8 @@ async def _find_or_take(context: Context, item: Json, snapshot: DriveSnapshot) -
     if stored is None and snapshot.status.taken_at is None and names.FOUND_LABEL not in meta.labels:
         await sources.require_bound(context, item)
         drive = context.cache.drives.get((meta.namespace, name))
+        if isinstance(drive, Drive) and stamps.DRAFT in drive.metadata.annotations:
+            raise Blocked(Reason.INVALID_SPEC, f"spec.drive: {drafts.not_copied(name)}.")
         found = (
             await ask(storage.FindDrive(meta.namespace, name))
             if isinstance(drive, Drive) and drive_lifecycle.is_stored(drive)
@@ -88,7 +89,7 @@ async def _find_or_take(context: Context, item: Json, snapshot: DriveSnapshot) -
         if found is None:
             raise Blocked(Reason.DRIVE_NOT_FOUND, f"Drive {name} does not exist, or is not in the store yet.")
         await creator_rights.require_may_copy(context, meta, f"Drive {name}", found.record)
-        await mounts.flush(context, (meta.namespace, name))
+        await writers.flush(context, (meta.namespace, name))
         await ask(storage.TakeSnapshot(meta.namespace, meta.name, name, meta.uid))
         stored = await ask(storage.FindSnapshot(meta.namespace, meta.name))
     if stored is None:
@@ -115,7 +116,7 @@ def _status_from(stored: storage.StoredSnapshot) -> SnapshotStatus:
 async def discover(context: Context, key: Key) -> float | None:
     """Create a DriveSnapshot for each of a namespace's snapshots that only the store has.
 
-    Those are rescued snapshots, those taken before a restore, and those of a lost cluster.
+    Those are rescued snapshots, those taken before a restore or a merge, and those of a lost cluster.
     """
     namespace, table = key[0], context.cache.drive_snapshots
     known = {name for where, name in table.items if where == namespace}
@@ -124,18 +125,5 @@ async def discover(context: Context, key: Key) -> float | None:
     except Blocked:
         return 5
     for name in stored.keys() - known:
-        meta = {
-            "namespace": namespace,
-            "name": name,
-            "labels": {names.FOUND_LABEL: "true"},
-            "finalizers": [names.FINALIZER],
-        }
-        item: Json = {"apiVersion": names.API_VERSION, "kind": "DriveSnapshot", "metadata": meta}
-        try:
-            table.put(await context.api.create(api.DRIVE_SNAPSHOTS, item | {"spec": {"drive": stored[name]}}))
-        except api.ApiError as error:
-            # Ignore one that exists by now, whose namespace is being deleted, or that `sandgate mount` gave a
-            # name that Kubernetes refuses.
-            if error.code not in (403, 404, 409, 422):
-                raise
+        await found_snapshots.create(context, namespace, name, drive=stored[name])
     return None

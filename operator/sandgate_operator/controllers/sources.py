@@ -14,7 +14,7 @@ from sandgate_operator.runtime.context import Context
 _COPIES = {
     "Sandbox": ("sandbox", ("Sandbox", "SandboxSnapshot")),
     "SandboxSnapshot": ("snapshot", ("Sandbox",)),
-    "Drive": ("drive", ("Drive", "DriveSnapshot")),
+    "Drive": ("drive", ("Drive", "DriveSnapshot", "DriveMerge")),
     "DriveSnapshot": ("snapshot", ("Drive",)),
 }
 

@@ -24,18 +24,28 @@ POLL_SECONDS = 1.0
 _HEARTBEAT_SECONDS = 10
 
 
-async def read(context: Context, request: web.Request, caller: Caller) -> web.StreamResponse:
+async def read_drive(context: Context, request: web.Request, caller: Caller) -> web.StreamResponse:
+    return await read(context, request, caller, kind="Drive")
+
+
+async def read(
+    context: Context, request: web.Request, caller: Caller, *, kind: str = "Sandbox"
+) -> web.StreamResponse:
     deadline = time.monotonic() + REQUEST_SECONDS
     query = audit_query.parse(request.query.items(), now=time.time_ns() // 1000)
     namespace, name = request.match_info["namespace"], request.match_info["name"]
     is_admin = await context.api.allows(caller.subject, "administer", "sandboxes", namespace)
     scope = audit.Scope(
         namespace=namespace,
-        sandbox=None if name == audit.EVERY_SANDBOX else name,
+        sandbox=audit.drive_log_name(name)
+        if kind == "Drive"
+        else None
+        if name == audit.EVERY_SANDBOX
+        else name,
         uid=query.uid,
         owner_digest=None if is_admin else audit.owner_digest(caller.name),
     )
-    coverage = await _authorize(context, scope, caller)
+    coverage = await _authorize(context, scope, caller, kind, name)
     response = web.StreamResponse(
         headers={"Content-Type": "application/x-ndjson", "X-Content-Type-Options": "nosniff"}
     )
@@ -68,15 +78,16 @@ async def read(context: Context, request: web.Request, caller: Caller) -> web.St
     return response
 
 
-async def _authorize(context: Context, scope: audit.Scope, caller: Caller) -> audit_requests.Coverage:
+async def _authorize(
+    context: Context, scope: audit.Scope, caller: Caller, kind: str, name: str
+) -> audit_requests.Coverage:
     """Raise a 403 or a 404 where the caller would otherwise get an empty log.
 
     This is not the protection: the Scope is what keeps other owners' records out.
     """
-    name = scope.sandbox
-    if name is None:
+    if scope.sandbox is None:
         return await _settle(context, scope)
-    item = await context.api.find(api.SANDBOXES, scope.namespace, name)
+    item = await context.api.find(api.OURS[kind], scope.namespace, name)
     owner = item["spec"].get("owner") if item and scope.uid in (None, item["metadata"]["uid"]) else None
     if owner is not None and (scope.owner_digest is None or owner == caller.name):
         return await _settle(context, scope)
@@ -89,11 +100,11 @@ async def _authorize(context: Context, scope: audit.Scope, caller: Caller) -> au
         if not owners and owner is None:
             if coverage.warning:
                 raise Failure(503, "ServiceUnavailable", f"{coverage.warning}; try again")
-            where = f"Sandbox {name} in {scope.namespace}"
+            where = f"{kind} {name} in {scope.namespace}"
             raise Failure(404, "NotFound", f"there is no {where}, and no record of one; see `sandgate audit`")
     whom = f"{owner} or an admin" if owner else "an admin"
     raise Failure(
-        403, "Forbidden", f"only its owner and admins may read the audit log of Sandbox {name}; ask {whom}"
+        403, "Forbidden", f"only its owner and admins may read the audit log of {kind} {name}; ask {whom}"
     )
 
 

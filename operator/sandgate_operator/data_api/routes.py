@@ -4,13 +4,13 @@ from collections.abc import Awaitable, Callable
 
 from aiohttp import web
 
-from sandgate import files, names, openapi
+from sandgate import changes, files, names, openapi
 from sandgate.commands import SUBRESOURCE
 from sandgate.files import Failure
 from sandgate.reasons import Blocked
 from sandgate_operator.agents import store_node
 from sandgate_operator.agents.link import AgentError
-from sandgate_operator.data_api import agents, audit, commands, drives, secrets
+from sandgate_operator.data_api import agents, audit, change_routes, commands, drives, secrets
 from sandgate_operator.data_api.front_proxy import Caller, FrontProxy
 from sandgate_operator.kube import api
 from sandgate_operator.runtime import metrics
@@ -22,6 +22,7 @@ Webhook = Callable[[Context, web.Request], Awaitable[web.Response]]
 _API_SERVER = "system:apiserver"
 _ROOT = f"/apis/{names.DATA_API_VERSION}"
 _SANDBOX = _ROOT + "/namespaces/{namespace}/sandboxes/{name}"
+_DRIVE = _ROOT + "/namespaces/{namespace}/drives/{name}"
 _SECRETS = _ROOT + "/namespaces/{namespace}/privatesecrets"
 
 
@@ -67,7 +68,14 @@ def routes(context: Context, proxy: FrontProxy, *, entry_webhook: Webhook) -> li
         route("DELETE", _SECRETS + "/{name}", secrets.delete),
         route("GET", _SANDBOX + "/audit", audit.read),
         route("*", _SANDBOX + f"/{SUBRESOURCE}" + "{rest:(/.*)?}", commands.forward),
-        route("*", _ROOT + "/namespaces/{namespace}/drives/{name}/{operation}", drives.forward),
+        route("*", _SANDBOX + "/{operation:changes|marks|undo}", change_routes.of_sandbox),
+        route("GET", _DRIVE + "/audit", audit.read_drive),
+        route("*", _DRIVE + "/{operation:diff}", change_routes.diff_drive),
+        route("*", _DRIVE + "/{operation:merge}", change_routes.merge),
+        route(
+            "GET", _ROOT + "/namespaces/{namespace}/drivesnapshots/{name}/diff", change_routes.diff_snapshot
+        ),
+        route("*", _DRIVE + "/{operation}", drives.forward),
         route("*", "/{anything:.*}", _unknown),
     ]
 
@@ -79,6 +87,9 @@ async def _discover(_context: Context, _request: web.Request, _caller: Caller) -
         f"sandboxes/{SUBRESOURCE}": "Command",
     }
     kinds |= {f"drives/{operation}": "File" for operation in files.OPERATIONS}
+    kinds |= {f"sandboxes/{operation}": "Change" for operation in changes.SANDBOX_OPERATIONS}
+    kinds |= {f"drives/{operation}": "Change" for operation in changes.DRIVE_OPERATIONS}
+    kinds |= {"drivesnapshots/diff": "Change", "drives/audit": "AuditRecord"}
     # With no verbs listed, the namespace controller and the garbage collector leave them alone.
     resources = [
         {"name": name, "singularName": "", "kind": kind, "namespaced": True, "verbs": []}

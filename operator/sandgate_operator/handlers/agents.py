@@ -33,6 +33,7 @@ def agents_changed(context: Context) -> None:
     queues.sandboxes.add(*dependents.all_sandboxes(context))
     queues.drives.add(*cache.drives.items)
     queues.drive_snapshots.add(*cache.drive_snapshots.items)
+    queues.drive_merges.add(*cache.drive_merges.items)
     queues.templates.add(*dependents.all_templates(context))
     queues.sandbox_snapshots.add(*cache.sandbox_snapshots.items)
     for link in context.agents.connected():

@@ -2,7 +2,7 @@
 
 from sandgate import assignment
 from sandgate.models.base import Json
-from sandgate_operator.kube.cache import Key, drives_named
+from sandgate_operator.kube.cache import Key, drives_named, key_of
 from sandgate_operator.runtime.context import Context
 
 
@@ -13,6 +13,8 @@ def spec_version(item: Json | None) -> object:
 
 def queue_drives_of(context: Context, sandbox: Json) -> None:
     context.queues.drives.add(*((sandbox["metadata"]["namespace"], name) for name in drives_named(sandbox)))
+    namespace, name = key_of(sandbox)
+    context.queues.drives.add(*context.cache.drives.tagged(namespace, f"draft/{name}"))
 
 
 def queue_copies_of(context: Context, sandbox: Key) -> None:

@@ -2,6 +2,7 @@
 
 import kopf
 
+from sandgate import names
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive
 from sandgate.validation.problems import Problem
@@ -47,9 +48,12 @@ def drive_changed(context: Context, old: Json | None, new: Json | None) -> None:
     if _shared_state(old) == _shared_state(new):
         return
     queues.drive_snapshots.add(*cache.drive_snapshots.tagged(namespace, f"drive/{name}"))
+    queues.drive_merges.add(*cache.drive_merges.tagged(namespace, f"drive/{name}"))
     # These are its forks, made from the Drive itself or from the trash.
     for source in ("drive", "deleted"):
         queues.drives.add(*cache.drives.tagged(namespace, f"{source}/{name}"))
+    if drafter := (new or old or {})["metadata"].get("labels", {}).get(names.DRAFT_LABEL):
+        queues.sandboxes.add((namespace, drafter))
     for sandbox in cache.sandboxes_of_drive(key):
         queues.sandboxes.add(sandbox)
         dependents.queue_drives_of(context, cache.sandboxes.items[sandbox])

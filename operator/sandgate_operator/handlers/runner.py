@@ -7,6 +7,7 @@ import kopf
 from sandgate_operator.admission.kopf_bridge import KopfBridge
 from sandgate_operator.handlers import (  # noqa: F401 (importing a module registers its handlers)
     builtin_kinds,
+    drive_merges,
     drive_snapshots,
     drives,
     lifecycle,

@@ -44,6 +44,7 @@ class Kind:
 TEMPLATES = Kind(names.API_VERSION, "sandboxtemplates")
 DRIVES = Kind(names.API_VERSION, "drives")
 DRIVE_SNAPSHOTS = Kind(names.API_VERSION, "drivesnapshots")
+DRIVE_MERGES = Kind(names.API_VERSION, "drivemerges")
 POLICIES = Kind(names.API_VERSION, "sandboxpolicies")
 SANDBOXES = Kind(names.API_VERSION, "sandboxes")
 SANDBOX_SNAPSHOTS = Kind(names.API_VERSION, "sandboxsnapshots")
@@ -51,6 +52,7 @@ OURS = {
     "SandboxTemplate": TEMPLATES,
     "Drive": DRIVES,
     "DriveSnapshot": DRIVE_SNAPSHOTS,
+    "DriveMerge": DRIVE_MERGES,
     "SandboxPolicy": POLICIES,
     "Sandbox": SANDBOXES,
     "SandboxSnapshot": SANDBOX_SNAPSHOTS,

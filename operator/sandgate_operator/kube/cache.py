@@ -1,19 +1,21 @@
 """The operator's view of the cluster: what kopf's watches deliver, and its own writes."""
 
 import collections
+import contextlib
 import logging
 from collections.abc import Callable, Iterable
 from typing import Any, Generic, TypeVar
 
-from sandgate import claims, names
+from sandgate import claims, drafts, names
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive
+from sandgate.models.merge import DriveMerge
 from sandgate.models.policy import SandboxPolicy
 from sandgate.models.sandbox import Sandbox
 from sandgate.models.snapshot import DriveSnapshot, SandboxSnapshot
 from sandgate.models.template import SandboxTemplate
 from sandgate.reasons import Blocked, Reason
-from sandgate.validation import problems, sandboxes, shape, templates
+from sandgate.validation import merges, problems, sandboxes, shape, templates
 from sandgate_operator.kube import api, private_secrets
 
 logger = logging.getLogger(__name__)
@@ -121,12 +123,20 @@ def _sandbox_tags(sandbox: Json) -> list[str]:
 
 def _drive_tags(drive: Json) -> list[str]:
     sources = (drive["spec"].get(field, {}) for field in ("source", "restore"))
-    return [
+    tags = [
         f"{kind}/{each[kind]}"
         for each in sources
         for kind in ("snapshot", "drive", "deleted")
         if kind in each
     ]
+    with contextlib.suppress(Blocked):
+        if draft := drafts.stamp_of(drive["metadata"].get("annotations", {})):
+            tags.append(f"draft/{draft.sandbox}")
+    return tags
+
+
+def _merge_tags(merge: Json) -> list[str]:
+    return [f"drive/{name}" for field, name in merge.get("spec", {}).items() if field in ("from", "into")]
 
 
 def _snapshot_tags(snapshot: Json) -> list[str]:
@@ -148,6 +158,12 @@ def parse_template(item: Json) -> SandboxTemplate:
     return template
 
 
+def _parse_merge(item: Json) -> DriveMerge:
+    merge = shape.parse(DriveMerge, item)
+    problems.refuse_errors(merges.check(merge))
+    return merge
+
+
 def _parse_sandbox(item: Json) -> claims.Stamped:
     sandbox = shape.parse(Sandbox, item)
     problems.refuse_errors(sandboxes.check(sandbox))
@@ -163,6 +179,7 @@ class Cache:
         self.drive_snapshots = Table(
             api.DRIVE_SNAPSHOTS, lambda item: shape.parse(DriveSnapshot, item), _snapshot_tags
         )
+        self.drive_merges = Table(api.DRIVE_MERGES, _parse_merge, _merge_tags)
         self.sandbox_snapshots = Table(
             api.SANDBOX_SNAPSHOTS, lambda item: shape.parse(SandboxSnapshot, item), _snapshot_tags
         )
@@ -176,6 +193,7 @@ class Cache:
             self.templates,
             self.drives,
             self.drive_snapshots,
+            self.drive_merges,
             self.sandboxes,
             self.sandbox_snapshots,
             self.policies,

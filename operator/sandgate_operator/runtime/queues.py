@@ -23,10 +23,12 @@ class Queues:
         self.policies = Queue("SandboxPolicy")
         self.drives = Queue("Drive", delay=_DRIVE_DELAY_SECONDS)
         self.drive_snapshots = Queue("DriveSnapshot")
+        self.drive_merges = Queue("DriveMerge")
         # Its keys are (namespace, "").
         self.snapshot_discovery = Queue("Snapshots")
         self.denial_events = Queue("Denials")
         self.installation = Queue("Installation")
         self.store_gc = Queue("Garbage")
         self.checkpoint_gc = Queue("Checkpoints")
+        self.mark_gc = Queue("Marks")
         self.audit_expiry = Queue("Audit")

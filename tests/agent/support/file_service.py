@@ -29,6 +29,11 @@ NAMESPACE, DRIVE, UID, POD = "team", "project", "one", "0b5a3c1e-1111"
 TIMEOUT_SECONDS = 30
 
 
+def mount_of(worker):
+    """There is no pod to freeze, and no Sandbox with an audit log."""
+    return WritableMount(worker.port, "workspace", contextlib.nullcontext, lambda *record: None)
+
+
 class FakePod:
     """Stands in for a `Pod`, which needs a kubelet."""
 
@@ -88,7 +93,7 @@ class Agent:
         """Make a real worker the Drive's writer, as a pod on this node. Returns its mount."""
         self.give_way()
         spec = worker.drive(holder=storage.holder("box", POD), **settings)
-        self.registry.pods[POD] = FakePod(WritableMount(worker.port, "workspace"))
+        self.registry.pods[POD] = FakePod(mount_of(worker))
         return worker.configure(drive=spec, uid=1234, gid=1235)
 
     def keep(self, name=DRIVE, **record):

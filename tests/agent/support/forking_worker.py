@@ -14,6 +14,7 @@ import traceback
 
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.journal import journal, state_directory
+from sandgate_agent.drive.writing import replacement
 from sandgate_agent.fuse import dispatcher, invalidator
 from sandgate_agent.fuse.cache import handles
 from sandgate_agent.fuse.transport import device
@@ -56,6 +57,11 @@ def reply(*arguments, real=device.Device.reply):
 def set_base(*arguments, real=state_directory.StateDirectory.set_base):
     reached("after-head")
     real(*arguments)
+
+
+def swap(*arguments, real=replacement.Replacement._swap):
+    real(*arguments)
+    reached("replaced")
 
 
 async def invalidate(self, names=(), inodes=(), real=device.Device.invalidate):
@@ -107,7 +113,7 @@ def serve(connection):
 
 dispatcher.Dispatcher._attempt, journal.Journal.append, device.Device.reply = attempt, append, reply
 state_directory.StateDirectory.set_base, device.Device.invalidate = set_base, invalidate
-invalidator.Invalidator.recheck = recheck
+invalidator.Invalidator.recheck, replacement.Replacement._swap = recheck, swap
 for name in ("get", "get_range", "put", "create", "swap", "list", "delete"):
     setattr(file_store.FileStore, name, through_switches(getattr(file_store.FileStore, name)))
 handles.MAX_OPEN, resume_log.MIN_TAIL_BYTES = 200, 16 << 10

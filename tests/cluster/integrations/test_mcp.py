@@ -57,7 +57,7 @@ def host(box, loop):
     loop.get_loop().run_until_complete(holding)
 
 
-async def test_there_are_six_tools_and_none_takes_a_setting_of_the_sandbox(host):
+async def test_there_are_eight_tools_and_none_takes_a_setting_of_the_sandbox(host):
     tools = (await host.session.list_tools()).tools
 
     assert {each.name: set(each.input_schema["properties"]) for each in tools} == {
@@ -67,8 +67,15 @@ async def test_there_are_six_tools_and_none_takes_a_setting_of_the_sandbox(host)
         "edit": {"path", "old_text", "new_text", "replace_all"},
         "list": {"path"},
         "explain": {"path"},
+        "changes": {"since", "patch", "only"},
+        "undo": {"mark"},
     }
-    assert {each.name for each in tools if each.annotations.read_only_hint} == {"read", "list", "explain"}
+    assert {each.name for each in tools if each.annotations.read_only_hint} == {
+        "read",
+        "list",
+        "explain",
+        "changes",
+    }
     assert "300 s" in tools[0].description
 
 
@@ -84,6 +91,21 @@ async def test_files_are_written_edited_listed_and_run(host):
     assert "No such file" in await host.call("read", path="absent", fails=True)
     assert "Not a regular file" in await host.call("read", path="/dev/zero", fails=True)
     assert "NUL" in await host.call("run", command="a\0b", fails=True)
+
+
+async def test_each_undo_takes_back_one_call_that_changed_something(host, box):
+    mark = box.mark().id
+    await host.call("write", path="undone", content="one\n")
+    await host.call("run", command="echo two >>undone; touch more")
+    await host.call("run", command="ls")
+
+    assert await host.call("changes", since=mark) == "added /workspace/more\nadded /workspace/undone\n"
+    assert "+one\n+two\n" in await host.call("changes", patch=True, only="undone")
+    assert "modified /workspace/undone" in await host.call("undo")
+    assert await host.call("read", path="undone") == "one\n"
+    assert "deleted /workspace/undone" in await host.call("undo")
+    assert "Nothing has changed" in await host.call("changes", since=mark)
+    assert "no mark 'x'" in await host.call("undo", mark="x", fails=True)
 
 
 async def test_edits_of_one_file_at_once_all_hold(host):

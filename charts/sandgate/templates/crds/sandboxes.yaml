@@ -88,6 +88,10 @@ spec:
                     mountPoint:
                       description: One of the template's mount paths.
                       type: string
+                    draft:
+                      description: Write to a fork of the Drive, to be reviewed and merged. It needs only a `read`
+                        grant, and waits for no writer. This never changes.
+                      type: boolean
                     acls:
                       description: 'Path rules. Absent: the whole mount is `rw`. An empty list denies it all. Edits
                         are live.'
@@ -322,6 +326,9 @@ spec:
                       - read-write
                     path:
                       description: The Drive's folder that is the root of the mount.
+                      type: string
+                    draft:
+                      description: 'The Drive that gets the writes, if the mount has `draft: true`.'
                       type: string
                     outOfDate:
                       description: A new pod would get a different grant, or none.

@@ -9,8 +9,10 @@ from sandgate_cli.commands.drive import (
     cp,
     create,
     delete,
+    diff,
     fork,
     ls,
+    merge,
     mkdir,
     mv,
     permit,
@@ -22,7 +24,9 @@ from sandgate_cli.commands.drive import (
     watch,
 )
 
-app = options.group("Make, read and write Drives, and snapshot, fork, restore, undelete and verify them.")
+app = options.group(
+    "Make, read and write Drives, and snapshot, fork, compare, merge, restore, undelete and verify them."
+)
 for module in (
     create,
     ls,
@@ -35,6 +39,8 @@ for module in (
     permit,
     snapshot,
     fork,
+    diff,
+    merge,
     restore,
     delete,
     undelete,

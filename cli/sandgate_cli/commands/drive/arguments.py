@@ -46,3 +46,7 @@ def permission(given: str) -> dict[str, Any]:
         )
     stated = {"labels": fields.pairs(pairs.split(",")), "mode": mode, "path": path}
     return {key: value for key, value in stated.items() if value}
+
+
+def as_mapping(labels: list[str] | None) -> dict[str, str]:
+    return fields.pairs(",".join(labels).split(",") if labels else None)

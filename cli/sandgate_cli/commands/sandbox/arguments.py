@@ -19,6 +19,11 @@ def _typed_workspaces(cluster: Cluster, typed: dict[str, Any]) -> list[str]:
     return [each["name"] for each in status.get("workspaces", ())]
 
 
+def _typed_marks(cluster: Cluster, typed: dict[str, Any]) -> list[str]:
+    box = cluster.enter(typed["sandbox"], None, wait=False) if typed.get("sandbox") else None
+    return [each.name or each.id for each in box.marks()] if box else []
+
+
 def check_seconds(value: float | None) -> float | None:
     if value is not None and not 0 < value < math.inf:
         raise typer.BadParameter("give a number of seconds above 0")
@@ -26,6 +31,7 @@ def check_seconds(value: float | None) -> float | None:
 
 
 complete_sandbox = options.names_of(SANDBOXES)
+complete_mark = options.completer(_typed_marks)
 SandboxName = Annotated[str, typer.Argument(metavar="SANDBOX", autocompletion=complete_sandbox)]
 NewName = Annotated[str | None, typer.Argument(metavar="NAME", show_default=False)]
 Workspace = Annotated[

@@ -11,6 +11,7 @@ def command(
     name: arguments.NewName = None,
     template: fields.Template = names.DEFAULT_TEMPLATE,
     mounts: fields.Mounts = None,
+    draft: fields.Draft = False,
     labels: fields.Labels = None,
     env: fields.Env = None,
     access: fields.Access = None,
@@ -24,6 +25,7 @@ def command(
         cluster,
         {"template": template},
         mounts=mounts,
+        draft=draft,
         labels=labels,
         env=env,
         access=access,
@@ -33,4 +35,9 @@ def command(
     )
     item = fields.submit(cluster, name, wanted, wait=not no_wait)
     state = "created" if no_wait else sandboxes.readiness(item)
-    documents.show(cluster, item, f"sandbox/{item['metadata']['name']} {state}")
+    drafts = [
+        f"{each['mountPoint']} is the draft {each['draft']}"
+        for each in item["status"].get("mounts", ())
+        if "draft" in each
+    ]
+    documents.show(cluster, item, "\n".join([f"sandbox/{item['metadata']['name']} {state}", *drafts]))

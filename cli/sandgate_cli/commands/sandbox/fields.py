@@ -65,6 +65,9 @@ Mounts = Annotated[
         autocompletion=options.names_of(DRIVES),
     ),
 ]
+Draft = Annotated[
+    bool, typer.Option("--draft", help="Write to a draft of each Drive, to be reviewed and merged.")
+]
 Labels = Annotated[
     list[str] | None,
     typer.Option(
@@ -104,6 +107,7 @@ def gather(
     origin: "SandboxFields",
     *,
     mounts: list[str] | None,
+    draft: bool,
     labels: list[str] | None,
     env: list[str] | None,
     access: Mode | None,
@@ -118,6 +122,7 @@ def gather(
     ]
     return origin | {
         "mounts": bound or None,
+        "draft": draft or None,
         "labels": pairs(labels),
         "env": pairs(env) or None,
         "access": access.value if access else None,

@@ -9,7 +9,7 @@ import typer
 from sandgate import Error
 from sandgate_cli.cluster import Cluster
 from sandgate_cli.commands.sandbox import arguments, fields
-from sandgate_cli.output import commands, documents, streams, text
+from sandgate_cli.output import changes, commands, documents, streams, text
 from sandgate_cli.output.progress import Progress
 
 if TYPE_CHECKING:
@@ -41,6 +41,9 @@ def command(
     shell: Annotated[
         bool, typer.Option("--shell", help="COMMAND is one script, for the image's shell.")
     ] = False,
+    mark: Annotated[
+        bool, typer.Option("--mark", help="Take a mark first, and say what has changed.")
+    ] = False,
     stdin: Annotated[
         bool | None,
         typer.Option(
@@ -67,6 +70,8 @@ def command(
     source = streams.read_input() if (not (detach or os.isatty(0)) if stdin is None else stdin) else None
     with streams.exiting_on("SIGTERM", "SIGHUP"):
         if detach:
+            if mark:
+                typer.echo(f"sandgate: took mark {box.mark().id}", err=True)
             started = box.start(
                 program, cwd=directory, env=variables, input=source, timeout=time_limit, detach=True
             )
@@ -80,7 +85,10 @@ def command(
             timeout=time_limit,
             on_output=streams.write_output,
             max_output=0,
+            mark=mark,
         )
+    if result.mark:
+        typer.echo(changes.after_run(sandbox, result.mark, result.changes), err=True)
     raise typer.Exit(_status(result))
 
 

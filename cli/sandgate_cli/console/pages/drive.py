@@ -4,12 +4,12 @@ import functools
 
 from nicegui import ui
 
-from sandgate import InvalidArgument
+from sandgate.client._objects.kinds import DRIVES
 from sandgate.client._text import Json
 from sandgate_cli.console import state
 from sandgate_cli.console.files.browser import Browser
 from sandgate_cli.console.files.trees import DriveTree
-from sandgate_cli.console.pages import drives
+from sandgate_cli.console.pages import drives, review
 from sandgate_cli.console.sandbox import lifecycle
 from sandgate_cli.console.state import Console
 from sandgate_cli.console.widgets import actions, frame, live, parts
@@ -36,12 +36,17 @@ class _Page:
             live.show(
                 lambda: lifecycle.present_state(console.drives, item), lifecycle.State.draw, "line grow"
             )
-            parts.button("Snapshot", self._snapshot)
-            parts.button("Fork", lambda: self._fork(None))
+            if "draft" not in item["status"]:
+                parts.button("Snapshot", self._snapshot)
+                parts.button("Fork", lambda: self._fork(None))
+            if review.source_of(console, item):
+                address = state.address(DRIVES, self._drive.name) + "/review"
+                parts.button("Review", lambda: ui.navigate.to(address), "main")
         self._action.show()
         with parts.card("Details"):
             live.show(self._facts, parts.facts)
-        with parts.card("Snapshots"):
+        with parts.card("Snapshots") as snapshots:
+            snapshots.set_visibility("draft" not in item["status"])
             self._restoring.show()
             live.Table(
                 "Snapshots",
@@ -61,14 +66,10 @@ class _Page:
         return drives.facts(item) | {"Readers": readers, "Owner": item["spec"].get("owner", "-")}
 
     def _add_labels(self) -> None:
-        self._labels = parts.field("As a Sandbox with labels", hint="team=backend")
-        self._labels.set_visibility(bool(self._first["spec"].get("permissions")))
+        self._labels = parts.LabelsField(shown=bool(self._first["spec"].get("permissions")))
 
     def _tree(self) -> DriveTree:
-        pairs = [each.partition("=") for each in (self._labels.value or "").replace(",", " ").split()]
-        if not all(sign for _, sign, _ in pairs):
-            raise InvalidArgument("a label has no value; write them as team=backend")
-        return DriveTree(self._drive.with_labels({key: value for key, _, value in pairs}))
+        return DriveTree(self._drive.with_labels(self._labels.value))
 
     def _snapshots(self) -> dict[str, _Snapshot]:
         return {

@@ -43,7 +43,9 @@ def facts(item: Json) -> dict[str, str]:
     return {
         "Size": text.size(status.get("usedBytes", 0)) + quota,
         "Writer": status.get("writer", {}).get("sandbox", "none"),
-        "Permissions": "; ".join(map(_permission, spec.get("permissions", ()))) or "any Sandbox",
+        "Permissions": f"a draft of {status['draft']['source']}, by {status['draft']['sandbox']}"
+        if "draft" in status
+        else "; ".join(map(_permission, spec.get("permissions", ()))) or "any Sandbox",
     }
 
 

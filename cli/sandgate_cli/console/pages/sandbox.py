@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from nicegui import ui
 
-from sandgate_cli.console.sandbox import audit, commands, files, lifecycle, overview, rules, terminal
+from sandgate_cli.console.sandbox import audit, changes, commands, files, lifecycle, overview, rules, terminal
 from sandgate_cli.console.sandbox.context import Subject
 from sandgate_cli.console.state import Console
 from sandgate_cli.console.widgets import actions, frame, live, parts
@@ -13,6 +13,7 @@ _TABS: dict[str, Callable[[Subject], object]] = {
     "Overview": overview.tab,
     "Terminal": terminal.Tab,
     "Files": files.Tab,
+    "Changes": changes.Tab,
     "Rules": rules.Tab,
     "Commands": commands.Tab,
     "Audit log": audit.Tab,

@@ -130,7 +130,11 @@ def _ports(subject: Subject) -> None:
 
 def _details(item: Json) -> dict[str, str]:
     meta, status = item["metadata"], item["status"]
-    modes = {each["mountPoint"]: f" ({each['mode']})" for each in status.get("mounts", ()) if "mode" in each}
+    modes = {
+        each["mountPoint"]: f" ({'a draft' if 'draft' in each else each['mode']})"
+        for each in status.get("mounts", ())
+        if "mode" in each
+    }
     mounts = [
         f"{each['drive']} at {each['mountPoint']}{modes.get(each['mountPoint'], '')}"
         for each in item["spec"].get("mounts", ())

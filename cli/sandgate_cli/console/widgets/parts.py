@@ -73,6 +73,21 @@ class NameField:
         return name
 
 
+class LabelsField:
+    """Whose grants to use on a Drive that has permissions."""
+
+    def __init__(self, *, shown: bool) -> None:
+        self._input = field("As a Sandbox with labels", hint="team=backend")
+        self._input.set_visibility(shown)
+
+    @property
+    def value(self) -> dict[str, str]:
+        pairs = [each.partition("=") for each in (self._input.value or "").replace(",", " ").split()]
+        if not all(sign for _, sign, _ in pairs):
+            raise InvalidArgument("a label has no value; write them as team=backend")
+        return {key: value for key, _, value in pairs}
+
+
 def lines(label: str, value: str = "", *, hint: str = "") -> ui.textarea:
     made = ui.textarea(label, value=value, placeholder=hint)
     return made.props(f"{_FIELD} autogrow spellcheck=false").classes("code wide")
@@ -97,9 +112,9 @@ def empty(heading: str, advice: str) -> None:
 
 
 @contextlib.contextmanager
-def card(heading: str, about: str = "") -> Iterator[None]:
-    with named(box("section", "card"), heading):
+def card(heading: str, about: str = "") -> Iterator[ui.element]:
+    with named(box("section", "card"), heading) as made:
         text("h2", heading)
         if about:
             text("p", about, "about")
-        yield
+        yield made

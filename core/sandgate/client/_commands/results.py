@@ -7,6 +7,7 @@ import reprlib
 from collections.abc import Iterator
 
 from sandgate import commands
+from sandgate.client._changes.results import FileChange, Mark
 from sandgate.client._text import plain
 from sandgate.client.errors import CommandFailed, InvalidArgument
 
@@ -54,6 +55,9 @@ class Result:
     stderr_cut: int
     denials: tuple[commands.Denial, ...]
     denials_cut: bool
+    # With `mark=True`: the mark from before it, and what has changed since. None if that could not be listed.
+    mark: Mark | None = None
+    changes: list[FileChange] | None = None
 
     def __repr__(self) -> str:
         short = reprlib.Repr()

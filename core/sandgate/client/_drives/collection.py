@@ -4,11 +4,15 @@ import builtins
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypedDict, Unpack
 
+from sandgate.client._changes import results, routes, sides
+from sandgate.client._changes.results import Diff
+from sandgate.client._changes.routes import Globs
 from sandgate.client._drives import drive
 from sandgate.client._drives.drive import AsyncDrive
 from sandgate.client._objects import handle
+from sandgate.client._objects.handle import Named
 from sandgate.client._objects.kinds import DRIVE_SNAPSHOTS, DRIVES
-from sandgate.client._objects.namespace import Namespace
+from sandgate.client._objects.namespace import Namespace, selector
 from sandgate.client._objects.resource import Resource
 from sandgate.client._text import Json
 from sandgate.client.errors import Conflict
@@ -84,6 +88,23 @@ class AsyncDrives:
         """All of them, or those that have all these labels."""
         found = await self._namespace.list(DRIVES, labels=labels, everywhere=all_namespaces)
         return [AsyncDrive(Resource(self._namespace, DRIVES, each)) for each in found["items"]]
+
+    async def diff(
+        self,
+        old: str | Named,
+        new: str | Named | None = None,
+        *,
+        only: Globs | None = None,
+        exclude: Globs | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> Diff:
+        """From one Drive or snapshot to another. Write `snapshot/NAME` if a Drive has that name too.
+
+        With one name: what a draft or a fork has changed, or what a snapshot's Drive has since.
+        """
+        chosen = routes.selection(only, exclude)
+        found, since = await sides.resolve(self._namespace, old, new, selector(labels))
+        return results.diff(*await found.diff("diff", since, chosen, contents=True))
 
     async def undelete(self, deleted: str, name: str | None = None, *, deletion: int = 1) -> AsyncDrive:
         """Bring a deleted Drive back, under its old name or a new one. `deletion` 1 is the latest."""

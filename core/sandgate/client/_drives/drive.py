@@ -6,11 +6,17 @@ import errno
 import io
 import math
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from typing import IO, Any, TypeVar
 
+from sandgate import changes as wire
 from sandgate import names
-from sandgate.client import _portal
+from sandgate.changes import Prefer
+from sandgate.client import _audit, _portal
+from sandgate.client._audit import AuditRecord, Moment
+from sandgate.client._changes import results, routes, sides
+from sandgate.client._changes.results import Diff, FileChange, Merged
+from sandgate.client._changes.routes import Globs
 from sandgate.client._commands import inputs
 from sandgate.client._drive_files import copying, operations
 from sandgate.client._drive_files import watch as watching
@@ -177,6 +183,63 @@ class AsyncDrive(AsyncHandle):
         kept: str | None = item["status"].get("beforeRestore")
         return kept
 
+    async def changes(
+        self, since: str | Named | None = None, *, only: Globs | None = None, exclude: Globs | None = None
+    ) -> builtins.list[FileChange]:
+        """How it differs from a snapshot or a Drive. By default, what merging into its source brings."""
+        found, _ = await self._compare(since, routes.selection(only, exclude), contents=False)
+        return [results.file_change(each) for each in found]
+
+    async def diff(
+        self, since: str | Named | None = None, *, only: Globs | None = None, exclude: Globs | None = None
+    ) -> Diff:
+        """As `changes`, with a patch and an id for `merge` to expect."""
+        return results.diff(*await self._compare(since, routes.selection(only, exclude), contents=True))
+
+    async def merge(
+        self,
+        source: str | Named,
+        *,
+        prefer: Prefer | None = None,
+        only: Globs | None = None,
+        exclude: Globs | None = None,
+        paths: Iterable[Text] | None = None,
+        expect: str | None = None,
+        dry_run: bool = False,
+    ) -> Merged:
+        """Bring in what a draft or a fork has changed, in one commit. This Drive is snapshotted first.
+
+        Raises MergeConflict if both have changed a path, unless `prefer` says which side wins.
+        """
+        chosen = routes.selection(only, exclude, paths)
+        request = wire.MergeRequest(
+            source=name_of(source),
+            prefer=prefer,
+            expect=expect,
+            dry_run=dry_run,
+            only=chosen.only,
+            exclude=chosen.exclude,
+            paths=chosen.paths,
+        )
+        return await routes.Routes(
+            self._resource.namespace, DRIVES, self.name, {"labels": self._address.labels}
+        ).merge(request)
+
+    def audit(
+        self,
+        *,
+        operation: str | Sequence[str] | None = None,
+        since: Moment | None = None,
+        until: Moment | None = None,
+        tail: int | None = None,
+        follow: bool = False,
+    ) -> AsyncIterator[AuditRecord]:
+        """The records of its diffs and merges, oldest first."""
+        asked = _audit.query(
+            follow=follow, denied=False, path=None, operation=operation, since=since, until=until, tail=tail
+        )
+        return _audit.records(self._resource.namespace, self.name, asked | {"uid": self.uid}, plural=DRIVES)
+
     async def verify(self) -> Verification:
         """Read all of it from the store, and check it against its hashes."""
         drive, token = self._resource, str(uuid.uuid4())
@@ -184,6 +247,13 @@ class AsyncDrive(AsyncHandle):
         item = await drive.wait(lambda item: item["status"].get("verification", {}).get("token") == token)
         found = item["status"]["verification"]
         return Verification(found["files"], found["bytes"], tuple(found["faults"]))
+
+    async def _compare(
+        self, since: str | Named | None, chosen: wire.Selection, *, contents: bool
+    ) -> tuple[builtins.list[wire.Change], wire.End]:
+        old, new = (self, None) if since is None else (since, self)
+        found, named = await sides.resolve(self._resource.namespace, old, new, self._address.labels)
+        return await found.diff("diff", named, chosen, contents=contents)
 
     async def _copy(self, near: Text, far: Text, *, upward: bool, skip_same: bool) -> Copied:
         def copy(remote: Remote, at: paths.Place) -> Copied:

@@ -136,7 +136,7 @@ async def _adopt(sandbox: Resource, fields: SandboxFields, timeout: float | None
         )
     if fields.get("acls") is not None:
         bound = [
-            {"drive": each["drive"], "mountPoint": each["mountPoint"]}
+            {key: value for key, value in each.items() if key != "acls"}
             for each in present.get("mounts", ())
             if "drive" in each
         ]

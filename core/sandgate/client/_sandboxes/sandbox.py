@@ -1,10 +1,15 @@
 """The handle of a Sandbox."""
 
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+import dataclasses
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Self, Unpack
 
 from sandgate.client import _audit, _tasks
 from sandgate.client._audit import AuditRecord, Moment
+from sandgate.client._changes import results as change_results
+from sandgate.client._changes import routes
+from sandgate.client._changes.results import Diff, FileChange, Mark, Undone
+from sandgate.client._changes.routes import Globs
 from sandgate.client._commands import entering, handle, request, results
 from sandgate.client._commands.execution import Execution
 from sandgate.client._commands.handle import AsyncCommand, Collector
@@ -12,8 +17,10 @@ from sandgate.client._commands.inputs import Input
 from sandgate.client._commands.request import Arguments
 from sandgate.client._commands.results import MAX_OUTPUT, Kept, Output, Result
 from sandgate.client._commands.route import Reader, Route
+from sandgate.client._log import logger
 from sandgate.client._network.session import Session
 from sandgate.client._objects.handle import AsyncHandle, AsyncSnapshot, Named, name_of
+from sandgate.client._objects.kinds import SANDBOXES
 from sandgate.client._objects.resource import Resource
 from sandgate.client._sandbox_files.files import AsyncFiles
 from sandgate.client._sandbox_files.workspace import Workspace
@@ -29,7 +36,7 @@ from sandgate.client._sandboxes.rules import Explanation
 from sandgate.client._sandboxes.spec import SandboxFields
 from sandgate.client._tasks import opening
 from sandgate.client._text import Text
-from sandgate.client.errors import InvalidArgument
+from sandgate.client.errors import Error, InvalidArgument
 from sandgate.commands import TRANSIENT_LABELS, WORKSPACE_LOG
 
 if TYPE_CHECKING:
@@ -58,6 +65,19 @@ class AsyncSandbox(AsyncHandle):
     def files(self) -> AsyncFiles:
         return AsyncFiles(Workspace(self._resource, self._workspace))
 
+    @property
+    def drafts(self) -> dict[str, str]:
+        """The names of its drafts, by mount point, as last seen."""
+        mounts = self._resource.item["status"].get("mounts", ())
+        return {each["mountPoint"]: each["draft"] for each in mounts if "draft" in each}
+
+    @property
+    def draft(self) -> str | None:
+        """The name of its only draft, or None if it has none."""
+        if len(found := self.drafts) > 1:
+            raise InvalidArgument(f"sandbox/{self.name} has {len(found)} drafts; choose one from `drafts`")
+        return next(iter(found.values()), None)
+
     def workspace(self, name: str) -> "AsyncSandbox":
         """The same Sandbox, whose commands and file calls go to this workspace and not to the first."""
         return AsyncSandbox(self._resource, workspace=name)
@@ -73,15 +93,20 @@ class AsyncSandbox(AsyncHandle):
         check: bool = False,
         on_output: Callable[[Output], object] | None = None,
         max_output: int = MAX_OUTPUT,
+        mark: bool = False,
     ) -> Result:
         """Run a command to its end. A string goes to a shell, and a list does not.
 
         After `timeout` seconds, or if this call is interrupted, it and every descendant are killed. `check`
         raises CommandFailed unless it exits with 0. `on_output` gets all output as it comes, and the result
-        keeps the last `max_output` bytes of each stream.
+        keeps the last `max_output` bytes of each stream. `mark` takes a mark first, and lists the changes.
         """
         start, kept = request.build(command, cwd=cwd, env=env, timeout=timeout), Kept(max_output)
-        result = await Execution(self._resource, self._workspace, start, input).run(kept, on_output)
+        execution = Execution(self._resource, self._workspace, start, input)
+        taken = await self.mark() if mark else None
+        result = await execution.run(kept, on_output)
+        if taken:
+            result = dataclasses.replace(result, mark=taken, changes=await self._changes_if_possible(taken))
         if check:
             results.check(result)
         return result
@@ -159,6 +184,44 @@ class AsyncSandbox(AsyncHandle):
         """As `forward`, for HTTP and WebSockets. Only its `url` gets in: no other user, and no other site."""
         forwarder = Forwarder(Session(self._resource, self._workspace), port)
         return AsyncForward(await forwarder.listen(local_port, guarded=True))
+
+    async def mark(self, name: str | None = None) -> Mark:
+        """Note the state of its Drives. If nothing has changed since the last mark, this may be that one."""
+        return await (await self._change_routes()).mark(name)
+
+    async def marks(self) -> list[Mark]:
+        """Those that you may use, oldest first. `start` has the Drives as it first mounted them."""
+        return await (await self._change_routes()).marks()
+
+    async def changes(
+        self, since: str | Mark | None = None, *, only: Globs | None = None, exclude: Globs | None = None
+    ) -> list[FileChange]:
+        """What has changed on its Drives since a mark, or since it first mounted them."""
+        chosen = routes.selection(only, exclude)
+        found, _ = await (await self._change_routes()).diff("changes", _id_of(since), chosen, contents=False)
+        return list(map(change_results.file_change, found))
+
+    async def diff(
+        self, since: str | Mark | None = None, *, only: Globs | None = None, exclude: Globs | None = None
+    ) -> Diff:
+        """As `changes`, with a patch."""
+        chosen = routes.selection(only, exclude)
+        return change_results.diff(
+            *await (await self._change_routes()).diff("changes", _id_of(since), chosen, contents=True)
+        )
+
+    async def undo(
+        self,
+        mark: str | Mark | None = None,
+        *,
+        only: Globs | None = None,
+        exclude: Globs | None = None,
+        paths: Iterable[Text] | None = None,
+        dry_run: bool = False,
+    ) -> Undone:
+        """Put its Drives back as they were at a mark, by default the latest, while it runs on."""
+        chosen = routes.selection(only, exclude, paths)
+        return await (await self._change_routes()).undo(_id_of(mark), chosen, dry_run=dry_run)
 
     async def acls(self) -> dict[str, str]:
         """Its own path rules, as `set_acls` takes them. `rules` has the template's and the grants too."""
@@ -261,3 +324,23 @@ class AsyncSandbox(AsyncHandle):
 
     async def _route(self) -> Route:
         return Route(self._resource, await entering.pod(self._resource, fresh=True, wait=False))
+
+    async def _change_routes(self) -> routes.Routes:
+        await entering.pod(self._resource)
+        return routes.Routes(self._resource.namespace, SANDBOXES, self.name, {"uid": self.uid})
+
+    async def _changes_if_possible(self, mark: Mark) -> list[FileChange] | None:
+        """The command has run, so its result must get to the caller whatever happens here."""
+        try:
+            return await self.changes(mark)
+        except Error as error:
+            logger.warning("the changes since mark %s cannot be listed: %s", mark.id, error)
+            return None
+
+
+def _id_of(mark: str | Mark | None) -> str | None:
+    if mark == "" or not isinstance(mark, str | Mark | None):
+        raise InvalidArgument(
+            f"{mark!r} is not a mark; give its id or its name as a str, or what `mark` returned"
+        )
+    return mark.id if isinstance(mark, Mark) else mark

@@ -22,6 +22,8 @@ class SandboxFields(TypedDict, total=False):
     template: str | None
     # Mount points with their Drives, or a list as a manifest has it.
     mounts: Mapping[str, str | Named] | Sequence[Mapping[str, Any]] | None
+    # Write to drafts: of every Drive at a writable path, or of those at these mount points.
+    draft: bool | Sequence[str] | None
     # Each rule goes to the mount that it lies in.
     acls: acls.Acls | None
     labels: Mapping[str, str] | None
@@ -44,7 +46,7 @@ _EXPIRY = {"pause_after": "pauseAfter", "delete_after": "deleteAfter"}
 async def build(namespace: Namespace, fields: SandboxFields) -> Json:
     handle.require_known(fields, SandboxFields.__annotations__)
     given = {key: handle.as_json(value) for key, value in fields.items() if value is not None}
-    spec = {key: value for key, value in given.items() if key not in ("acls", "labels", *_EXPIRY)}
+    spec = {key: value for key, value in given.items() if key not in ("acls", "draft", "labels", *_EXPIRY)}
     if isinstance(spec.get("mounts"), dict):
         spec["mounts"] = [
             {"drive": handle.name_of(drive), "mountPoint": _mount_point(path)}
@@ -60,6 +62,8 @@ async def build(namespace: Namespace, fields: SandboxFields) -> Json:
         spec["source"] = {kind: handle.name_of(each) for kind, each in spec["source"].items()}
     if expiry := {name: given[key] for key, name in _EXPIRY.items() if key in given}:
         spec["expiry"] = spec.get("expiry", {}) | expiry
+    if given.get("draft", False) is not False:
+        spec["mounts"] = await _with_drafts(namespace, spec, given["draft"])
     if "acls" in given:
         spec["mounts"] = await _with_rules(namespace, spec, acls.parse(given["acls"]))
     return spec
@@ -102,6 +106,10 @@ def name_for(fields: SandboxFields) -> str:
 
 async def mount_paths(namespace: Namespace, spec: Json) -> list[str]:
     """Those of the template that a Sandbox with this spec would get."""
+    return [each["mountPath"] for each in await _declared(namespace, spec)]
+
+
+async def _declared(namespace: Namespace, spec: Json) -> list[Json]:
     source, name = spec.get("source", {}), spec.get("template")
     if name is None and "snapshot" in source:
         name = (await namespace.get(SANDBOX_SNAPSHOTS, source["snapshot"]))["status"].get("template")
@@ -109,8 +117,8 @@ async def mount_paths(namespace: Namespace, spec: Json) -> list[str]:
         name = (await namespace.get(SANDBOXES, source["sandbox"]))["spec"].get("template")
     name = name or names.DEFAULT_TEMPLATE
     if (template := await namespace.find(TEMPLATES, name)) is None:
-        return ["/workspace"] if name == names.DEFAULT_TEMPLATE else []
-    return [each["mountPath"] for each in template.get("spec", {}).get("volumeMounts", ())]
+        return [{"mountPath": "/workspace"}] if name == names.DEFAULT_TEMPLATE else []
+    return list(template.get("spec", {}).get("volumeMounts", ()))
 
 
 def fixed_differences(item: Json, spec: Json, labels: Mapping[str, str]) -> Iterator[str]:
@@ -127,7 +135,26 @@ def fixed_differences(item: Json, spec: Json, labels: Mapping[str, str]) -> Iter
 
 
 def _drives(spec: Json) -> dict[str, str]:
-    return {each["mountPoint"]: each["drive"] for each in spec.get("mounts", ()) if "drive" in each}
+    bound = (each for each in spec.get("mounts", ()) if "drive" in each)
+    return {
+        each["mountPoint"]: ("a draft of " if each.get("draft") else "") + each["drive"] for each in bound
+    }
+
+
+async def _with_drafts(namespace: Namespace, spec: Json, wanted: object) -> list[Json]:
+    mounts = spec.get("mounts", [])
+    paths = bound = [each["mountPoint"] for each in mounts if "drive" in each]
+    if isinstance(wanted, list):
+        paths = list(map(_mount_point, wanted))
+    elif wanted is not True:
+        raise InvalidArgument(f"`draft=` is {wanted!r}; give True, or a list of mount points")
+    elif len(bound) > 1:
+        # The template is asked only when it has to be, which saves a warm claim a request.
+        read_only = {each["mountPath"] for each in await _declared(namespace, spec) if each.get("readOnly")}
+        paths = [each for each in bound if each not in read_only]
+    if not paths or set(paths) - set(bound):
+        raise InvalidArgument("`draft=` needs a Drive at a writable path to be a draft of; mount one there")
+    return [each | {"draft": True} if each["mountPoint"] in paths else each for each in mounts]
 
 
 def _mount_point(path: object) -> str:

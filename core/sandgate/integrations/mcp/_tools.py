@@ -17,7 +17,7 @@ from sandgate import AsyncSandbox, Error, FileInfo
 from sandgate.client._sandbox_files.scripts import BUSYBOX
 from sandgate.client._text import plain
 from sandgate.integrations import _excerpt, _notes
-from sandgate.integrations.mcp import _text
+from sandgate.integrations.mcp import _history, _text
 
 # About 8,000 tokens, which hosts pass on whole.
 MAX_ANSWER_BYTES = 30_000
@@ -40,9 +40,10 @@ def server(box: AsyncSandbox, *, time_limit: float) -> MCPServer:
         log_level=None,
     )
     tools = _Tools(box, time_limit)
-    for tool in (tools.run, tools.read, tools.write, tools.edit, tools.list, tools.explain):
+    on_files = tools.run, tools.read, tools.write, tools.edit, tools.list, tools.explain
+    for tool in (*on_files, tools.changes, tools.undo):
         hints = ToolAnnotations(
-            read_only_hint=tool.__name__ in ("read", "list", "explain"),
+            read_only_hint=tool.__name__ in ("read", "list", "explain", "changes"),
             open_world_hint=tool.__name__ == "run",
         )
         description = " ".join((inspect.getdoc(tool) or "").split()).format(limit=time_limit)
@@ -57,6 +58,7 @@ class _Tools:
         self._box, self._time_limit = box, time_limit
         # Models edit one file in several calls at once, and each must see the others' changes.
         self._writing = asyncio.Lock()
+        self._history = _history.History(box)
 
     async def run(
         self,
@@ -71,6 +73,7 @@ class _Tools:
         """
         limit, output = min(timeout or self._time_limit, self._time_limit), _excerpt.Excerpt(MAX_ANSWER_BYTES)
         async with _reported(None):
+            await self._history.before_call()
             result = await self._box.run(
                 command, cwd=cwd or None, input=input, timeout=limit, on_output=output.collect, max_output=0
             )
@@ -94,6 +97,7 @@ class _Tools:
     async def write(self, path: _Path, content: str) -> str:
         """Create a file or replace its whole content. Missing directories are made."""
         async with _reported(self._time_limit), self._writing:
+            await self._history.before_call()
             await self._box.files.write(path, content)
         return f"Wrote {len(content.encode()):,} bytes."
 
@@ -112,6 +116,7 @@ class _Tools:
             if len(content) > MAX_FILE_BYTES:
                 raise ToolError(f"the file is over {MAX_FILE_BYTES >> 20} MiB; change it with the tool run")
             content, count = _text.replace(content, old_text, new_text, every=replace_all)
+            await self._history.before_call()
             await self._box.files.write(path, content)
         return f"Replaced it in {count:,} place{'s' if count > 1 else ''}."
 
@@ -138,6 +143,44 @@ class _Tools:
         lines = f"{found.path} {_VERDICTS[found.verdict]}.", *layers, *found.notes
         return "\n".join(map(plain, lines))
 
+    async def changes(
+        self,
+        since: Annotated[str | None, Field(description="A mark. The default is the sandbox's start.")] = None,
+        patch: Annotated[bool, Field(description="Show the changed lines too.")] = False,
+        only: Annotated[str | None, Field(description="A glob of the paths to show, such as src/**.")] = None,
+    ) -> str:
+        """List what has changed on the sandbox's Drives, whichever tool or program did it."""
+        async with _reported(self._time_limit):
+            if patch:
+                found = (await self._box.diff(since or None, only=only or None)).patch
+            else:
+                found = _history.listed(await self._box.changes(since or None, only=only or None))
+        return _cut(found, [] if found else ["Nothing has changed."])
+
+    async def undo(
+        self,
+        mark: Annotated[str | None, Field(description="A mark to go back to, or `start`.")] = None,
+    ) -> str:
+        """Take back the last call of run, write or edit that changed files on the Drives, and all since.
+
+        Call it again to take back the one before. Running programs go on, and other files stay as they are.
+        """
+        async with _reported(self._time_limit), self._writing:
+            done = await self._history.undo(mark or None)
+        if done is None:
+            raise ToolError(
+                "no call of this session has a change left to undo; name a mark to go further back"
+            )
+        notes = [
+            f"The Drives are as they were at mark {done.mark}. To take that back, undo to mark {done.before}."
+        ]
+        if done.left or done.denied:
+            notes.append(
+                f"{len(done.left) + done.denied:,} paths stay as they are, "
+                "since the path rules forbid writing them."
+            )
+        return _cut(_history.listed(done.changes), notes)
+
 
 _VERDICTS = {
     "rw": "may be read and written",
@@ -160,6 +203,12 @@ async def _reported(seconds: float | None) -> AsyncIterator[None]:
         raise ToolError(plain(f"{error.filename}: {error.strerror}")) from error
     except Error as error:
         raise ToolError(str(error)[:MAX_ANSWER_BYTES]) from error
+
+
+def _cut(text: bytes, notes: list[str]) -> str:
+    excerpt = _excerpt.Excerpt(MAX_ANSWER_BYTES)
+    excerpt.add(text)
+    return _notes.appended(excerpt.text(), notes)
 
 
 def _described(info: FileInfo) -> str:

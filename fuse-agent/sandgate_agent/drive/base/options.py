@@ -26,6 +26,7 @@ class Options(msgspec.Struct, frozen=True, kw_only=True):
     holder: str = "an unnamed writer"  # how a second writer is told who has the Drive
     born: int | None = None  # if given, a later Drive of the same name is not found
     take_over: bool = False
+    sandbox_uid: str | None = None  # whose marks get the state in which the Drive is found
     quota: int | None = None
     durability: Durability = "Node"
     # Set this if the mount outlived the last writer. Otherwise unlinked files that it had open are deleted.

@@ -44,6 +44,14 @@ class LiveDrive(msgspec.Struct, frozen=True, kw_only=True):
     restored: str | None = None  # the token of the last restore
 
 
+class DriveState(msgspec.Struct, frozen=True, kw_only=True):
+    """One commit of one Drive, as a mark or a fork's ancestry keeps it."""
+
+    drive: str
+    born: int
+    commit: Commit
+
+
 class Trashed(msgspec.Struct, frozen=True, kw_only=True):
     """A deleted Drive, as the trash keeps it."""
 
@@ -146,6 +154,10 @@ class DriveLocation(NamespaceLocation):
 
     def read_live_drive(self) -> LiveDrive:
         return self.live_drive(self.read_head())
+
+    def read_state(self, born: int | None = None) -> DriveState:
+        live = self.live_drive(self.read_head(), born)
+        return DriveState(drive=self.name, born=live.born, commit=live.commit)
 
     def update_head(self, decide: Callable[[Head | None], Head]) -> Head:
         return self._head.update(decide)

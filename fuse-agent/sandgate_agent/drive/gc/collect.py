@@ -17,7 +17,7 @@ KEEP_TRASH = 7 * 24 * 3600.0
 MIN_AGE = 3600.0
 
 _PACK = re.compile(r"packs/[0-9a-f]{2}/([0-9a-f]{32})")
-_OTHER = re.compile(r"ledger|(drives|trash|snapshots|checkpoints|holds)/.+")
+_OTHER = re.compile(r"ledger|(drives|trash|snapshots|checkpoints|holds|marks|ancestry)/.+")
 
 
 class Collected(NamedTuple):

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.format import head
-from sandgate_agent.drive.history import catalog, checkpoint_slots, holds, snapshots
+from sandgate_agent.drive.history import ancestry, catalog, checkpoint_slots, holds, marks, snapshots
 
 
 class Roots(msgspec.Struct):
@@ -22,21 +22,24 @@ def gather(namespace: head.NamespaceLocation, *, now: int, keep_trash: float) ->
     """`now` is by the store's clock, as are the times in its listings."""
     roots = Roots()
     # Read heads before the trash, because a deleted Drive's commit moves from the one to the other.
-    expired = {}
+    heads = {}
     for name in _below(namespace, "drives/"):
         if name.endswith("/head"):
             location = namespace.drive(name.removesuffix("/head"))
-            current = _raise_sweep(location)
-            expired[location.name] = current.expired
+            current = heads[location.name] = _raise_sweep(location)
             kept = [current.drive, current.trashed, *(entry.drive for entry in current.fenced)]
             roots.lasting += [each.commit.root for each in kept if each is not None]
         else:
             raise unknown_object_error(f"{namespace.prefix}drives/{name}")
+    expired = {name: each.expired for name, each in heads.items()}
     _gather_trash(namespace, roots, expired, now - int(keep_trash * 1e9))
     for name in snapshots.names(namespace):
         if snapshot := snapshots.cancel_reservation(namespace, name):
             roots.lasting.append(snapshot.commit.root)
     _gather_checkpoints(namespace, roots, now)
+    for sandbox in marks.sandboxes(namespace):
+        roots.lasting += marks.raise_sweep(namespace, sandbox).roots
+    _gather_ancestry(namespace, roots, heads)
     for listed in namespace.store.list(holds.prefix(namespace)):
         if listed.modified_ns < now - holds.LIFETIME * 1e9:
             roots.expired_keys.append(listed.key)
@@ -90,6 +93,22 @@ def _gather_checkpoints(namespace: head.NamespaceLocation, roots: Roots, now: in
             roots.tickets.add(slot.ticket)
         elif lapsed:
             roots.expired_keys.append(listed.key)
+
+
+def _gather_ancestry(namespace: head.NamespaceLocation, roots: Roots, heads: dict[str, head.Head]) -> None:
+    def is_gone(member: ancestry.Member) -> bool:
+        # A fork takes its `born` before it exists. One that took it before `sweep` rose will never exist.
+        seen = heads.get(member.drive)
+        return (
+            seen is not None
+            and member.born <= seen.epoch
+            and not (seen.drive and seen.drive.born == member.born)
+        )
+
+    for member in ancestry.members(namespace):
+        roots.lasting += ancestry.prune(namespace, member, is_gone).roots
+        if is_gone(member):
+            roots.expired_keys.append(ancestry.key(namespace, member))
 
 
 def _gather_trash(

@@ -8,6 +8,8 @@ For callers:
     snapshots   take, describe, list, amend and delete
     forks       a new Drive from a snapshot, a Drive or the trash; and restore
     verify      read all of a Drive or a snapshot, and say what is wrong
+    marks       the states of a Sandbox's Drives that an undo can go back to
+    ancestry    the states that a fork has in common with other Drives
     changes     the paths that differ between two commits
 
 Inside:

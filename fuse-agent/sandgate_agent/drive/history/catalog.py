@@ -145,6 +145,22 @@ def trash(store: stores.Store | str, namespace: str, name: str, *, uid: str | No
         location.update_head(clear_trashed)
 
 
+def discard(store: stores.Store | str, namespace: str, name: str, *, uid: str) -> None:
+    """Delete the Drive for good, if it has this `uid`. Raises `DriveInUse` while it has a writer."""
+    location = head.locate(store, namespace, name)
+
+    def delete(old: head.Head | None) -> head.Head:
+        assert old is not None
+        if old.drive is None or old.drive.metadata.uid != uid:
+            return old
+        if old.writer is not None:
+            raise errors.DriveInUse(str(location), old.writer.holder)
+        return replace(old, drive=None)
+
+    if location.read_head() is not None:
+        location.update_head(delete)
+
+
 def list_trash(store: stores.Store | str, namespace: str, name: str) -> list[Trashed]:
     """The deleted Drives of that name, oldest first."""
     location = head.locate(store, namespace, name)
@@ -175,10 +191,11 @@ def with_new_drive(
     commit: head.Commit,
     *,
     restored: str | None = None,
+    born: int | None = None,
 ) -> head.Head:
     """A `head` with a new Drive where `old` has none. A deleted predecessor is first copied to the trash."""
     copy_to_trash(location, old)
-    epoch = old.epoch + 1
+    epoch = born or old.epoch + 1
     # A copied commit includes no journal of this Drive's writers.
     drive = head.LiveDrive(
         born=epoch, metadata=metadata, commit=replace(commit, epoch=epoch, segment=0), restored=restored

@@ -39,10 +39,6 @@ class Slot(cas_object.Versioned, frozen=True, kw_only=True):
     parts: dict[str, Part] | None = None  # once it is a checkpoint
 
 
-class _Deleted(Exception):
-    """The slot no longer exists."""
-
-
 def prefix(location: head.NamespaceLocation) -> str:
     return f"{location.prefix}checkpoints/"
 
@@ -113,16 +109,11 @@ def abandon(location: head.NamespaceLocation, checkpoint_id: str, ticket: bytes)
 def cancel_unfinished(location: head.NamespaceLocation, checkpoint_id: str, *, lapsed: bool) -> Slot:
     """For a collector: cancel a reservation, or an upload that has `lapsed`, and return what remains."""
 
-    def decide(old: Slot | None) -> Slot:
-        if old is None:
-            raise _Deleted  # so that `update` does not create it again
+    def decide(old: Slot) -> Slot:
         stands = old.parts is not None or (old.kept is not None and not lapsed)
         return old if stands else Slot(revision=old.revision)
 
-    try:
-        return _object(location, checkpoint_id).update(decide)
-    except _Deleted:
-        return Slot()
+    return _object(location, checkpoint_id).update_if_present(decide) or Slot()
 
 
 def _object(location: head.NamespaceLocation, checkpoint_id: str) -> cas_object.CasObject[Slot]:

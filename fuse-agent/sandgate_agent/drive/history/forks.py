@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.format import head
-from sandgate_agent.drive.history import catalog, gc_barrier, snapshots
+from sandgate_agent.drive.history import ancestry, catalog, gc_barrier, snapshots
 from sandgate_agent.store import stores
 
 
@@ -18,14 +18,21 @@ def from_snapshot(
     store: stores.Store | str, namespace: str, name: str, *, snapshot: str, metadata: head.Metadata
 ) -> None:
     location = head.locate(store, namespace, name)
-    _fork(location, metadata, lambda: snapshots.require(location, snapshot))
+    _fork(location, metadata, lambda: snapshots.require(location, snapshot).state)
 
 
 def from_drive(
-    store: stores.Store | str, namespace: str, name: str, *, drive: str, metadata: head.Metadata
+    store: stores.Store | str,
+    namespace: str,
+    name: str,
+    *,
+    drive: str,
+    metadata: head.Metadata,
+    born: int | None = None,
 ) -> None:
+    """With `born`, a later Drive of the source's name is not found."""
     location = head.locate(store, namespace, name)
-    _fork(location, metadata, location.drive(drive).read_live_drive)
+    _fork(location, metadata, lambda: location.drive(drive).read_state(born))
 
 
 def from_trash(
@@ -67,22 +74,39 @@ def restore(store: stores.Store | str, namespace: str, name: str, *, snapshot: s
 def _fork(
     location: head.DriveLocation,
     metadata: head.Metadata,
-    source: Callable[[], head.LiveDrive | head.Trashed | snapshots.Snapshot],
+    source: Callable[[], head.DriveState | head.Trashed],
 ) -> None:
+    def read() -> tuple[head.DriveState | head.Trashed, ancestry.Ancestry]:
+        found = source()
+        return found, ancestry.Ancestry() if isinstance(found, head.Trashed) else ancestry.of_fork(
+            location, found
+        )
+
+    def reserve(old: head.Head | None) -> head.Head:
+        # The fork takes its `born` now, so that no other Drive can get the ancestry that is stored under it.
+        old = old or head.Head()
+        return old if old.drive else replace(old, epoch=old.epoch + 1)
+
     def attempt() -> None:
-        reserved = location.ensure_head()
+        reserved = location.update_head(reserve)
         if reserved.drive is not None:
             return
-        found = gc_barrier.protect(location, source)
+        found, inherited = gc_barrier.protect_all(
+            location, read, lambda both: both[1].roots or [both[0].commit.root]
+        )
+        if inherited.source is not None:
+            ancestry.create(location, ancestry.Member(location.name, reserved.epoch), inherited)
         # The manifest of an undeleted Drive may still ask for the restore that it has had.
         restored = found.restored if isinstance(found, head.Trashed) else None
 
         def decide(old: head.Head | None) -> head.Head:
             if old is not None and old.drive is not None:
                 return old
-            if old is None or old.sweep != reserved.sweep:
+            if old is None or (old.sweep, old.epoch) != (reserved.sweep, reserved.epoch):
                 raise gc_barrier.Overtaken
-            return catalog.with_new_drive(location, old, metadata, found.commit, restored=restored)
+            return catalog.with_new_drive(
+                location, old, metadata, found.commit, restored=restored, born=old.epoch
+            )
 
         location.update_head(decide)
 

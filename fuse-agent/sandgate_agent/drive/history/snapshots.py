@@ -25,6 +25,10 @@ class Snapshot(msgspec.Struct, frozen=True, kw_only=True):
     commit: head.Commit
     taken_ns: int
 
+    @property
+    def state(self) -> head.DriveState:
+        return head.DriveState(drive=self.drive, born=self.born, commit=self.commit)
+
 
 class Slot(cas_object.Versioned, frozen=True, kw_only=True):
     """What is stored under a snapshot's name.

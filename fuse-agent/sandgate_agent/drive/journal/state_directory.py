@@ -29,6 +29,7 @@ class Identity(msgspec.Struct, frozen=True, kw_only=True):
     name: str
     holder: str
     token: str
+    sandbox_uid: str | None = None
 
 
 class SyncPoint(msgspec.Struct, frozen=True, kw_only=True):
@@ -48,6 +49,7 @@ class Base(msgspec.Struct, frozen=True, kw_only=True):
     epoch: int
     commit: head.Commit
     fenced: bool = False
+    replacing: bool = False  # `head` may have a commit that did not come from the journal
 
 
 def boot_id() -> str:

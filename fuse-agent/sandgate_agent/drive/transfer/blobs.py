@@ -45,6 +45,10 @@ class BlobSource:
         self.root: bytes | None = None  # of the writer's newest commit, once it has moved on from its first
         self._this_thread = threading.local()
 
+    def sibling(self) -> "BlobSource":
+        """Another on the same store and disk cache, with memory and faults of its own."""
+        return BlobSource(self._location, self._disk_cache)
+
     def page(self, ref: bytes, wait: bool) -> pages.Page:
         page = self._pages.get(ref)
         if page is None:

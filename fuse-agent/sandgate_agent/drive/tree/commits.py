@@ -2,6 +2,8 @@
 
 import stat
 
+from msgspec.structs import replace
+
 from sandgate_agent.drive.format import btree_edit, head, pages, rows
 from sandgate_agent.drive.transfer import blobs
 from sandgate_agent.drive.tree import extents
@@ -42,6 +44,13 @@ def build(view: View, *, epoch: int, segment: int, now: int) -> head.Commit:
         epoch=epoch,
         segment=segment,
     )
+
+
+def with_rows(
+    source: blobs.BlobSource, base: head.Commit, edits: dict[bytes, bytes | None], like: head.Commit
+) -> head.Commit:
+    """Upload the tree of `base` with these rows changed. The result is `like`, with that root."""
+    return replace(like, root=_upload_pages(source, base.root, edits, []))
 
 
 def _upload_chunks(view: View, edits: dict[bytes, bytes | None]) -> None:

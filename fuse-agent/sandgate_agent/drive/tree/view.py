@@ -18,6 +18,10 @@ class View:
     def __init__(self, source: blobs.BlobSource, commit: head.Commit, *, wait: bool) -> None:
         self.source, self._wait = source, wait
         self.memtables: tuple[memtable.Memtable, ...] = ()  # newest first
+        self.move_to(commit)
+
+    def move_to(self, commit: head.Commit) -> None:
+        """As `rebase`, for when nothing is unpublished."""
         self.rebase(commit)
         self.used, self.inodes, self.next_inode = commit.used_bytes, commit.inodes, commit.next_inode
 

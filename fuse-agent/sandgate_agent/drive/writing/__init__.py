@@ -3,6 +3,7 @@
 attaching      becoming the writer, or resuming as it
 rescue         saving a fenced writer's unpublished changes as a snapshot
 writer         `Writer`, which puts the parts below together and runs their thread
+replacement    taking a commit that was built beside the journal, as an undo or a merge does
 orphans        deleting unlinked files once nothing has them open
 appender       adding one change to the journal and the memtable
 backpressure   making changes wait while the journal or the disk is full

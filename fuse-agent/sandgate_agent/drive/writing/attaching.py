@@ -58,6 +58,9 @@ def inherit(
     base = directory.base()
     if base is None or (identity.namespace, identity.name) != (location.namespace, location.name):
         raise errors.Damaged(f"{directory.path} does not say which commit of Drive {location} it continues")
+    if base.replacing:
+        base = _after_replacement(location, head.Claim(token=identity.token, holder=settings.holder), base)
+        directory.set_base(base)
     return _start(
         location, settings, directory, _blob_source(location, settings), identity.token, base, inherited=True
     )
@@ -85,6 +88,7 @@ def acquire(
                 name=location.name,
                 holder=claim.holder,
                 token=claim.token,
+                sandbox_uid=settings.sandbox_uid,
             )
         )
 
@@ -100,6 +104,20 @@ def acquire(
     current = location.update_head(decide)
     fetching[0].join()
     return _start(location, settings, directory, source, claim.token, _base(location, current))
+
+
+def _after_replacement(
+    location: head.DriveLocation, claim: head.Claim, base: state_directory.Base
+) -> state_directory.Base:
+    """The last writer died in an undo or a merge, with an empty journal. Only `head` knows how that ended."""
+    try:
+        seen, _ = ownership.require_writer(location.read_head(), str(location), claim.token)
+        current = location.update_head(
+            lambda old: ownership.resume(old, str(location), claim, seen_revision=seen.revision)
+        )
+    except errors.Fenced:
+        return replace(base, fenced=True)
+    return _base(location, current)
 
 
 def _blob_source(location: head.DriveLocation, settings: options.Options) -> blobs.BlobSource:

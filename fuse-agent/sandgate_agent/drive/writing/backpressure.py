@@ -37,6 +37,8 @@ class Backpressure:
 
     def check(self, change: rows.Change, length: int) -> None:
         """Renew the allowance, or raise `WouldBlock` or ENOSPC if this change may not be added now."""
+        if self._health.paused:
+            self._wait_for_replacement()
         # Keep no memtable in a local here: an error's traceback would keep its journal files on the disk.
         weight_left, bytes_left = self._journal_space()
         eager_bytes = min(EAGER_BYTES, self._journal_limit // 4)
@@ -69,6 +71,17 @@ class Backpressure:
     def _is_worth_publishing(self, eager_bytes: int) -> bool:
         active = self._publisher.active
         return active.entries > 0 and (active.bytes >= eager_bytes or active.weight >= MAX_WEIGHT // 4)
+
+    def _wait_for_replacement(self) -> NoReturn:
+        health, publisher = self._health, self._publisher
+        if health.in_doubt_since is not None and publisher.seconds_left(health.in_doubt_since) <= 0:
+            raise errors.StoreUnavailable(f"an undo or a merge waits for the store: {health.last_error}")
+        raise errors.WouldBlock(
+            "an undo or a merge is under way",
+            lambda: publisher.wait_until(
+                lambda: not health.paused, health.in_doubt_since or time.monotonic()
+            ),
+        )
 
     def _block(self, reason: str) -> NoReturn:
         health, publisher = self._health, self._publisher

@@ -17,6 +17,8 @@ class Health:
         self.stopped = False  # publishing has ended too
         self.last_error: str | None = None  # why the last attempt to reach the store failed
         self.store_full = False
+        self.paused = False  # changes wait, because the commit is being replaced
+        self.in_doubt_since: float | None = None  # since when the store has not said whether it was
         self.full_since: float | None = None  # when changes began to wait for space, on the monotonic clock
 
     def check_writable(self) -> None:

@@ -1,10 +1,12 @@
 """Deleting orphans: files that were unlinked while open, and temporary files that never got a name."""
 
 import contextlib
+import errno
+import itertools
 import logging
 import threading
 import time
-from collections.abc import Set
+from collections.abc import Callable, Iterable, Set
 
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.ops import directory_ops, temporary_files
@@ -13,6 +15,8 @@ from sandgate_agent.drive.writing.appender import Appender
 from sandgate_agent.drive.writing.health import Health
 
 logger = logging.getLogger(__name__)
+
+_AT_ONCE = 256  # deletions, before others get the lock
 
 
 class Orphans:
@@ -39,6 +43,13 @@ class Orphans:
         """A temporary file has been given a name, and so is no longer an orphan."""
         self._inodes.discard(ino)
         self._deferred.discard(ino)
+
+    def adopt(self, inodes: Iterable[int], *, held: Callable[[int], bool]) -> None:
+        """A new commit has these orphans. Those that nobody holds are left for `delete_deferred`."""
+        for ino in inodes:
+            self._inodes.add(ino)
+            if not held(ino):
+                self._deferred.add(ino)
 
     def on_released(self, ino: int) -> None:
         """Nobody holds this inode any more, so delete it if it is an orphan."""
@@ -82,12 +93,14 @@ class Orphans:
                 try:
                     with self._lock:
                         self._health.check_publishable()
-                        for ino in list(inodes):
+                        for ino in list(itertools.islice(inodes, _AT_ONCE)):
                             self._delete(ino)
                 except errors.WouldBlock as blocked:
                     blocked.wait()
 
     def _delete(self, ino: int) -> None:
+        if self._health.paused:
+            raise errors.Refused(errno.EAGAIN, "the commit is being replaced")
         # This skips the limits: it frees space, and adds only one entry for each that made an orphan.
         self._appender.append(directory_ops.delete_orphan(self._view, ino), b"")
         self._inodes.discard(ino)

@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 from sandgate_agent.drive.base import errors, options
 from sandgate_agent.drive.format import head, ownership
+from sandgate_agent.drive.history import marks
 from sandgate_agent.drive.journal import state_directory
 from sandgate_agent.drive.journal.journal import Journal
 from sandgate_agent.drive.tree.memtable import Memtable
@@ -48,6 +49,7 @@ class Publisher:
         # When to freeze the active memtable, on the monotonic clock. None while it is empty.
         self.due = time.monotonic() + settings.publish_delay if self.active.entries else None
         self.publication: Publication | None = None  # the frozen memtable, until it is in `head`
+        self.start = marks.Start(location, settings.sandbox_uid)
         self.unconfirmed = inherited  # nothing is published before `confirm_claim`
 
     def schedule(self, when: float) -> None:
@@ -61,6 +63,15 @@ class Publisher:
         self.schedule(0.0)
         goal = self._published_entries + entries
         return lambda: self._await_published(goal)
+
+    def publish_all(self) -> None:
+        """Blocks until `head` is known to have every change so far."""
+        with self._lock:
+            wait = self.publish_now(sum(table.entries for table in self._view.memtables))
+        wait()
+        if not self.wait_until(lambda: not self.unconfirmed, time.monotonic()):
+            self._health.check_publishable()
+            raise errors.StoreUnavailable(f"Drive {self._location}: {self._health.why_unpublished()}")
 
     def wait_until(self, done: Callable[[], bool], since: float) -> bool:
         """Blocks until `done`, until the writer halts or until time runs out. Returns `done()`."""
@@ -132,6 +143,7 @@ class Publisher:
                 self._view.rebase(commit)
                 self._view.source.root = commit.root
             self.unconfirmed = False
+            self._progress.notify_all()
 
     def merge_deletions(self) -> None:
         """Blocks. Merge newer changes into a failing publication if they delete or truncate its files.

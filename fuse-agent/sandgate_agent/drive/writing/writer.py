@@ -9,7 +9,7 @@ import logging
 import threading
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from sandgate_agent.drive.base import errors, options
 from sandgate_agent.drive.format import head, ownership
@@ -23,6 +23,7 @@ from sandgate_agent.drive.writing.disk_budget import DiskBudget
 from sandgate_agent.drive.writing.health import Health
 from sandgate_agent.drive.writing.orphans import Orphans
 from sandgate_agent.drive.writing.publisher import Publisher
+from sandgate_agent.drive.writing.replacement import Replacement
 from sandgate_agent.system import backoff
 
 logger = logging.getLogger(__name__)
@@ -60,7 +61,6 @@ class Writer:
         )
         self._token, self._epoch = token, epoch
         self._thread = threading.Thread(target=self._run, name=f"publish {location}", daemon=True)
-        self._close_lock = threading.Lock()
         self._released = False
 
         health = self._health = Health(location, journal)
@@ -81,6 +81,20 @@ class Writer:
         self.appender = Appender(settings.publish_delay, journal, view, publisher, self._backpressure)
         self._orphans = Orphans(view, health, self.appender, self.lock)
 
+        self.start_mark = publisher.start
+        self.replacement = Replacement(
+            directory,
+            journal,
+            view,
+            health,
+            publisher,
+            self._backpressure,
+            self._orphans,
+            self.lock,
+            token=token,
+            epoch=epoch,
+        )
+        self.delete_deferred = self._orphans.delete_deferred
         # These are bound directly, because a forwarding method would add a call to every operation.
         self.check_writable = health.check_writable
         self.apply = self.appender.apply
@@ -134,7 +148,7 @@ class Writer:
         )
 
     def close(self) -> None:
-        with self._close_lock:
+        with self._turn():
             if self._released:
                 return
             with self.lock:
@@ -143,6 +157,7 @@ class Writer:
                 self._health.closing = True
             self._orphans.delete_all()
             self._publish_everything()
+            self.start_mark.note()
             self._directory.remove_segments()
             # The claim goes before the token does, or a crash would leave a claim that nobody can release.
             self._location.update_head(lambda old: ownership.release(old, str(self._location), self._token))
@@ -157,6 +172,15 @@ class Writer:
     def abandon(self) -> None:
         self._stop()
         self._directory.unlock()
+
+    @contextlib.contextmanager
+    def _turn(self) -> Iterator[None]:
+        if not self.replacement.turn.acquire(timeout=self._settings.timeout):
+            raise errors.StoreUnavailable(f"Drive {self._location} is busy with an undo or a merge")
+        try:
+            yield
+        finally:
+            self.replacement.turn.release()
 
     def _publish_everything(self) -> None:
         with self.lock:
@@ -185,6 +209,7 @@ class Writer:
         while self._publisher.await_work(delay):
             try:
                 idle = self._publisher.publication is None
+                self.start_mark.note()
                 if self._publisher.unconfirmed:
                     self._publisher.confirm_claim()
                 elif idle:

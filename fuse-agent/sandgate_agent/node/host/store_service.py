@@ -7,12 +7,15 @@ from typing import assert_never
 
 import msgspec
 
-from sandgate import assignment, permissions, storage
+from sandgate import assignment, files, permissions, storage
+from sandgate_agent.changes import jobs, reviewing
 from sandgate_agent.checkpoints import checkpoint_store
 from sandgate_agent.drive import opening
 from sandgate_agent.drive.base import errors, options
+from sandgate_agent.drive.format import head
 from sandgate_agent.drive.gc import collect
-from sandgate_agent.drive.history import catalog, forks, snapshots, verify
+from sandgate_agent.drive.history import ancestry, catalog, forks, marks, snapshots, verify
+from sandgate_agent.drive.transfer import blobs, cache
 from sandgate_agent.node.host.layout import Layout
 from sandgate_agent.store import backends, probe, stores
 from sandgate_agent.vfs import grants
@@ -101,6 +104,16 @@ class StoreService:
                 # A Drive object that was deleted before it adopted the stored data must not trash that data.
                 if (found := self._find_drive(namespace, name)) and found.record.uid == uid:
                     catalog.trash(store, namespace, name, uid=uid)
+            case storage.DiscardDrive(namespace, name, uid):
+                catalog.discard(store, namespace, name, uid=uid)
+            case storage.FindSource(namespace, name):
+                return self._find_source(namespace, name)
+            case storage.IsMerged(namespace, name, folder):
+                return self._is_merged(namespace, name, folder)
+            case storage.ListMarks():
+                return marks.list_all(store)
+            case storage.DeleteMarks(namespace, name):
+                marks.delete(store, namespace, name)
             case storage.Verify(namespace, name):
                 verdict = verify.drive(store, namespace, name)
                 return storage.Verdict(files=verdict.files, bytes=verdict.bytes, faults=list(verdict.faults))
@@ -150,6 +163,32 @@ class StoreService:
             holder=found.holder,
             restored=found.restored,
         )
+
+    def blob_source(self, location: head.DriveLocation) -> blobs.BlobSource:
+        return blobs.BlobSource(
+            location, cache.DiskCache(str(self._layout.cache), self._settings.cache_limit)
+        )
+
+    def _find_source(self, namespace: str, name: str) -> str | None:
+        location = head.locate(self.store, namespace, name)
+        source = ancestry.read(location, ancestry.member(location.read_state())).source
+        found = source and catalog.describe(self.store, namespace, source.drive)
+        return source.drive if source and found and found.born == source.born else None
+
+    def _is_merged(self, namespace: str, name: str, folder: str) -> bool:
+        location = head.locate(self.store, namespace, name)
+        state = location.read_state()
+        own = ancestry.read(location, ancestry.member(state))
+        merge = next((each for each in own.merges if ancestry.member(each.common) == own.source), None)
+        if merge is None:
+            return False
+        try:
+            limits = jobs.Limits(folder=folder)
+            return not reviewing.Review(
+                self.blob_source(location), merge.common.commit, state.commit, limits, related=True
+            ).found
+        except files.Failure:  # too many differences
+            return False
 
     def _find_snapshot(self, namespace: str, name: str) -> storage.StoredSnapshot | None:
         found = snapshots.describe(self.store, namespace, name)

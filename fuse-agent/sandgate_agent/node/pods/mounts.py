@@ -3,10 +3,11 @@
 import asyncio
 import contextlib
 import socket
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from typing import NamedTuple
 
 from sandgate import assignment
+from sandgate.rules.types import Layer
 from sandgate_agent.node.host import layout
 from sandgate_agent.node.host.context import NodeContext
 from sandgate_agent.node.pods import pod_state, worker_config
@@ -26,6 +27,9 @@ class WritableMount(NamedTuple):
 
     file_api_socket: socket.socket
     directory: str
+    stopped: Callable[[], contextlib.AbstractAsyncContextManager[None]]
+    # Adds to its Sandbox's audit log: the operation, the user and further fields.
+    audit: Callable[[str, str, Mapping[str, object]], None]
 
 
 class Mounts:
@@ -71,12 +75,19 @@ class Mounts:
             on_death=on_death,
         )
 
-    def writable_mount(self, namespace: str, name: str) -> WritableMount | None:
+    def writable_mount(
+        self, namespace: str, name: str, audit: Callable[[str, str, Mapping[str, object]], None]
+    ) -> WritableMount | None:
         wanted = self._node.store_service.store_url, namespace, name
         for each in worker_config.data_volumes(self.in_force):
             drive = each.drive
             if drive and drive.writable and (drive.store_url, drive.namespace, drive.name) == wanted:
-                return WritableMount(self.worker.file_api_socket, each.directory) if self.worker else None
+                worker = self.worker
+                return (
+                    WritableMount(worker.file_api_socket, each.directory, self.stopped, audit)
+                    if worker
+                    else None
+                )
         return None
 
     def drive_reports(self, terms: assignment.Terms) -> dict[str, assignment.DriveReport]:
@@ -121,6 +132,12 @@ class Mounts:
         async with self._request_lock, self._freeze(calls_may_wait=False):
             await self._flush(publishing)
             yield
+
+    @contextlib.asynccontextmanager
+    async def unchanging_rules(self) -> AsyncIterator[dict[str, tuple[Layer, ...]]]:
+        """The path rules in force, by volume. No others are applied until the block ends."""
+        async with self._request_lock:
+            yield {each.directory: each.layers for each in worker_config.data_volumes(self.in_force)}
 
     def stopped(self) -> contextlib.AbstractAsyncContextManager[None]:
         """As `frozen`, but a process that waits in a call may finish that call."""

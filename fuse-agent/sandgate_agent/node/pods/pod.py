@@ -36,6 +36,7 @@ class Pod:
         self.lifecycle = Lifecycle(node, state, inherited)
         self.entry_gate, self.commands = self.lifecycle.entry_gate, self.lifecycle.commands
         self._state, self._paths, self._mounts = state, node.layout.pod(self.uid), self.lifecycle.mounts
+        self.unchanging_rules = self._mounts.unchanging_rules
 
     @property
     def assigned(self) -> assignment.Assignment:
@@ -53,7 +54,20 @@ class Pod:
         return state.prepared_container if state else None
 
     def writable_mount(self, namespace: str, drive: str) -> WritableMount | None:
-        return None if self._state.is_over else self._mounts.writable_mount(namespace, drive)
+        return (
+            None
+            if self._state.is_over
+            else self._mounts.writable_mount(namespace, drive, self.lifecycle.audit)
+        )
+
+    @property
+    def unfinished_undo(self) -> pod_state.UnfinishedUndo | None:
+        return self._state.unfinished_undo
+
+    def set_unfinished_undo(self, undo: pod_state.UnfinishedUndo | None) -> None:
+        if undo != self._state.unfinished_undo:
+            self._state.unfinished_undo = undo
+            self.lifecycle.save_and_report()
 
     def is_attaching(self, namespace: str, drive: str) -> bool:
         """Whether it is about to become this Drive's writer."""

@@ -8,7 +8,7 @@ import contextlib
 
 import msgspec
 
-from sandgate import assignment, checkpoints, entry
+from sandgate import assignment, changes, checkpoints, entry
 from sandgate_agent.node.commands import workspace_log
 from sandgate_agent.node.containers.containers import Container
 from sandgate_agent.node.host import tokens
@@ -75,6 +75,14 @@ class MountsState(msgspec.Struct, kw_only=True):
     in_force: messages.Configure | None = None
 
 
+class UnfinishedUndo(msgspec.Struct, frozen=True):
+    """An undo that has changed some Drives, or may have, and has yet to change these."""
+
+    attempt: entry.Attempt
+    request: changes.UndoRequest
+    drives: tuple[str, ...]
+
+
 class PodState(msgspec.Struct, kw_only=True):
     """All that is saved of one pod."""
 
@@ -95,6 +103,7 @@ class PodState(msgspec.Struct, kw_only=True):
     # Its containers have ended for good, and the kubelet is unmounting its volumes.
     unmounted: bool = False
     release_requested: bool = msgspec.field(default=False, name="unwanted")
+    unfinished_undo: UnfinishedUndo | None = None
     version: int = VERSION
 
     @property

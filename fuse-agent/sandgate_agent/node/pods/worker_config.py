@@ -100,6 +100,10 @@ def _drive_spec(
         claimant=messages.Claimant(drive_uid=bound.uid, labels=dict(labels)) if bound else None,
         quota=bound.quota if bound else None,
         durability=bound.durability if bound else "Node",
+        sandbox_uid=terms.required_claim.sandbox_uid if bound else None,
+        draft_of=messages.DraftOf(name=source.name, uid=source.uid)
+        if bound and (source := bound.draft_of)
+        else None,
     )
 
 

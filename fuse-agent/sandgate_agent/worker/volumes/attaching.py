@@ -9,7 +9,7 @@ from collections.abc import Callable
 from sandgate.rules import policy, types
 from sandgate_agent.drive import api, opening
 from sandgate_agent.drive.base import errors, options
-from sandgate_agent.drive.history import catalog
+from sandgate_agent.drive.history import catalog, forks
 from sandgate_agent.drive.ops import reports
 from sandgate_agent.protocol import messages
 from sandgate_agent.store import backends, stores
@@ -25,6 +25,12 @@ def open_store(store_url: str) -> stores.Store:
 def attach(spec: messages.DriveSpec, *, on_commit: Callable[[], None]) -> api.Drive:
     """Open the Drive if its stored permissions allow. One that no claim names is created if it is missing."""
     store = open_store(spec.store_url)
+    if spec.draft_of:
+        source = grants.require_source(spec, catalog.describe(store, spec.namespace, spec.draft_of.name))
+        metadata = grants.of_draft(spec, source.metadata)
+        forks.from_drive(
+            store, spec.namespace, spec.name, drive=spec.draft_of.name, born=source.born, metadata=metadata
+        )
     require = functools.partial(grants.require, spec)
     open_drive = functools.partial(
         opening.open_drive, _options(spec), on_commit=on_commit, store=store, admit=require
@@ -83,6 +89,7 @@ def _options(spec: messages.DriveSpec) -> options.Options:
         writable=spec.writable,
         holder=spec.holder,
         take_over=spec.take_over,
+        sandbox_uid=spec.sandbox_uid,
         disk_reserve=spec.disk_reserve,
         private=spec.private,
         quota=spec.quota,

@@ -5,6 +5,7 @@ request is answered.
 """
 
 import stat
+from collections.abc import Iterable
 
 from sandgate_agent.drive.format import rows
 from sandgate_agent.fileapi import paths
@@ -77,6 +78,27 @@ class MountListener(change_listener.ChangeListener):
         """Flush shared mappings first, because their writes were made under the rules of the old path."""
         if self.tree.guard.restricts:
             await self._invalidator.flush_mappings()
+
+    async def before_replacement(self) -> None:
+        """What was stored through a mapping was written before, so it is undone or merged with."""
+        await self._invalidator.flush_mappings()
+        self.before_change()
+
+    def hold_removed(self, removed: Iterable[tuple[rows.Inode, paths.Path]]) -> None:
+        for inode, path in removed if self.is_current else ():
+            if self._cached_ino(inode.ino):
+                self.tree.hold_removed(inode.ino, self.tree.sandbox_path(path))
+
+    async def end_replacement(self) -> None:
+        """Show the commit that was published, and drop what the kernel has cached of the one before."""
+        changes = self.tree.end_replacement()
+        if changes is None or not self.is_current:
+            return
+        # Queued as well, so that a rename which was waiting cannot carry a stale name off.
+        self._add_stale_names(
+            *((ino, name) for parent, name in changes.names if (ino := self._cached_ino(parent)))
+        )
+        await self._invalidator.catch_up(self.tree, changes, self._root)
 
     async def invalidate_stale(self) -> None:
         """Returns once the kernel holds nothing that this request has made wrong."""

@@ -78,8 +78,9 @@ class OpenDrives:
 
     async def publish(self) -> None:
         for drive in self._all():
-            if pending := drive.flush():
-                await self._server.loop.run_in_thread(pending.wait, on_store=True)
+            for step in (drive.note_start, drive.flush):
+                if pending := step():
+                    await self._server.loop.run_in_thread(pending.wait, on_store=True)
 
     def status(self) -> messages.VolumeStatus | None:
         statuses, now = [drive.status() for drive in self._all()], time.monotonic()

@@ -8,6 +8,7 @@ from sandgate.models.base import Json
 from sandgate.models.drive import Writer
 from sandgate.models.template import SandboxTemplate
 from sandgate.reasons import Blocked, Reason
+from sandgate_operator.drive_access import writers as drive_writers
 from sandgate_operator.kube.cache import Cache, Key
 from sandgate_operator.runtime.context import Context
 
@@ -23,7 +24,7 @@ def next_writer(cache: Cache, key: Key) -> Writer | None:
     chosen = writers.next_writer(name, contenders=waiters, holder=holder)
     if chosen is None:
         return None
-    pod = _pod_of(cache.sandboxes.items[namespace, chosen.name])
+    pod = drive_writers.pod_of(cache.sandboxes.items[namespace, chosen.name])
     node, pod_uid = (pod.node, pod.uid) if pod else (None, None)
     return Writer(sandbox=chosen.name, uid=chosen.uid, node=node, pod_uid=pod_uid)
 
@@ -58,13 +59,6 @@ async def confirm_released(context: Context, key: Key, writer: Writer, *, node_i
     return True
 
 
-async def flush(context: Context, key: Key) -> None:
-    """Have the writer publish all that it has acknowledged, so that a copy made next includes it."""
-    for pod in pods_with(context.cache, key).values():
-        if pod.node and any(each.name == key[1] and each.grant.writable for each in pod.drives.values()):
-            await context.agents.require(pod.node).flush(pod.uid, key[1])
-
-
 def contenders(cache: Cache, namespace: str, drive: str) -> list[writers.Contender]:
     """The Sandboxes that write this Drive, or wait to."""
     everyone = (_contender(cache, key) for key in cache.sandboxes_of_drive((namespace, drive)))
@@ -73,7 +67,7 @@ def contenders(cache: Cache, namespace: str, drive: str) -> list[writers.Contend
 
 def _contender(cache: Cache, key: Key) -> writers.Contender | None:
     item, claim = cache.sandboxes.items[key], cache.sandboxes.get(key)
-    if pod := _pod_of(item):
+    if pod := drive_writers.pod_of(item):
         held, since = pod.drives, ""
     elif isinstance(claim, claims.Stamped) and claim.wants_pod:
         live = cache.templates.get((key[0], claim.sandbox.spec.template))
@@ -88,24 +82,6 @@ def _contender(cache: Cache, key: Key) -> writers.Contender | None:
         return None
     wants = frozenset(each.name for each in held.values() if each.grant.writable)
     return writers.Contender(item["metadata"]["uid"], key[1], since, wants, has_pod=pod is not None)
-
-
-def _pod_of(sandbox: Json) -> stamps.PlacedPod | None:
-    try:
-        return claims.placement_of(sandbox["metadata"].get("annotations", {})).pod
-    except Blocked:
-        return None
-
-
-def pods_with(cache: Cache, key: Key) -> dict[str, stamps.PlacedPod]:
-    """The pods that have the Drive mounted, by the name of their Sandbox."""
-    pods = {each[1]: _pod_of(cache.sandboxes.items[each]) for each in cache.sandboxes_of_drive(key)}
-    uid = cache.drives.items.get(key, {}).get("metadata", {}).get("uid")
-    return {
-        name: pod
-        for name, pod in pods.items()
-        if pod and any(each.uid == uid for each in pod.drives.values())
-    }
 
 
 def report_of(context: Context, key: Key, pod: stamps.PlacedPod) -> assignment.DriveReport | None:

@@ -2,14 +2,14 @@
 
 import msgspec
 
-from sandgate import claims, drive_lifecycle, permissions, storage
+from sandgate import claims, drafts, drive_lifecycle, permissions, stamps, storage
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive, Source
 from sandgate.models.snapshot import DriveSnapshot
 from sandgate.reasons import Blocked, Reason
 from sandgate_operator.authorization import creator_rights
 from sandgate_operator.controllers import sources
-from sandgate_operator.controllers.drives import mounts
+from sandgate_operator.drive_access import writers
 from sandgate_operator.kube import api
 from sandgate_operator.runtime.context import Context
 
@@ -45,7 +45,7 @@ async def ensure_stored(context: Context, item: Json, drive: Drive) -> storage.S
 
     if fork is not None:
         if fork.drive is not None and fork.lineage is None:
-            await mounts.flush(context, (meta.namespace, fork.drive))
+            await writers.flush(context, (meta.namespace, fork.drive))
         await ask(msgspec.structs.replace(fork, record=required))
     elif stored is None or stored.record != required:
         adopting = stored is not None and stored.record.uid != meta.uid
@@ -89,6 +89,8 @@ async def _fork_request(context: Context, drive: Drive, source: Source) -> stora
     elif source.drive is not None:
         what = f"Drive {source.drive}"
         other = context.cache.drives.get((namespace, source.drive))
+        if isinstance(other, Drive) and stamps.DRAFT in other.metadata.annotations:
+            raise Blocked(Reason.INVALID_SPEC, f"spec.source.drive: {drafts.not_copied(source.drive)}.")
         if isinstance(other, Drive) and drive_lifecycle.is_stored(other):
             found = await ask(storage.FindDrive(namespace, source.drive))
             if found is not None:

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 
-from sandgate import conditions, drive_lifecycle, references, storage
+from sandgate import conditions, drafts, drive_lifecycle, references, storage
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive, DriveSpec, DriveStatus, Restore
 from sandgate.models.snapshot import DriveSnapshot
@@ -11,8 +11,9 @@ from sandgate.reasons import Blocked, Reason
 from sandgate_operator.agents import api_writers
 from sandgate_operator.agents.link import AgentError
 from sandgate_operator.controllers import sources
-from sandgate_operator.controllers.drives import mounts, provisioning
+from sandgate_operator.controllers.drives import draft_reconcile, mounts, provisioning
 from sandgate_operator.controllers.drives.verification import Verifier
+from sandgate_operator.drive_access import writers
 from sandgate_operator.kube.cache import Key
 from sandgate_operator.runtime import reporting
 from sandgate_operator.runtime.context import Context
@@ -34,6 +35,8 @@ async def reconcile(context: Context, verifier: Verifier, key: Key) -> float | N
         if key not in context.cache.drives.items:
             verifier.forget(key)
             return None
+        if drafts.is_draft(context.cache.drives.items[key]):
+            return await draft_reconcile.run(context, key)
         return await _DriveReconcile(context, verifier, key).run()
 
 
@@ -130,7 +133,7 @@ class _DriveReconcile:
 
     async def _delete(self) -> None:
         drive_lifecycle.require_unmounted(
-            self._status.writer, mounts.pods_with(self._context.cache, self._key)
+            self._status.writer, writers.pods_with(self._context.cache, self._key)
         )
         await api_writers.stop(self._context.agents, self._key)
         await self._context.agents.ask_store(storage.TrashDrive(*self._key, self._item["metadata"]["uid"]))
@@ -160,7 +163,7 @@ class _DriveReconcile:
 
     def _observe_usage(self, *, stored: bool) -> None:
         context, key, status = self._context, self._key, self._status
-        pods, writer = mounts.pods_with(context.cache, key), status.writer
+        pods, writer = writers.pods_with(context.cache, key), status.writer
         reports = {name: mounts.report_of(context, key, pod) for name, pod in pods.items()}
         usage = reports.get(writer.sandbox) if writer else None
         contenders = [each.uid for each in mounts.contenders(context.cache, *key)]

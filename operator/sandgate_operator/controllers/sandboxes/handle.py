@@ -66,9 +66,13 @@ class SandboxHandle:
         template = self.claim.template
         return access.sharing(self.sandbox), access.restrictions(self.sandbox, template) if template else {}
 
-    def writable_drives(self, pod: stamps.PlacedPod) -> list[Drive]:
+    def writable_drives(self, pod: stamps.PlacedPod, *, or_drafted: bool = False) -> list[Drive]:
         drives = self.context.cache.drives_named_by(self.item)
-        found = (drives.get(each.name) for each in pod.drives.values() if each.grant.writable)
+        found = (
+            drives.get(each.name)
+            for each in pod.drives.values()
+            if each.grant.writable or (or_drafted and each.draft)
+        )
         return [each for each in found if isinstance(each, Drive)]
 
     def stage_template(self, template: TemplateSpec) -> None:

@@ -16,6 +16,7 @@ from sandgate_operator.controllers.sandboxes import (
     checkpointing,
     copies,
     deadlines,
+    drafting,
     forking,
     secret_delivery,
     startup,
@@ -106,6 +107,7 @@ async def _converge(handle: SandboxHandle, observed: status.Observed) -> bool:
         deferred = error
     found = await _keep_or_retire(handle)
     if handle.deleting:
+        await drafting.record_end(handle)
         await reporting.remove_finalizer(handle.context, handle.context.cache.sandboxes, handle.item)
         return True
 
@@ -119,6 +121,7 @@ async def _converge(handle: SandboxHandle, observed: status.Observed) -> bool:
     if node := pod["spec"].get("nodeName"):
         placed = await handle.update_pod(placed, node=node)
         startup.require_granted(handle, placed)
+        await drafting.require_objects(handle, template, placed)
         observed.report = await assignments.send(handle, template, placed, pod)
         if observed.report and await secret_delivery.save_access_changes(handle, observed.report):
             observed.report = await assignments.send(handle, template, placed, pod)

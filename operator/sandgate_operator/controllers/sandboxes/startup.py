@@ -16,7 +16,7 @@ from sandgate.models.drive import Drive, Writer
 from sandgate.models.template import TemplateSpec
 from sandgate.reasons import Blocked, Reason
 from sandgate_operator.controllers.drives import mounts
-from sandgate_operator.controllers.sandboxes import assignments
+from sandgate_operator.controllers.sandboxes import assignments, drafting
 from sandgate_operator.controllers.sandboxes.handle import SandboxHandle
 from sandgate_operator.kube import api
 from sandgate_operator.kube.cache import Key, drives_named
@@ -30,7 +30,10 @@ _SECONDS_BETWEEN_PODS = 5
 async def start(handle: SandboxHandle, template: TemplateSpec) -> tuple[stamps.PlacedPod, Json]:
     context, (namespace, name), placement = handle.context, handle.key, handle.placement
     uid = handle.sandbox.metadata.uid
-    async with context.lock_drives((namespace, drive) for drive in drives_named(handle.item)):
+    own_drafts = context.cache.drives.tagged(namespace, f"draft/{name}")
+    async with context.lock_drives(
+        [*own_drafts, *((namespace, drive) for drive in drives_named(handle.item))]
+    ):
         drives = context.cache.drives_named_by(handle.item)
         held = claims.grants(handle.claim, drives)
         # Take a free Drive here, so that a claim need not wait for that Drive's own reconcile.
@@ -47,6 +50,7 @@ async def start(handle: SandboxHandle, template: TemplateSpec) -> tuple[stamps.P
 
         # Or each pod that is made would be deleted again, as one that no Sandbox has recorded.
         sandbox_lifecycle.require_room(handle.annotations)
+        new_drafts = await drafting.prepare(handle, template, held)
         checkpoint = placement.checkpoint and checkpoints.as_present(
             placement.checkpoint, *handle.access_state
         )
@@ -60,6 +64,7 @@ async def start(handle: SandboxHandle, template: TemplateSpec) -> tuple[stamps.P
         node, idle_uid = (idle["spec"]["nodeName"], idle["metadata"]["uid"]) if idle else (None, None)
         writer = Writer(sandbox=name, uid=uid, node=node, pod_uid=idle_uid)
         grants = [functools.partial(mounts.grant, context, (namespace, drive), writer) for drive in due]
+        grants += [functools.partial(drafting.create, context, each) for each in new_drafts]
         if idle is None:
             await asyncio.gather(*(grant() for grant in grants))
         pod = idle or await _create_pod(handle, template, near=nodes, checkpoint=checkpoint)

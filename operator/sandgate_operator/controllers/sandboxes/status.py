@@ -103,12 +103,16 @@ def describe(observed: Observed, old: SandboxStatus) -> tuple[SandboxStatus, lis
         MountStatus(
             mount_point=path,
             drive=held.name,
-            mode="read-write" if held.grant.writable else "read",
+            mode="read-write" if held.written else "read",
             path=held.grant.path,
+            draft=held.draft,
             out_of_date=_is_out_of_date(observed, path, held),
         )
         for path, held in (placed.drives if placed else {}).items()
     ]
+    if placed is None:
+        # A draft can be reviewed and merged while its Sandbox is paused, so its name stays.
+        mounts = [each.model_copy(update={"out_of_date": False}) for each in old.mounts if each.draft]
     applied = report is not None and report.applied
     claim = observed.claim
     restricted = access.restrictions(claim.sandbox, claim.template) if claim and claim.template else {}
@@ -172,6 +176,10 @@ def _is_out_of_date(observed: Observed, path: str, held: stamps.HeldDrive) -> bo
     if claim is None or declared is None:
         return False
     try:
-        return claims.hold(held.name, observed.drives.get(held.name), declared, claim.identity) != held
+        drafter = claim.sandbox if held.draft else None
+        return (
+            claims.hold(held.name, observed.drives.get(held.name), declared, claim.identity, drafter=drafter)
+            != held
+        )
     except Blocked:
         return True

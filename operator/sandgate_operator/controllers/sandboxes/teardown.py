@@ -15,7 +15,7 @@ _REASONS = {"Replaced": Reason.POD_REPLACED, "Paused": Reason.PAUSING, "Restored
 
 def seconds_until_lost(handle: SandboxHandle, placed: stamps.PlacedPod) -> float | None:
     return handle.context.seconds_until_lost(
-        placed.node, [each.spec for each in handle.writable_drives(placed)]
+        placed.node, [each.spec for each in handle.writable_drives(placed, or_drafted=True)]
     )
 
 
@@ -38,9 +38,9 @@ async def retire(
             if not report.released:
                 raise Blocked(reason, f"{why}Publishing the last writes. {report.error or ''}".strip())
         # If the agent released them, this does nothing. If the node or its disk is gone, it fences.
-        for drive in (each for each in placed.drives.values() if each.grant.writable):
+        for drive in filter(None, (each.written for each in placed.drives.values())):
             await context.agents.ask_store(
-                storage.Oust(handle.key[0], drive.name, storage.holder(handle.key[1], placed.uid))
+                storage.Oust(handle.key[0], drive, storage.holder(handle.key[1], placed.uid))
             )
     await checkpointing.choose_restart_point(handle)
 

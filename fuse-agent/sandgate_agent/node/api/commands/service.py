@@ -1,7 +1,6 @@
 """The agent's routes for commands. The operator has judged the caller by the spec, and says who it is."""
 
 import asyncio
-import base64
 import contextlib
 import dataclasses
 import time
@@ -12,6 +11,7 @@ from aiohttp import web
 
 from sandgate import assignment, command_query, commands, entry
 from sandgate.files import Failure
+from sandgate_agent.node.api import entering
 from sandgate_agent.node.api.commands import answers
 from sandgate_agent.node.commands import auditing
 from sandgate_agent.node.commands.command import Command
@@ -74,25 +74,12 @@ def routes(registry: PodRegistry) -> list[web.RouteDef]:
 
 
 async def _admit(registry: PodRegistry, request: web.Request) -> Call:
-    if (pod := registry.pods.get(request.match_info["uid"])) is None:
-        raise _unavailable("the pod is starting or has gone")
-    attempt = msgspec.json.decode(
-        base64.b64decode(request.headers[commands.ENTRY_HEADER]), type=entry.Attempt
-    )
+    pod, attempt = entering.pod_and_attempt(registry, request)
     call = Call(request, pod, attempt, command_query.parse(request.query.items()))
     # A client that has to wait for a change of terms is not gone.
     if (call.query.attached or request.method == "PUT") and (own := _own_command(call)):
         own.note_client()
-    refusal = await pod.entry_gate.check(attempt)
-    if pod.entry_gate.terms is None:
-        raise _unavailable("the pod is starting, stopping or taking on a change")
-    if refusal:
-        pod.lifecycle.audit(attempt.operation, attempt.person.name, {}, refusal=refusal)
-        raise Failure(
-            403,
-            "Forbidden",
-            entry.refusal_message(attempt, pod.entry_gate.terms.required_claim.sandbox, refusal),
-        )
+    await entering.require_entry(pod, attempt)
     return call
 
 

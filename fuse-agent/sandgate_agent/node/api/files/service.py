@@ -82,6 +82,24 @@ class FileService:
             await self._api_writers.clean_up()
             await asyncio.sleep(_CLEANUP_SECONDS)
 
+    @contextlib.asynccontextmanager
+    async def writer(
+        self, name: str
+    ) -> AsyncIterator[tuple[files.Reach, WritableMount | transports.LocalDrive]]:
+        """Use up a ticket that was given for writing."""
+        ticket = self._redeem(name)
+        try:
+            if ticket.writer is None or not ticket.reach.writing:
+                raise files.Failure(403, "Forbidden", "this request was admitted only to read")
+            if isinstance(ticket.writer, WritableMount):
+                yield ticket.reach, ticket.writer
+            else:
+                async with ticket.writer.writing() as local:
+                    local.drive.configure(quota=ticket.reach.quota, durability="Store")
+                    yield ticket.reach, local
+        finally:
+            ticket.release()
+
     async def _reach(self, request: web.Request) -> web.StreamResponse:
         reach = msgspec.json.decode(await request.read(), type=files.Reach)
         try:
@@ -99,8 +117,12 @@ class FileService:
             raise failures.not_found(f"the store has no data of this Drive {reach.name}; see its conditions")
         allowed = reach.labels is None or grants.permits(found.metadata, reach.labels, reach.grant)
         if not allowed or (reach.writing and not reach.grant.writable):
-            message = f"the permissions stored with Drive {reach.name} do not allow this; ask its owner"
-            raise files.Failure(403, "Forbidden", message)
+            raise grants.refusal(reach.name)
+        if basis := reach.basis:
+            source = head.locate(self._store_service.store, reach.namespace, basis.name)
+            grants.require_basis(
+                basis, (await asyncio.wrap_future(self._threads.submit(source.read_live_drive))).metadata
+            )
 
         holder = found.holder
         if holder and (pod := self._registry.pods.get(files.holding_pod(holder) or "")):
@@ -127,17 +149,22 @@ class FileService:
             ticket.release()
 
     async def _serve(self, request: web.Request) -> web.StreamResponse:
-        exchange, ticket = Exchange(request), self._tickets.pop(request.match_info["ticket"], None)
-        if ticket is None:
-            return exchange.fail(failures.unavailable("the request took too long to reach the Drive's node"))
+        exchange, ticket = Exchange(request), None
         try:
+            ticket = self._redeem(request.match_info["ticket"])
             return await self._perform(exchange, ticket)
         except ConnectionError:
             return exchange.fail(failures.unavailable("the connection was lost"))
         except Exception as error:
             return exchange.fail(failures.from_error(error))
         finally:
-            ticket.release()
+            if ticket:
+                ticket.release()
+
+    def _redeem(self, name: str) -> _Ticket:
+        if ticket := self._tickets.pop(name, None):
+            return ticket
+        raise failures.unavailable("the request took too long to reach the Drive's node")
 
     async def _perform(self, exchange: Exchange, ticket: _Ticket) -> web.StreamResponse:
         request, reach = exchange.request, ticket.reach

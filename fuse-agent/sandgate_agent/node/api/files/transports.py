@@ -12,6 +12,8 @@ from collections.abc import AsyncIterator, Sequence
 
 import msgspec
 
+from sandgate import changes
+from sandgate_agent.changes import jobs, rewriting
 from sandgate_agent.drive import api
 from sandgate_agent.fileapi import failures, steps
 from sandgate_agent.fileapi.executor import change_listener
@@ -29,6 +31,14 @@ _outcome_decoder = msgspec.msgpack.Decoder(steps.Outcome)
 async def to_worker(
     file_api_socket: socket.socket, call: messages.FileApiCall
 ) -> AsyncIterator[steps.Transport]:
+    async with connected(file_api_socket, call) as streams:
+        yield _WorkerTransport(*streams)
+
+
+@contextlib.asynccontextmanager
+async def connected(
+    file_api_socket: socket.socket, call: messages.FileApiCall
+) -> AsyncIterator[tuple[asyncio.StreamReader, asyncio.StreamWriter]]:
     ours, theirs = socket.socketpair()
     with theirs:
         try:
@@ -38,7 +48,7 @@ async def to_worker(
             raise failures.unavailable("the writing Sandbox's worker does not answer") from error
     reader, writer = await asyncio.open_unix_connection(sock=ours, limit=steps.PIECE_BYTES)
     try:
-        yield _WorkerTransport(reader, writer)
+        yield reader, writer
     finally:
         writer.transport.abort()
 
@@ -82,6 +92,17 @@ class LocalDrive:
             yield transport
         finally:
             await asyncio.to_thread(transport.close)
+
+    async def rewrite(self, job: jobs.Job) -> changes.Outcome:
+        def work() -> changes.Outcome:
+            outcome, published = rewriting.run(self.drive, job)
+            if published:
+                with self._lock:
+                    self.drive.end_replacement()
+                self.drive.delete_orphans()
+            return outcome
+
+        return await asyncio.get_running_loop().run_in_executor(self._threads, work)
 
 
 class _LocalTransport:

@@ -1,0 +1,1 @@
+"""Diffs, marks, undos and merges."""

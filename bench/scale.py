@@ -28,6 +28,7 @@ from sandgate_agent.store import backends, stores
 NAMESPACE = "bench"
 MAX_RATIO, MAX_UPLOAD_KIB, MAX_MEMORY_MIB = 1.5, 1024, 300
 README_BYTES = 2000
+USER = 1000  # of the default image
 WORDS = [b"index", b"util", b"client", b"model", b"config", b"parser", b"test_api", b"handler", b"types"]
 ENDINGS = [b".py", b".js", b".json", b".md", b".go", b".h"]
 
@@ -60,21 +61,32 @@ class Counted:
 class Subject:
     """One Drive, and the operations that are measured on it."""
 
-    def __init__(self, url: str, store: stores.Store, scratch: Path, name: str, files: int) -> None:
-        self.url, self.name, self.files = url, name, files
+    def __init__(
+        self,
+        url: str,
+        store: stores.Store,
+        scratch: Path,
+        name: str,
+        files: int,
+        *,
+        namespace: str = NAMESPACE,
+    ) -> None:
+        self.url, self.name, self.files, self._namespace = url, name, files, namespace
         self._store, self._scratch = store, scratch
         self._chance = random.Random(files)
-        self._samples: list[tuple[tuple[bytes, ...], int]] = []  # paths and sizes
+        self.samples: list[tuple[tuple[bytes, ...], int]] = []  # paths and sizes
         self.entries = 0
 
     def fill(self) -> None:
-        catalog.create(self._store, NAMESPACE, self.name)
+        catalog.create(self._store, self._namespace, self.name)
         text = b" ".join(
             self._chance.choice(WORDS) + b"%x" % self._chance.getrandbits(16) for _ in range(50_000)
         )
         drive = self._open(self._store)
         folders = self._folders(drive)
-        drive.write(drive.make(rows.ROOT, b"README.md", stat.S_IFREG | 0o644).ino, 0, text[:README_BYTES])
+        drive.write(
+            drive.make(rows.ROOT, b"README.md", stat.S_IFREG | 0o644, uid=USER).ino, 0, text[:README_BYTES]
+        )
         made = 1
         while made < self.files:
             parent, path = next(folders)
@@ -82,9 +94,13 @@ class Subject:
                 name = b"%s_%d%s" % (self._chance.choice(WORDS), number, self._chance.choice(ENDINGS))
                 size = min(1 + int(self._chance.lognormvariate(6.5, 1.2)), len(text) // 2)
                 start = self._chance.randrange(len(text) // 2)
-                drive.write(drive.make(parent, name, stat.S_IFREG | 0o644).ino, 0, text[start : start + size])
+                drive.write(
+                    drive.make(parent, name, stat.S_IFREG | 0o644, uid=USER).ino,
+                    0,
+                    text[start : start + size],
+                )
                 if (made - 1) % max(1, self.files // 1000) == 0:
-                    self._samples.append(((*path, name), size))
+                    self.samples.append(((*path, name), size))
                 made += 1
         drive.close()
         self.entries += made
@@ -101,7 +117,7 @@ class Subject:
         return self._attach((b"README.md",), README_BYTES)
 
     def attach_deep_file(self, number: int) -> float:
-        return self._attach(*self._chance.choice(self._samples))
+        return self._attach(*self._chance.choice(self.samples))
 
     def _attach(self, path: tuple[bytes, ...], size: int) -> float:
         started = time.perf_counter()
@@ -115,13 +131,17 @@ class Subject:
 
     def snapshot(self, number: int) -> float:
         started = time.perf_counter()
-        snapshots.take(self._store, NAMESPACE, f"{self.name}-{number}", drive=self.name, uid=None)
+        snapshots.take(self._store, self._namespace, f"{self.name}-{number}", drive=self.name, uid=None)
         return time.perf_counter() - started
 
     def fork(self, number: int) -> float:
         started = time.perf_counter()
         forks.from_drive(
-            self._store, NAMESPACE, f"{self.name}-{number}", drive=self.name, metadata=catalog.Metadata()
+            self._store,
+            self._namespace,
+            f"{self.name}-{number}",
+            drive=self.name,
+            metadata=catalog.Metadata(),
         )
         return time.perf_counter() - started
 
@@ -129,7 +149,7 @@ class Subject:
         """Bytes uploaded for a change to one file."""
         counted = Counted(self._store)
         drive = self._open(counted)
-        ino = _resolve(drive, self._chance.choice(self._samples)[0])
+        ino = _resolve(drive, self._chance.choice(self.samples)[0])
         counted.uploads.clear()
         drive.write(ino, 0, b"#")
         drive.flush()
@@ -141,7 +161,15 @@ class Subject:
         """The peak resident memory, in MiB, of `sandgate mount` under a `find` that stats everything."""
         home = Path(tempfile.mkdtemp(dir=self._scratch))
         program, mount = Path(sys.executable).with_name("sandgate"), home / "mount"
-        command = [program, "mount", self.url, f"{NAMESPACE}/{self.name}", mount, "--state", home / "state"]
+        command = [
+            program,
+            "mount",
+            self.url,
+            f"{self._namespace}/{self.name}",
+            mount,
+            "--state",
+            home / "state",
+        ]
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
             try:
                 if process.stdout is None or process.stdout.readline() != "mounted\n":
@@ -160,7 +188,7 @@ class Subject:
 
         def make(parent: int, name: bytes) -> int:
             self.entries += 1
-            return int(drive.make(parent, name, stat.S_IFDIR | 0o755).ino)
+            return int(drive.make(parent, name, stat.S_IFDIR | 0o755, uid=USER).ino)
 
         for project in (b"project-%d" % number for number in itertools.count()):
             top = make(rows.ROOT, project)
@@ -174,7 +202,7 @@ class Subject:
         home = tempfile.mkdtemp(dir=self._scratch)
         settings = options.Options(
             store_url=self.url,
-            namespace=NAMESPACE,
+            namespace=self._namespace,
             name=self.name,
             state_dir=f"{home}/state",
             cache_dir=f"{home}/cache",

@@ -10,7 +10,7 @@ from typing import Annotated, Literal, TypeVar
 
 import msgspec
 
-from sandgate import assignment, entry
+from sandgate import assignment, changes, entry
 from sandgate.files import Failure
 
 # The API server treats a subresource of this name as long-running. So a request that waits for a command
@@ -78,6 +78,8 @@ class Start(msgspec.Struct, frozen=True, kw_only=True, rename="camel", forbid_un
     # More follows on the input route. Otherwise the command reads end of file after `input`.
     input_open: bool = False
     label: str = ""
+    # Take a mark first. It is otherwise left out, since an earlier agent would refuse the field.
+    mark: bool | msgspec.UnsetType = msgspec.UNSET
 
 
 class Denial(msgspec.Struct, frozen=True, kw_only=True):
@@ -115,6 +117,9 @@ class Command(msgspec.Struct, frozen=True, kw_only=True, rename="camel", tag=Tru
     # How much it has written. A reader has everything once the command has ended and it has reached both.
     stdout_bytes: int = 0
     stderr_bytes: int = 0
+    mark: changes.Mark | msgspec.UnsetType = msgspec.UNSET
+    # The Drives are still as at the mark. Only the answer that starts a quick command says so.
+    unchanged: bool | msgspec.UnsetType = msgspec.UNSET
 
     def size_of(self, stream: Stream) -> int:
         return self.stdout_bytes if stream == "stdout" else self.stderr_bytes

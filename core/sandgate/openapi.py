@@ -127,6 +127,7 @@ _SCHEMAS = {
         detach=_FLAG,
         input=_BASE64,
         inputOpen=_FLAG,
+        mark=_FLAG,
         label=_TEXT,
     ),
     "Command": _record(
@@ -142,6 +143,8 @@ _SCHEMAS = {
         denials={"type": "array", "items": _ref("Denial")},
         stdoutBytes=_COUNT,
         stderrBytes=_COUNT,
+        mark=_ref("Mark"),
+        unchanged=_FLAG,
     ),
     "Denial": _record(
         *("path", "operation"),

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
+import msgspec
+
 from sandgate import commands, files
 from sandgate.client._text import Text, to_bytes
 from sandgate.client.errors import InvalidArgument
@@ -18,6 +20,7 @@ def build(
     timeout: float | None = None,
     detach: bool = False,
     label: str = "",
+    mark: bool = False,
 ) -> commands.Start:
     if not isinstance(command, Iterable):
         raise InvalidArgument(f"the command is of type {type(command).__name__}; give a str or a list")
@@ -32,6 +35,7 @@ def build(
         time_limit=timeout,
         detach=detach,
         label=label,
+        mark=bool(mark) or msgspec.UNSET,
     )
     try:
         commands.check(start)

@@ -101,12 +101,13 @@ class AsyncSandbox(AsyncHandle):
         raises CommandFailed unless it exits with 0. `on_output` gets all output as it comes, and the result
         keeps the last `max_output` bytes of each stream. `mark` takes a mark first, and lists the changes.
         """
-        start, kept = request.build(command, cwd=cwd, env=env, timeout=timeout), Kept(max_output)
+        start, kept = request.build(command, cwd=cwd, env=env, timeout=timeout, mark=mark), Kept(max_output)
         execution = Execution(self._resource, self._workspace, start, input)
-        taken = await self.mark() if mark else None
         result = await execution.run(kept, on_output)
-        if taken:
-            result = dataclasses.replace(result, mark=taken, changes=await self._changes_if_possible(taken))
+        if execution.status.mark:
+            taken = change_results.mark(execution.status.mark)
+            found = [] if execution.status.unchanged else await self._changes_if_possible(taken)
+            result = dataclasses.replace(result, mark=taken, changes=found)
         if check:
             results.check(result)
         return result

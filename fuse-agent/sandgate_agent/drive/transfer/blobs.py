@@ -19,6 +19,8 @@ CHUNK_MEMORY = 8 << 20
 PAGE_MEMORY = 32 << 20
 LOW_MEMORY, LOW_MEMORY_UPLOADS = 4 << 20, 2
 
+# Past this many in one commit, their neighbours are likely to be wanted too.
+_FETCHED_ALONE = 32
 _SHARED_WAIT = 1 / 6  # of the store's deadline, to wait for another thread's fetch of a slice
 
 
@@ -73,6 +75,15 @@ class BlobSource:
                 raise self._would_block("a chunk", functools.partial(self.chunk, ref, True))
             self._chunks.put(ref, content, len(content) + 300)
         return content
+
+    @contextlib.contextmanager
+    def without_neighbours(self) -> Iterator[None]:
+        """Have this thread fetch its next few small chunks alone, since nothing near them will be read."""
+        self._this_thread.alone = _FETCHED_ALONE
+        try:
+            yield
+        finally:
+            del self._this_thread.alone
 
     def clear_memory(self) -> None:
         """Free the memory caches now, since a closed Drive lasts until Python next collects cycles."""
@@ -136,7 +147,7 @@ class BlobSource:
         content = self._cached(address, slice_bytes)
         if content is None and wait:
             try:
-                content = self._fetch(address, slice_bytes)
+                content = self._fetch_alone(address, slice_bytes) or self._fetch(address, slice_bytes)
             except errors.Damaged as error:
                 if not self._reading_old_commit():
                     self.damage = str(error)
@@ -163,6 +174,20 @@ class BlobSource:
             parts.append(part)
             position += length
         return packs.unpack(b"".join(parts), address.digest)
+
+    def _fetch_alone(self, address: packs.BlobAddress, slice_bytes: int) -> bytes | None:
+        """None if it is not to be, or is not sound. Then `_fetch` says what is wrong."""
+        if (
+            slice_bytes != CHUNK_SLICE
+            or address.length > PAGE_SLICE
+            or not getattr(self._this_thread, "alone", 0)
+        ):
+            return None
+        self._this_thread.alone -= 1
+        data = self._location.store.get_range(
+            self._location.pack_key(address.pack), address.offset, address.length
+        )
+        return packs.unpack(data, address.digest) if data else None
 
     def _fetch(self, address: packs.BlobAddress, slice_bytes: int) -> bytes:
         pack, starts = address.pack, _slice_starts(address, slice_bytes)

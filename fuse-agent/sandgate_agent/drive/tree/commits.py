@@ -29,7 +29,9 @@ def build(view: View, *, epoch: int, segment: int, now: int) -> head.Commit:
         for key, row in table.rows.items()
         if row is not None or key < first_new_key
     }
-    _upload_chunks(view, edits)
+    # An append needs the chunk that it adds to, which nobody may have read.
+    with view.source.without_neighbours():
+        _upload_chunks(view, edits)
     drops = [
         (rows.numbered_key(ino, rows.DATA, -(-size // rows.CHUNK)), rows.key(ino, rows.DATA + 1))
         for ino, size in sorted(table.cuts.items())

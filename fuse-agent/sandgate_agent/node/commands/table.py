@@ -8,7 +8,7 @@ from collections.abc import Callable, Coroutine, Mapping
 
 import msgspec
 
-from sandgate import assignment, commands, entry
+from sandgate import assignment, changes, commands, entry
 from sandgate.files import Failure
 from sandgate_agent.node.commands import auditing, buffers, retention, saved_command, script, slots
 from sandgate_agent.node.commands.command import Command
@@ -89,6 +89,7 @@ class CommandTable:
         container: containers.Container,
         *,
         admitted_terms: Callable[[], assignment.Terms],
+        mark: changes.Mark | None = None,
     ) -> Command:
         """Start a command, or return the one that a request with the same id has started meanwhile.
 
@@ -114,8 +115,9 @@ class CommandTable:
             shown_cwd = (
                 commands.shown(commands.to_text(cwd)) if cwd else containers.working_directory(container)
             )
+            status = commands.first_status(command_id, start, attempt, cwd=shown_cwd, now=time.time())
             saved = saved_command.SavedCommand(
-                status=commands.first_status(command_id, start, attempt, cwd=shown_cwd, now=time.time()),
+                status=msgspec.structs.replace(status, mark=mark or msgspec.UNSET),
                 person=attempt.person,
                 audiences=(commands.audience_of(terms, attempt.workspace),),
                 slot=slot,

@@ -35,6 +35,7 @@ async def send(
     *,
     wait: bool,
     attached: bool,
+    unchanged: bool = False,
 ) -> web.StreamResponse:
     """With `attached`, the source is a command and the reader is its client."""
     client_of = source if attached and isinstance(source, Command) else None
@@ -50,7 +51,9 @@ async def send(
             none_can_come = status.ending or not wait or (client_of and client_of.is_waiting_for_client)
             is_last = bool(has_all and none_can_come) or sent >= _ANSWER_BYTES or time.monotonic() > deadline
             if is_last:
-                lines += _encode(status) + b"\n"
+                lines += (
+                    _encode(msgspec.structs.replace(status, unchanged=True) if unchanged else status) + b"\n"
+                )
                 if client_of and has_all and status.ending:
                     client_of.is_delivered = True
                 if not response.prepared:

@@ -13,8 +13,10 @@ from sandgate import assignment, command_query, commands, entry
 from sandgate.files import Failure
 from sandgate_agent.node.api import entering
 from sandgate_agent.node.api.commands import answers
+from sandgate_agent.node.api.commands.marked_runs import MarkedRun
 from sandgate_agent.node.commands import auditing
 from sandgate_agent.node.commands.command import Command
+from sandgate_agent.node.host.context import NodeContext
 from sandgate_agent.node.pods.pod import Pod
 from sandgate_agent.node.pods.registry import PodRegistry
 
@@ -32,6 +34,7 @@ class Call:
     pod: Pod
     attempt: entry.Attempt
     query: command_query.Query
+    node: NodeContext
 
     @property
     def id(self) -> str:
@@ -75,7 +78,7 @@ def routes(registry: PodRegistry) -> list[web.RouteDef]:
 
 async def _admit(registry: PodRegistry, request: web.Request) -> Call:
     pod, attempt = entering.pod_and_attempt(registry, request)
-    call = Call(request, pod, attempt, command_query.parse(request.query.items()))
+    call = Call(request, pod, attempt, command_query.parse(request.query.items()), registry.node)
     # A client that has to wait for a change of terms is not gone.
     if (call.query.attached or request.method == "PUT") and (own := _own_command(call)):
         own.note_client()
@@ -97,11 +100,20 @@ async def _start(call: Call) -> web.StreamResponse:
             raise _unavailable("the pod is taking on a change")
         return terms
 
+    marked = None
     if (command := pod.commands.find(commands.require_id(call.id))) is None:
         _require_support(call)
         if (container := pod.started_container(call.workspace)) is None:
             raise _unavailable(f"workspace {call.workspace} is starting")
-        command = await pod.commands.start(call.id, start, attempt, container, admitted_terms=admitted_terms)
+        marked = await MarkedRun.begin(pod, attempt, call.node.store_service.store) if start.mark else None
+        command = await pod.commands.start(
+            call.id,
+            start,
+            attempt,
+            container,
+            admitted_terms=admitted_terms,
+            mark=marked.shown if marked else None,
+        )
     status = command.status
     asked = attempt.person.name, call.workspace, commands.shown_arguments(start.args)[0], start.shell
     if (status.user, status.workspace, status.args, status.shell) != asked:
@@ -111,7 +123,11 @@ async def _start(call: Call) -> web.StreamResponse:
     deadline = time.monotonic() + _QUICK_SECONDS
     while not command.has_ended and (left := deadline - time.monotonic()) > 0:
         await command.changes.wait(left)
-    return await _send_output(call, command, wait=True, attached=True)
+    # Another request with this id may have started it, after a mark of its own.
+    unchanged = bool(
+        marked and command.has_ended and status.mark == marked.shown and await marked.is_unchanged()
+    )
+    return await _send_output(call, command, wait=True, attached=True, unchanged=unchanged)
 
 
 async def _read(call: Call) -> web.StreamResponse:
@@ -132,12 +148,20 @@ async def _read(call: Call) -> web.StreamResponse:
     return await _send_output(call, command, wait=query.wait, attached=attached)
 
 
-async def _send_output(call: Call, command: Command, *, wait: bool, attached: bool) -> web.StreamResponse:
+async def _send_output(
+    call: Call, command: Command, *, wait: bool, attached: bool, unchanged: bool = False
+) -> web.StreamResponse:
     _check_offsets(call.query, command.status)
     if attached:
         command.note_client(call.query.offsets)
     return await answers.send(
-        call.request, command, call.attempt, call.query.offsets, wait=wait, attached=attached
+        call.request,
+        command,
+        call.attempt,
+        call.query.offsets,
+        wait=wait,
+        attached=attached,
+        unchanged=unchanged,
     )
 
 

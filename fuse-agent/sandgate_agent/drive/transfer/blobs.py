@@ -1,10 +1,11 @@
 """Chunks and pages by ref: from memory, else from the node's cache, else from the store. Always verified."""
 
+import concurrent.futures
 import contextlib
 import functools
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.format import btree, head, packs, pages, rows
@@ -19,8 +20,6 @@ CHUNK_MEMORY = 8 << 20
 PAGE_MEMORY = 32 << 20
 LOW_MEMORY, LOW_MEMORY_UPLOADS = 4 << 20, 2
 
-# Past this many in one commit, their neighbours are likely to be wanted too.
-_FETCHED_ALONE = 32
 _SHARED_WAIT = 1 / 6  # of the store's deadline, to wait for another thread's fetch of a slice
 
 
@@ -76,14 +75,27 @@ class BlobSource:
             self._chunks.put(ref, content, len(content) + 300)
         return content
 
-    @contextlib.contextmanager
-    def without_neighbours(self) -> Iterator[None]:
-        """Have this thread fetch its next few small chunks alone, since nothing near them will be read."""
-        self._this_thread.alone = _FETCHED_ALONE
-        try:
-            yield
-        finally:
-            del self._this_thread.alone
+    def fetch_alone(self, refs: Iterable[bytes]) -> None:
+        """Blocks. Cache these chunks, all at once and without their slices, since no neighbour will be read.
+
+        It only saves time, so whatever goes wrong is left for the read that follows to find.
+        """
+        disk_cache, location = self._disk_cache, self._location
+        small = (each for each in map(packs.parse_ref, refs) if each.length <= PAGE_SLICE)
+        if disk_cache is None or not (
+            missing := [each for each in small if self._cached(each, CHUNK_SLICE) is None]
+        ):
+            return
+
+        def fetch(address: packs.BlobAddress) -> None:
+            with contextlib.suppress(errors.DriveError):
+                if data := location.store.get_range(
+                    location.pack_key(address.pack), address.offset, address.length
+                ):
+                    disk_cache.write(self._slice_name(address.pack, address.offset, address.length), data)
+
+        with concurrent.futures.ThreadPoolExecutor(uploads.MAX_PARALLEL) as threads:
+            list(threads.map(fetch, missing))
 
     def clear_memory(self) -> None:
         """Free the memory caches now, since a closed Drive lasts until Python next collects cycles."""
@@ -147,7 +159,7 @@ class BlobSource:
         content = self._cached(address, slice_bytes)
         if content is None and wait:
             try:
-                content = self._fetch_alone(address, slice_bytes) or self._fetch(address, slice_bytes)
+                content = self._fetch(address, slice_bytes)
             except errors.Damaged as error:
                 if not self._reading_old_commit():
                     self.damage = str(error)
@@ -170,24 +182,13 @@ class BlobSource:
                 self._slice_name(address.pack, start, slice_bytes), position - start, length
             )
             if part is None:
-                return None
+                alone = self._disk_cache.read(
+                    self._slice_name(address.pack, address.offset, address.length), 0, address.length
+                )
+                return None if alone is None else packs.unpack(alone, address.digest)
             parts.append(part)
             position += length
         return packs.unpack(b"".join(parts), address.digest)
-
-    def _fetch_alone(self, address: packs.BlobAddress, slice_bytes: int) -> bytes | None:
-        """None if it is not to be, or is not sound. Then `_fetch` says what is wrong."""
-        if (
-            slice_bytes != CHUNK_SLICE
-            or address.length > PAGE_SLICE
-            or not getattr(self._this_thread, "alone", 0)
-        ):
-            return None
-        self._this_thread.alone -= 1
-        data = self._location.store.get_range(
-            self._location.pack_key(address.pack), address.offset, address.length
-        )
-        return packs.unpack(data, address.digest) if data else None
 
     def _fetch(self, address: packs.BlobAddress, slice_bytes: int) -> bytes:
         pack, starts = address.pack, _slice_starts(address, slice_bytes)

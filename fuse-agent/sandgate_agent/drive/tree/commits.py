@@ -1,5 +1,6 @@
 """Turning a memtable into a commit: chunks first, then the pages that point to them."""
 
+import itertools
 import stat
 
 from msgspec.structs import replace
@@ -8,6 +9,9 @@ from sandgate_agent.drive.format import btree_edit, head, pages, rows
 from sandgate_agent.drive.transfer import blobs
 from sandgate_agent.drive.tree import extents
 from sandgate_agent.drive.tree.view import View
+
+# Past this many, their neighbours in a pack are likely to be needed too.
+_FEW_CHUNKS = 32
 
 
 def build_empty(location: head.DriveLocation, *, epoch: int, now: int) -> head.Commit:
@@ -29,9 +33,8 @@ def build(view: View, *, epoch: int, segment: int, now: int) -> head.Commit:
         for key, row in table.rows.items()
         if row is not None or key < first_new_key
     }
-    # An append needs the chunk that it adds to, which nobody may have read.
-    with view.source.without_neighbours():
-        _upload_chunks(view, edits)
+    _fetch_changed_chunks(view)
+    _upload_chunks(view, edits)
     drops = [
         (rows.numbered_key(ino, rows.DATA, -(-size // rows.CHUNK)), rows.key(ino, rows.DATA + 1))
         for ino, size in sorted(table.cuts.items())
@@ -53,6 +56,15 @@ def with_rows(
 ) -> head.Commit:
     """Upload the tree of `base` with these rows changed. The result is `like`, with that root."""
     return replace(like, root=_upload_pages(source, base.root, edits, []))
+
+
+def _fetch_changed_chunks(view: View) -> None:
+    """An append needs the chunk that it adds to, which nobody may have read."""
+    (table,) = view.memtables
+    kept = (ino for ino in table.extents if ino < view.commit.next_inode and ino not in table.cuts)
+    places = ((ino, index) for ino in kept for index in extents.chunk_indexes(table.extents[ino]))
+    if len(few := list(itertools.islice(places, _FEW_CHUNKS + 1))) <= _FEW_CHUNKS:
+        view.source.fetch_alone(chunk.ref for place in few if (chunk := view.stored_chunk(*place)))
 
 
 def _upload_chunks(view: View, edits: dict[bytes, bytes | None]) -> None:

@@ -19,7 +19,7 @@ FROM python AS workspace
 RUN --mount=type=secret,id=apt,target=/etc/apt/apt.conf.d/90host --mount=type=secret,id=ca,mode=0444 \
     apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
-        git openssh-client procps python-is-python3 python3-pip python3-venv rsync \
+        curl git openssh-client procps python-is-python3 python3-pip python3-venv rsync \
     && apt-get clean && rm -rf /var/lib/apt/lists/* \
     && groupadd --gid 1000 dev \
     && useradd --uid 1000 --gid 1000 --create-home --shell /bin/bash dev

@@ -60,7 +60,7 @@ spec:
           metadata:
             type: object
           spec:
-            description: A Sandbox keeps this as it was at its creation, except for `acls`.
+            description: A Sandbox keeps this as it was at its creation, except for `acls` and `hosts`.
             type: object
             properties:
               workspaces:
@@ -213,6 +213,81 @@ spec:
                           type: object
                           nullable: true
                           properties:
+                            hosts:
+                              description: The hosts that may be reached by name. Edits reach running Sandboxes,
+                                and removing it allows none.
+                              type: array
+                              maxItems: 256
+                              items:
+                                type: object
+                                required:
+                                - name
+                                properties:
+                                  name:
+                                    description: A name, or `*.example.com` for all beneath one. The most specific
+                                      entry that matches decides.
+                                    type: string
+                                  ports:
+                                    description: Its TCP ports. The default is 80 and 443.
+                                    type: array
+                                    minItems: 1
+                                    maxItems: 256
+                                    items:
+                                      type: integer
+                                      minimum: 1
+                                      maximum: 65535
+                                  private:
+                                    description: Allow it to resolve to a loopback, link-local or private address,
+                                      as a Service's name does.
+                                    type: boolean
+                                    default: false
+                                  requests:
+                                    description: 'The HTTP requests that are allowed. Absent: any.'
+                                    type: array
+                                    nullable: true
+                                    maxItems: 64
+                                    items:
+                                      type: object
+                                      properties:
+                                        methods:
+                                          description: 'Such as `GET` and `POST`. Absent: any.'
+                                          type: array
+                                          nullable: true
+                                          minItems: 1
+                                          maxItems: 32
+                                          items:
+                                            type: string
+                                        path:
+                                          description: 'A glob as in a path rule, on the decoded path without its
+                                            query. Absent: any.'
+                                          type: string
+                                          nullable: true
+                                      x-kubernetes-preserve-unknown-fields: true
+                                  credential:
+                                    description: A header that is added on the way out, over TLS. Only an admin
+                                      may write a template that has one.
+                                    type: object
+                                    required:
+                                    - secret
+                                    properties:
+                                      secret:
+                                        description: 'A Secret in the namespace with the label `sandgate.dev/secret:
+                                          egress`.'
+                                        type: string
+                                      key:
+                                        description: Which of its keys. The default is `value`, or its only one.
+                                        type: string
+                                      header:
+                                        description: The header to set. One that the program sent is replaced.
+                                        type: string
+                                        default: Authorization
+                                      format:
+                                        description: The header's value, with `{}` for the Secret's, such as `Bearer
+                                          {}`.
+                                        type: string
+                                        default: '{}'
+                                    x-kubernetes-preserve-unknown-fields: true
+                                x-kubernetes-preserve-unknown-fields: true
                             cidrs:
                               description: 'The networks that may be reached. Absent while `ports` is given: any.'
                               type: array
@@ -220,7 +295,8 @@ spec:
                               items:
                                 type: string
                             ports:
-                              description: 'The ports that may be reached. Absent while `cidrs` is given: any.'
+                              description: 'The ports that may be reached in `cidrs`. Absent while `cidrs` is given:
+                                any.'
                               type: array
                               maxItems: 256
                               items:

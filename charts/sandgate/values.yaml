@@ -48,6 +48,21 @@ sandboxes:
   # Schedule only on nodes where an agent has registered. Karpenter needs false, which uses agent.nodeSelector.
   requireAgentLabel: true
 
+# How Sandgate reaches the `hosts` that templates allow.
+egress:
+  # Certificates as PEM, trusted besides the public authorities, by Sandgate and in workspaces with `hosts`.
+  authorities: ""
+  # Such as [10.0.0.2, "10.0.0.3:5353"]. Empty: the cluster's DNS.
+  nameservers: []
+  # An HTTP proxy that allows CONNECT to the hosts' ports. Private addresses are dialled directly.
+  proxy:
+    # Such as http://proxy.example.com:3128.
+    url: ""
+    # Give it names, and not addresses. It must then refuse private addresses itself.
+    resolves: false
+    # A Secret in this namespace with the keys `username` and `password`.
+    credentialsSecret: ""
+
 drives:
   # The most rules in a Drive's `permissions`, up to 32.
   maxPermissions: 3

@@ -13,6 +13,7 @@ from sandgate_cli.commands import (
     console,
     doctor,
     drive,
+    egress,
     mcp,
     mount,
     restriction,
@@ -83,7 +84,7 @@ app.command("doctor")(options.shared(doctor.command))
 app.command("selftest")(options.shared(selftest.command))
 app.command("mount")(mount.command)
 app.add_typer(rules.acl, name="acl")
-for group in (access, drive, restriction, secret):
+for group in (access, drive, egress, restriction, secret):
     app.add_typer(group.app, name=group.__name__.rpartition(".")[2])
 
 

@@ -2,7 +2,10 @@
 
 from collections.abc import Mapping
 
+import msgspec
+
 from sandgate import entry, names, secrets
+from sandgate.egress.types import HostRules
 from sandgate.models.sandbox import Sandbox
 from sandgate.models.template import TemplateSpec, Workspace
 
@@ -43,14 +46,27 @@ def lockdown(sandbox: Sandbox, workspace: Workspace) -> secrets.Lockdown | None:
     if stated.egress is not None:
         cidrs, ports = stated.egress.cidrs, stated.egress.ports
         # If only one list is given, the other allows anything. If neither is, nothing is allowed.
+        any_address = cidrs is None and ports is not None and stated.egress.hosts is None
         egress = secrets.Egress(
-            cidrs=None if cidrs is None and ports is not None else tuple(cidrs or ()),
+            cidrs=None if any_address else tuple(cidrs or ()),
             ports=None if ports is None else tuple(ports),
+            hosts=host_rules(sandbox, workspace) or msgspec.UNSET,
         )
     return secrets.Lockdown(
         accessible_secrets=tuple(stated.accessible_secrets),
         allow_identity_token=stated.allow_identity_token,
         egress=egress,
+    )
+
+
+def host_rules(sandbox: Sandbox, workspace: Workspace) -> HostRules | None:
+    """Those that bind the workspace once its Lockdown does."""
+    if workspace.egress is None or workspace.egress.hosts is None:
+        return None
+    kept = sandbox.spec.kept_hosts
+    return HostRules(
+        hosts=tuple(each.to_rule() for each in workspace.egress.hosts),
+        only=None if kept is None else tuple(kept),
     )
 
 

@@ -10,10 +10,11 @@ from typing import Literal
 import msgspec
 
 from sandgate.checkpoints import Checkpoint
+from sandgate.egress.credentials import Resolved
 from sandgate.entry import Attempt, Sharing
 from sandgate.permissions import Grant
 from sandgate.rules.types import Layer
-from sandgate.secrets import Lockdown, Secret
+from sandgate.secrets import Egress, Lockdown, Secret
 
 VERSION = 1
 
@@ -72,6 +73,12 @@ class Workspace(Message, frozen=True):
     lockdown: Lockdown | None = None
     # Whether output goes to the pod's log. Admission never sees `kubectl logs`, so any member can read it.
     logged: bool = True
+    # Its template has `hosts`, so its proxy is made ready before they bind. Otherwise this is left out.
+    proxied: bool | msgspec.UnsetType = msgspec.UNSET
+
+    @property
+    def egress(self) -> Egress | None:
+        return self.lockdown.egress if self.lockdown else None
 
 
 class Port(Message, frozen=True):
@@ -123,6 +130,8 @@ class Assignment(Message, frozen=True):
     revision: int
     token: str = ""
     secrets: tuple[Secret, ...] = ()
+    # By workspace. Only the pod's proxy gets these.
+    credentials: dict[str, Resolved] = {}
     # What the pod starts from. The agent reads it only from the first Assignment that has a claim.
     checkpoint: Checkpoint | None = None
     # Attach the Drives, but start nothing and let nobody in: the claim is not recorded yet.
@@ -204,6 +213,9 @@ class Abilities(Message, frozen=True):
     # FUSE can resend a dead worker's requests, and map owners for `hostUsers: false`. None if not tried.
     resend: bool | None = None
     idmap: bool | None = None
+    # nftables can send connections to a proxy, and tell the agent what it refused.
+    redirects: bool | None = None
+    packet_log: bool | None = None
 
 
 class News(Message, frozen=True):
@@ -231,6 +243,18 @@ class Entry(Message, frozen=True):
     args: tuple[str, ...] = ()
 
 
+class EgressSettings(Message, frozen=True):
+    """How proxies reach the hosts that are allowed."""
+
+    # Empty for the agent's own.
+    nameservers: tuple[str, ...] = ()
+    # As PEM. They are trusted besides the system's.
+    authorities: str = ""
+    # The upstream proxy's URL, and whether it is given names in place of addresses.
+    proxy: str = ""
+    proxy_resolves: bool = False
+
+
 class AgentSettings(Message, frozen=True):
     """What an agent is started with."""
 
@@ -247,6 +271,7 @@ class AgentSettings(Message, frozen=True):
     resend_requests: bool = True
     # No sandbox may reach these, unless its `egress` names exactly one.
     blocked_addresses: tuple[str, ...] = ()
+    egress: EgressSettings = EgressSettings()
 
 
 def mount_volume(index: int) -> str:

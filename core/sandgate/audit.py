@@ -21,6 +21,7 @@ OPERATIONS = (
     *("exec", "attach", "portforward", "proxy", "ephemeralcontainers", "rules"),
     *("run", "exit", "kill", "logs"),
     *("diff", "mark", "undo", "merge", "result"),
+    *("resolve", "connect", "request"),
 )
 
 # No Sandbox's name has a colon.
@@ -185,6 +186,8 @@ _RECORD = {
         **dict.fromkeys(("changes", "conflicts"), _NUMBER),
         "exitCode": {**_NUMBER, "nullable": True},
         "duration": {"type": "number"},
+        **dict.fromkeys(("host", "method", "address", "protocol", "credential", "reason"), _TEXT),
+        "port": _NUMBER,
     },
 }
 _MARK = {

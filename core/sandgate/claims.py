@@ -8,8 +8,9 @@ import msgspec
 from sandgate import access, assignment, drafts, identity, permissions, quantities, stamps
 from sandgate.models.base import rules_of
 from sandgate.models.drive import Drive, DriveSpec
+from sandgate.models.egress import Egress
 from sandgate.models.sandbox import Restore, Sandbox
-from sandgate.models.template import TemplateSpec, VolumeMount, Workspace, permission_bits
+from sandgate.models.template import Lockdown, TemplateSpec, VolumeMount, Workspace, permission_bits
 from sandgate.reasons import Blocked, Reason
 from sandgate.rules.types import Layer
 
@@ -71,12 +72,28 @@ def permissions_of(spec: DriveSpec) -> tuple[permissions.Permission, ...]:
 
 
 def with_live_rules(kept: TemplateSpec, live: TemplateSpec) -> TemplateSpec:
-    """The Sandbox's copy with the live template's `acls`. A path that was removed keeps its last rules."""
+    """The Sandbox's copy with the live template's `acls` and `hosts`. A removed path keeps its rules."""
     mounts = [
         mount.model_copy(update={"acls": (live.declared(mount.mount_path) or mount).acls})
         for mount in kept.volume_mounts
     ]
-    return kept.model_copy(update={"volume_mounts": mounts})
+    stated = {each.name: each.egress for each in live.workspaces}
+    workspaces = [_with_live_hosts(each, stated.get(each.name)) for each in kept.workspaces]
+    return kept.model_copy(update={"volume_mounts": mounts, "workspaces": workspaces})
+
+
+def _with_live_hosts(kept: Workspace, live: Egress | None) -> Workspace:
+    hosts, egress = live.hosts if live else None, kept.egress
+    if (hosts is None and not kept.has_hosts) or (kept.restriction and kept.restriction.lifetime == "ALWAYS"):
+        return kept
+    # With its first `hosts`, a workspace that could reach any address takes the live `cidrs` as well.
+    is_open = egress is None or (egress.cidrs is None and egress.ports is not None)
+    egress = live if is_open and hosts is not None else egress
+    egress = (egress or Egress()).model_copy(update={"hosts": hosts or []})
+    lockdown = kept.lockdown or Lockdown.model_validate(
+        {"accessibleSecrets": ["*"], "allowIdentityToken": True}
+    )
+    return kept.model_copy(update={"lockdown": lockdown.model_copy(update={"egress": egress})})
 
 
 def grant_at(declared: VolumeMount, drive: Drive, labels: Mapping[str, str]) -> permissions.Grant:
@@ -199,9 +216,8 @@ def hold(
 def environment(sandbox: Sandbox, workspace: Workspace) -> dict[str, str]:
     """A restricted workspace ignores the Sandbox's `env`, which could hijack a process that holds secrets."""
     trusted_only = workspace.restriction is not None and not access.has_left(sandbox, workspace)
-    return {
-        variable.name: variable.value
-        for variable in (*workspace.env, *(() if trusted_only else sandbox.spec.env))
+    return workspace.variables | {
+        each.name: each.value for each in (() if trusted_only else sandbox.spec.env)
     }
 
 
@@ -223,6 +239,7 @@ def terms(
             lifetime=workspace.restriction.lifetime if workspace.restriction else None,
             lockdown=access.lockdown(sandbox, workspace),
             logged=sharing.mode == "Shared" and workspace.restriction is None,
+            proxied=workspace.has_hosts or msgspec.UNSET,
             env=dict.fromkeys(pod_variables.get(workspace.name, ())) | environment(sandbox, workspace),
             files=tuple(
                 assignment.File(path=file.path, content=file.content, mode=permission_bits(file.mode))
@@ -271,7 +288,10 @@ def idle_terms(
             assignment.Mount(path=each.mount_path, workspaces=tuple(template.workspaces_of(each)))
             for each in template.volume_mounts
         ),
-        workspaces=tuple(assignment.Workspace(name=each.name, logged=False) for each in template.workspaces),
+        workspaces=tuple(
+            assignment.Workspace(name=each.name, logged=False, proxied=each.has_hosts or msgspec.UNSET)
+            for each in template.workspaces
+        ),
         ports=_ports(template),
         user_namespace=_user_namespace(template),
     )

@@ -83,13 +83,15 @@ class Start(msgspec.Struct, frozen=True, kw_only=True, rename="camel", forbid_un
 
 
 class Denial(msgspec.Struct, frozen=True, kw_only=True):
-    """Something that the path rules refused a command. The fields are those of its audit record."""
+    """What the path rules or `hosts` refused a command. The fields are those of its audit record."""
 
     path: str
     operation: str
     rule: str | None = None
     access: str | None = None
     layer: str | None = None
+    # For a connection or a request, whose `path` is its host and port or its URL.
+    reason: str | None = None
 
 
 class Command(msgspec.Struct, frozen=True, kw_only=True, rename="camel", tag=True, tag_field="kind"):

@@ -8,7 +8,7 @@ import posixpath
 from collections.abc import Iterator, Mapping
 from typing import Literal
 
-from sandgate import claims, names, paths
+from sandgate import access, claims, names, paths, secrets
 from sandgate.models.drive import Drive
 from sandgate.models.template import DEFAULT_SPEC, SandboxTemplate, TemplateSpec, VolumeMount
 from sandgate.permissions import Grant
@@ -16,8 +16,8 @@ from sandgate.reasons import Blocked, Reason
 from sandgate.rules.policy import Level, Policy, Verdict
 from sandgate.rules.types import Layer
 
-# `pass` is for a directory that can only be entered and listed.
-Answer = Literal["rw", "ro", "pass", "deny", "unknown"]
+# `pass` is for a directory that can only be entered and listed, and `allow` for a URL.
+Answer = Literal["rw", "ro", "pass", "allow", "deny", "unknown"]
 RulesState = Literal["Applied", "Pending", "NoPod"]
 
 AUTHORS = "template", "sandbox"
@@ -47,6 +47,8 @@ class View:
     # By workspace, in the template's order.
     read_only_roots: Mapping[str, bool]
     state: RulesState = "Applied"
+    # By workspace. None where there is no limit, as during Restriction Mode.
+    egress: Mapping[str, secrets.Egress | None] = dataclasses.field(default_factory=dict)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,6 +79,10 @@ def view(claim: claims.Stamped, live: SandboxTemplate | None, drives: Mapping[st
         mounts=tuple(_mount(claim, template, declared, drives) for declared in template.volume_mounts),
         read_only_roots={each.name: each.read_only_root for each in template.workspaces},
         state=_state(claim, live),
+        egress={
+            each.name: (access.lockdown(claim.sandbox, each) or secrets.Lockdown()).egress
+            for each in template.workspaces
+        },
     )
 
 

@@ -29,6 +29,7 @@ def copy_of(claim: claims.Stamped, checkpoint: checkpoints.Checkpoint) -> stamps
         guard=checkpoints.Guard(sharing=sharing, restricted=restricted, labels=claim.origin.labels),
         withheld=meta.annotations.get(names.WITHHELD_ANNOTATION),
         packed_mounts=stamps.pack_mounts(claim.sandbox.spec.mounts),
+        hosts=None if (kept := claim.sandbox.spec.kept_hosts) is None else tuple(kept),
     )
 
 

@@ -32,6 +32,8 @@ ARCHITECTURE_LABEL = "kubernetes.io/arch"
 AGENT_PORT = 7443
 AGENT_METRICS_PORT = 8080
 AGENT_TLS_NAME = "agent.sandgate"
+# Where an agent finds each key of the upstream proxy's Secret.
+PROXY_LOGIN_VARIABLES = {"username": "SANDGATE_PROXY_USERNAME", "password": "SANDGATE_PROXY_PASSWORD"}
 # The keeper's socket, within a node's state directory.
 KEEPER_DIRECTORY, KEEPER_SOCKET = "keeper", "socket"
 

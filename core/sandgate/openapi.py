@@ -150,7 +150,7 @@ _SCHEMAS = {
         *("path", "operation"),
         path=_TEXT,
         operation=_TEXT,
-        **dict.fromkeys(("rule", "access", "layer"), _OPTIONAL_TEXT),
+        **dict.fromkeys(("rule", "access", "layer", "reason"), _OPTIONAL_TEXT),
     ),
     "Output": _record(
         "kind", "stream", "offset", "data", kind=_TEXT, stream=_TEXT, offset=_COUNT, data=_BASE64

@@ -75,6 +75,7 @@ class Reason(enum.StrEnum):
     SECRETS_WITHHELD = "SecretsWithheld"
     # SecretsDelivered, which is there only while it is false
     SECRETS_TOO_LARGE = "SecretsTooLarge"
+    CREDENTIAL_UNUSABLE = "CredentialUnusable"
     # An event: a Secret's label names no scope.
     SECRET_IGNORED = "SecretIgnored"
     # GrantsCurrent

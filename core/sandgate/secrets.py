@@ -7,6 +7,7 @@ from typing import Literal
 import msgspec
 
 from sandgate import identity
+from sandgate.egress.types import HostRules
 
 MAX_BYTES = 1 << 20
 DIRECTORY = "fs/secrets"
@@ -30,6 +31,8 @@ class Egress(msgspec.Struct, frozen=True, kw_only=True):
 
     cidrs: tuple[str, ...] | None = None
     ports: tuple[int, ...] | None = None
+    # It is left out if the template has none, so that an earlier agent gets the same digest.
+    hosts: HostRules | msgspec.UnsetType = msgspec.UNSET
 
 
 class Lockdown(msgspec.Struct, frozen=True, kw_only=True):

@@ -34,11 +34,11 @@ def carried_over(manifest: Json, old: Json, *, user: str) -> Json:
     result = copy.deepcopy(manifest)
     meta, before = result["metadata"], old["metadata"]
     spec, old_spec = result.setdefault("spec", {}), old.get("spec", {})
-    # A fork's manifest need not have what it inherited. `[]` removes a Drive's permissions.
+    # A fork's manifest need not have what it inherited. `[]` and `{}` remove permissions and egress.
     inherits = "source" in old_spec
     if inherits and spec.get("template") == names.DEFAULT_TEMPLATE:
         spec["template"] = old_spec["template"]
-    for field in ("owner", "access", *(["permissions"] if inherits else [])):
+    for field in ("owner", "access", *(["permissions", "egress"] if inherits else [])):
         if field in old_spec and spec.get(field) is None:
             spec[field] = old_spec[field]
     if "mode" in old_spec.get("access", {}):

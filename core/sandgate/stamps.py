@@ -143,6 +143,8 @@ class Copy(Stamp, frozen=True):
     withheld: str | None = None
     # The Sandbox's `spec.mounts`, compressed. None if they were too large, or an older release took this.
     packed_mounts: str | None = None
+    # Its `spec.egress.hosts`.
+    hosts: tuple[str, ...] | None = None
 
     def mounts(self) -> list[Mount] | None:
         if self.packed_mounts is None:

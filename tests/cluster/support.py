@@ -11,10 +11,12 @@ import sys
 import time
 import urllib.parse
 
+import outside
 from cluster import direct
 
 ROOT = pathlib.Path(__file__).resolve().parents[2]
 KUBECONFIG = ROOT / ".dev/kubeconfig"
+OUTSIDE = ROOT / ".dev/outside"
 CHART = ROOT / "charts/sandgate"
 SYSTEM = "sandgate-system"
 NODES = "node1", "node2"
@@ -420,7 +422,25 @@ def install(**values):
             json.loads(each["env"][0]["value"]).items() >= wanted.items()
             and {variable["name"] for variable in each["env"] if "AWS" in variable["name"]}
             == set(store["env"])
+            and json.loads(each["env"][0]["value"]).get("egress", {}).get("nameservers")
+            == stated["egress"]["nameservers"]
             for each in containers
         )
 
     eventually(lambda: agents_follow() and installation_is_up(), what="the upgrade")
+
+
+@contextlib.contextmanager
+def outside_world():
+    """A resolver and servers in the control plane's network namespace, which the nodes get a route to."""
+    layout = run(
+        "bash",
+        "-c",
+        f'source {ROOT}/dev/lib.sh; source {ROOT}/dev/native/layout.sh; echo "$HUB $API_ADDRESS"',
+    )
+    hub, gateway = layout.stdout.split()
+    with contextlib.closing(outside.Outside(OUTSIDE, ["nsenter", f"--net=/run/netns/{hub}"])) as made:
+        for node in system.get("nodes")["items"]:
+            routes = (f"ip route replace {each} via {gateway}" for each in (outside.ADDRESS, outside.PRIVATE))
+            on_node(node["metadata"]["name"], "; ".join(routes))
+        yield made

@@ -42,13 +42,17 @@ def shell(kube, tmp_path):
     "page", ["README.md", "docs/guides/tutorial.md", "docs/guides/agents.md", "docs/guides/reviewing.md"]
 )
 def test_the_commands_do_what_the_page_says(shell, tmp_path, page):
+    follow((support.ROOT / page).read_text(), shell, tmp_path)
+
+
+def follow(page, shell, tmp_path):
     """A YAML block starts with its file's name, and a text block has lines of the last output.
 
     A Python block is run, unless it starts with the name of the example that it is part of. Other tests run
     those. A JSON block configures MCP servers, which have to start.
     """
     output, shown = "", 0
-    for language, text in re.findall(r"^```(\w+)\n(.*?)^```", (support.ROOT / page).read_text(), re.M | re.S):
+    for language, text in re.findall(r"^```(\w+)\n(.*?)^```", page, re.M | re.S):
         if language == "yaml":
             (tmp_path / text.split()[1]).write_text(text)
         elif language == "text":

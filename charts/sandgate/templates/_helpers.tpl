@@ -40,6 +40,7 @@ agent: {{ toJson .Values.agent }}
 keeper: {{ toJson (.Values.keeper | default dict) }}
 ports: {{ include "sandgate.ports" . }}
 sandboxes: {{ toJson (.Values.sandboxes | default dict) }}
+egress: {{ toJson (.Values.egress | default dict) }}
 openshift: {{ .Values.openshift | default false }}
 secretsLimit: {{ (.Values.secrets).limit | default "8Mi" | quote }}
 watchNamespaces: {{ toJson (.Values.watchNamespaces | default list) }}

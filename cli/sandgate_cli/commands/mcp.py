@@ -35,6 +35,7 @@ def command(
     env: fields.Env = None,
     access: fields.Access = None,
     acls: fields.Acls = None,
+    hosts: fields.Hosts = None,
     delete_after: fields.DeleteAfter = None,
 ) -> None:
     """Serve a Sandbox to a model, as an MCP server on standard input and output."""
@@ -58,6 +59,7 @@ def command(
             env=env,
             access=access,
             acls=acls,
+            hosts=hosts,
             delete_after=delete_after,
         )
         fields.require_named(cluster, wanted)

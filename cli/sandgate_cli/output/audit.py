@@ -40,6 +40,8 @@ def local_time(record: Json) -> str:
 def who(record: Json) -> str:
     if "user" in record:
         return str(record["user"])
+    if "host" in record and "uid" not in record:
+        return f"workspace {record.get('workspace') or '?'}"
     return f"{record.get('command') or '?'} (uid {record['uid']})" if "uid" in record else "-"
 
 
@@ -51,6 +53,8 @@ def what(record: Json) -> str:
         parts = _about_a_command(record)
     elif record["operation"] in _OF_CHANGES and not record.get("summary"):
         parts = _about_a_change(record)
+    elif "host" in record:
+        parts = _about_a_host(record)
     if record["count"] > 1:
         parts.append(f"x{record['count']:,}")
     if record["verdict"] == "denied" and (why := _why(record)):
@@ -62,6 +66,8 @@ def what(record: Json) -> str:
 
 def _why(record: Json) -> str | None:
     layer, rule = record.get("layer"), record.get("rule")
+    if "reason" in record:
+        return str(record["reason"])
     if layer and rule:
         return f"{layer}: {record['access']} {rule}"
     if layer:
@@ -98,6 +104,15 @@ def _about_a_change(record: Json) -> list[str | None]:
     words = {"mark": "mark", "from": "from", "to": "to", "prefer": "preferring"}
     stated = (f"{word} {record[key]}" for key, word in words.items() if record.get(key))
     return [*stated, record.get("before") and f"(before: mark {record['before']})"]
+
+
+def _about_a_host(record: Json) -> list[str | None]:
+    notes = {"address": "at {}", "credential": "with Secret {}", "error": "[failed: {}]"}
+    return [
+        record.get("method"),
+        record["path"],
+        *(form.format(record[key]) for key, form in notes.items() if key in record),
+    ]
 
 
 def _has_fixed_directory(record: Json) -> bool:

@@ -394,13 +394,21 @@ class Sandbox(Handle):
         """
         _portal.call(self._inner.set_acls(acls, mount=mount, add=add, wait=wait))
 
+    def hosts(self) -> list[str] | None:
+        """The names to which it narrows its template's `hosts`. None if it does not."""
+        return _portal.call(self._inner.hosts())
+
+    def set_hosts(self, hosts: Sequence[str] | None, *, wait: bool = True) -> None:
+        """Keep only these of the template's `hosts`, or all with None, and end other connections."""
+        _portal.call(self._inner.set_hosts(hosts, wait=wait))
+
     def rules(self) -> View:
-        """Every mount, with each layer of its rules and its grant."""
+        """Every mount with each layer of its rules and its grant, and each workspace's egress."""
         return _portal.call(self._inner.rules())
 
-    def explain(self, path: Text) -> Explanation:
-        """What it may do at an absolute path, and which rule of which layer decides."""
-        return _portal.call(self._inner.explain(path))
+    def explain(self, path: Text, *, method: str = "GET") -> Explanation:
+        """What it may do at an absolute path or a URL, and which rule of which layer decides."""
+        return _portal.call(self._inner.explain(path, method=method))
 
     def audit(
         self,

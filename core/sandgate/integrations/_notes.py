@@ -23,7 +23,7 @@ def refusals(result: Result) -> list[str]:
         for (path, cause), tried in operations.items()
     ]
     if len(notes) > _SHOWN_DENIALS or result.denials_cut:
-        return [*notes[:_SHOWN_DENIALS], "More paths were refused than are listed here."]
+        return [*notes[:_SHOWN_DENIALS], "More was refused than is listed here."]
     return notes
 
 
@@ -39,6 +39,8 @@ def appended(text: str, notes: Iterable[str]) -> str:
 
 
 def _cause(denial: commands.Denial) -> str:
+    if denial.reason:
+        return f"since {denial.reason}"
     if denial.rule:
         return f"by the {denial.layer}'s rule {denial.rule} ({denial.access})"
     if denial.layer in ("template", "sandbox"):

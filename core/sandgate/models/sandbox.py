@@ -8,6 +8,7 @@ from sandgate import names
 from sandgate.entry import Mode
 from sandgate.models.base import (
     Acls,
+    Blankless,
     CleanPath,
     Duration,
     EnvVar,
@@ -18,6 +19,7 @@ from sandgate.models.base import (
     Status,
     UserName,
 )
+from sandgate.models.egress import Narrowing
 from sandgate.models.template import MAX_MOUNTS
 
 
@@ -73,6 +75,8 @@ class SandboxSpec(Model):
     """The Drives to mount. Only their `acls` can change later."""
     env: list[EnvVar] = Field(default_factory=list)
     """Environment variables for every workspace. An edit reaches `command` when it next starts."""
+    egress: Blankless[Narrowing] = None
+    """Allow less of the network than the template does. A fork that states none keeps its source's."""
     audit: Literal["Denials", "Writes", "All"] = "Writes"
     """What is recorded: denials, changes too, or reads as well."""
     access: Sharing | None = None
@@ -93,6 +97,10 @@ class SandboxSpec(Model):
     def may_inherit_template(self) -> bool:
         """The API server fills `default` in, so that is what a fork which states none has."""
         return self.source is not None and self.template == names.DEFAULT_TEMPLATE
+
+    @property
+    def kept_hosts(self) -> list[str] | None:
+        return self.egress.hosts if self.egress else None
 
     def mount_at(self, path: str) -> Mount | None:
         return next((each for each in self.mounts if each.mount_point == path), None)
@@ -156,7 +164,7 @@ class SandboxStatus(Status):
     workspaces: list[WorkspaceStatus] = Field(default_factory=list)
     """How far each workspace has come."""
     template_rules: str | None = None
-    """The template whose `acls` are in force, as UID/generation."""
+    """The template whose `acls` and `hosts` are in force, as UID/generation."""
     secrets_withheld: str | None = None
     """Why the owner's private secrets wait for `sandgate access confirm`."""
     last_replacement: str | None = None

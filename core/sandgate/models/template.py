@@ -1,11 +1,11 @@
 """SandboxTemplate: the containers of a sandbox, and the paths where Drives may be mounted."""
 
-import ipaddress
 import re
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from sandgate.egress import trust
 from sandgate.models.base import (
     Acls,
     Blankless,
@@ -20,6 +20,7 @@ from sandgate.models.base import (
     Text,
     matching,
 )
+from sandgate.models.egress import Egress as Egress
 
 MAX_WORKSPACES = 8
 MAX_MOUNTS = 32
@@ -77,30 +78,11 @@ class Restriction(Model):
     """`STARTUP` ends with `sandgate restriction disable`, inside or by an admin. `ALWAYS` never does."""
 
 
-def _check_cidr(cidr: str) -> str:
-    try:
-        if "%" not in cidr:
-            ipaddress.ip_network(cidr)
-            return cidr
-    except ValueError:
-        pass
-    raise ValueError(
-        f"{cidr[:80]!r} is not a network; write it as 10.0.0.0/8, or 10.1.2.3/32 for one address"
-    )
-
-
 _check_secret_glob = matching(
     r"((shared|owner|\*)/)?[-a-z0-9.*?!\[\]]+",
     most=300,
     what="a glob on a secret's name, after `shared/` or `owner/` if you like",
 )
-
-
-class Egress(Model):
-    cidrs: Annotated[list[Annotated[str, AfterValidator(_check_cidr)]], Field(max_length=256)] | None = None
-    """The networks that may be reached. Absent while `ports` is given: any."""
-    ports: Annotated[list[Annotated[int, Field(ge=1, le=65535)]], Field(max_length=256)] | None = None
-    """The ports that may be reached. Absent while `cidrs` is given: any."""
 
 
 class Lockdown(Model):
@@ -136,6 +118,19 @@ class Workspace(Model):
     lockdown: Blankless[Lockdown] = None
     """Limit the workload's secrets and network. It begins when a `STARTUP` restriction ends, and cannot
     go with an `ALWAYS` one."""
+
+    @property
+    def egress(self) -> Egress | None:
+        return self.lockdown.egress if self.lockdown else None
+
+    @property
+    def has_hosts(self) -> bool:
+        return self.egress is not None and self.egress.hosts is not None
+
+    @property
+    def variables(self) -> dict[str, str]:
+        """Its `env`, over those by which programs trust the pod's certificate authority."""
+        return (trust.VARIABLES if self.has_hosts else {}) | {each.name: each.value for each in self.env}
 
 
 class VolumeMount(Model):
@@ -220,7 +215,7 @@ class SandboxTemplate(Resource):
     short_name = "sgt"
 
     spec: TemplateSpec = Field(default_factory=TemplateSpec)
-    """A Sandbox keeps this as it was at its creation, except for `acls`."""
+    """A Sandbox keeps this as it was at its creation, except for `acls` and `hosts`."""
     status: TemplateStatus = Field(default_factory=TemplateStatus)
     """What the operator last saw."""
 

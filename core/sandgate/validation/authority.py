@@ -52,16 +52,26 @@ def restricting_field(old: Json, new: Json) -> str | None:
     return None
 
 
+def credential_field(old: Json, new: Json) -> str | None:
+    """The same for a `credential`. Its author chooses the host that is sent a Secret's value."""
+    for spec in (new, old) if old != new else ():
+        for index, workspace in enumerate(spec.get("workspaces", ())):
+            egress = (workspace.get("lockdown") or {}).get("egress") or {}
+            for position, host in enumerate(egress.get("hosts") or ()):
+                if isinstance(host, dict) and "credential" in host:
+                    return f"spec.workspaces[{index}].lockdown.egress.hosts[{position}].credential"
+    return None
+
+
 def steering_field(old: Json, new: Json) -> str:
     """The changed field, if any, by which an editor could put a Sandbox's identity to their own use."""
     acls = [
         {each["mountPoint"]: each["acls"] for each in spec.get("mounts", ()) if "acls" in each}
         for spec in (old, new)
     ]
-    return (
-        "spec.env"
-        if old.get("env", []) != new.get("env", [])
-        else "spec.mounts"
-        if acls[0] != acls[1]
-        else ""
-    )
+    changed = {
+        "spec.env": old.get("env", []) != new.get("env", []),
+        "spec.mounts": acls[0] != acls[1],
+        "spec.egress": (old.get("egress") or {}) != (new.get("egress") or {}),
+    }
+    return next((field for field, differs in changed.items() if differs), "")

@@ -8,7 +8,7 @@ from sandgate.models.drive import Drive
 from sandgate.models.sandbox import Mount, Sandbox
 from sandgate.models.template import TemplateSpec
 from sandgate.reasons import Blocked
-from sandgate.validation import problems
+from sandgate.validation import hosts, problems
 from sandgate.validation.problems import Problem
 
 
@@ -55,6 +55,7 @@ def against_template(sandbox: Sandbox, template: TemplateSpec) -> Iterator[Probl
         if declared is None:
             fault = claims.undeclared(mount.mount_point, sandbox.spec.template, template)
             yield Problem(f"spec.mounts[{index}].mountPoint", fault)
+    yield from hosts.against_template(sandbox, template)
     lifetimes = {each.restriction and each.restriction.lifetime for each in template.workspaces}
     if sandbox.spec.env and lifetimes == {"ALWAYS"}:
         message = "has no effect, since every workspace is always restricted; set it in the template"

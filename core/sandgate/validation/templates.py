@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from sandgate import names, paths, stamps
 from sandgate.models.template import SandboxTemplate, TemplateSpec, Workspace, permission_bits
-from sandgate.validation import problems
+from sandgate.validation import hosts, problems
 from sandgate.validation.problems import Problem
 
 _SCRIPTS = "/etc/sandbox.d/setup", "/etc/sandbox.d/teardown"
@@ -31,6 +31,7 @@ def check(template: SandboxTemplate) -> Iterator[Problem]:
 
 def _in_workspace(workspace: Workspace, field: str, spec: TemplateSpec) -> Iterator[Problem]:
     yield from problems.in_env(workspace.env, f"{field}.env")
+    yield from hosts.in_workspace(workspace, field)
     if workspace.command and not workspace.command[0]:
         yield Problem(f"{field}.command[0]", "is empty; name the program to run")
     if spec.pod.host_users is False and (workspace.run_as_user or 0) > _LAST_MAPPED_ID:

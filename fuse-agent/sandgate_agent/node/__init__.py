@@ -6,6 +6,7 @@ api/         what the operator and Prometheus ask over HTTP
 csi/         what the kubelet asks over gRPC
 pods/        each assigned pod: its state, its mounts, its workspaces and who may enter
 commands/    supervised commands, and their output
+egress/      each pod's network rules, and its proxy
 containers/  reaching into a running container, and the launcher that runs there
 host/        what all pods share: the state directory, the store and the operator's keys
 workers/     starting and supervising worker processes

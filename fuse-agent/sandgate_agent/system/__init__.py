@@ -2,6 +2,7 @@
 
 memfd_log          an append-only log that outlives the process that writes it
 descriptors        passing descriptors over a Unix socket
+forking            the loop of a fork server
 frames             length-prefixed messages on a stream
 backoff            the delays of a retry loop
 syscalls           mounting, and other calls that Python's library lacks

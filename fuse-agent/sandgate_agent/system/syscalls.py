@@ -6,18 +6,24 @@ import errno
 import os
 import pathlib
 import struct
+from collections.abc import Callable
+from typing import TypeVar
+
+T = TypeVar("T")
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
 _MS_NOSUID, _MS_NODEV, _MS_NOEXEC, _MS_BIND = 2, 4, 8, 4096
 _FALLOC_FL_KEEP_SIZE, _FALLOC_FL_PUNCH_HOLE = 1, 2
 _MNT_FORCE, _MNT_DETACH, _UMOUNT_NOFOLLOW = 1, 2, 8
-_CLONE_FS, _CLONE_NEWNS = 0x200, 0x20000
+_CLONE_FS, _CLONE_NEWNS, _CLONE_NEWNET = 0x200, 0x20000, 0x40000000
+_PR_SET_DUMPABLE, _PR_SET_NO_NEW_PRIVS = 4, 38
+_FSCONFIG_SET_STRING, _FSCONFIG_CMD_CREATE = 1, 6
 _AT_FDCWD, _AT_EMPTY_PATH = -100, 0x1000
 _OPEN_TREE_CLONE, _MOUNT_ATTR_RDONLY = 1, 1
 _RESOLVE_NO_MAGICLINKS, _RESOLVE_NO_SYMLINKS, _RESOLVE_IN_ROOT = 2, 4, 0x10
 # These system call numbers are the same on every architecture that Kubernetes runs on.
-_OPEN_TREE, _OPENAT2, _MOUNT_SETATTR = 428, 437, 442
+_OPEN_TREE, _FSOPEN, _FSCONFIG, _FSMOUNT, _OPENAT2, _MOUNT_SETATTR = 428, 430, 431, 432, 437, 442
 
 
 def _checked(result: int, subject: object = None) -> int:
@@ -53,6 +59,36 @@ def mount_tmpfs(target: pathlib.Path, *, size: int) -> None:
         _checked(_libc.mount(b"sandgate", bytes(target), b"tmpfs", flags, options), target)
 
 
+def detached_tmpfs(*, size: int, owner: int) -> int:
+    """Open the root of a new tmpfs that is mounted nowhere, and goes with its last user."""
+    context = _checked(_syscall(_FSOPEN, b"tmpfs", 0))
+    try:
+        for key, value in {b"size": b"%d" % size, b"uid": b"%d" % owner, b"mode": b"0700"}.items():
+            _checked(_syscall(_FSCONFIG, context, _FSCONFIG_SET_STRING, key, value, 0))
+        _checked(_syscall(_FSCONFIG, context, _FSCONFIG_CMD_CREATE, 0, 0, 0))
+        return _checked(_syscall(_FSMOUNT, context, 0, _MS_NOSUID | _MS_NODEV | _MS_NOEXEC))
+    finally:
+        os.close(context)
+
+
+def enter_network(namespace: int) -> None:
+    """Move this thread into a network namespace."""
+    _checked(_libc.setns(namespace, _CLONE_NEWNET))
+
+
+def in_network(namespace: int, work: Callable[[], T]) -> T:
+    """Run `work` on a throwaway thread in a network namespace. The sockets that it makes stay there."""
+    with concurrent.futures.ThreadPoolExecutor(1) as thread:
+        thread.submit(enter_network, namespace).result()
+        return thread.submit(work).result()
+
+
+def give_up_privileges() -> None:
+    """Nothing gives this process more rights, and no other process of its user may read its memory."""
+    for option, value in ((_PR_SET_NO_NEW_PRIVS, 1), (_PR_SET_DUMPABLE, 0)):
+        _checked(_libc.prctl(option, *map(ctypes.c_ulong, (value, 0, 0, 0))))
+
+
 def punch_hole(file: int, offset: int, length: int) -> None:
     mode = _FALLOC_FL_KEEP_SIZE | _FALLOC_FL_PUNCH_HOLE
     _checked(_libc.fallocate(file, mode, ctypes.c_int64(offset), ctypes.c_int64(length)))
@@ -86,9 +122,13 @@ def unmount_all(target: pathlib.Path, *, abort: bool = False) -> None:
 
 
 def open_directory_within(root: int, path: str, *, follow_symlinks: bool) -> int:
-    """Resolve as if `root` were `/`, so that no symlink or `..` leads out of it."""
+    return open_within(root, path, os.O_DIRECTORY, follow_symlinks=follow_symlinks)
+
+
+def open_within(root: int, path: str, flags: int = 0, *, follow_symlinks: bool = True) -> int:
+    """With `O_PATH`, as if `root` were `/`, so that no symlink or `..` leads out of it."""
     resolve = _RESOLVE_IN_ROOT | (_RESOLVE_NO_MAGICLINKS if follow_symlinks else _RESOLVE_NO_SYMLINKS)
-    how = struct.pack("QQQ", os.O_PATH | os.O_DIRECTORY | os.O_CLOEXEC, 0, resolve)
+    how = struct.pack("QQQ", os.O_PATH | os.O_CLOEXEC | flags, 0, resolve)
     # The kernel returns EAGAIN if anything on the machine is mounted or renamed while it resolves `..`.
     for _ in range(100):
         result = _syscall(_OPENAT2, root, os.fsencode(path), how, len(how))

@@ -47,13 +47,13 @@ async def restriction_problems(review: Review) -> list[Problem]:
 
 
 async def template_problems(review: Review) -> list[Problem]:
-    field = authority.restricting_field(review.old.get("spec", {}), review.new["spec"])
+    specs = review.old.get("spec", {}), review.new["spec"]
+    restricting = authority.restricting_field(*specs)
+    field = restricting or authority.credential_field(*specs)
     if field is None or await review.may("administer", "sandboxes"):
         return []
-    message = (
-        "gives a workspace the admin-only secrets, so writing this template needs the verb `administer` on "
-        "sandboxes; ask an admin"
-    )
+    power = "gives a workspace the admin-only secrets" if restricting else "sends a Secret's value to a host"
+    message = f"{power}, so writing this template needs the verb `administer` on sandboxes; ask an admin"
     return [Problem(field, message)]
 
 

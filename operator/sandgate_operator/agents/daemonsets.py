@@ -28,6 +28,12 @@ def agents(values: settings.Settings, *, operator_uid: str) -> Json:
         audit_limit=quantities.to_bytes(values.audit.backlog_limit),
         resend_requests=agent.resend_requests,
         blocked_addresses=tuple(values.sandboxes.blocked_addresses),
+        egress=assignment.EgressSettings(
+            nameservers=tuple(values.egress.nameservers),
+            authorities=values.egress.authorities,
+            proxy=values.egress.proxy.url,
+            proxy_resolves=values.egress.proxy.resolves,
+        ),
     )
     container: Json = {
         "name": "agent",
@@ -68,6 +74,11 @@ def agents(values: settings.Settings, *, operator_uid: str) -> Json:
             {"name": "keys", "secret": {"secretName": keyring.AGENT_KEYS, "defaultMode": 0o400}},
         ],
     }
+    if login := values.egress.proxy.credentials_secret:
+        container["env"] += [
+            {"name": name, "valueFrom": {"secretKeyRef": {"name": login, "key": key}}}
+            for key, name in names.PROXY_LOGIN_VARIABLES.items()
+        ]
     if files := values.store.files_secret:
         container["volumeMounts"].append(
             {"name": "store", "mountPath": settings.STORE_FILES, "readOnly": True}

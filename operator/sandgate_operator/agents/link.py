@@ -13,6 +13,7 @@ import msgspec
 import yarl
 
 from sandgate import assignment, checkpoints, files, names, storage
+from sandgate.egress.credentials import Resolved
 from sandgate.secrets import Secret
 
 logger = logging.getLogger(__name__)
@@ -86,6 +87,7 @@ class AgentLink:
         *,
         token: str = "",
         secrets: tuple[Secret, ...] = (),
+        credentials: dict[str, Resolved] | None = None,
         checkpoint: checkpoints.Checkpoint | None = None,
         tentative: bool = False,
     ) -> None:
@@ -97,6 +99,7 @@ class AgentLink:
             revision=self._sent_revisions[uid],
             token=token,
             secrets=secrets,
+            credentials=credentials or {},
             checkpoint=checkpoint,
             tentative=tentative,
         )

@@ -2,9 +2,12 @@
 
 import ipaddress
 
+from cryptography import x509
+from cryptography.hazmat.primitives import serialization
 from pydantic import ConfigDict, Field, field_validator
 
 from sandgate import names
+from sandgate.egress import addresses
 from sandgate.models.base import Json, Model
 
 # The chart gives these names to what it installs.
@@ -46,6 +49,32 @@ class SandboxValues(ValuesSection):
     @classmethod
     def _check_addresses(cls, addresses: list[str]) -> list[str]:
         return [str(ipaddress.ip_address(each)) for each in addresses]
+
+
+class UpstreamProxy(ValuesSection):
+    url: str = ""
+    resolves: bool = False
+    credentials_secret: str = ""
+
+
+class EgressValues(ValuesSection):
+    nameservers: list[str] = Field(default_factory=list)
+    authorities: str = ""
+    proxy: UpstreamProxy = UpstreamProxy()
+
+    @field_validator("nameservers")
+    @classmethod
+    def _check_nameservers(cls, servers: list[str]) -> list[str]:
+        for each in servers:
+            addresses.endpoint(each)
+        return servers
+
+    @field_validator("authorities")
+    @classmethod
+    def _check_authorities(cls, text: str) -> str:
+        """Only the certificates, since every workspace with `hosts` can read them."""
+        found = x509.load_pem_x509_certificates(text.encode()) if text.strip() else []
+        return "".join(each.public_bytes(serialization.Encoding.PEM).decode() for each in found)
 
 
 class AgentValues(ValuesSection):
@@ -100,6 +129,7 @@ class Settings(ValuesSection):
     audit: AuditValues
     ports: Ports = Ports()
     sandboxes: SandboxValues = SandboxValues()
+    egress: EgressValues = EgressValues()
     openshift: bool = False
     secrets_limit: str | int = "8Mi"
     watch_namespaces: list[str] = Field(default_factory=list)

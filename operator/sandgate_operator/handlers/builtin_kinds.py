@@ -77,8 +77,11 @@ def secret_changed(context: Context, old: Json | None, new: Json | None) -> None
     before, scope = (
         each and each["metadata"].get("labels", {}).get(names.SECRET_LABEL) for each in (old, new)
     )
-    known = scope in (None, before, "shared", "admin-only") or private_secrets.describe(secret)
+    known = scope in (None, before, "shared", "admin-only", "egress") or private_secrets.describe(secret)
     if context.is_leader and not known:
-        message = f"No Sandbox gets this Secret; set its label {names.SECRET_LABEL} to shared or admin-only."
+        message = (
+            f"No Sandbox gets this Secret; set its label {names.SECRET_LABEL} to shared, "
+            "admin-only or egress."
+        )
         about = {"apiVersion": "v1", "kind": "Secret", "metadata": secret["metadata"]}
         context.events.post(about, Reason.SECRET_IGNORED, message)

@@ -41,7 +41,7 @@ def spec(
             template,
             index,
             (images or {}).get(workspace.name) or workspace.image or default_image,
-            (environments or {}).get(workspace.name, {each.name: each.value for each in workspace.env}),
+            (environments or {}).get(workspace.name, workspace.variables),
         )
         for index, workspace in enumerate(template.workspaces)
     ]

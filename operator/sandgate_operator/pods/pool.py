@@ -20,8 +20,11 @@ SEAL_ANNOTATION = f"{names.PREFIX}seal"
 
 
 def revision(context: Context, template: TemplateSpec) -> str:
-    """A digest of all that shapes an idle pod. It leaves out the path rules, which come with a claim."""
-    stated = template.model_dump_json(exclude={"pool": True, "volume_mounts": {"__all__": {"acls"}}})
+    """A digest of all that shapes an idle pod. It leaves out path rules and hosts, which a claim brings."""
+    hosts = {"__all__": {"lockdown": {"egress": {"hosts"}}}}
+    stated = template.model_dump_json(
+        exclude={"pool": True, "volume_mounts": {"__all__": {"acls"}}, "workspaces": hosts}
+    )
     made = json.dumps(
         manifests.spec(
             template, default_image=context.settings.workspace_image, nodes=context.settings.sandbox_nodes

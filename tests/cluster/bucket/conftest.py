@@ -8,6 +8,7 @@ import urllib.parse
 import uuid
 
 import obstore.store
+import outside
 import pytest
 from cluster import support
 from cluster.support import NODES, system
@@ -36,6 +37,8 @@ class Bucket:
             **{
                 "store.url": f"s3://sandgate/{self.prefix}",
                 "store.credentialsSecret": "test-bucket",
+                "egress.nameservers": [outside.ADDRESS],
+                "egress.authorities": outside.authority(support.OUTSIDE),
                 # The tests take node2 away, and admission would wait on a replica there.
                 "operator.nodeSelector": {"kubernetes.io/hostname": "node1"},
             }
@@ -110,3 +113,10 @@ def only_on(bucket):
 def reinstall(bucket):
     yield bucket.install
     bucket.install()
+
+
+@pytest.fixture(scope="module")
+def world(bucket):
+    """Only one process may have it at a time, so its tests share an xdist_group."""
+    with support.outside_world() as made:
+        yield made

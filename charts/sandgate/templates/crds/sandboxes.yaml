@@ -134,6 +134,21 @@ spec:
                       type: string
                       default: ''
                   x-kubernetes-preserve-unknown-fields: true
+              egress:
+                description: Allow less of the network than the template does. A fork that states none keeps its
+                  source's.
+                type: object
+                nullable: true
+                properties:
+                  hosts:
+                    description: 'The names to keep, of those that the template''s `hosts` allow. Absent: all. Edits
+                      are live.'
+                    type: array
+                    nullable: true
+                    maxItems: 256
+                    items:
+                      type: string
+                x-kubernetes-preserve-unknown-fields: true
               audit:
                 description: 'What is recorded: denials, changes too, or reads as well.'
                 type: string
@@ -369,7 +384,7 @@ spec:
                       description: What its `command` last exited with.
                       type: integer
               templateRules:
-                description: The template whose `acls` are in force, as UID/generation.
+                description: The template whose `acls` and `hosts` are in force, as UID/generation.
                 type: string
               secretsWithheld:
                 description: Why the owner's private secrets wait for `sandgate access confirm`.

@@ -42,9 +42,17 @@ def _abilities(node: str, can: Json, *, has_user_namespaces: bool) -> Iterator[R
     if not can["firewall"]:
         yield Result("abilities", "fail", "nftables refuses a pod's firewall", leave_out, node)
     elif not can["cgroup_rules"]:
-        message = "nftables cannot match a cgroup, so all of a pod's workspaces must have the same egress"
+        message = (
+            "nftables cannot match a cgroup, so a pod's workspaces must have the same egress, and no `hosts`"
+        )
         remedy = "use cgroup v2, and Linux 5.13 or later with CONFIG_NFT_SOCKET"
         yield Result("abilities", "warn", message, remedy, node)
+    elif can.get("redirects") is False:
+        message = "nftables cannot redirect, so no workspace can have `hosts`"
+        yield Result("abilities", "warn", message, "load nft_chain_nat and nft_redir", node)
+    elif can.get("packet_log") is False:
+        message = "nftables cannot log, so refusals under `cidrs` and `ports` are not audited"
+        yield Result("abilities", "warn", message, "load nft_log and nfnetlink_log", node)
     elif can["fuse"]:
         yield Result("abilities", "ok", "FUSE, the firewall and egress rules work", node=node)
     if can.get("idmap") is not None:

@@ -21,16 +21,17 @@ _MEANINGS = {
     "rw": "may be read and written",
     "ro": "may be read, but not changed",
     "pass": "may be entered and listed if it is a directory, and is otherwise denied",
+    "allow": "may be reached",
     "deny": "is denied",
     "unknown": "cannot be judged from here",
 }
 
 
 def _check_paths(paths: list[str] | None) -> list[str] | None:
-    from sandgate.client._sandboxes import rules
+    from sandgate.client._sandboxes import egress, rules
 
     try:
-        return [rules.absolute(each) for each in paths or ()]
+        return [each if egress.is_url(each) else rules.absolute(each) for each in paths or ()]
     except Error as error:
         raise typer.BadParameter(str(error)) from error
 
@@ -40,7 +41,7 @@ def command(
     sandbox: SandboxName,
     paths: Annotated[
         list[str],
-        typer.Argument(metavar="PATH", callback=_check_paths, autocompletion=arguments.complete_mount),
+        typer.Argument(metavar="PATH|URL", callback=_check_paths, autocompletion=arguments.complete_mount),
     ],
     workspace: Annotated[
         str | None,
@@ -52,14 +53,19 @@ def command(
             autocompletion=options.completer(lambda *line: arguments.typed(*line).read_only_roots),
         ),
     ] = None,
+    method: Annotated[str, typer.Option("--method", "-X", metavar="METHOD", help="For a URL.")] = "GET",
 ) -> None:
-    """Say what a Sandbox may do at a path, and which rule of which layer decides."""
-    from sandgate.client._sandboxes import rules
+    """Say what a Sandbox may do at a path or a URL, and which rule of which layer decides."""
+    from sandgate.client._sandboxes import egress, rules
 
     seen = cluster.sandboxes.get(sandbox).rules()
-    items = [
-        {"sandbox": sandbox} | _document(rules.explain(sandbox, seen, path, workspace)) for path in paths
-    ]
+    answers = (
+        egress.explain(sandbox, seen, each, workspace, method=method.upper())
+        if egress.is_url(each)
+        else rules.explain(sandbox, seen, each, workspace)
+        for each in paths
+    )
+    items = [{"sandbox": sandbox} | _document(each) for each in answers]
     blocks = [_block(each, names_workspace=len(seen.read_only_roots) > 1) for each in items]
     if seen.state in STATES:
         blocks.append(STATES[seen.state])

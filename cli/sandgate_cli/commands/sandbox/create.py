@@ -16,6 +16,7 @@ def command(
     env: fields.Env = None,
     access: fields.Access = None,
     acls: fields.Acls = None,
+    hosts: fields.Hosts = None,
     pause_after: fields.PauseAfter = None,
     delete_after: fields.DeleteAfter = None,
     no_wait: fields.NoWait = False,
@@ -30,6 +31,7 @@ def command(
         env=env,
         access=access,
         acls=acls,
+        hosts=hosts,
         pause_after=pause_after,
         delete_after=delete_after,
     )

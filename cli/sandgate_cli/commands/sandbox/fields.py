@@ -89,6 +89,10 @@ Acls = Annotated[
     pathlib.Path | None,
     typer.Option("--acls", metavar="FILE", help="A YAML list of path rules for its mounts."),
 ]
+Hosts = Annotated[
+    list[str] | None,
+    typer.Option("--host", metavar="NAME", help="Keep only this of the template's hosts. May be repeated."),
+]
 PauseAfter = Annotated[
     str | None,
     typer.Option(
@@ -112,6 +116,7 @@ def gather(
     env: list[str] | None,
     access: Mode | None,
     acls: pathlib.Path | None,
+    hosts: list[str] | None,
     pause_after: str | None = None,
     delete_after: str | None,
 ) -> "SandboxFields":
@@ -127,6 +132,7 @@ def gather(
         "env": pairs(env) or None,
         "access": access.value if access else None,
         "acls": _rules(cluster, acls, origin, [each["mountPoint"] for each in bound]) if acls else None,
+        "hosts": hosts or None,
         "pause_after": pause_after,
         "delete_after": delete_after,
     }

@@ -26,6 +26,7 @@ def command(
     env: fields.Env = None,
     access: fields.Access = None,
     acls: fields.Acls = None,
+    hosts: fields.Hosts = None,
     pause_after: fields.PauseAfter = None,
     delete_after: fields.DeleteAfter = None,
     no_wait: fields.NoWait = False,
@@ -41,6 +42,7 @@ def command(
         env=env,
         access=access,
         acls=acls,
+        hosts=hosts,
         pause_after=pause_after,
         delete_after=delete_after,
     )

@@ -98,7 +98,8 @@ def _status(result: "Result") -> int:
     # A program that reads standard error gets the command's bytes and no others.
     for denial in result.denials[:_SHOWN_DENIALS] if sys.stderr.isatty() else ():
         why = f"the rule {denial.rule}" if denial.rule else "the rules"
-        text.warn(f"{why} denied {denial.operation} on {denial.path}")
+        said = f"{why} denied {denial.operation} on {denial.path}"
+        text.warn(f"refused {denial.path}: {denial.reason}" if denial.reason else said)
     if result.exit_code is not None:
         return result.exit_code
     typer.echo(f"sandgate: the command {ENDINGS[result.ending]}", err=True)

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from nicegui import ui
 
 from sandgate import Conflict, Explanation, InvalidArgument
-from sandgate.client._sandboxes import acls, rules
+from sandgate.client._sandboxes import acls, egress, rules
 from sandgate.rules import lint
 from sandgate.rules.types import Rule
+from sandgate_cli.console.sandbox import hosts
 from sandgate_cli.console.sandbox.context import Subject, WorkspaceChoice
 from sandgate_cli.console.widgets import actions, live, parts
 
@@ -16,6 +17,7 @@ _VERDICTS: dict[str, tuple[str, parts.Tone]] = {
     "ro": ("Read only", "busy"),
     "deny": ("Denied", "bad"),
 }
+_ANSWERS: dict[str, tuple[str, parts.Tone]] = {**_VERDICTS, "allow": ("Allowed", "good")}
 
 
 def parse(typed: str, mount: str) -> list[Rule] | None:
@@ -58,12 +60,13 @@ class Tab:
                     self._place = parts.box("div", "stack")
                 ui.timer(0, lambda: action.run("Reading", self._load), once=True)
             with parts.card(
-                "Try a path", "Against the rules as you have typed them, the template's and the Drive's."
+                "Try a path", "Or a URL. Against the rules as you have typed them, and the template's."
             ):
                 with actions.form("Try", "Trying", self._try, look="plain"):
                     self._path = parts.field("Path to try", hint="/workspace/.env").classes("wide")
                     self._workspace = WorkspaceChoice(subject)
                 live.show(lambda: self._answer, _draw_answer)
+        hosts.Card(subject)
 
     def _stored(self, mount: str) -> list[Rule] | None:
         return acls.rules_at(self._subject.item["spec"].get("mounts", ()), mount)
@@ -117,14 +120,17 @@ class Tab:
         self._answer, item = None, self._subject.item
         spec = item["spec"] | {"mounts": acls.applied(item["spec"].get("mounts", ()), self._edits())}
         view = await rules.view(self._subject.console.resource(item | {"spec": spec}))
-        typed = rules.absolute(self._path.value or "")
-        self._answer = rules.explain(self._subject.name, view, typed, self._workspace.name)
+        name, typed, workspace = self._subject.name, self._path.value or "", self._workspace.name
+        if egress.is_url(typed):
+            self._answer = egress.explain(name, view, typed, workspace, method="GET")
+        else:
+            self._answer = rules.explain(name, view, rules.absolute(typed), workspace)
 
 
 def _draw_answer(answer: Explanation | None) -> None:
     if answer:
         with parts.box("div", "stack").props("role=status"):
-            parts.badge(*_VERDICTS.get(answer.verdict, (answer.verdict, "quiet")))
+            parts.badge(*_ANSWERS.get(answer.verdict, (answer.verdict, "quiet")))
             parts.facts({each.layer.capitalize(): f"{each.verdict}: {each.why}" for each in answer.layers})
             for each in answer.notes:
                 parts.text("p", each, "faint")

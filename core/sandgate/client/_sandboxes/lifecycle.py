@@ -155,7 +155,9 @@ async def _adopt(sandbox: Resource, fields: SandboxFields, timeout: float | None
         await rules.store(sandbox, wanted, add=False, wait=False)
     if "access" in spec:
         spec["access"] = dict.fromkeys(("users", "groups", "secrets")) | spec["access"]
-    live = {key: spec[key] for key in ("env", "audit", "access", "expiry", "restore") if key in spec}
+    live = {
+        key: spec[key] for key in ("env", "egress", "audit", "access", "expiry", "restore") if key in spec
+    }
     if live:
         await sandbox.patch({"spec": live})
     if spec.get("paused"):

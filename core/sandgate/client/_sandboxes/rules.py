@@ -25,7 +25,7 @@ _ATTEMPTS = 10
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Explanation:
-    """What a Sandbox may do at a path, and who says so."""
+    """What a Sandbox may do at a path or a URL, and who says so."""
 
     path: str
     workspace: str
@@ -93,13 +93,17 @@ def absolute(path: Text) -> str:
     return to_str(raw)
 
 
-def explain(name: str, seen: "View", typed: str, workspace: str | None) -> Explanation:
-    from sandgate import explaining
-
+def workspace_of(name: str, seen: "View", workspace: str | None) -> str:
     known = list(seen.read_only_roots)
     if workspace is not None and workspace not in known:
         raise InvalidArgument(f"sandbox/{name} has no workspace {workspace!r}; use {' or '.join(known)}")
-    path, workspace = posixpath.normpath("/" + typed.lstrip("/")), workspace or known[0]
+    return workspace or known[0]
+
+
+def explain(name: str, seen: "View", typed: str, workspace: str | None) -> Explanation:
+    from sandgate import explaining
+
+    path, workspace = posixpath.normpath("/" + typed.lstrip("/")), workspace_of(name, seen, workspace)
     found = explaining.explain(seen, path, workspace=workspace)
     decided_by, mount, notes = found.decided_by, found.mount, list(found.notes)
     if ".." in typed.split("/"):

@@ -25,8 +25,8 @@ from sandgate.client._objects.resource import Resource
 from sandgate.client._sandbox_files.files import AsyncFiles
 from sandgate.client._sandbox_files.workspace import Workspace
 from sandgate.client._sandboxes import access as sharing
+from sandgate.client._sandboxes import egress, lifecycle
 from sandgate.client._sandboxes import exec as kubernetes_exec
-from sandgate.client._sandboxes import lifecycle
 from sandgate.client._sandboxes import rules as path_rules
 from sandgate.client._sandboxes.access import Access, Mode
 from sandgate.client._sandboxes.acls import Acls, as_patterns
@@ -237,13 +237,23 @@ class AsyncSandbox(AsyncHandle):
         """
         await path_rules.change(self._resource, acls, mount=mount, add=add, wait=wait)
 
+    async def hosts(self) -> list[str] | None:
+        """The names to which it narrows its template's `hosts`. None if it does not."""
+        return egress.kept(await self._resource.refresh())
+
+    async def set_hosts(self, hosts: Sequence[str] | None, *, wait: bool = True) -> None:
+        """Keep only these of the template's `hosts`, or all with None, and end other connections."""
+        await egress.narrow(self._resource, hosts, wait=wait)
+
     async def rules(self) -> "View":
-        """Every mount, with each layer of its rules and its grant."""
+        """Every mount with each layer of its rules and its grant, and each workspace's egress."""
         await self._resource.refresh()
         return await path_rules.view(self._resource)
 
-    async def explain(self, path: Text) -> Explanation:
-        """What it may do at an absolute path, and which rule of which layer decides."""
+    async def explain(self, path: Text, *, method: str = "GET") -> Explanation:
+        """What it may do at an absolute path or a URL, and which rule of which layer decides."""
+        if egress.is_url(path):
+            return egress.explain(self.name, await self.rules(), str(path), self._workspace, method=method)
         typed = path_rules.absolute(path)
         return path_rules.explain(self.name, await self.rules(), typed, self._workspace)
 

@@ -9,7 +9,7 @@ from sandgate.client._objects import handle
 from sandgate.client._objects.handle import Named
 from sandgate.client._objects.kinds import SANDBOX_SNAPSHOTS, SANDBOXES, TEMPLATES
 from sandgate.client._objects.namespace import Namespace
-from sandgate.client._sandboxes import acls
+from sandgate.client._sandboxes import acls, egress
 from sandgate.client._sandboxes.access import Mode
 from sandgate.client._text import Json
 from sandgate.client.errors import InvalidArgument
@@ -26,6 +26,9 @@ class SandboxFields(TypedDict, total=False):
     draft: bool | Sequence[str] | None
     # Each rule goes to the mount that it lies in.
     acls: acls.Acls | None
+    # The names to keep, of the template's `hosts`. It is short for `egress={"hosts": ...}`.
+    hosts: Sequence[str] | None
+    egress: Mapping[str, Any] | None
     labels: Mapping[str, str] | None
     env: Mapping[str, str] | Sequence[Mapping[str, str]] | None
     audit: Literal["Denials", "Writes", "All"] | None
@@ -46,7 +49,13 @@ _EXPIRY = {"pause_after": "pauseAfter", "delete_after": "deleteAfter"}
 async def build(namespace: Namespace, fields: SandboxFields) -> Json:
     handle.require_known(fields, SandboxFields.__annotations__)
     given = {key: handle.as_json(value) for key, value in fields.items() if value is not None}
-    spec = {key: value for key, value in given.items() if key not in ("acls", "draft", "labels", *_EXPIRY)}
+    spec = {
+        key: value
+        for key, value in given.items()
+        if key not in ("acls", "draft", "hosts", "labels", *_EXPIRY)
+    }
+    if "hosts" in given:
+        spec["egress"] = {"hosts": egress.listed(given["hosts"])}
     if isinstance(spec.get("mounts"), dict):
         spec["mounts"] = [
             {"drive": handle.name_of(drive), "mountPoint": _mount_point(path)}

@@ -15,6 +15,7 @@ from pydantic import Field
 
 from sandgate import AsyncSandbox, Error, FileInfo
 from sandgate.client._sandbox_files.scripts import BUSYBOX
+from sandgate.client._sandboxes import egress
 from sandgate.client._text import plain
 from sandgate.integrations import _excerpt, _notes
 from sandgate.integrations.mcp import _history, _text
@@ -132,10 +133,10 @@ class _Tools:
 
     async def explain(self, path: _Path) -> str:
         """Say whether the path rules let a path be read and written, and which rule decides. It need not
-        exist. Symlinks are not followed.
+        exist. Symlinks are not followed. For a URL, say whether a GET may reach it.
         """
         async with _reported(self._time_limit):
-            if not path.startswith("/"):
+            if not (path.startswith("/") or egress.is_url(path)):
                 start = await self._box.run([BUSYBOX, "pwd"], check=True)
                 path = posixpath.join(start.stdout.removesuffix("\n"), path)
             found = await self._box.explain(path)
@@ -183,6 +184,7 @@ class _Tools:
 
 
 _VERDICTS = {
+    "allow": "may be reached",
     "rw": "may be read and written",
     "ro": "may be read, but not changed",
     "pass": "may be entered and listed if it is a directory, and is otherwise denied",

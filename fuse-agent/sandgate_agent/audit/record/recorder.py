@@ -124,6 +124,10 @@ class Recorder:
             fields["commandId"] = command_id
         self._write(fields)
 
+    def record_fields(self, fields: dict[str, object]) -> None:
+        """Write a record that is about no path, and whose repeats have been counted already."""
+        self._write(fields)
+
     def begin_batch(self) -> None:
         """Keep the file locked between records until `end_batch`, which must follow within moments."""
         self._in_batch = True
@@ -190,7 +194,7 @@ class Recorder:
             line_format.put_name(fields, "target", target)
         if uid is not None:
             if pid not in self._processes:
-                self._processes[pid] = _process_of(pid)
+                self._processes[pid] = process_of(pid)
             if uid == id_maps.UNKNOWN:
                 uid = id_maps.user_of(pid)
             fields["uid"] = None if uid == id_maps.UNKNOWN else uid
@@ -254,7 +258,7 @@ def _verdict(allowed: bool) -> str:
     return "allowed" if allowed else "denied"
 
 
-def _process_of(thread: int) -> tuple[int, str | None]:
+def process_of(thread: int) -> tuple[int, str | None]:
     """The process id and name of a thread.
 
     It avoids `cmdline`, whose read could wait for the FUSE request that is being recorded.

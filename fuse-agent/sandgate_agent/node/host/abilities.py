@@ -26,8 +26,14 @@ async def probe(paths: layout.Layout) -> assignment.Abilities:
         idmap=offer.can_idmap if offer else None,
         firewall=await _loads(_INBOUND),
         cgroup_rules=bool(by_cgroup and await _loads(by_cgroup)),
+        redirects=await _loads("tcp dport 1 redirect to :2", kind="nat"),
+        packet_log=await can_log_packets(),
         panics_after=hung_tasks.panic_seconds(),
     )
+
+
+async def can_log_packets() -> bool:
+    return await _loads("limit rate 1/second log group 1")
 
 
 def fuse_offer(paths: layout.Layout) -> wire.InitOffer | None:
@@ -50,9 +56,9 @@ def _mount_once(target: pathlib.Path) -> wire.InitOffer:
     return wire.InitOffer.parse(wire.Request(wire.INIT, 0, 0, 0, 0, 0, init[wire.IN_HEADER.size :], b""))
 
 
-async def _loads(rules: str) -> bool:
+async def _loads(rules: str, *, kind: str = "filter") -> bool:
     """In a network namespace of its own, which goes with the process."""
-    table = f"table inet probe {{ chain c {{ type filter hook output priority 0; {rules}; }}; }}"
+    table = f"table inet probe {{ chain c {{ type {kind} hook output priority 0; {rules}; }}; }}"
     nft = await asyncio.create_subprocess_exec(
         "timeout", "10", "unshare", "--net", "nft", table, stderr=asyncio.subprocess.DEVNULL
     )

@@ -8,6 +8,7 @@ from sandgate import assignment
 from sandgate_agent.node.host.layout import Layout
 from sandgate_agent.node.host.store_service import StoreService
 from sandgate_agent.node.keeper.client import KeeperClient
+from sandgate_agent.node.workers.forks import ForkServer
 from sandgate_agent.node.workers.spawner import Spawner
 
 
@@ -20,6 +21,8 @@ class NodeContext:
     store_service: StoreService
     keeper: KeeperClient
     spawner: Spawner
+    # It is started by the first pod that has `hosts`.
+    proxy_forks: ForkServer
     # Called with the UID of a pod whose report may have changed.
     on_change: Callable[[str], None]
     # Since when an operator has been connected, by the monotonic clock. None while none is.

@@ -9,6 +9,7 @@ import msgspec
 from sandgate import assignment, checkpoints
 from sandgate_agent.node.commands.table import CommandTable
 from sandgate_agent.node.containers import containers, exec_sessions, firewall, out_of_memory, user_namespace
+from sandgate_agent.node.egress.pod_egress import PodEgress
 from sandgate_agent.node.host.context import NodeContext
 from sandgate_agent.node.pods import pod_state, worker_config
 from sandgate_agent.node.pods.checkpointer import Checkpointer
@@ -30,6 +31,7 @@ class Applier:
         mounts: Mounts,
         checkpointer: Checkpointer,
         commands: CommandTable,
+        egress: PodEgress,
         workspaces: Mapping[str, Workspace],
         processes: Callable[[], list[int]],
         save_state: Callable[[], None],
@@ -42,7 +44,7 @@ class Applier:
         self._node, self._state, self._paths = node, state, node.layout.pod(uid)
         self._entry_gate, self._mounts = entry_gate, mounts
         self._checkpointer, self._commands, self._workspaces = checkpointer, commands, workspaces
-        self._firewall = firewall.Firewall(uid, blocked=node.settings.blocked_addresses)
+        self._egress = egress
         self._processes, self._save_state = processes, save_state
         self._writing_assignment: asyncio.Task[None] | None = None
         self._ungrouped: dict[str, containers.Container] = {}
@@ -50,9 +52,9 @@ class Applier:
     def write_assignment(self, assigned: assignment.Assignment) -> None:
         """Save enough on disk to say whose journals these are after a reboot.
 
-        The token and the secrets are left out.
+        The token, the secrets and the credentials are left out.
         """
-        redacted = msgspec.structs.replace(assigned, token="", secrets=())
+        redacted = msgspec.structs.replace(assigned, token="", secrets=(), credentials={})
         disk.replace_file(str(self._paths.assignment), msgspec.json.encode(redacted))
 
     async def until_assignment_written(self) -> None:
@@ -95,7 +97,7 @@ class Applier:
             await self._commands.narrow(terms)
             self._save_state()
         if self._entry_gate.forwarding_closed:
-            await self._close_forwards(terms, running)
+            await self._close_forwards(assigned, running)
         if self._entry_gate.must_end_connections(outsiders):
             # Visitors can come with a checkpoint, before there is anything to be connected to.
             if any(each.has_run for each in state.workspaces.values()):
@@ -111,7 +113,7 @@ class Applier:
         finally:
             self.mountable.set()
         await self.until_assignment_written()
-        await self._firewall.enforce(terms, running, close_forwards=self._entry_gate.forwarding_closed)
+        await self._limit_network(assigned, running)
         await self._route_logs([each for each in terms.workspaces if each.logged])
         if terms.claim is None:
             for name, container in running.items():
@@ -130,11 +132,18 @@ class Applier:
             if state.assigned.terms == terms:
                 self._entry_gate.open(terms)
 
+    async def _limit_network(
+        self, assigned: assignment.Assignment, running: Mapping[str, containers.Container]
+    ) -> None:
+        terms = assigned.terms
+        audit = worker_config.audit_spec(terms, self._node.layout) if terms.claim else None
+        await self._egress.apply(assigned, running, audit, close_forwards=self._entry_gate.forwarding_closed)
+
     async def _close_forwards(
-        self, terms: assignment.Terms, running: Mapping[str, containers.Container]
+        self, assigned: assignment.Assignment, running: Mapping[str, containers.Container]
     ) -> None:
         try:
-            await self._firewall.enforce(terms, running, close_forwards=True)
+            await self._limit_network(assigned, running)
         except firewall.Unenforceable:
             self._state.spent = "had a port-forward of someone who was shut out, which this node cannot close"
             raise

@@ -18,6 +18,7 @@ from sandgate_agent.audit.record import recorder
 from sandgate_agent.drive.base import errors
 from sandgate_agent.node.commands.table import CommandTable
 from sandgate_agent.node.containers import launcher
+from sandgate_agent.node.egress.pod_egress import PodEgress
 from sandgate_agent.node.host import layout
 from sandgate_agent.node.host.context import NodeContext
 from sandgate_agent.node.pods import pod_state, worker_config
@@ -67,6 +68,15 @@ class Lifecycle:
             entry_gate=self.entry_gate,
             workspaces=self._workspaces,
         )
+        self._egress = PodEgress(
+            state.egress,
+            self._paths,
+            forks=node.proxy_forks,
+            settings=node.settings,
+            processes=self._processes,
+            save_state=self._state_file.save,
+            wake=self.wake,
+        )
         self.applier = Applier(
             node,
             state,
@@ -74,6 +84,7 @@ class Lifecycle:
             mounts=self.mounts,
             checkpointer=self.checkpointer,
             commands=self.commands,
+            egress=self._egress,
             workspaces=self._workspaces,
             processes=self._processes,
             save_state=self._state_file.save,
@@ -131,6 +142,7 @@ class Lifecycle:
         for listener in self._listeners:
             listener.cancel()
         self.commands.hand_over()
+        await self._egress.close()
         await self.mounts.hand_over()
 
     async def checkpoint(self) -> checkpoints.Checkpoint | None:
@@ -180,6 +192,7 @@ class Lifecycle:
         """Release the Drives. Returns whether the pod is gone: a lost one stays until the operator knows."""
         self.entry_gate.close_for_good()
         self.applier.mountable.set()
+        await self._egress.close()
         if not self._workspaces and not self._state.release_requested:
             self._listen_to_launchers()
         with contextlib.suppress(OSError):

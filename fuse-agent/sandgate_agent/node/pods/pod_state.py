@@ -11,6 +11,7 @@ import msgspec
 from sandgate import assignment, changes, checkpoints, entry
 from sandgate_agent.node.commands import workspace_log
 from sandgate_agent.node.containers.containers import Container
+from sandgate_agent.node.egress.pod_egress import EgressState
 from sandgate_agent.node.host import tokens
 from sandgate_agent.node.pods.command_exits import Exits
 from sandgate_agent.protocol import messages
@@ -93,6 +94,7 @@ class PodState(msgspec.Struct, kw_only=True):
     entry_gate: EntryState = msgspec.field(default_factory=EntryState, name="door")
     checkpointer: CheckpointState = msgspec.field(default_factory=CheckpointState, name="saver")
     mounts: MountsState = msgspec.field(default_factory=MountsState)
+    egress: EgressState = msgspec.field(default_factory=EgressState)
     ending: assignment.Ending | None = None
     # Why the pod should be replaced, though it is still served.
     spent: str | None = None

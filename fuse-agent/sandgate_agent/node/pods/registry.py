@@ -9,6 +9,7 @@ from collections.abc import AsyncGenerator, Coroutine
 import msgspec
 
 from sandgate import assignment
+from sandgate_agent.node.egress import network
 from sandgate_agent.node.host import layout, tokens
 from sandgate_agent.node.host.context import NodeContext
 from sandgate_agent.node.host.store_service import StoreService
@@ -40,6 +41,7 @@ class PodRegistry:
             StoreService(paths, settings),
             keeper,
             spawner or Spawner(),
+            network.fork_server(settings),
             on_change=self._on_pod_change,
             reachable_since=lambda: self._connected_since if self._subscribers else None,
         )

@@ -6,7 +6,7 @@ from sandgate import assignment, claims, identity, images, quantities, stamps
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive
 from sandgate.models.template import TemplateSpec
-from sandgate_operator.controllers.sandboxes import secret_delivery
+from sandgate_operator.controllers.sandboxes import credential_delivery, secret_delivery
 from sandgate_operator.controllers.sandboxes.handle import SandboxHandle
 from sandgate_operator.pods import pod_status
 from sandgate_operator.runtime.context import Context
@@ -20,7 +20,7 @@ async def send(
 ) -> assignment.Report | None:
     """Send the Assignment if the agent lacks it. Return the agent's report on it, if there is one yet."""
     link = handle.context.agents.require(placed.node)
-    terms, due = _terms(handle, template, placed, pod)
+    terms, due, delivery = _terms(handle, template, placed, pod)
     report = link.current_report(placed.uid)
     # An image that had to be asked for by its tag may be another by now. Nothing starts until that is known.
     by_tag = {name: each for name, each in placed.images.items() if not images.is_reference(each)}
@@ -34,6 +34,7 @@ async def send(
             terms,
             token=_token(handle, placed),
             secrets=secret_delivery.contents(due),
+            credentials=delivery.by_workspace,
             checkpoint=handle.placement.checkpoint,
             tentative=unverified,
         )
@@ -52,11 +53,12 @@ async def send_tentative(
     pod: Json,
 ) -> None:
     """Have an idle pod's Drives attached while its claim is being stored. Nothing starts in it yet."""
-    terms, due = _terms(handle, template, placed, pod)
+    terms, due, delivery = _terms(handle, template, placed, pod)
     await handle.context.agents.require(placed.node).assign(
         terms,
         token=_token(handle, placed),
         secrets=secret_delivery.contents(due),
+        credentials=delivery.by_workspace,
         checkpoint=placement.checkpoint,
         tentative=True,
     )
@@ -69,20 +71,21 @@ def seconds_until_renewal(context: Context, report: assignment.Report) -> float:
 
 def _terms(
     handle: SandboxHandle, template: TemplateSpec, placed: stamps.PlacedPod, pod: Json
-) -> tuple[assignment.Terms, list[secret_delivery.DueSecret]]:
+) -> tuple[assignment.Terms, list[secret_delivery.DueSecret], credential_delivery.Delivery]:
     drives, due = (
         handle.context.cache.drives_named_by(handle.item),
         secret_delivery.select(handle, template).due,
     )
+    delivery = credential_delivery.select(handle, template)
     terms = claims.terms(
         handle.sandbox,
         template,
         placed,
         drives={name: drive.spec for name, drive in drives.items() if isinstance(drive, Drive)},
         pod_variables=pod_status.env_names(pod),
-        secrets_version=secret_delivery.version(due),
+        secrets_version=secret_delivery.version([*(each.item for each in due), *delivery.sources]),
     )
-    return terms, due
+    return terms, due, delivery
 
 
 def _token(handle: SandboxHandle, placed: stamps.PlacedPod) -> str:

@@ -3,6 +3,7 @@
 from msgspec.structs import replace
 
 from sandgate import access, forks, names, stamps
+from sandgate.models.base import Json
 from sandgate.models.template import TemplateSpec
 from sandgate.reasons import Blocked, Reason
 from sandgate_operator.controllers import sources
@@ -39,6 +40,14 @@ async def fork(handle: SandboxHandle, template: TemplateSpec) -> None:
     else:
         copy = await copies.of_sandbox(context, handle.item, sandbox.metadata, source.sandbox or "")
     annotations = _inherited_annotations(handle, copy)
+    if copy.hosts is not None and sandbox.spec.egress is None:
+        # The test keeps this from replacing a narrowing that was stated a moment ago.
+        changes: list[Json] = [
+            {"op": "test", "path": "/metadata/generation", "value": sandbox.metadata.generation},
+            {"op": "add", "path": "/spec/egress", "value": {"hosts": list(copy.hosts)}},
+        ]
+        context.cache.sandboxes.put(await context.api.patch(api.SANDBOXES, handle.item, changes))
+        raise Superseded
     if left := forks.unrestricted(copy, sandbox.spec.template, template):
         left |= access.unrestricted(sandbox.metadata.annotations)
         annotations[names.UNRESTRICTED_ANNOTATION] = ",".join(sorted(left))

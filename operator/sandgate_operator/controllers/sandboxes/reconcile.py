@@ -15,6 +15,7 @@ from sandgate_operator.controllers.sandboxes import (
     assignments,
     checkpointing,
     copies,
+    credential_delivery,
     deadlines,
     drafting,
     forking,
@@ -71,8 +72,8 @@ async def reconcile(context: Context, key: Key) -> float | None:
     before = reporting.status_of(handle.item, SandboxStatus)
     described = status.describe(observed, before)
     await reporting.set_status(context, context.cache.sandboxes, handle.item, *described)
-    if observed.secrets_left_out and before.condition("SecretsDelivered") is None:
-        context.events.post(handle.item, Reason.SECRETS_TOO_LARGE, observed.secrets_left_out)
+    if (undelivered := observed.undelivered) and before.condition("SecretsDelivered") is None:
+        context.events.post(handle.item, *undelivered)
     pod, now = observed.placement.pod, time.time()
     if pod and observed.claim and status.is_first_ready(observed, before):
         metrics.CLAIMS.labels("warm" if pod.warm else "cold").observe(now - observed.claim.origin.moment)
@@ -126,6 +127,7 @@ async def _converge(handle: SandboxHandle, observed: status.Observed) -> bool:
         if observed.report and await secret_delivery.save_access_changes(handle, observed.report):
             observed.report = await assignments.send(handle, template, placed, pod)
         observed.secrets_left_out = secret_delivery.select(handle, template).left_out
+        observed.credential_fault = credential_delivery.select(handle, template).fault
     if handle.sandbox.spec.paused or handle.context.is_uninstalling:
         await checkpointing.save_and_retire(handle, placed, why="is paused", waiting=Reason.PAUSING)
     if observed.report and (why := _why_stuck(handle, template, pod, observed.report)):

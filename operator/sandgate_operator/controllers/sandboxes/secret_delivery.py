@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from sandgate import access, assignment, entry, names, quantities, secrets
@@ -65,10 +66,10 @@ def _entitled(handle: SandboxHandle, template: TemplateSpec) -> list[DueSecret]:
     )
 
 
-def version(due: list[DueSecret]) -> str:
+def version(items: Iterable[Json]) -> str:
     """A digest that changes when any of the secrets does, and reveals nothing of their content."""
     return hashlib.sha256(
-        " ".join(each.item["metadata"]["resourceVersion"] for each in due).encode()
+        " ".join(each["metadata"]["resourceVersion"] for each in items).encode()
     ).hexdigest()
 
 

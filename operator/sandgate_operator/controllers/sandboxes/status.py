@@ -31,6 +31,13 @@ class Observed:
     secrets_left_out: str | None = None
     template_rules: str | None = None
     blocked: Blocked | None = None
+    credential_fault: str | None = None
+
+    @property
+    def undelivered(self) -> tuple[Reason, str] | None:
+        message = " ".join(filter(None, (self.secrets_left_out, self.credential_fault)))
+        reason = Reason.SECRETS_TOO_LARGE if self.secrets_left_out else Reason.CREDENTIAL_UNUSABLE
+        return (reason, message) if message else None
 
 
 def require_fit(pod: Json, placed: stamps.PlacedPod, node: Json | None) -> None:
@@ -165,8 +172,8 @@ def describe(observed: Observed, old: SandboxStatus) -> tuple[SandboxStatus, lis
         )
         grants = conditions.Finding("GrantsCurrent", False, Reason.GRANT_OUT_OF_DATE, message)
     findings = [*conditions.summary(observed.blocked, pending=rules), rules, grants]
-    if left_out := observed.secrets_left_out:
-        findings.append(conditions.Finding("SecretsDelivered", False, Reason.SECRETS_TOO_LARGE, left_out))
+    if undelivered := observed.undelivered:
+        findings.append(conditions.Finding("SecretsDelivered", False, *undelivered))
     return status, findings
 
 

@@ -1,4 +1,4 @@
-"""A Sandbox's own copy of its template. It is taken once, and only its `acls` follow later edits."""
+"""A Sandbox's own copy of its template. It is taken once, and only `acls` and `hosts` follow edits."""
 
 from sandgate import claims, names
 from sandgate.models.template import DEFAULT_SPEC, SandboxTemplate, TemplateSpec

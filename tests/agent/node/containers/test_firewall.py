@@ -8,7 +8,7 @@ import pytest
 
 from sandgate import assignment
 from sandgate.secrets import Egress
-from sandgate_agent.node.containers import firewall
+from sandgate_agent.node.containers import ruleset
 
 pytestmark = pytest.mark.mount
 
@@ -32,7 +32,14 @@ def test_ruleset_loads_twice_and_allows_only_what_is_listed(egress, accepts):
     load = 'for time in 1 2; do echo "$0" | nft -f -; done; nft list chain inet sandgate workspace0'
 
     chain = subprocess.run(
-        ["unshare", "--net", "sh", "-ec", load, firewall.ruleset(ports, {cgroup: egress}, cgroup)],
+        [
+            "unshare",
+            "--net",
+            "sh",
+            "-ec",
+            load,
+            ruleset.script(ports, {cgroup: ruleset.Limit(egress)}, cgroup),
+        ],
         capture_output=True,
         text=True,
     )
@@ -64,7 +71,7 @@ print(outcome("192.0.2.9", 80), outcome("192.0.2.9", 53), outcome("192.0.2.8", 8
 )
 def test_a_blocked_address_is_opened_only_by_its_own_entry(egress, outcomes):
     """In a namespace whose one link leads nowhere."""
-    rules = firewall.ruleset([], {}, None, blocked=["192.0.2.9", "fd00::9"], for_all=egress)
+    rules = ruleset.script([], {}, None, blocked=["192.0.2.9", "fd00::9"], for_all=ruleset.Limit(egress))
     link = "ip link add name one type veth peer name two; ip address add 192.0.2.1/24 dev one"
     link += "; for each in one two lo; do ip link set dev $each up; done"
     script = f'{link}; echo "$0" | nft -f -; exec "$1" -c "$2"'

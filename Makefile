@@ -62,6 +62,9 @@ bench-commands: install-s3 ## Measure commands and file calls through the client
 bench-changes: install-s3 ## Measure marks, diffs, undos, drafts and merges (ARGS go to bench/changes.py)
 	env $$(dev/s3.sh env) $(IN_CLUSTER) $(BIN)/python bench/changes.py $(ARGS)
 
+bench-egress: install ## Measure the egress proxy beside a direct connection (ARGS go to bench/egress.py)
+	$(IN_CLUSTER) $(BIN)/python bench/egress.py $(ARGS)
+
 bench-ssh: install ## Measure scp beside kubectl cp (ARGS go to bench/ssh.py)
 	$(IN_CLUSTER) $(BIN)/python bench/ssh.py $(ARGS)
 

@@ -10,6 +10,13 @@ from sandgate import crds
 SCHEMAS = {kind.__name__: crds.schema(kind)["properties"]["spec"] for kind in crds.KINDS}
 _ENV = [{"name": "A", "value": "a"}]
 _ACLS = rules(rw="/workspace/**")
+_HOST = {
+    "name": "api.example.test",
+    "ports": [443],
+    "private": False,
+    "requests": [{"methods": ["GET"], "path": "/v1/**"}],
+    "credential": {"secret": "key", "key": "value", "header": "X-Key", "format": "{}"},
+}
 _WORKSPACE = {
     "name": "dev",
     "image": "sandgate-workspace:0.1.0",
@@ -24,7 +31,7 @@ _WORKSPACE = {
     "lockdown": {
         "accessibleSecrets": ["a-*"],
         "allowIdentityToken": False,
-        "egress": {"cidrs": ["10.0.0.0/8"], "ports": [443]},
+        "egress": {"hosts": [_HOST], "cidrs": ["10.0.0.0/8"], "ports": [443]},
     },
 }
 _SPREAD = {"maxSkew": 1, "topologyKey": "zone", "whenUnsatisfiable": "ScheduleAnyway"}
@@ -52,7 +59,8 @@ FULL = [
         "Sandbox",
         {
             "template": "t",
-            "mounts": [{"drive": "d", "mountPoint": "/workspace", "acls": _ACLS}],
+            "mounts": [{"drive": "d", "mountPoint": "/workspace", "draft": False, "acls": _ACLS}],
+            "egress": {"hosts": ["api.example.test"]},
             "env": _ENV,
             "audit": "All",
             "access": {"mode": "Collaborated", "users": ["bob"], "groups": ["ops"], "secrets": ["key"]},
@@ -80,6 +88,18 @@ FULL = [
     ("Drive", {"source": {"drive": "x"}}),
     ("Drive", {"source": {"deleted": "x", "deletion": 1}}),
     ("DriveSnapshot", {"drive": "d"}),
+    (
+        "DriveMerge",
+        {
+            "from": "x",
+            "into": "d",
+            "only": ["/a/**"],
+            "exclude": ["/a/b"],
+            "prefer": "from",
+            "labels": {"team": "a"},
+            "expect": "0" * 32,
+        },
+    ),
     ("SandboxSnapshot", {"sandbox": "s"}),
     ("SandboxPolicy", {"defaultAccessMode": "Shared", "protectedLabels": ["team"]}),
 ]

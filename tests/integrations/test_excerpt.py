@@ -59,4 +59,4 @@ def test_notes_are_bounded():
     notes = _notes.about(result(*(Denial(path=f"/{'x' * 4000}/{n}", operation="open") for n in range(100))))
 
     assert len("".join(notes)) < 4000
-    assert notes[-1] == "More paths were refused than are listed here."
+    assert notes[-1] == "More was refused than is listed here."

@@ -11,8 +11,8 @@ from sandgate.validation import shape
 from sandgate_operator.admission import policy
 from sandgate_operator.admission.review import Review
 from sandgate_operator.authorization import protected_labels, root_filesystems
-from sandgate_operator.data_api import drives
 from sandgate_operator.data_api.front_proxy import Caller
+from sandgate_operator.drive_access import grants
 from sandgate_operator.kube.cache import Cache
 
 LABELS = {"team": "a"}
@@ -54,7 +54,7 @@ async def file_api(client):
         Drive, resource("Drive", "d", {"owner": "alice", "permissions": [{"labels": LABELS}]})
     )
     try:
-        await drives._grant(types.SimpleNamespace(api=client), drive, Caller("bob", (), {}), "team=a")
+        await grants._grant(types.SimpleNamespace(api=client), drive, Caller("bob", (), {}).subject, "team=a")
     except files.Failure as error:
         return error.status()["message"]
     return None

@@ -5,6 +5,7 @@ import hashlib
 import json
 import pathlib
 import subprocess
+import sys
 
 import outside
 import pytest
@@ -270,3 +271,57 @@ def test_an_upstream_proxy_is_used_for_all_but_private_addresses(
     assert f"CONNECT {API['name'] if resolves else outside.ADDRESS}:443" in log
     assert log.count("Request (") == 1
     assert dict(world.log("request")[0]["headers"])["authorization"] == f"Bearer {KEY}"
+
+
+GRPC_SERVER = """
+import concurrent.futures, grpc, sys
+def count(requests, context):
+    for each in requests:
+        yield each + b" " + dict(context.invocation_metadata())["authorization"].encode()
+    context.abort(grpc.StatusCode.OUT_OF_RANGE, "said in trailers")
+handler = grpc.method_handlers_generic_handler("t", {"count": grpc.stream_stream_rpc_method_handler(count)})
+options = [("grpc.max_connection_age_ms", 300)]
+server = grpc.server(concurrent.futures.ThreadPoolExecutor(), [handler], options=options)
+pem = open(sys.argv[1], "rb").read()
+server.add_secure_port(sys.argv[2], grpc.ssl_server_credentials([(pem, pem)]))
+server.start()
+print(flush=True)
+input()
+"""
+
+
+def test_grpc_streams_and_trailers_outlast_a_servers_goaway(pod, world):
+    pod.allow(API | {"ports": [50051]})
+    client = """
+import grpc, time
+def slowly():
+    for each in (b"one", b"two"):
+        yield each
+        time.sleep(0.8)
+call = grpc.secure_channel("api.example.test:50051", grpc.ssl_channel_credentials()).stream_stream("/t/count")
+for _ in range(2):
+    try:
+        for answer in call(slowly(), timeout=30):
+            print(answer.decode())
+    except grpc.RpcError as error:
+        print(error.details())
+"""
+    command = [
+        *world.enter,
+        sys.executable,
+        "-c",
+        GRPC_SERVER,
+        world.home / "server.pem",
+        f"{outside.ADDRESS}:50051",
+    ]
+
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+    ) as server:
+        server.stdout.readline()
+        said = [
+            each for each in pod.run(client).splitlines() if "GOAWAY" not in each and "WARNING" not in each
+        ]
+
+    assert said == [f"one Bearer {KEY}", f"two Bearer {KEY}", "said in trailers"] * 2
+    until(lambda: sum(each["count"] for each in pod.records(operation="connect")) == 2)

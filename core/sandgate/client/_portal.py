@@ -47,10 +47,13 @@ class Portal:
         if _running_loop() is self.loop:
             raise Error("the sync client was called from its own thread; call it from another")
         finished: list[asyncio.Future[T]] = []
-        self.loop.call_soon_threadsafe(self._begin, work, finished)
+        # Once, and again after an interrupt, which may come before the loop has been told or after.
+        begin = functools.cache(lambda: self._begin(work, finished))
         try:
+            self.loop.call_soon_threadsafe(begin)
             self._serve(finished)
         except BaseException:
+            self.loop.call_soon_threadsafe(begin)
             self.loop.call_soon_threadsafe(lambda: self._task and self._task.cancel())
             self._serve(finished)
             raise

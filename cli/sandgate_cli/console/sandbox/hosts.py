@@ -21,15 +21,13 @@ class Card:
         self._seen: View | None = None
         with parts.card("Network", "The template lists the hosts. A Sandbox can keep fewer."):
             live.show(lambda: self._seen, _draw)
-            with actions.form("Save hosts", "Applying", self._save, classes="stack") as action:
+            with actions.form("Save hosts", "Applying", self._save, classes="stack"):
                 self._field = parts.lines(
                     "Hosts to keep", hint=f"One a line. Empty keeps all, and {_NONE} none."
                 )
             live.follow(lambda: egress.kept(subject.item), self._fill)
-            live.follow(
-                lambda: self._version,
-                lambda _: ui.timer(0, lambda: action.run("Reading", self._load), once=True),
-            )
+            self._reading = actions.Action().show()
+            live.follow(lambda: self._version, lambda _: ui.timer(0, self._read, once=True))
 
     @property
     def _version(self) -> object:
@@ -39,8 +37,14 @@ class Card:
     def _fill(self, kept: list[str] | None) -> None:
         self._field.value = "" if kept is None else "\n".join(kept) or _NONE
 
+    async def _read(self) -> None:
+        await self._reading.run("Reading", self._load)
+
     async def _load(self) -> None:
-        self._seen = await self._subject.box.rules()
+        # A change that comes meanwhile starts no read of its own.
+        read = None
+        while read != (now := self._version):
+            self._seen, read = await self._subject.box.rules(), now
 
     async def _save(self) -> str:
         names = (self._field.value or "").split()

@@ -96,8 +96,10 @@ def of_fork(location: head.NamespaceLocation, source: head.DriveState) -> Ancest
     return Ancestry(source=member(source), ancestors=(source, *earlier)[:MAX_ANCESTORS])
 
 
-def create(location: head.NamespaceLocation, whose: Member, ancestry: Ancestry) -> None:
-    _object(location, whose).update(lambda old: old or ancestry)
+def create(location: head.NamespaceLocation, whose: Member, ancestry: Ancestry) -> bool:
+    """False if `whose` has another already."""
+    stored = _object(location, whose).update(lambda old: old or ancestry)
+    return replace(stored, revision=ancestry.revision) == ancestry
 
 
 def common(location: head.NamespaceLocation, one: Member, other: Member) -> Common | None:

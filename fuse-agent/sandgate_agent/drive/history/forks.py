@@ -82,20 +82,24 @@ def _fork(
             location, found
         )
 
-    def reserve(old: head.Head | None) -> head.Head:
-        # The fork takes its `born` now, so that no other Drive can get the ancestry that is stored under it.
-        old = old or head.Head()
-        return old if old.drive else replace(old, epoch=old.epoch + 1)
-
     def attempt() -> None:
+        before = location.read_head() or head.Head()
+
+        def reserve(old: head.Head | None) -> head.Head:
+            # The fork takes its `born` now, so that no other Drive gets the ancestry that is stored under it.
+            old = old or head.Head()
+            return old if old.drive or old.epoch > before.epoch else replace(old, epoch=old.epoch + 1)
+
         reserved = location.update_head(reserve)
         if reserved.drive is not None:
             return
         found, inherited = gc_barrier.protect_all(
             location, read, lambda both: both[1].roots or [both[0].commit.root]
         )
-        if inherited.source is not None:
-            ancestry.create(location, ancestry.Member(location.name, reserved.epoch), inherited)
+        # Two forks into one name may have taken the same `born`. It belongs to the first to store its own.
+        born = reserved.epoch if inherited.source is not None else None
+        if born and not ancestry.create(location, ancestry.Member(location.name, born), inherited):
+            raise gc_barrier.Overtaken
         # The manifest of an undeleted Drive may still ask for the restore that it has had.
         restored = found.restored if isinstance(found, head.Trashed) else None
 
@@ -104,9 +108,7 @@ def _fork(
                 return old
             if old is None or (old.sweep, old.epoch) != (reserved.sweep, reserved.epoch):
                 raise gc_barrier.Overtaken
-            return catalog.with_new_drive(
-                location, old, metadata, found.commit, restored=restored, born=old.epoch
-            )
+            return catalog.with_new_drive(location, old, metadata, found.commit, restored=restored, born=born)
 
         location.update_head(decide)
 

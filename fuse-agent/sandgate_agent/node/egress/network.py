@@ -2,7 +2,6 @@
 
 import base64
 import contextlib
-import functools
 import os
 import pathlib
 
@@ -16,7 +15,6 @@ from sandgate_agent.node.workers.forks import ForkServer
 RESOLV_CONF = pathlib.Path("/etc/resolv.conf")
 
 
-@functools.cache
 def _resolver_lines(keyword: str) -> list[list[str]]:
     with contextlib.suppress(FileNotFoundError):
         rows = (line.split() for line in RESOLV_CONF.read_text().splitlines())

@@ -67,6 +67,14 @@ spec:
               drive:
                 description: The Drive to snapshot. It may be in use. This never changes.
                 type: string
+              expiry:
+                description: When to delete it.
+                type: object
+                properties:
+                  deleteAfter:
+                    description: Delete the snapshot this long after its creation, such as `30d`.
+                    type: string
+                x-kubernetes-preserve-unknown-fields: true
             x-kubernetes-preserve-unknown-fields: true
             x-kubernetes-validations:
             - rule: '!has(oldSelf.drive) || (has(self.drive) && self.drive == oldSelf.drive)'

@@ -21,6 +21,7 @@ from sandgate_cli.commands import (
     secret,
     selftest,
     ssh,
+    top,
 )
 from sandgate_cli.commands.rules import explain
 from sandgate_cli.commands.sandbox import (
@@ -45,6 +46,7 @@ from sandgate_cli.commands.sandbox import (
     snapshot,
     status,
     undo,
+    upgrade,
 )
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -68,8 +70,10 @@ for module in (
     snapshot,
     restore,
     fork,
+    upgrade,
     expiry,
     delete,
+    top,
     mcp,
 ):
     app.command(module.__name__.rpartition(".")[2], cls=options.Remembering)(options.shared(module.command))

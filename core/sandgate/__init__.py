@@ -58,6 +58,7 @@ __all__ = [
     "Timeout",
     "Undone",
     "Unreachable",
+    "Usage",
     "Verification",
     "Watch",
 ]
@@ -102,6 +103,7 @@ if TYPE_CHECKING:
         Secrets,
         Snapshot,
         Undone,
+        Usage,
         Verification,
         Watch,
     )

@@ -199,6 +199,8 @@ class Report(Message, frozen=True, kw_only=True):
     drives: dict[str, DriveReport] = {}
     # How many denials this agent has seen in the pod's audit records.
     denials: int = 0
+    # Of its last command, connection or write, in seconds since 1970. It changes at most once a minute.
+    last_activity: int = 0
 
 
 class Abilities(Message, frozen=True):

@@ -22,10 +22,12 @@ OPERATIONS = (
     *("run", "exit", "kill", "logs"),
     *("diff", "mark", "undo", "merge", "result"),
     *("resolve", "connect", "request"),
+    *("new", "fork", "edit", "pause", "resume", "restore", "upgrade", "delete"),
 )
 
 # No Sandbox's name has a colon.
 _DRIVE_PREFIX = "drive:"
+_NAMESPACE_LOG = "namespace:objects"
 _EPOCH = datetime.datetime.fromtimestamp(0, datetime.UTC)
 _TICK = datetime.timedelta(microseconds=1)
 
@@ -68,6 +70,11 @@ class Source(Message, frozen=True):
     def is_of_drive(self) -> bool:
         return self.sandbox.startswith(_DRIVE_PREFIX)
 
+    @property
+    def shown_name(self) -> str:
+        """The `sandbox` of its records."""
+        return "" if ":" in self.sandbox else self.sandbox
+
 
 class DriveLog(Message, frozen=True):
     """A Drive's own records. They are kept as a Sandbox's are, under a name that no Sandbox can have."""
@@ -80,6 +87,21 @@ class DriveLog(Message, frozen=True):
     @property
     def source(self) -> Source:
         return Source(self.namespace, drive_log_name(self.name), self.uid, owner_digest(self.owner))
+
+
+def namespace_log(namespace: str) -> Source:
+    """For templates, snapshots, secrets and the policy. It has no owner, so only admins may read it."""
+    return Source(namespace, _NAMESPACE_LOG, "0", owner_digest(""))
+
+
+class Entry(Message, frozen=True):
+    """A record that the operator hands to an agent."""
+
+    source: Source
+    operation: str
+    user: str
+    refusal: str | None = None
+    details: dict[str, object] = {}
 
 
 class Scope(Message, frozen=True):
@@ -188,6 +210,8 @@ _RECORD = {
         "duration": {"type": "number"},
         **dict.fromkeys(("host", "method", "address", "protocol", "credential", "reason"), _TEXT),
         "port": _NUMBER,
+        **dict.fromkeys(("object", "call"), _TEXT),
+        **{name: {"type": "object"} for name in ("fields", "were")},
     },
 }
 _MARK = {

@@ -13,6 +13,14 @@ from msgspec.structs import replace
 from sandgate import entry
 
 
+class Home(msgspec.Struct, frozen=True):
+    """The home directory of a workspace's user, and that user's ids."""
+
+    path: str
+    uid: int
+    gid: int
+
+
 class Part(msgspec.Struct, frozen=True, kw_only=True, rename="camel"):
     """One workspace's root file system."""
 
@@ -23,6 +31,11 @@ class Part(msgspec.Struct, frozen=True, kw_only=True, rename="camel"):
     paths: tuple[str, ...] = ()
     # By digest, so that a tag which has moved changes nothing. The operator fills it in.
     image: str | None = None
+    # The name under which that image was asked for. Earlier releases kept neither this nor the home.
+    tag: str | None = None
+    home: Home | None = None
+    # It is to go on another image, so only the home directory is restored.
+    home_only: bool = False
 
 
 class Checkpoint(msgspec.Struct, frozen=True, kw_only=True, rename="camel"):
@@ -41,8 +54,9 @@ class Checkpoint(msgspec.Struct, frozen=True, kw_only=True, rename="camel"):
     final: bool = False
     node: str | None = None
     architecture: str | None = None
-    # Versioned by itself, because an agent also keeps this metadata in a file on the node.
-    version: Literal[1] = 1
+    # Versioned by itself, because an agent also keeps this metadata in a file on the node. It is 2 only
+    # with `home_only`, so that an earlier agent refuses what it would restore whole.
+    version: Literal[1, 2] = 1
 
     def is_of(self, pod_uid: str) -> bool:
         return self.id.startswith(pod_uid)

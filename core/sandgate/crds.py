@@ -63,6 +63,7 @@ _COLUMNS: dict[type[Resource], list[tuple[str, str, str, bool]]] = {
         ("Pod", "string", ".status.podName", False),
         ("Owner", "string", ".spec.owner", False),
         ("Node", "string", ".status.nodeName", True),
+        ("Active", "date", ".status.lastActivity", True),
     ],
 }
 

@@ -8,6 +8,7 @@ import re
 
 import msgspec
 
+from sandgate.audit import DriveLog
 from sandgate.permissions import Grant
 
 # The methods of each subresource.
@@ -55,6 +56,7 @@ class Reach(msgspec.Struct, frozen=True, kw_only=True):
     quota: int | None = None
     # For a draft: the grant on its source.
     basis: Basis | None = None
+    log: DriveLog | None = None
 
 
 class Reached(msgspec.Struct, frozen=True, kw_only=True):
@@ -75,6 +77,13 @@ class Failure(Exception):
     def status(self) -> dict[str, object]:
         fixed: dict[str, object] = {"kind": "Status", "apiVersion": "v1", "metadata": {}, "status": "Failure"}
         return fixed | {"code": self.code, "reason": self.reason, "message": str(self)}
+
+
+def audited_as(method: str, operation: str) -> str:
+    """The operation of a call's audit record."""
+    if operation in ("files", "tar") or (method, operation) == ("PUT", "upload"):
+        return {"GET": "read", "PUT": "write", "DELETE": "unlink"}[method]
+    return {"mkdir": "mkdir", "move": "rename", "list": "list", "watch": "list"}.get(operation, "stat")
 
 
 def api_writer(node: str) -> str:

@@ -21,6 +21,10 @@ CONFIRMED_ANNOTATION = f"{PREFIX}confirmed"
 WITHHELD_ANNOTATION = f"{PREFIX}withheld"
 # The workspaces that have left Restriction Mode, with commas between. It only grows.
 UNRESTRICTED_ANNOTATION = f"{PREFIX}unrestricted"
+# On a paused Sandbox: it was idle, and its next use wakes it.
+IDLE_ANNOTATION = f"{PREFIX}idle"
+# Who audit records name for what `expiry` does. Kubernetes keeps the prefix from people.
+EXPIRY_USER = "system:sandgate:expiry"
 SECRET_LABEL = f"{PREFIX}secret"
 DEFAULT_TEMPLATE = "default"
 POLICY_NAME = "default"

@@ -3,6 +3,7 @@
 import typing
 
 from sandgate import audit, change_openapi, command_query, commands, files, names
+from sandgate.secrets import ORG_SCOPES
 
 Json = dict[str, object]
 
@@ -146,6 +147,23 @@ _SCHEMAS = {
         mark=_ref("Mark"),
         unchanged=_FLAG,
     ),
+    "Usage": _record(
+        *("sandboxes", "owners", "storage"),
+        sandboxes={"type": "array", "items": _ref("Use")},
+        owners={"type": "array", "items": _ref("Use")},
+        storage=_COUNT,
+        storageLimit=_COUNT | {"nullable": True},
+        unmeasured={"type": "array", "items": _TEXT},
+    ),
+    "Use": _record(
+        "owner",
+        **dict.fromkeys(("name", "owner"), _TEXT),
+        **dict.fromkeys(("sandboxes", "checkpoint", "checkpoints", "drives"), _COUNT),
+        running={"oneOf": [_FLAG, _COUNT]},
+        cpu=_NUMBER | {"nullable": True},
+        memory=_COUNT | {"nullable": True},
+        lastActivity=_OPTIONAL_TEXT,
+    ),
     "Denial": _record(
         *("path", "operation"),
         path=_TEXT,
@@ -188,6 +206,7 @@ def document() -> Json:
         {"name": each, "in": "path", "required": True, "schema": _TEXT} for each in ("namespace", "name")
     ]
     value = {"application/json": {"schema": _record("value", value=_TEXT | {"format": "byte"})}}
+    scope = {"name": "scope", "in": "query", "required": True, "schema": _TEXT | {"enum": list(ORG_SCOPES)}}
     paths: dict[str, Json] = {
         f"/namespaces/{{namespace}}/drives/{{name}}/{operation}": {"parameters": named}
         | {method.lower(): _file_operation(operation, method) for method in methods}
@@ -198,7 +217,7 @@ def document() -> Json:
         whole = f"/namespaces/{{namespace}}/sandboxes/{{name}}/{commands.SUBRESOURCE}{path}"
         paths.setdefault(whole, {"parameters": with_id})[method] = _command_operation(path, method)
     paths |= {path: {"parameters": named} | item for path, item in change_openapi.paths().items()}
-    drive_log = {"operationId": "readDriveAudit", "description": "The records of a Drive's diffs and merges."}
+    drive_log = {"operationId": "readDriveAudit", "description": "A Drive's file calls, edits and merges."}
     paths |= {
         "/namespaces/{namespace}/drives/{name}/audit": {
             "parameters": named,
@@ -213,6 +232,24 @@ def document() -> Json:
             "parameters": named,
             "put": _operation("Set a private secret", "Named") | {"requestBody": {"content": value}},
             "delete": _operation("Delete a private secret", "Named"),
+        },
+        "/namespaces/{namespace}/orgsecrets": {
+            "parameters": named[:1],
+            "get": _operation("List the organisation's secrets, without their values", "Secrets"),
+        },
+        "/namespaces/{namespace}/orgsecrets/{name}": {
+            "parameters": [*named, scope],
+            "put": _operation("Set one of the organisation's secrets", "Named")
+            | {"requestBody": {"content": value}},
+            "delete": _operation("Delete one of the organisation's secrets", "Named"),
+        },
+        "/namespaces/{namespace}/sandboxes/{name}/wake": {
+            "parameters": named,
+            "post": _operation("Resume a Sandbox that was paused for being idle", "Empty"),
+        },
+        "/namespaces/{namespace}/usage": {
+            "parameters": named[:1],
+            "get": _operation("What each Sandbox and owner uses", "Usage"),
         },
         "/agents": {"get": _operation("List the agents, and whether each reaches the store", "Agents")},
     }

@@ -32,3 +32,9 @@ def to_seconds(duration: str) -> int:
     if not seconds:
         raise ValueError(f"{duration[:80]!r} is not a duration; write it as 30s, 5m, 1h30m or 7d")
     return seconds
+
+
+def size_text(count: int) -> str:
+    """As a manifest would have it, to three digits or so."""
+    power = min(max(count.bit_length() - 1, 0) // 10, len(_POWERS))
+    return f"{count / 1024**power:.4g}{_POWERS[power - 1]}i" if power else str(count)

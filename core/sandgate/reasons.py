@@ -25,6 +25,9 @@ class Reason(enum.StrEnum):
     # The mounts do not fit the template or the Drives' access modes.
     INVALID_CLAIM = "InvalidClaim"
 
+    # The namespace's policy does not allow its template, or has no room for its draft.
+    POLICY_REFUSED = "PolicyRefused"
+
     # The API server refused the pod: a quota or a Pod Security level, usually.
     POD_REJECTED = "PodRejected"
     # The pod is not scheduled, or its containers have not started.
@@ -59,6 +62,10 @@ class Reason(enum.StrEnum):
     RESTORE_FAILED = "RestoreFailed"
     # A pod was lost, and its last checkpoint is from before more people were let in.
     CHECKPOINT_WITHHELD = "CheckpointWithheld"
+    # The pod is stopping, so that a new one can start from the present template.
+    UPGRADING = "Upgrading"
+    # The template would change a restriction, or lacks a path that is mounted. The Sandbox runs on as it was.
+    UPGRADE_REFUSED = "UpgradeRefused"
     # An event: `expiry` paused or deleted the Sandbox.
     EXPIRED = "Expired"
     # An event: the audit log has new denials.
@@ -81,6 +88,8 @@ class Reason(enum.StrEnum):
     # GrantsCurrent
     CURRENT = "Current"
     GRANT_OUT_OF_DATE = "GrantOutOfDate"
+    # TemplateCurrent, whose other reason is Current too
+    TEMPLATE_CHANGED = "TemplateChanged"
 
     # Stored: the store has the Drive's present owner and permissions.
     STORED = "Stored"
@@ -119,6 +128,7 @@ STALLING = frozenset(
         Reason.SETUP_FAILED,
         Reason.DATA_MISSING,
         Reason.RESTORE_REFUSED,
+        Reason.UPGRADE_REFUSED,
         Reason.SOURCE_DELETED,
         Reason.CHECKPOINT_WITHHELD,
         Reason.MERGE_CONFLICT,

@@ -104,11 +104,10 @@ def require_released(last: checkpoints.Checkpoint, sharing: entry.Sharing) -> No
         )
 
 
-def paused(placement: stamps.Placement) -> Blocked:
+def paused(placement: stamps.Placement, *, idle: bool = False) -> Blocked:
     loss = f"{placement.last_replacement} " if placement.changes_lost else ""
-    return Blocked(
-        Reason.PAUSED, f"{loss}It has no pod, and holds no Drive. Resume it with `sandgate resume`."
-    )
+    remedy = "It was idle, and wakes when it is next used." if idle else "Resume it with `sandgate resume`."
+    return Blocked(Reason.PAUSED, f"{loss}It has no pod, and holds no Drive. {remedy}")
 
 
 def has_files(claim: claims.Stamped, report: assignment.Report | None, *, agent_answers: bool) -> bool:

@@ -2,7 +2,7 @@
 
 import fnmatch
 from collections.abc import Iterable, Mapping
-from typing import Literal
+from typing import Literal, get_args
 
 import msgspec
 
@@ -15,6 +15,9 @@ DIRECTORY = "fs/secrets"
 _FILE_BYTES = 512
 
 Scope = Literal["shared", "admin-only", "private"]
+# The values of the label by which a Secret is the organisation's.
+Org = Literal["shared", "admin-only", "egress"]
+ORG_SCOPES: tuple[Org, ...] = get_args(Org)
 
 
 class Secret(msgspec.Struct, frozen=True, kw_only=True):

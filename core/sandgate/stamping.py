@@ -48,6 +48,8 @@ def carried_over(manifest: Json, old: Json, *, user: str) -> Json:
     kept = {key: value for key, value in before.get("annotations", {}).items() if key in _GUARDED}
     annotations = meta["annotations"] = kept | meta.get("annotations", {})
     annotations.pop(names.WITHHELD_ANNOTATION, None)
+    if not spec.get("paused"):
+        annotations.pop(names.IDLE_ANNOTATION, None)
     if why := _withheld(result, old, user):
         annotations[names.WITHHELD_ANNOTATION] = why
     if not annotations:

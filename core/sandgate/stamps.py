@@ -89,6 +89,14 @@ class HeldDrive(msgspec.Struct, frozen=True, omit_defaults=True):
         return self.name if self.grant.writable else self.draft
 
 
+class Upgrade(msgspec.Struct, frozen=True, kw_only=True):
+    token: str
+    state: Literal["Starting", "Done", "RolledBack"]
+    # The way back. None if the Sandbox had no files yet.
+    snapshot: str | None = None
+    message: str | None = None
+
+
 class PlacedPod(msgspec.Struct, frozen=True, kw_only=True):
     """The one pod that is the Sandbox's, and what it was granted, by mount point."""
 
@@ -100,6 +108,8 @@ class PlacedPod(msgspec.Struct, frozen=True, kw_only=True):
     warm: bool = False
     # Each workspace's image by digest, once its container has started.
     images: dict[str, str] = {}
+    # The names under which those were asked for.
+    tags: dict[str, str] = {}
     # Why the pod is being stopped.
     retiring: str | None = None
     fate: Literal["Replaced", "Paused", "Restored"] = "Replaced"
@@ -129,6 +139,7 @@ class Placement(Stamp, frozen=True):
     restored: str | None = None
     # Its deletion has begun to discard its files, so nothing may copy them any more.
     dropped: bool = False
+    upgrade: Upgrade | None = None
 
 
 class Copy(Stamp, frozen=True):
@@ -145,6 +156,8 @@ class Copy(Stamp, frozen=True):
     packed_mounts: str | None = None
     # Its `spec.egress.hosts`.
     hosts: tuple[str, ...] | None = None
+    # The Sandbox's copy of its template, if this was taken for an upgrade. A restore brings that back too.
+    packed_template: str | None = None
 
     def mounts(self) -> list[Mount] | None:
         if self.packed_mounts is None:

@@ -68,6 +68,19 @@ clientConfig:
     path: /admission/{{ last . }}
 {{- end }}
 
+{{/*
+The API server does not authenticate itself to a webhook. So for one with side effects it calls itself, with its
+own credentials, and passes the request on to the data API as it does any other. Takes the route's name.
+*/}}
+{{- define "sandgate.authenticatedWebhook" -}}
+admissionReviewVersions: [v1]
+failurePolicy: Fail
+timeoutSeconds: 10
+clientConfig:
+  service: {namespace: default, name: kubernetes, path: /apis/data.sandgate.dev/v1alpha1/{{ . }} }
+sideEffects: NoneOnDryRun
+{{- end }}
+
 {{- define "sandgate.notTheOperator" -}}
 - name: not-the-operator
   expression: request.userInfo.username != "system:serviceaccount:{{ .Release.Namespace }}:sandgate-operator"

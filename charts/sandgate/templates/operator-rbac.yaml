@@ -24,8 +24,12 @@ rules:
     verbs: [create, delete]
   # For expiry.deleteAfter.
   - apiGroups: [sandgate.dev]
-    resources: [sandboxes]
+    resources: [sandboxes, sandboxsnapshots, drivesnapshots]
     verbs: [delete]
+  # Before an upgrade.
+  - apiGroups: [sandgate.dev]
+    resources: [sandboxsnapshots]
+    verbs: [create]
   - apiGroups: [sandgate.dev]
     resources: [drivesnapshots]
     verbs: [get, list, watch, create, patch]
@@ -45,10 +49,10 @@ rules:
   - apiGroups: [sandgate.dev]
     resources: [sandboxpolicies]
     verbs: [get, list, watch]
-  # It asks only for those labelled sandgate.dev/secret, but RBAC cannot say so.
+  # It watches and changes only those labelled sandgate.dev/secret, but RBAC cannot say so.
   - apiGroups: [""]
     resources: [secrets]
-    verbs: [list, watch]
+    verbs: [get, list, watch, create, update, delete]
   - apiGroups: [""]
     resources: [events]
     verbs: [create]

@@ -23,8 +23,8 @@ metadata:
   {{- include "sandgate.trusting" . | nindent 2 }}
 webhooks:
   - name: manifests.sandgate.dev
-    {{- include "sandgate.webhook" (list . "validate") | nindent 4 }}
-    sideEffects: None
+    # It reserves a share of the policy's limits, and writes audit records.
+    {{- include "sandgate.authenticatedWebhook" "manifestreviews" | nindent 4 }}
     matchConditions: {{- include "sandgate.notTheOperator" . | nindent 6 }}
     rules:
       - apiGroups: [sandgate.dev]
@@ -33,17 +33,18 @@ webhooks:
         operations: [CREATE, UPDATE]
       - apiGroups: [sandgate.dev]
         apiVersions: [v1alpha1]
-        resources: [drives, drivesnapshots]
+        resources: [drives, drivesnapshots, sandboxes, sandboxsnapshots]
+        operations: [DELETE]
+  # Only for the audit log. These have no finalizer, so they can be deleted while the operator is away.
+  - name: deletions.sandgate.dev
+    {{- include "sandgate.authenticatedWebhook" "manifestreviews" | replace "Fail" "Ignore" | nindent 4 }}
+    rules:
+      - apiGroups: [sandgate.dev]
+        apiVersions: [v1alpha1]
+        resources: [sandboxtemplates, sandboxpolicies]
         operations: [DELETE]
   - name: entry.sandgate.dev
-    admissionReviewVersions: [v1]
-    failurePolicy: Fail
-    timeoutSeconds: 10
-    # The API server does not authenticate itself to a webhook, and this one has side effects. So it calls
-    # itself, with its own credentials, and passes the request on to the data API as it does any other.
-    clientConfig:
-      service: {namespace: default, name: kubernetes, path: /apis/data.sandgate.dev/v1alpha1/entryreviews}
-    sideEffects: NoneOnDryRun
+    {{- include "sandgate.authenticatedWebhook" "entryreviews" | nindent 4 }}
     matchConditions:
       # Only sandbox pods, so that an outage blocks no other. A proxy's target may be `scheme:name:port`.
       - name: sandbox-pods

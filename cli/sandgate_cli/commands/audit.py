@@ -4,12 +4,14 @@ import contextlib
 import datetime
 import json
 import math
+from collections.abc import Iterable
 from typing import Annotated
 
 import typer
 import yaml
 
 from sandgate import audit, audit_query, quantities
+from sandgate.client._text import Json
 from sandgate_cli import options
 from sandgate_cli.cluster import Cluster
 from sandgate_cli.output.audit import Table
@@ -82,12 +84,17 @@ def command(
     tail: Annotated[
         int | None, typer.Option(metavar="N", min=0, help="Start with the last N records.")
     ] = None,
+    summary: Annotated[
+        bool, typer.Option("--summary", help="Condense them: commands, files changed, denials and hosts.")
+    ] = False,
 ) -> None:
     """Show what was done, and what was denied, in your Sandboxes."""
     from sandgate.client import _audit
 
     if sandbox and drive:
         raise typer.BadParameter("give a SANDBOX or --drive, not both")
+    if summary and follow:
+        raise typer.BadParameter("a --summary has an end, so it cannot --follow")
     query = _audit.query(
         follow=follow, denied=denied, path=path, operation=operation, since=since, until=until, tail=tail
     )
@@ -98,6 +105,9 @@ def command(
         cluster.options.timeout or math.inf,
         plural="drives" if drive else "sandboxes",
     )
+    if summary:
+        _summarize(cluster, cluster.iterate(batches))
+        return
     table, output = Table(names=not drive and sandbox in (None, audit.EVERY_SANDBOX)), cluster.options.output
     for records in filter(None, cluster.iterate(batches)):
         if output == "json":
@@ -108,3 +118,13 @@ def command(
             typer.echo(table.extend(records))
     if output is None and not table.widths:
         typer.echo("No records match.", err=True)
+
+
+def _summarize(cluster: Cluster, batches: Iterable[list[Json]]) -> None:
+    from sandgate.audit_summary import Summary
+    from sandgate_cli.output import audit_summary, documents
+
+    condensed = Summary()
+    for record in (each for batch in batches for each in batch):
+        condensed.add(record)
+    documents.report(cluster.options, condensed.document(), "\n".join(audit_summary.lines(condensed)))

@@ -13,7 +13,7 @@ from sandgate.client._network import loopback
 from sandgate.client._network.guard import Guard
 from sandgate_cli.console import guarding
 from sandgate_cli.console.files import downloads
-from sandgate_cli.console.pages import drive, drives, review, sandbox, sandboxes, settings
+from sandgate_cli.console.pages import drive, drives, review, sandbox, sandboxes, settings, usage
 from sandgate_cli.console.state import Console
 from sandgate_cli.console.widgets import frame
 
@@ -64,6 +64,10 @@ def _application(console: Console) -> fastapi.FastAPI:
     @ui.page("/drives/{name}/review")
     def _review(name: str) -> None:
         review.page(console, name)
+
+    @ui.page("/usage")
+    def _usage() -> None:
+        usage.page(console)
 
     @ui.page("/settings")
     def _settings() -> None:

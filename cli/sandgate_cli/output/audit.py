@@ -1,11 +1,13 @@
 """Audit records, for people."""
 
 import datetime
+import json
 
 from sandgate.client._text import Json
 from sandgate.names import SESSION_PROGRAM
 from sandgate_cli.output import commands, text
 
+_SHOWN_VALUE = 200
 _OF_COMMANDS = "run", "exit", "kill", "logs", "exec"
 _OF_CHANGES = "diff", "mark", "undo", "merge", "result"
 
@@ -20,7 +22,7 @@ class Table:
     def extend(self, records: list[Json]) -> str:
         rows = [] if self.widths else [["TIME", "SANDBOX", "VERDICT", "OPERATION", "WHO", "WHAT"]]
         for each in records:
-            facts = each["sandbox"], each["verdict"], each["operation"]
+            facts = each["sandbox"] or "-", each["verdict"], each["operation"]
             cells = local_time(each), *facts, who(each), what(each)
             rows.append([cell if cell.isprintable() else text.plain(cell) for cell in cells])
         for row in rows:
@@ -53,6 +55,8 @@ def what(record: Json) -> str:
         parts = _about_a_command(record)
     elif record["operation"] in _OF_CHANGES and not record.get("summary"):
         parts = _about_a_change(record)
+    elif "object" in record:
+        parts = _about_an_object(record)
     elif "host" in record:
         parts = _about_a_host(record)
     if record["count"] > 1:
@@ -104,6 +108,21 @@ def _about_a_change(record: Json) -> list[str | None]:
     words = {"mark": "mark", "from": "from", "to": "to", "prefer": "preferring"}
     stated = (f"{word} {record[key]}" for key, word in words.items() if record.get(key))
     return [*stated, record.get("before") and f"(before: mark {record['before']})"]
+
+
+def _about_an_object(record: Json) -> list[str | None]:
+    fields = record.get("fields", {}) if record["operation"] == "edit" else {}
+    shown = ((key, json.dumps(value, separators=(",", ":"))) for key, value in fields.items())
+    changes = (
+        f"{key}={value if len(value) <= _SHOWN_VALUE else value[:_SHOWN_VALUE] + '...'}"
+        for key, value in shown
+    )
+    words = {"from": "from", "snapshot": "to", "cause": "by"}
+    return [
+        record["object"],
+        *(f"{word} {record[key]}" for key, word in words.items() if record.get(key)),
+        *changes,
+    ]
 
 
 def _about_a_host(record: Json) -> list[str | None]:

@@ -18,7 +18,7 @@ def table(items: Sequence[Json], *, namespaces: bool, now: datetime.datetime) ->
                 meta["namespace"],
                 meta["name"],
                 conditions.state(item),
-                spec.get("template", names.DEFAULT_TEMPLATE),
+                spec.get("template", names.DEFAULT_TEMPLATE) + " (behind)" * bool(why_behind(item)),
                 spec.get("owner", "-"),
                 spec.get("access", {}).get("mode", "Shared"),
                 ",".join(each["drive"] for each in spec.get("mounts", ()) if "drive" in each) or "-",
@@ -27,6 +27,11 @@ def table(items: Sequence[Json], *, namespaces: bool, now: datetime.datetime) ->
             )
         )
     return "\n".join(text.table([row if namespaces else row[1:] for row in rows]))
+
+
+def why_behind(item: Json) -> str | None:
+    current = conditions.condition(item, "TemplateCurrent")
+    return current["message"] if current.get("status") == "False" else None
 
 
 def screen(
@@ -57,6 +62,10 @@ def _facts(item: Json, now: datetime.datetime) -> Iterator[tuple[str, str]]:
         ": ".join(filter(None, (conditions.state(item), conditions.condition(item).get("message")))),
     )
     yield "Template", spec.get("template", names.DEFAULT_TEMPLATE)
+    if why := why_behind(item):
+        yield "Behind", why
+    if "message" in (upgrade := status.get("upgrade", {})):
+        yield "Last upgrade", f"{upgrade['state']}: {upgrade['message']}"
     for kind, name in spec.get("source", {}).items():
         yield "Forked from", f"{kind} {name}"
     if "podName" in status:
@@ -78,7 +87,9 @@ def _facts(item: Json, now: datetime.datetime) -> Iterator[tuple[str, str]]:
         yield "Checkpoint", "none"
     if "lastReplacement" in status:
         yield "Last replacement", status["lastReplacement"]
-    for name, field in (("Pauses", "pausesAt"), ("Deleted", "deletesAt")):
+    if idle := spec.get("expiry", {}).get("pauseWhenIdle"):
+        yield "Pauses when idle", f"for {idle}"
+    for name, field in (("Last activity", "lastActivity"), ("Pauses", "pausesAt"), ("Deleted", "deletesAt")):
         if field in status:
             yield name, f"{text.moment(status[field], now)} ({status[field]})"
 

@@ -3,12 +3,14 @@
 import os
 from typing import Self
 
+from sandgate.client import _usage
 from sandgate.client._drives.collection import AsyncDrives
 from sandgate.client._http import kubeconfig as kubeconfigs
 from sandgate.client._http.connection import Connection
 from sandgate.client._objects.namespace import Namespace
 from sandgate.client._sandboxes.collection import AsyncSandboxes
 from sandgate.client._secrets import AsyncSecrets
+from sandgate.usage import Usage
 
 
 class AsyncClient:
@@ -55,6 +57,10 @@ class AsyncClient:
     @property
     def secrets(self) -> AsyncSecrets:
         return AsyncSecrets(self._namespace)
+
+    async def usage(self) -> Usage:
+        """The CPU, memory and storage in use now, by Sandbox and by owner."""
+        return await _usage.read(self._namespace)
 
     async def close(self) -> None:
         """Kill its commands that are not detached, and close its forwards and connections."""

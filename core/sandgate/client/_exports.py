@@ -33,6 +33,7 @@ from sandgate.client._sync import (
     Watch,
 )
 from sandgate.commands import Denial
+from sandgate.usage import Usage
 
 __all__ = [
     "Access",
@@ -73,6 +74,7 @@ __all__ = [
     "Secrets",
     "Snapshot",
     "Undone",
+    "Usage",
     "Verification",
     "Watch",
 ]

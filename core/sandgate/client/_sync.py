@@ -35,6 +35,8 @@ from sandgate.client._sandboxes.sandbox import AsyncSandbox
 from sandgate.client._sandboxes.spec import SandboxFields
 from sandgate.client._secrets import AsyncSecrets
 from sandgate.client._text import Json, Text
+from sandgate.secrets import Org
+from sandgate.usage import Usage
 
 if TYPE_CHECKING:
     from sandgate.explaining import View
@@ -456,9 +458,30 @@ class Sandbox(Handle):
         """A new Sandbox with this one's files and path rules. It has only the Drives that you give it."""
         return Sandbox(_portal.call(self._inner.fork(name, timeout=timeout, **fields)))
 
-    def set_expiry(self, *, pause_after: str | None = None, delete_after: str | None = None) -> None:
+    def upgrade(self, *, timeout: float | None = None) -> str | None:
+        """Move it to its template as that is now. Returns the name of the snapshot from before.
+
+        If setup fails there, it goes back and this raises NotReady.
+        """
+        return _portal.call(self._inner.upgrade(timeout=timeout))
+
+    def upgrade_losses(self) -> list[str]:
+        """What `upgrade` would drop, in words."""
+        return _portal.call(self._inner.upgrade_losses())
+
+    def set_expiry(
+        self,
+        *,
+        pause_after: str | None = None,
+        delete_after: str | None = None,
+        pause_when_idle: str | None = None,
+    ) -> None:
         """Replace `spec.expiry`. `delete_after` counts from its creation, `pause_after` from its start."""
-        _portal.call(self._inner.set_expiry(pause_after=pause_after, delete_after=delete_after))
+        _portal.call(
+            self._inner.set_expiry(
+                pause_after=pause_after, delete_after=delete_after, pause_when_idle=pause_when_idle
+            )
+        )
 
     def access(
         self,
@@ -777,24 +800,24 @@ class Drives:
 
 
 class Secrets:
-    """Your private secrets in the client's namespace. Nobody can read one back."""
+    """Your private secrets in the namespace, or with `org` the organisation's. None can be read back."""
 
     _inner: AsyncSecrets
 
     def __init__(self, inner: AsyncSecrets) -> None:
         self._inner = inner
 
-    def set(self, name: str, value: str | bytes) -> None:
+    def set(self, name: str, value: str | bytes, *, org: Org | None = None) -> None:
         """Store one, which reaches your running Sandboxes too."""
-        _portal.call(self._inner.set(name, value))
+        _portal.call(self._inner.set(name, value, org=org))
 
-    def list(self) -> builtins.list[str]:
+    def list(self, *, org: Org | None = None) -> builtins.list[str]:
         """Their names."""
-        return _portal.call(self._inner.list())
+        return _portal.call(self._inner.list(org=org))
 
-    def delete(self, name: str) -> None:
+    def delete(self, name: str, *, org: Org | None = None) -> None:
         """Delete one, also from running Sandboxes."""
-        _portal.call(self._inner.delete(name))
+        _portal.call(self._inner.delete(name, org=org))
 
 
 class Client:
@@ -853,6 +876,10 @@ class Client:
     @property
     def secrets(self) -> Secrets:
         return Secrets(self._inner.secrets)
+
+    def usage(self) -> Usage:
+        """The CPU, memory and storage in use now, by Sandbox and by owner."""
+        return _portal.call(self._inner.usage())
 
     def close(self) -> None:
         """Kill its commands that are not detached, and close its forwards and connections."""

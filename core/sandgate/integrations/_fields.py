@@ -22,6 +22,7 @@ class SandboxFields(BaseModel):
     labels: dict[str, str] | None = None
     access: Literal["Shared", "Collaborated", "Private"] | dict[str, Any] | None = None
     audit: Literal["Denials", "Writes", "All"] | None = None
+    pause_when_idle: str | None = None
     pause_after: str | None = None
     delete_after: str | None = None
 

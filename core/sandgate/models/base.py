@@ -64,6 +64,17 @@ def _not_blank(value: object) -> object:
     return value
 
 
+def _not_null_limit(value: object) -> object:
+    if value is None:
+        raise ValueError("is empty, which would mean no limit; give a value, or remove the field")
+    return value
+
+
+def _check_size(size: object) -> object:
+    quantities.to_bytes(str(size))
+    return size
+
+
 def _check_duration(duration: str) -> str:
     quantities.to_seconds(duration)
     return duration
@@ -72,6 +83,8 @@ def _check_duration(duration: str) -> str:
 _M = TypeVar("_M")
 # A protection that is optional, but must not vanish because nothing follows its key.
 Blankless = Annotated[_M | None, BeforeValidator(_not_blank), Field(json_schema_extra={"nullable": True})]
+
+NotNull = Annotated[_M | None, BeforeValidator(_not_null_limit), Field(json_schema_extra={"nullable": True})]
 
 _LABEL = r"[a-z0-9]([-a-z0-9]*[a-z0-9])?"
 check_short_name = matching(_LABEL, most=63, what="lower-case letters, digits and inner dashes")
@@ -87,6 +100,8 @@ ObjectName = Annotated[str, AfterValidator(check_object_name)]
 CleanPath = Annotated[str, AfterValidator(paths.require_clean)]
 Text = Annotated[str, AfterValidator(_without_nul)]
 Duration = Annotated[str, AfterValidator(_check_duration)]
+Size = Annotated[int | str, BeforeValidator(_check_size)]
+Token = Annotated[str, Field(min_length=1, max_length=128)]
 UserName = Annotated[str, Field(min_length=1, max_length=1024)]
 
 

@@ -2,20 +2,15 @@
 
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, Field
 
-from sandgate import paths, quantities
-from sandgate.models.base import Duration, Model, ObjectName, Report, Resource, Status, UserName
+from sandgate import paths
+from sandgate.models.base import Duration, Model, ObjectName, Report, Resource, Size, Status, Token, UserName
 
 MOST_PERMISSIONS = 32
 
 # Nullable so that `team:` reaches admission and is refused. Pruned, it would widen the rule.
 _LabelValue = Annotated[str, Field(json_schema_extra={"nullable": True})]
-
-
-def _check_size(size: object) -> object:
-    quantities.to_bytes(str(size))
-    return size
 
 
 def _check_scope(path: str) -> str:
@@ -45,14 +40,14 @@ class Source(Model):
 class Restore(Model):
     snapshot: ObjectName
     """A DriveSnapshot of this Drive."""
-    token: Annotated[str, Field(min_length=1, max_length=128)]
+    token: Token
     """Any text. The Drive is rolled back once each time that this changes."""
 
 
 class DriveSpec(Model):
     access_mode: Literal["RWO", "ROX", "RWX"] = "RWO"
     """`RWO`: one writer and any readers. `ROX`: readers only. `RWX`: never mounted."""
-    quota: Annotated[int | str, BeforeValidator(_check_size)] | None = None
+    quota: Size | None = None
     """The most that the Drive may hold, such as `20Gi`. Writing more gives EDQUOT."""
     durability: Literal["Node", "Store"] = "Node"
     """What `fsync` waits for: the node's disk, or the store."""

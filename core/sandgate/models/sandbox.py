@@ -17,6 +17,7 @@ from sandgate.models.base import (
     Report,
     Resource,
     Status,
+    Token,
     UserName,
 )
 from sandgate.models.egress import Narrowing
@@ -57,11 +58,18 @@ class Source(Model):
 class Restore(Model):
     snapshot: ObjectName
     """A SandboxSnapshot of this Sandbox."""
-    token: Annotated[str, Field(min_length=1, max_length=128)]
+    token: Token
     """Any text. The Sandbox is rolled back once each time that this changes."""
 
 
+class Upgrade(Model):
+    token: Token
+    """Any text. The Sandbox is upgraded once each time that this changes."""
+
+
 class Expiry(Model):
+    pause_when_idle: Duration | None = None
+    """Pause after this long with no command, connection or write, such as `30m`. Its next use wakes it."""
     pause_after: Duration | None = None
     """Set `paused` this long after each start or resume, such as `8h`."""
     delete_after: Duration | None = None
@@ -90,6 +98,8 @@ class SandboxSpec(Model):
     `sandbox`. It needs the right to enter that source, and never changes."""
     restore: Restore | None = None
     """Roll the root file systems and the paths with no Drive back, in a new pod. Drives stay as they are."""
+    upgrade: Upgrade | None = None
+    """Take a snapshot, and move to the template as it is now. Home directories and declared paths stay."""
     expiry: Expiry | None = None
     """When to pause or delete the Sandbox."""
 
@@ -152,6 +162,17 @@ class CheckpointStatus(Report):
     """How much had to be sent to the store for it."""
 
 
+class UpgradeStatus(Report):
+    token: str
+    """The token that asked for it."""
+    state: str
+    """`Starting` until its setup has run, and then `Done` or `RolledBack`."""
+    snapshot: str | None = None
+    """The SandboxSnapshot from just before."""
+    message: str | None = None
+    """What went wrong."""
+
+
 class SandboxStatus(Status):
     pod_name: str | None = None
     """The pod to enter with `kubectl exec`."""
@@ -177,6 +198,10 @@ class SandboxStatus(Status):
     """What a new pod or container would start from."""
     restored: str | None = None
     """The token of the last restore."""
+    upgrade: UpgradeStatus | None = None
+    """The last upgrade."""
+    last_activity: str | None = None
+    """When it last had a command, a connection or a write, to within a minute."""
     pauses_at: str | None = None
     """When `expiry.pauseAfter` is up."""
     deletes_at: str | None = None

@@ -2,12 +2,19 @@
 
 from pydantic import Field
 
-from sandgate.models.base import Model, ObjectName, Resource, Status
+from sandgate.models.base import Duration, Model, ObjectName, Resource, Status
+
+
+class SnapshotExpiry(Model):
+    delete_after: Duration | None = None
+    """Delete the snapshot this long after its creation, such as `30d`."""
 
 
 class SnapshotSpec(Model):
     drive: ObjectName
     """The Drive to snapshot. It may be in use. This never changes."""
+    expiry: SnapshotExpiry | None = None
+    """When to delete it."""
 
 
 class SnapshotStatus(Status):
@@ -36,6 +43,8 @@ class DriveSnapshot(Resource):
 class SandboxSnapshotSpec(Model):
     sandbox: ObjectName
     """The Sandbox to snapshot, running or paused. It needs the right to enter all its workspaces."""
+    expiry: SnapshotExpiry | None = None
+    """When to delete it."""
 
 
 class SandboxSnapshotStatus(Status):
@@ -56,6 +65,6 @@ class SandboxSnapshot(Resource):
     short_name = "sgss"
 
     spec: SandboxSnapshotSpec
-    """What to snapshot. This never changes."""
+    """What to snapshot."""
     status: SandboxSnapshotStatus = Field(default_factory=SandboxSnapshotStatus)
     """What the operator last saw."""

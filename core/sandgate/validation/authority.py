@@ -27,7 +27,7 @@ def guarded_field(old: Json, new: Json | None) -> str | None:
     if new is None:
         return "metadata.name"
     before, after = old.get("spec", {}), new.get("spec", {})
-    for field in ("permissions", "accessMode", "restore"):
+    for field in ("permissions", "accessMode", "restore", "expiry"):
         if before.get(field) != after.get(field):
             return f"spec.{field}"
     # An owner reference would have the garbage collector delete the object on someone's behalf.

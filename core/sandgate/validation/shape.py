@@ -19,6 +19,7 @@ LAST_APPLIED = "kubectl.kubernetes.io/last-applied-configuration"
 _WIDENS_WHEN_DROPPED = re.compile(
     r"\.(acls|lockdown|egress|restriction)$|^spec\.permissions\[\d+\]\.labels."
     r"|^spec\.egress\.hosts$|\.hosts\[\d+\]\.requests(\[\d+\]\.\w+)?$"
+    r"|^spec\.(allowedTemplates|management|limits(\.\w+)?)$"
 )
 # Finding the nearest spelling of each of 100,000 unknown fields would take many seconds.
 _MOST_EXPLAINED = 200

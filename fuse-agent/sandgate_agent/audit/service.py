@@ -11,6 +11,8 @@ from aiohttp import web
 
 from sandgate import assignment, audit
 from sandgate_agent.audit import expiry, reading, shipping, spool
+from sandgate_agent.audit.record import recorder
+from sandgate_agent.audit.record.spec import AuditSpec
 from sandgate_agent.store import stores
 
 _STORE_SECONDS = 10
@@ -33,6 +35,7 @@ class AuditService:
         # By namespace, since this agent started.
         self.denials: collections.Counter[str] = collections.Counter()
         self._directory_store, self._get_store, self._on_denials = directory_store, get_store, on_denials
+        self._spools = spools
         self._retention = settings.audit_seconds * audit.SECOND
         self._shipper = shipping.Shipper(
             spools,
@@ -52,6 +55,7 @@ class AuditService:
 
     def routes(self) -> list[web.RouteDef]:
         return [
+            web.post("/v1/audit/append", self._append),
             web.post("/v1/audit/settle", self._settle),
             web.post("/v1/audit/read", self._read),
             web.post("/v1/audit/owners", self._owners),
@@ -60,6 +64,24 @@ class AuditService:
 
     async def run(self) -> None:
         await self._shipper.run()
+
+    async def _append(self, request: web.Request) -> web.Response:
+        for each in msgspec.json.decode(await request.read(), type=list[audit.Entry]):
+            source, why = each.source, each.refusal
+            spec = AuditSpec(
+                file=str(spool.file_of(self._spools, source)),
+                namespace=source.namespace,
+                sandbox=source.shown_name,
+            )
+            recorder.append(
+                spec,
+                operation=each.operation,
+                allowed=not why,
+                user=each.user,
+                rule=why,
+                details=each.details,
+            )
+        return web.Response()
 
     async def _settle(self, request: web.Request) -> web.Response:
         scope = msgspec.msgpack.decode(await request.read(), type=audit.Scope)

@@ -15,6 +15,7 @@ import uvloop
 
 from sandgate import assignment
 from sandgate_agent.audit.service import AuditService
+from sandgate_agent.node.api import usage
 from sandgate_agent.node.api.changes.service import ChangeService
 from sandgate_agent.node.api.commands import service as command_service
 from sandgate_agent.node.api.files.service import FileService
@@ -74,7 +75,14 @@ async def main() -> None:
     serving = asyncio.gather(
         Plugin(pods, node_name=os.environ["NODE_NAME"]).run(),
         Server(
-            pods, [*file_api.routes(), *changes.routes(), *audit.routes(), *command_service.routes(pods)]
+            pods,
+            [
+                *file_api.routes(),
+                *changes.routes(),
+                *audit.routes(),
+                *command_service.routes(pods),
+                *usage.routes(pods),
+            ],
         ).run(),
         file_api.run(),
         changes.run(),

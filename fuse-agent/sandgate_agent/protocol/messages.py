@@ -126,6 +126,7 @@ class VolumeStatus(msgspec.Struct, frozen=True, kw_only=True):
     fault: str | None = None  # damage, a store that does not answer, or the loss of the Drive
     lag_seconds: float = 0.0  # the age of the oldest unpublished change, in whole seconds
     journal_bytes: int = 0
+    published_ns: int = 0  # it changes with every commit that this pod writes
 
 
 class Status(msgspec.Struct, frozen=True, kw_only=True, tag="status"):

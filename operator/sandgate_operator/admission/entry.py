@@ -2,7 +2,7 @@
 
 import msgspec
 
-from sandgate import claims, entry, names
+from sandgate import claims, entry, expiry, names
 from sandgate.models.base import Json
 from sandgate.validation import debugging
 from sandgate_operator.admission.review import Forbidden, Review
@@ -38,6 +38,8 @@ async def admit(context: Context, review: Review) -> None:
     refusal = judged.refusal or (
         _debug_refusal(review, claim) if operation == "ephemeralcontainers" else None
     )
+    if not refusal and expiry.is_asleep(claim.sandbox):
+        refusal = "it was paused for being idle; use `sandgate exec`, which wakes it"
     if not review.request.get("dryRun"):
         args = tuple(review.new.get("command") or ()) if operation == "exec" else ()
         request = msgspec.structs.replace(judged, refusal=refusal, args=args)

@@ -3,7 +3,7 @@
 import asyncio
 import datetime
 
-from sandgate import references, stamping, stamps
+from sandgate import governing, references, stamping, stamps
 from sandgate.models.base import Json
 from sandgate.models.sandbox import Sandbox
 from sandgate_operator.admission import policy, sources
@@ -15,9 +15,10 @@ async def with_origin(review: Review) -> Json:
     """A new object with its origin stamped on it, or an edited one with its stamps put back."""
     if review.operation == "UPDATE":
         return stamping.carried_over(review.new, review.old, user=review.user)
-    return stamping.created(
-        review.new, await _bound(review, _origin(review, labels={})), default_mode="Shared"
-    )
+    manifest = review.new
+    if review.resource != api.DRIVE_MERGES.plural:
+        manifest = governing.with_defaults(manifest, policy.parse(await policy.read(review)))
+    return stamping.created(manifest, await _bound(review, _origin(review, labels={})), default_mode="Shared")
 
 
 async def new_sandbox(review: Review, sandbox: Sandbox) -> Json:
@@ -36,6 +37,7 @@ async def new_sandbox(review: Review, sandbox: Sandbox) -> Json:
     may_open = spec.source is None or (source is not None and source.is_shared)
     default_mode = policy.parse(stored_policy).default_access_mode if may_open else "Private"
     origin = _origin(review, labels=sandbox.metadata.labels, template=template, stored_policy=stored_policy)
+    manifest = governing.with_defaults(manifest, policy.parse(stored_policy))
     return stamping.created(manifest, await _bound(review, origin), default_mode=default_mode)
 
 

@@ -83,7 +83,7 @@ async def ownership_problems(review: Review) -> list[Problem]:
         guardian is not None
         and field
         and not await _may_manage(review, guardian)
-        and not await _is_cleanup_by_kubernetes(review)
+        and not await is_cleanup_by_kubernetes(review)
     ):
         found.append(_refusal(field, guardian, "change this" if review.new else "delete this"))
     return found
@@ -126,7 +126,8 @@ async def _may_manage(review: Review, guardian: str) -> bool:
     return review.user == guardian or await review.may("administer", "sandboxes")
 
 
-async def _is_cleanup_by_kubernetes(review: Review) -> bool:
+async def is_cleanup_by_kubernetes(review: Review) -> bool:
     if review.operation != "DELETE":
-        return False
+        # A deletion in the foreground ends with the removal of a finalizer.
+        return review.user == _GARBAGE_COLLECTOR and review.resource == api.SANDBOXES.plural
     return review.user == _GARBAGE_COLLECTOR or await review.client.is_terminating(review.namespace)

@@ -6,14 +6,14 @@ from collections.abc import Awaitable, Callable
 from aiohttp import web
 
 from sandgate.models.base import Json
-from sandgate_operator.admission import entry
-from sandgate_operator.admission.kopf_bridge import KopfBridge
+from sandgate_operator.admission import effects, entry
+from sandgate_operator.admission.kopf_bridge import VALIDATE, KopfBridge
 from sandgate_operator.admission.review import Forbidden, Review, denial_status
 from sandgate_operator.runtime.context import Context
 
 
 def routes(context: Context, bridge: KopfBridge) -> list[web.RouteDef]:
-    """For manifests. Anyone who reaches this port can ask, so no answer has a side effect."""
+    """For stamping manifests. Anyone who reaches this port can ask, so no answer has a side effect."""
 
     async def serve(request: web.Request) -> web.Response:
         return await _answer(
@@ -21,6 +21,15 @@ def routes(context: Context, bridge: KopfBridge) -> list[web.RouteDef]:
         )
 
     return [web.post("/admission/{name}", serve)]
+
+
+async def answer_manifest(bridge: KopfBridge, context: Context, request: web.Request) -> web.Response:
+    """This reserves and audits, so call it only for a request that the API server has sent."""
+
+    async def decide(review: Review) -> Json:
+        return await effects.conclude(context, review, await bridge.decide(context, VALIDATE, review))
+
+    return await _answer(context, request, decide)
 
 
 async def answer_entry(context: Context, request: web.Request) -> web.Response:

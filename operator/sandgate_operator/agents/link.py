@@ -5,14 +5,14 @@ import contextlib
 import logging
 import ssl
 import urllib.parse
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
 from typing import TypeVar
 
 import aiohttp
 import msgspec
 import yarl
 
-from sandgate import assignment, checkpoints, files, names, storage
+from sandgate import assignment, audit, checkpoints, files, names, storage, usage
 from sandgate.egress.credentials import Resolved
 from sandgate.secrets import Secret
 
@@ -138,6 +138,20 @@ class AgentLink:
         answer = await self._request("POST", ("pods", pod_uid, "entries"), entry)
         refusal: str | None = msgspec.json.decode(answer, type=str | None)
         return refusal
+
+    async def hold_if_idle(self, pod_uid: str, seconds: float) -> float:
+        """How long the pod has been idle. If it is this long, nobody is let in for the next few seconds."""
+        return msgspec.json.decode(
+            await self._request("POST", ("pods", pod_uid, "idle"), seconds), type=float
+        )
+
+    async def measure(self, namespace: str) -> dict[str, usage.PodUsage]:
+        return msgspec.json.decode(
+            await self._request("GET", ("usage", namespace)), type=dict[str, usage.PodUsage]
+        )
+
+    async def append_records(self, entries: Sequence[audit.Entry]) -> None:
+        await self._request("POST", ("audit", "append"), entries)
 
     async def try_node(self) -> assignment.Abilities:
         return msgspec.json.decode(await self._request("GET", ("abilities",)), type=assignment.Abilities)

@@ -27,9 +27,14 @@ class InvalidSandbox(Exception):
 async def read_sandbox(client: api.Api, namespace: str, name: str) -> claims.Stamped | None:
     """It skips the cache: a change of the access mode must apply from the moment that it is stored."""
     item = await client.find(api.SANDBOXES, namespace, name)
+    return parse(item) if item else None
+
+
+def parse(item: Json) -> claims.Stamped:
     try:
-        return claims.Stamped.of(shape.parse(Sandbox, item)) if item else None
+        return claims.Stamped.of(shape.parse(Sandbox, item))
     except (Invalid, Blocked) as error:
+        name = item["metadata"]["name"]
         raise InvalidSandbox(f"Sandbox {name} is not valid, so nobody may enter it: {error}") from error
 
 

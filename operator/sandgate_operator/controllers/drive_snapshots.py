@@ -7,7 +7,7 @@ from sandgate.models.snapshot import DriveSnapshot, SnapshotStatus
 from sandgate.reasons import Blocked, Reason
 from sandgate_operator.agents.link import AgentError
 from sandgate_operator.authorization import creator_rights
-from sandgate_operator.controllers import sources
+from sandgate_operator.controllers import snapshot_expiry, sources
 from sandgate_operator.drive_access import found_snapshots, writers
 from sandgate_operator.kube.cache import Key
 from sandgate_operator.runtime import reporting
@@ -23,6 +23,7 @@ async def reconcile(context: Context, key: Key) -> float | None:
     if item is None or snapshot is None:
         return None
     status, blocked = reporting.status_of(item, SnapshotStatus), None
+    left = await snapshot_expiry.enforce(context, item, snapshot)
     deleting = "deletionTimestamp" in item["metadata"]
     waiting = (
         await sources.waiting_for(context, item) if deleting and _can_be_copied(context, snapshot) else []
@@ -51,7 +52,7 @@ async def reconcile(context: Context, key: Key) -> float | None:
         await reporting.set_status(context, table, item, status, conditions.summary(blocked))
     if blocked is not None and blocked.reason == Reason.ADOPTED:
         return 0
-    return _HELD_POLL_SECONDS if waiting else _POLL_SECONDS.get(blocked.reason) if blocked else None
+    return _HELD_POLL_SECONDS if waiting else _POLL_SECONDS.get(blocked.reason, left) if blocked else left
 
 
 def _can_be_copied(context: Context, snapshot: DriveSnapshot | Blocked) -> bool:

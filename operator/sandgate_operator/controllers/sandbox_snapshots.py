@@ -5,7 +5,7 @@ from sandgate.models.base import Json
 from sandgate.models.snapshot import SandboxSnapshot, SandboxSnapshotStatus
 from sandgate.reasons import Blocked, Reason
 from sandgate_operator.agents import checkpoint_jobs
-from sandgate_operator.controllers import sources
+from sandgate_operator.controllers import snapshot_expiry, sources
 from sandgate_operator.controllers.sandboxes import copies
 from sandgate_operator.kube import api
 from sandgate_operator.kube.cache import Key
@@ -24,6 +24,7 @@ async def reconcile(context: Context, key: Key) -> float | None:
     deleting = "deletionTimestamp" in item["metadata"]
     waiting = await sources.waiting_for(context, item) if deleting else []
     status, blocked = SandboxSnapshotStatus(), None
+    left = await snapshot_expiry.enforce(context, item, snapshot)
     try:
         if isinstance(snapshot, Blocked):
             raise Blocked(snapshot.reason, snapshot.message)
@@ -50,7 +51,7 @@ async def reconcile(context: Context, key: Key) -> float | None:
     if waiting:
         blocked = blocked or references.held_for(waiting)
     await reporting.set_status(context, table, item, status, conditions.summary(blocked))
-    return _HELD_POLL_SECONDS if waiting else _POLL_SECONDS.get(blocked.reason) if blocked else None
+    return _HELD_POLL_SECONDS if waiting else _POLL_SECONDS.get(blocked.reason, left) if blocked else left
 
 
 async def _take(context: Context, item: Json, snapshot: SandboxSnapshot) -> tuple[Json, stamps.Copy]:

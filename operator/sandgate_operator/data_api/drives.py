@@ -3,8 +3,9 @@
 import aiohttp
 from aiohttp import web
 
-from sandgate import files
+from sandgate import audit, files, management_records
 from sandgate.files import Failure
+from sandgate_operator.agents import recording
 from sandgate_operator.data_api.front_proxy import Caller
 from sandgate_operator.drive_access import grants, routing
 from sandgate_operator.runtime.context import Context
@@ -23,7 +24,25 @@ async def forward(context: Context, request: web.Request, caller: Caller) -> web
         )
     writing = request.method != "GET"
     labels = request.query.get("labels")
-    access = await grants.to_drive(context, namespace, name, caller.subject, labels, writing=writing)
+    try:
+        access = await grants.to_drive(context, namespace, name, caller.subject, labels, writing=writing)
+    except Failure as error:
+        if error.code == 403 and (item := context.cache.drives.items.get((namespace, name))):
+            details: dict[str, object] = {
+                "drive": name,
+                "path": request.query.get("path", "")[:4096],
+                "call": f"{request.method} {operation}",
+            }
+            audited = files.audited_as(request.method, operation)
+            entry = audit.Entry(
+                source=management_records.log_of(item),
+                operation=audited,
+                user=caller.name,
+                refusal=str(error),
+                details=details,
+            )
+            await recording.record(context.agents, [entry])
+        raise
     link, ticket = await routing.find_serving_agent(context, access.drive, access.reach(writing=writing))
     async with link.stream(
         request.method,

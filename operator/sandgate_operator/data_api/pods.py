@@ -5,7 +5,7 @@ import base64
 import msgspec
 from aiohttp import web
 
-from sandgate import claims, commands, entry, stamps
+from sandgate import claims, commands, entry, expiry, stamps
 from sandgate.files import Failure
 from sandgate_operator.authorization import entering
 from sandgate_operator.data_api import drives
@@ -25,6 +25,10 @@ async def find(context: Context, namespace: str, name: str) -> tuple[claims.Stam
     if claim is None:
         raise Failure(
             404, "NotFound", f"there is no Sandbox {name} in {namespace}; see `kubectl get sandboxes`"
+        )
+    if expiry.is_asleep(claim.sandbox):
+        raise Failure(
+            409, "NotRunning", f"Sandbox {name} was paused for being idle. A POST to its `wake` resumes it."
         )
     if claim.placement.pod is None or claim.template is None:
         ready = claim.sandbox.status.condition("Ready")

@@ -1,6 +1,6 @@
 """The data API's routes. The API server has authenticated each request, and RBAC has allowed it."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 
 from aiohttp import web
 
@@ -10,7 +10,17 @@ from sandgate.files import Failure
 from sandgate.reasons import Blocked
 from sandgate_operator.agents import store_node
 from sandgate_operator.agents.link import AgentError
-from sandgate_operator.data_api import agents, audit, change_routes, commands, drives, secrets
+from sandgate_operator.data_api import (
+    agents,
+    audit,
+    change_routes,
+    commands,
+    drives,
+    org_secrets,
+    secrets,
+    usage,
+    waking,
+)
 from sandgate_operator.data_api.front_proxy import Caller, FrontProxy
 from sandgate_operator.kube import api
 from sandgate_operator.runtime import metrics
@@ -24,14 +34,15 @@ _ROOT = f"/apis/{names.DATA_API_VERSION}"
 _SANDBOX = _ROOT + "/namespaces/{namespace}/sandboxes/{name}"
 _DRIVE = _ROOT + "/namespaces/{namespace}/drives/{name}"
 _SECRETS = _ROOT + "/namespaces/{namespace}/privatesecrets"
+_ORG_SECRETS = _ROOT + "/namespaces/{namespace}/orgsecrets"
 
 
-def routes(context: Context, proxy: FrontProxy, *, entry_webhook: Webhook) -> list[web.RouteDef]:
-    async def review_entry(context: Context, request: web.Request, caller: Caller) -> web.Response:
-        # The API server sends this webhook through itself, which is the one way for it to prove who it is.
+def routes(context: Context, proxy: FrontProxy, *, webhooks: Mapping[str, Webhook]) -> list[web.RouteDef]:
+    async def review(context: Context, request: web.Request, caller: Caller) -> web.Response:
+        # The API server sends these webhooks through itself, which is the one way for it to prove who it is.
         if caller.name != _API_SERVER:
             raise Failure(403, "Forbidden", "only the API server may ask this")
-        return await entry_webhook(context, request)
+        return await webhooks[request.path.rpartition("/")[2]](context, request)
 
     def route(method: str, path: str, handler: Handler) -> web.RouteDef:
         async def serve(request: web.Request) -> web.StreamResponse:
@@ -62,7 +73,12 @@ def routes(context: Context, proxy: FrontProxy, *, entry_webhook: Webhook) -> li
         route("GET", _ROOT, _discover),
         route("GET", _ROOT + "/openapi", _openapi),
         route("GET", _ROOT + "/agents", agents.list_all),
-        route("POST", _ROOT + "/entryreviews", review_entry),
+        *(route("POST", f"{_ROOT}/{name}", review) for name in webhooks),
+        route("GET", _ROOT + "/namespaces/{namespace}/usage", usage.read),
+        route("GET", _ORG_SECRETS, org_secrets.list_all),
+        route("PUT", _ORG_SECRETS + "/{name}", org_secrets.store),
+        route("DELETE", _ORG_SECRETS + "/{name}", org_secrets.delete),
+        route("POST", _SANDBOX + "/wake", waking.wake),
         route("GET", _SECRETS, secrets.list_own),
         route("PUT", _SECRETS + "/{name}", secrets.store),
         route("DELETE", _SECRETS + "/{name}", secrets.delete),
@@ -83,6 +99,9 @@ def routes(context: Context, proxy: FrontProxy, *, entry_webhook: Webhook) -> li
 async def _discover(_context: Context, _request: web.Request, _caller: Caller) -> web.Response:
     kinds = {
         "privatesecrets": "PrivateSecret",
+        "orgsecrets": "OrgSecret",
+        "usage": "Usage",
+        "sandboxes/wake": "Wake",
         "sandboxes/audit": "AuditRecord",
         f"sandboxes/{SUBRESOURCE}": "Command",
     }

@@ -11,7 +11,6 @@ from sandgate_operator.data_api.front_proxy import Caller
 from sandgate_operator.kube import api, private_secrets
 from sandgate_operator.runtime.context import Context
 
-MAX_REQUEST = 2 * secrets.MAX_BYTES
 _MAX_SECRETS = 100
 _TOO_LARGE = "a secret may be at most 1 MiB; keep larger things in a Drive"
 
@@ -34,12 +33,16 @@ async def list_own(context: Context, request: web.Request, caller: Caller) -> we
     )
 
 
-async def store(context: Context, request: web.Request, caller: Caller) -> web.Response:
-    namespace, name, user = request.match_info["namespace"], request.match_info["name"], caller.name
+def checked_name(request: web.Request) -> str:
+    name = request.match_info["name"]
     try:
         check_object_name(name)
     except ValueError as error:
         raise Failure(400, "BadRequest", f"name: {error}") from error
+    return name
+
+
+async def read_value(request: web.Request) -> bytes:
     try:
         value = base64.b64decode((await request.json())["value"], validate=True)
     except web.HTTPRequestEntityTooLarge as error:
@@ -50,6 +53,12 @@ async def store(context: Context, request: web.Request, caller: Caller) -> web.R
         ) from error
     if len(value) > secrets.MAX_BYTES:
         raise Failure(413, "RequestEntityTooLarge", _TOO_LARGE)
+    return value
+
+
+async def store(context: Context, request: web.Request, caller: Caller) -> web.Response:
+    namespace, name, user = request.match_info["namespace"], checked_name(request), caller.name
+    value = await read_value(request)
     own_namespace = context.settings.namespace
     others = set(context.cache.secrets.tagged(own_namespace, private_secrets.owner_digest(namespace, user)))
     if len(others - {(own_namespace, private_secrets.stored_name(namespace, user, name))}) >= _MAX_SECRETS:

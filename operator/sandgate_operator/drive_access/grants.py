@@ -56,6 +56,7 @@ class Access(NamedTuple):
             writing=writing,
             quota=None if spec.quota is None else quantities.to_bytes(spec.quota),
             basis=side.basis if is_draft else None,
+            log=side.log,
         )
 
 

@@ -5,7 +5,7 @@ import time
 
 import kopf
 
-from sandgate import failover, names, pools
+from sandgate import failover, names, pools, secrets
 from sandgate.models.base import Json
 from sandgate.reasons import Reason
 from sandgate_operator.handlers import agents
@@ -77,7 +77,7 @@ def secret_changed(context: Context, old: Json | None, new: Json | None) -> None
     before, scope = (
         each and each["metadata"].get("labels", {}).get(names.SECRET_LABEL) for each in (old, new)
     )
-    known = scope in (None, before, "shared", "admin-only", "egress") or private_secrets.describe(secret)
+    known = scope in (None, before, *secrets.ORG_SCOPES) or private_secrets.describe(secret)
     if context.is_leader and not known:
         message = (
             f"No Sandbox gets this Secret; set its label {names.SECRET_LABEL} to shared, "

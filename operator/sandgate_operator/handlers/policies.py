@@ -7,8 +7,16 @@ from sandgate.models.policy import SandboxPolicy
 from sandgate.validation import policies
 from sandgate.validation.problems import Problem
 from sandgate_operator.admission import validate
-from sandgate_operator.admission.kopf_bridge import STAMP, VALIDATE, WRITES, mutating, validating
+from sandgate_operator.admission.kopf_bridge import (
+    STAMP,
+    VALIDATE,
+    WRITES,
+    WRITES_AND_DELETES,
+    mutating,
+    validating,
+)
 from sandgate_operator.admission.review import Review
+from sandgate_operator.handlers import dependents
 from sandgate_operator.handlers.registry import REGISTRY, cached
 from sandgate_operator.kube import api
 from sandgate_operator.kube.cache import key_of
@@ -22,7 +30,7 @@ async def stamp_policy(review: Review) -> None:
     validate.parse_if_edited(review, SandboxPolicy)
 
 
-@kopf.on.validate(*api.POLICIES.selector, id=VALIDATE, when=WRITES, registry=REGISTRY)
+@kopf.on.validate(*api.POLICIES.selector, id=VALIDATE, when=WRITES_AND_DELETES, registry=REGISTRY)
 @validating
 async def validate_policy(context: Context, review: Review) -> list[Problem]:
     policy, found = validate.parse_and_check_blanks(review, SandboxPolicy)
@@ -34,5 +42,7 @@ async def validate_policy(context: Context, review: Review) -> list[Problem]:
 @kopf.on.event(*api.POLICIES.selector, registry=REGISTRY)
 @cached(api.POLICIES)
 def policy_changed(context: Context, old: Json | None, new: Json | None) -> None:
-    """Only its own status depends on it. Admission reads the policy for each request."""
-    context.queues.policies.add(key_of(new or old or {}))
+    """Admission reads the policy for each request. A Sandbox that it has held back may now go on."""
+    context.queues.policies.add(key := key_of(new or old or {}))
+    if dependents.spec_version(old) != dependents.spec_version(new):
+        context.queues.sandboxes.add(*context.cache.sandboxes.tagged(key[0], "all"))

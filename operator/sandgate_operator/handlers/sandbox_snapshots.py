@@ -6,7 +6,14 @@ from sandgate.models.base import Json
 from sandgate.models.snapshot import SandboxSnapshot
 from sandgate.validation.problems import Problem
 from sandgate_operator.admission import sources, stamp, user_rights, validate
-from sandgate_operator.admission.kopf_bridge import STAMP, VALIDATE, WRITES, mutating, validating
+from sandgate_operator.admission.kopf_bridge import (
+    STAMP,
+    VALIDATE,
+    WRITES,
+    WRITES_AND_DELETES,
+    mutating,
+    validating,
+)
 from sandgate_operator.admission.review import Review
 from sandgate_operator.handlers.registry import REGISTRY, cached
 from sandgate_operator.kube import api
@@ -21,7 +28,7 @@ async def stamp_sandbox_snapshot(review: Review) -> Json:
     return await stamp.with_origin(review)
 
 
-@kopf.on.validate(*api.SANDBOX_SNAPSHOTS.selector, id=VALIDATE, when=WRITES, registry=REGISTRY)
+@kopf.on.validate(*api.SANDBOX_SNAPSHOTS.selector, id=VALIDATE, when=WRITES_AND_DELETES, registry=REGISTRY)
 @validating
 async def validate_sandbox_snapshot(context: Context, review: Review) -> list[Problem]:
     snapshot, found = validate.parse_and_check_blanks(review, SandboxSnapshot)

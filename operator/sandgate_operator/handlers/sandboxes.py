@@ -8,11 +8,12 @@ from sandgate import stamps
 from sandgate.models.base import Json
 from sandgate.models.sandbox import Sandbox
 from sandgate.validation.problems import Problem
-from sandgate_operator.admission import sources, stamp, user_rights, validate
+from sandgate_operator.admission import sandbox_policy, sources, stamp, user_rights, validate
 from sandgate_operator.admission.kopf_bridge import (
     STAMP,
     VALIDATE,
     WRITES,
+    WRITES_AND_DELETES,
     mutating,
     validating,
 )
@@ -33,9 +34,12 @@ async def stamp_sandbox(review: Review) -> Json:
     return await stamp.with_origin(review)
 
 
-@kopf.on.validate(*api.SANDBOXES.selector, id=VALIDATE, when=WRITES, registry=REGISTRY)
+@kopf.on.validate(*api.SANDBOXES.selector, id=VALIDATE, when=WRITES_AND_DELETES, registry=REGISTRY)
 @validating
 async def validate_sandbox(context: Context, review: Review) -> list[Problem]:
+    refusals = await sandbox_policy.management_problems(review)
+    if refusals or not review.new:
+        return refusals
     sandbox, found = validate.parse_and_check_blanks(review, Sandbox)
     if sandbox is not None:
         if not review.old:
@@ -44,6 +48,9 @@ async def validate_sandbox(context: Context, review: Review) -> list[Problem]:
         found += await validate.sandbox_problems(review, sandbox)
         found += await validate.secret_problems(context, review, sandbox)
         found += await sources.sandbox_problems(review, sandbox)
+        found += await sandbox_policy.template_problems(review, sandbox)
+        found += await sandbox_policy.upgrade_problems(review, sandbox)
+        found += await sandbox_policy.open_drive_problems(review, sandbox)
     found += await user_rights.ownership_problems(review)
     found += await user_rights.label_problems(review)
     found += await user_rights.restriction_problems(review)

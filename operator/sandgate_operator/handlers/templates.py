@@ -7,7 +7,14 @@ from sandgate.models.template import SandboxTemplate
 from sandgate.validation import pod_metadata, problems, templates
 from sandgate.validation.problems import Problem
 from sandgate_operator.admission import user_rights, validate
-from sandgate_operator.admission.kopf_bridge import STAMP, VALIDATE, WRITES, mutating, validating
+from sandgate_operator.admission.kopf_bridge import (
+    STAMP,
+    VALIDATE,
+    WRITES,
+    WRITES_AND_DELETES,
+    mutating,
+    validating,
+)
 from sandgate_operator.admission.review import Review
 from sandgate_operator.handlers import dependents
 from sandgate_operator.handlers.registry import REGISTRY, cached
@@ -23,7 +30,7 @@ async def stamp_template(review: Review) -> None:
     validate.parse_if_edited(review, SandboxTemplate)
 
 
-@kopf.on.validate(*api.TEMPLATES.selector, id=VALIDATE, when=WRITES, registry=REGISTRY)
+@kopf.on.validate(*api.TEMPLATES.selector, id=VALIDATE, when=WRITES_AND_DELETES, registry=REGISTRY)
 @validating
 async def validate_template(context: Context, review: Review) -> list[Problem]:
     template, found = validate.parse_and_check_blanks(review, SandboxTemplate)

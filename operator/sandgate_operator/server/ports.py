@@ -1,6 +1,7 @@
 """The operator's ports: admission and the token keys, the data API, and probes and metrics."""
 
 import contextlib
+import functools
 from collections.abc import AsyncIterator
 
 import prometheus_client
@@ -9,7 +10,7 @@ from aiohttp import web
 from sandgate import files
 from sandgate_operator.admission import webhooks
 from sandgate_operator.admission.kopf_bridge import KopfBridge
-from sandgate_operator.data_api import routes, secrets
+from sandgate_operator.data_api import routes
 from sandgate_operator.data_api.front_proxy import FrontProxy
 from sandgate_operator.runtime.context import Context
 from sandgate_operator.server import health, oidc
@@ -29,8 +30,12 @@ async def listening(
     secure.add_routes(webhooks.routes(context, bridge))
     secure.add_routes(oidc.routes(context))
     plain.add_routes(health.routes(context, bridge, probe_url=probe_url))
-    data = secure if ports.data == ports.admission else web.Application(client_max_size=secrets.MAX_REQUEST)
-    data.add_routes(routes.routes(context, proxy, entry_webhook=webhooks.answer_entry))
+    data = secure if ports.data == ports.admission else web.Application(client_max_size=_MAX_REQUEST)
+    reviews: dict[str, routes.Webhook] = {
+        "entryreviews": webhooks.answer_entry,
+        "manifestreviews": functools.partial(webhooks.answer_manifest, bridge),
+    }
+    data.add_routes(routes.routes(context, proxy, webhooks=reviews))
     # On a port that the two share, the data API's comes last and is the one that is used.
     servers = {
         ports.metrics: (plain, None),

@@ -46,6 +46,10 @@ spec:
       type: string
       jsonPath: .status.nodeName
       priority: 1
+    - name: Active
+      type: date
+      jsonPath: .status.lastActivity
+      priority: 1
     - name: Age
       type: date
       jsonPath: .metadata.creationTimestamp
@@ -231,10 +235,27 @@ spec:
                     minLength: 1
                     maxLength: 128
                 x-kubernetes-preserve-unknown-fields: true
+              upgrade:
+                description: Take a snapshot, and move to the template as it is now. Home directories and declared
+                  paths stay.
+                type: object
+                required:
+                - token
+                properties:
+                  token:
+                    description: Any text. The Sandbox is upgraded once each time that this changes.
+                    type: string
+                    minLength: 1
+                    maxLength: 128
+                x-kubernetes-preserve-unknown-fields: true
               expiry:
                 description: When to pause or delete the Sandbox.
                 type: object
                 properties:
+                  pauseWhenIdle:
+                    description: Pause after this long with no command, connection or write, such as `30m`. Its
+                      next use wakes it.
+                    type: string
                   pauseAfter:
                     description: Set `paused` this long after each start or resume, such as `8h`.
                     type: string
@@ -420,6 +441,28 @@ spec:
                     type: integer
               restored:
                 description: The token of the last restore.
+                type: string
+              upgrade:
+                description: The last upgrade.
+                type: object
+                required:
+                - token
+                - state
+                properties:
+                  token:
+                    description: The token that asked for it.
+                    type: string
+                  state:
+                    description: '`Starting` until its setup has run, and then `Done` or `RolledBack`.'
+                    type: string
+                  snapshot:
+                    description: The SandboxSnapshot from just before.
+                    type: string
+                  message:
+                    description: What went wrong.
+                    type: string
+              lastActivity:
+                description: When it last had a command, a connection or a write, to within a minute.
                 type: string
               pausesAt:
                 description: When `expiry.pauseAfter` is up.

@@ -63,7 +63,7 @@ spec:
           metadata:
             type: object
           spec:
-            description: What to snapshot. This never changes.
+            description: What to snapshot.
             type: object
             required:
             - sandbox
@@ -71,6 +71,14 @@ spec:
               sandbox:
                 description: The Sandbox to snapshot, running or paused. It needs the right to enter all its workspaces.
                 type: string
+              expiry:
+                description: When to delete it.
+                type: object
+                properties:
+                  deleteAfter:
+                    description: Delete the snapshot this long after its creation, such as `30d`.
+                    type: string
+                x-kubernetes-preserve-unknown-fields: true
             x-kubernetes-preserve-unknown-fields: true
             x-kubernetes-validations:
             - rule: '!has(oldSelf.sandbox) || (has(self.sandbox) && self.sandbox == oldSelf.sandbox)'

@@ -17,6 +17,7 @@ def command(
     access: fields.Access = None,
     acls: fields.Acls = None,
     hosts: fields.Hosts = None,
+    pause_when_idle: fields.PauseWhenIdle = None,
     pause_after: fields.PauseAfter = None,
     delete_after: fields.DeleteAfter = None,
     no_wait: fields.NoWait = False,
@@ -32,6 +33,7 @@ def command(
         access=access,
         acls=acls,
         hosts=hosts,
+        pause_when_idle=pause_when_idle,
         pause_after=pause_after,
         delete_after=delete_after,
     )

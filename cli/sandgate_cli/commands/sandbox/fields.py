@@ -99,6 +99,14 @@ PauseAfter = Annotated[
         metavar="DURATION", help="Pause this long after each start, as 1h30m.", callback=check_duration
     ),
 ]
+PauseWhenIdle = Annotated[
+    str | None,
+    typer.Option(
+        metavar="DURATION",
+        help="Pause after this long unused, as 30m. Its next use wakes it.",
+        callback=check_duration,
+    ),
+]
 DeleteAfter = Annotated[
     str | None,
     typer.Option(metavar="DURATION", help="Delete it at this age, as 7d.", callback=check_duration),
@@ -117,6 +125,7 @@ def gather(
     access: Mode | None,
     acls: pathlib.Path | None,
     hosts: list[str] | None,
+    pause_when_idle: str | None = None,
     pause_after: str | None = None,
     delete_after: str | None,
 ) -> "SandboxFields":
@@ -133,6 +142,7 @@ def gather(
         "access": access.value if access else None,
         "acls": _rules(cluster, acls, origin, [each["mountPoint"] for each in bound]) if acls else None,
         "hosts": hosts or None,
+        "pause_when_idle": pause_when_idle,
         "pause_after": pause_after,
         "delete_after": delete_after,
     }

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import datetime
 
 from nicegui import ui
 
@@ -13,6 +14,7 @@ from sandgate_cli.console.sandbox import lifecycle
 from sandgate_cli.console.sandbox.context import Subject
 from sandgate_cli.console.state import Console
 from sandgate_cli.console.widgets import actions, frame, live, parts
+from sandgate_cli.output import text
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,7 +25,7 @@ class _Row:
     name: str
     state: lifecycle.State
     paused: bool
-    facts: tuple[str, str, str]
+    facts: tuple[str, ...]
     outcome: actions.Outcome
     item: Json = dataclasses.field(compare=False)
 
@@ -56,7 +58,7 @@ def page(console: Console) -> None:
         created.show()
         live.Table(
             "Sandboxes",
-            ("Name", "State", "Owner", "Mode", "Drives", "Actions"),
+            ("Name", "State", "Owner", "Mode", "Drives", "Last activity", "Actions"),
             rows,
             draw,
             buttons=lambda row: (row.uid, row.paused),
@@ -71,13 +73,27 @@ def _facts(item: Json) -> tuple[str, str, str]:
     return spec.get("owner", ""), spec.get("access", {}).get("mode", "Shared"), drives
 
 
+def _last_activity(item: Json) -> str:
+    """As a time of day, which does not have to be drawn again as time passes."""
+    moment = item["status"].get("lastActivity")
+    return (text.local_minute(datetime.datetime.fromisoformat(moment).timestamp()) or "") if moment else ""
+
+
 def _words(item: Json) -> str:
     return " ".join((item["metadata"]["name"], conditions.state(item), *_facts(item)))
 
 
 def _row(item: Json, outcome: actions.Outcome) -> _Row:
     meta, paused = item["metadata"], bool(item["spec"].get("paused"))
-    return _Row(meta["uid"], meta["name"], lifecycle.state_of(item), paused, _facts(item), outcome, item)
+    return _Row(
+        meta["uid"],
+        meta["name"],
+        lifecycle.state_of(item),
+        paused,
+        (*_facts(item), _last_activity(item)),
+        outcome,
+        item,
+    )
 
 
 def _say_if_empty(is_empty: bool) -> None:

@@ -15,7 +15,7 @@ LOGO = (
 )
 
 _STYLE = pathlib.Path(__file__).with_name("style.css").read_text(encoding="utf-8")
-_SECTIONS = {"Sandboxes": "/", "Drives": "/drives", "Settings": "/settings"}
+_SECTIONS = {"Sandboxes": "/", "Drives": "/drives", "Usage": "/usage", "Settings": "/settings"}
 
 
 @contextlib.contextmanager

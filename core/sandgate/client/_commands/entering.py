@@ -1,19 +1,33 @@
 """Telling a Sandbox that is on its way up from one that will not get there by itself."""
 
+from sandgate import names
+from sandgate.client._http import connection as http
+from sandgate.client._http.retry import Retry
+from sandgate.client._log import logger
 from sandgate.client._objects import conditions
+from sandgate.client._objects.kinds import SANDBOXES
 from sandgate.client._objects.resource import Resource
 from sandgate.client._text import Json
 from sandgate.client.errors import InvalidArgument, NotReady
 from sandgate.reasons import STALLING, Reason
 
 # The pod runs, and going in may be how to mend it.
-_MENDABLE = Reason.SETUP_FAILED, Reason.CHECKPOINT_FAILED, Reason.COMMAND_CRASHING, Reason.RECONCILE_FAILED
+_MENDABLE = (
+    Reason.SETUP_FAILED,
+    Reason.CHECKPOINT_FAILED,
+    Reason.COMMAND_CRASHING,
+    Reason.RECONCILE_FAILED,
+    Reason.UPGRADE_REFUSED,
+)
+_HOPELESS = STALLING | {Reason.POLICY_REFUSED}
 
 
 async def pod(sandbox: Resource, *, fresh: bool = False, wait: bool = True) -> str:
     """The pod to enter, once there is one. Without `fresh`, one that was Ready when last seen will do."""
 
     def can_enter(item: Json) -> bool:
+        if wait and is_asleep(item):
+            return True
         mendable = conditions.reason(item) in _MENDABLE
         if not mendable:
             require_awake(item)
@@ -32,8 +46,26 @@ async def pod(sandbox: Resource, *, fresh: bool = False, wait: bool = True) -> s
         or not (conditions.is_ready(item) and "podName" in item["status"])
     ):
         await sandbox.refresh()
-        item = await sandbox.wait(can_enter, mistakes=STALLING)
+        while is_asleep(item := await sandbox.wait(can_enter, mistakes=_HOPELESS)) and wait:
+            await _wake(sandbox)
     return str(item["status"]["podName"])
+
+
+def is_asleep(item: Json) -> bool:
+    """It was paused for being idle."""
+    meta = item["metadata"]
+    idle = names.IDLE_ANNOTATION in meta.get("annotations", {})
+    return idle and bool(item["spec"].get("paused")) and "deletionTimestamp" not in meta
+
+
+async def _wake(sandbox: Resource) -> None:
+    path, connection = (
+        sandbox.namespace.path(SANDBOXES, sandbox.name, "wake", api=http.DATA),
+        sandbox.connection,
+    )
+    logger.info("Waking sandbox/%s", sandbox.name)
+    await Retry(connection).repeat(lambda: connection.json("POST", path, body={}))
+    await sandbox.refresh()
 
 
 def is_up(item: Json) -> bool:

@@ -4,7 +4,12 @@ from sandgate.client._text import Json
 from sandgate.reasons import STALLING, Reason
 
 # The operator would wait for these, as manifests come in any order. A caller has made a mistake.
-MISTAKES = STALLING | {Reason.SOURCE_NOT_FOUND, Reason.SOURCE_DENIED, Reason.DRIVE_NOT_FOUND}
+MISTAKES = STALLING | {
+    Reason.SOURCE_NOT_FOUND,
+    Reason.SOURCE_DENIED,
+    Reason.DRIVE_NOT_FOUND,
+    Reason.POLICY_REFUSED,
+}
 
 
 def condition(item: Json, name: str = "Ready") -> Json:

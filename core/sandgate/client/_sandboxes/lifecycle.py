@@ -168,7 +168,9 @@ async def _adopt(sandbox: Resource, fields: SandboxFields, timeout: float | None
 
 
 async def pause(sandbox: Resource) -> None:
-    was_paused = conditions.reason(await sandbox.patch({"spec": {"paused": True}})) == Reason.PAUSED
+    # One that was idle then stays paused too, until someone resumes it.
+    change = {"metadata": {"annotations": {names.IDLE_ANNOTATION: None}}, "spec": {"paused": True}}
+    was_paused = conditions.reason(await sandbox.patch(change)) == Reason.PAUSED
     try:
         await sandbox.wait(_is_paused, mistakes=(Reason.CHECKPOINT_FAILED, Reason.INVALID_SPEC))
     except Refused as refusal:

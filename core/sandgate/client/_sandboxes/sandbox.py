@@ -25,7 +25,7 @@ from sandgate.client._objects.resource import Resource
 from sandgate.client._sandbox_files.files import AsyncFiles
 from sandgate.client._sandbox_files.workspace import Workspace
 from sandgate.client._sandboxes import access as sharing
-from sandgate.client._sandboxes import egress, lifecycle
+from sandgate.client._sandboxes import egress, lifecycle, upgrading
 from sandgate.client._sandboxes import exec as kubernetes_exec
 from sandgate.client._sandboxes import rules as path_rules
 from sandgate.client._sandboxes.access import Access, Mode
@@ -299,10 +299,35 @@ class AsyncSandbox(AsyncHandle):
             await lifecycle.fork(self._resource, name, fields, timeout=timeout), temporary=True
         )
 
-    async def set_expiry(self, *, pause_after: str | None = None, delete_after: str | None = None) -> None:
+    async def upgrade(self, *, timeout: float | None = None) -> str | None:
+        """Move it to its template as that is now. Returns the name of the snapshot from before.
+
+        If setup fails there, it goes back and this raises NotReady.
+        """
+        return await upgrading.upgrade(self._resource, timeout=timeout)
+
+    async def upgrade_losses(self) -> list[str]:
+        """What `upgrade` would drop, in words."""
+        return await upgrading.losses(self._resource)
+
+    async def set_expiry(
+        self,
+        *,
+        pause_after: str | None = None,
+        delete_after: str | None = None,
+        pause_when_idle: str | None = None,
+    ) -> None:
         """Replace `spec.expiry`. `delete_after` counts from its creation, `pause_after` from its start."""
         await self._resource.patch(
-            {"spec": {"expiry": {"pauseAfter": pause_after, "deleteAfter": delete_after}}}
+            {
+                "spec": {
+                    "expiry": {
+                        "pauseAfter": pause_after,
+                        "deleteAfter": delete_after,
+                        "pauseWhenIdle": pause_when_idle,
+                    }
+                }
+            }
         )
 
     async def access(

@@ -37,13 +37,14 @@ class SandboxFields(TypedDict, total=False):
     paused: bool | None
     source: Mapping[str, str | Named] | None
     restore: Mapping[str, str] | None
-    # As {"pauseAfter": "1h", "deleteAfter": "7d"}. The next two set one each.
+    # As {"pauseAfter": "1h", "deleteAfter": "7d"}. The next three set one each.
     expiry: Mapping[str, str] | None
+    pause_when_idle: str | None
     pause_after: str | None
     delete_after: str | None
 
 
-_EXPIRY = {"pause_after": "pauseAfter", "delete_after": "deleteAfter"}
+_EXPIRY = {"pause_when_idle": "pauseWhenIdle", "pause_after": "pauseAfter", "delete_after": "deleteAfter"}
 
 
 async def build(namespace: Namespace, fields: SandboxFields) -> Json:

@@ -45,12 +45,25 @@ def append(
     details: Mapping[str, object] | None = None,
 ) -> None:
     """Append one record of what a person did, such as an attempt to enter. Raises OSError."""
-    fields = {"path": path, "operation": operation, "verdict": _verdict(allowed), "rule": rule, "user": user}
+    append_each(
+        spec,
+        [{"path": path, "rule": rule, **(details or {})}],
+        operation=operation,
+        allowed=allowed,
+        user=user,
+    )
+
+
+def append_each(
+    spec: AuditSpec, details: Sequence[Mapping[str, object]], *, operation: str, allowed: bool, user: str
+) -> None:
+    fields = {"path": None, "operation": operation, "verdict": _verdict(allowed), "rule": None, "user": user}
     with contextlib.closing(appending.Appender(spec.file)) as file:
         file.lock()
-        line = line_format.Formatter(spec).line({**fields, **(details or {})})
-        while line:
-            line = line[file.write(line) :]
+        form = line_format.Formatter(spec)
+        lines = b"".join(form.line({**fields, **each}) for each in details)
+        while lines:
+            lines = lines[file.write(lines) :]
 
 
 def summary(operation: object, verdict: object, count: int) -> dict[str, object]:

@@ -32,6 +32,11 @@ def to_outside(top: nodes.Node, ids: id_maps.IdMaps) -> None:
             node.xattrs[attributes.CAPABILITY] = _with_root(value, ids.users.outside(_root_of(value) or 0))
 
 
+def change(top: nodes.Node, user: Convert, group: Convert) -> None:
+    for node in _walk(top):
+        _convert(node, user, group)
+
+
 def _walk(top: nodes.Node) -> Iterator[nodes.Node]:
     """Each node once, however many names it has."""
     waiting, seen = [top], {top}

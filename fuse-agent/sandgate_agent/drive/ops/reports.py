@@ -28,6 +28,7 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     fault: str | None  # damage, a store that does not answer, or the loss of the Drive
     unpublished_since: float | None = None  # of the oldest such change, on the monotonic clock
     journal_bytes: int = 0  # on the node's disk
+    published_ns: int = 0  # the time of a writer's last commit
 
 
 class Position(msgspec.Struct, frozen=True, kw_only=True):

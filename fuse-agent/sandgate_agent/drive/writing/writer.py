@@ -137,6 +137,7 @@ class Writer:
         health, source, memtables = self._health, self.view.source, self.view.memtables
         return reports.Status(
             used_bytes=self.view.used,
+            published_ns=self.view.commit.time_ns,
             unpublished_bytes=sum(table.bytes for table in memtables),
             fault=health.fenced
             or self._journal.failure

@@ -77,6 +77,10 @@ class CommandTable:
             raise Failure(410, "Gone", f"command {command_id} has run, and is no longer kept; use a new id")
         return found
 
+    @property
+    def any_running(self) -> bool:
+        return self._running > 0
+
     def listing(self, reader: entry.Attempt) -> commands.Listing:
         visible = (each for each in self._commands.values() if each.is_visible_to(reader))
         return commands.Listing(tuple(msgspec.structs.replace(each.status, denials=()) for each in visible))

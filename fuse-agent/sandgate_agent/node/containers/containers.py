@@ -8,10 +8,11 @@ import re
 import signal
 from collections.abc import Iterable, Iterator
 
-from sandgate import names
+from sandgate import checkpoints, names
 from sandgate_agent.checkpoints.model import sources
 from sandgate_agent.system import descriptors, id_maps, syscalls
 
+_MAX_HOME_BYTES = 1024
 SCRIPTS = "/etc/sandbox.d"
 # For a user namespace, containerd mounts the layers in a new folder each time. Only if their numbers follow
 # do they still say which image this is.
@@ -180,6 +181,17 @@ def _namespace_pids(pid: int) -> list[int]:
         status = pathlib.Path(f"/proc/{pid}/status").read_bytes()
         return list(map(int, status.partition(b"\nNSpid:")[2].partition(b"\n")[0].split()))
     return []
+
+
+def home_of(container: Container) -> checkpoints.Home | None:
+    """The runtime gives its first process the `HOME` of the pod, the image or the user's entry in passwd."""
+    with contextlib.suppress(OSError, UnicodeDecodeError):
+        variables = pathlib.Path(f"/proc/{container.pid}/environ").read_bytes().split(b"\0")
+        for path in (
+            each[5:] for each in variables if each.startswith(b"HOME=/") and len(each) < _MAX_HOME_BYTES
+        ):
+            return checkpoints.Home(os.path.normpath(path.decode()), container.uid, container.gid)
+    return None
 
 
 def working_directory(container: Container) -> str | None:

@@ -16,9 +16,7 @@ def end_connections(processes: Callable[[], list[int]], *, launchers: Collection
     A connection stays open while any process has its pipe or terminal, so killing only its first process is
     not enough. The pod must be frozen, or a process could fork and exit faster than it is found.
     """
-    # CRI-O keeps a process of its own in the pod's cgroup. It is in the node's PID namespace, as we are.
-    inside = (pid for pid in processes() if len(_namespace_pids(pid)) > len(_namespace_pids(os.getpid())))
-    parents = {pid: parent for pid in inside if (parent := _parent_of(pid)) is not None}
+    parents = _parents(processes())
     # The runtime's processes hold the other ends of the streams. The launchers' own streams are left out,
     # since they are the containers' logs.
     streams = {
@@ -38,6 +36,18 @@ def end_connections(processes: Callable[[], list[int]], *, launchers: Collection
             )
         ]
     )
+
+
+def any_open(processes: list[int]) -> bool:
+    """Whether an exec's first process still runs."""
+    parents = _parents(processes)
+    return any(parent not in parents and not _is_init(pid) for pid, parent in parents.items())
+
+
+def _parents(processes: list[int]) -> dict[int, int]:
+    # CRI-O keeps a process of its own in the pod's cgroup. It is in the node's PID namespace, as we are.
+    inside = (pid for pid in processes if len(_namespace_pids(pid)) > len(_namespace_pids(os.getpid())))
+    return {pid: parent for pid in inside if (parent := _parent_of(pid)) is not None}
 
 
 def restart_relays(processes: Callable[[], list[int]]) -> None:

@@ -56,7 +56,7 @@ class PodEgress:
         self._state, self._paths, self._forks, self._settings = state, paths, forks, settings
         self._firewall = firewall.Firewall(paths.root.name, blocked=settings.blocked_addresses)
         self._save_state, self._wake = save_state, wake
-        self._recording = Recording(processes)
+        self.recording = Recording(processes)
         self._namespace: int | None = None
         self._listeners: dict[str, Listeners] = {}
         self._trusting: dict[str, containers.Container] = {}
@@ -88,7 +88,7 @@ class PodEgress:
         proxied = [each.name for each in terms.workspaces if each.proxied]
         if not (proxied or any(each.egress for each in terms.workspaces)) or not _any_alive(running):
             return
-        self._recording.configure(audit)
+        self.recording.configure(audit)
         with _network_of(running) as namespace:
             if (identity := os.fstat(namespace).st_ino) != self._namespace:
                 # The kubelet gives a pod a new one when it has to make the pod's sandbox again.
@@ -139,7 +139,7 @@ class PodEgress:
                 each.listen()
             with _network_of(running) as namespace:
                 self._proxy = proxy = await Proxy.start(
-                    self._forks, namespace, self._listeners, self._recording.of_proxy
+                    self._forks, namespace, self._listeners, self.recording.of_proxy
                 )
             proxy.running.add_done_callback(lambda _: self._on_exit(proxy, terms))
         if self._proxy.in_force != wanted:
@@ -147,7 +147,7 @@ class PodEgress:
 
     async def close(self) -> None:
         await self._close()
-        self._recording.close()
+        self.recording.close()
 
     async def _close(self) -> None:
         await self._stop_proxy()
@@ -181,7 +181,7 @@ class PodEgress:
     async def _record_packets(self, log: socket.socket) -> None:
         while True:
             for packet, count in (await packet_log.read(log)).items():
-                self._recording.of_firewall(packet, count)
+                self.recording.of_firewall(packet, count)
             await asyncio.sleep(_LOG_PAUSE_SECONDS)
 
 

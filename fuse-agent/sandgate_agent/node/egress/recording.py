@@ -1,13 +1,12 @@
 """A pod's connections and requests as audit records, and telling a command what it was refused."""
 
 import asyncio
-import contextlib
-import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 from sandgate_agent.audit.record import command_denials, recorder
 from sandgate_agent.audit.record.spec import AuditSpec
 from sandgate_agent.egress import limits, messages
+from sandgate_agent.node.containers import connections
 from sandgate_agent.node.egress import packet_log
 from sandgate_agent.system import id_maps
 
@@ -18,6 +17,8 @@ _SEARCHES = 200, 20
 
 class Recording:
     def __init__(self, processes: Callable[[], list[int]]) -> None:
+        # Called for each connection or request that is let out.
+        self.on_use: Callable[[], None] = lambda: None
         self._processes, self._searches = processes, limits.Rate(*_SEARCHES)
         self._recorder = recorder.Recorder(request_flush=self._flush_soon)
         self._spec: AuditSpec | None = None
@@ -29,6 +30,8 @@ class Recording:
 
     async def of_proxy(self, report: messages.Report) -> None:
         event = report.event
+        if not event.refusal:
+            self.on_use()
         fields: dict[str, object] = {
             "path": event.url or (f"{event.host}:{event.port}" if event.port else event.host),
             "operation": event.operation,
@@ -94,22 +97,11 @@ class Recording:
 def _owner_of(port: int, processes: list[int]) -> int | None:
     # The process is mostly new, and new ones mostly have the highest ids.
     processes = sorted(processes, reverse=True)
-    sockets = next(filter(None, (_sockets_at(port, pid) for pid in processes[-3:])), None)
-    return next((pid for pid in processes if sockets and not sockets.isdisjoint(_descriptors_of(pid))), None)
-
-
-def _sockets_at(port: int, pid: int) -> set[str]:
-    """The TCP sockets with this local port in a process's network namespace, as descriptors name them."""
-    wanted, found = b":%04X" % port, set()
-    for table in ("tcp", "tcp6"):
-        with contextlib.suppress(OSError), open(f"/proc/{pid}/net/{table}", "rb") as file:
-            rows = (line.split() for line in file if wanted in line)
-            found |= {f"socket:[{int(row[9])}]" for row in rows if row[1].endswith(wanted)}
-    return found
-
-
-def _descriptors_of(pid: int) -> Iterable[str]:
-    with contextlib.suppress(OSError), os.scandir(f"/proc/{pid}/fd") as entries:
-        for entry in entries:
-            with contextlib.suppress(OSError):
-                yield os.readlink(entry.path)
+    tables = (
+        {each.name for each in connections.tcp_sockets(pid) if each.port == port} for pid in processes[-3:]
+    )
+    sockets = next(filter(None, tables), set())
+    return next(
+        (pid for pid in processes if sockets and not sockets.isdisjoint(connections.descriptors_of(pid))),
+        None,
+    )

@@ -11,7 +11,7 @@ import msgspec
 
 from sandgate import assignment, checkpoints
 from sandgate_agent.checkpoints import restoring, taking
-from sandgate_agent.checkpoints.model import sources
+from sandgate_agent.checkpoints.model import homes, sources
 from sandgate_agent.drive.base import errors
 from sandgate_agent.node.containers import containers
 from sandgate_agent.node.host.context import NodeContext
@@ -86,7 +86,9 @@ class Checkpointer:
             return None
         with containers.overlay(container) as overlay:
             if overlay is not None:
-                await self._restore(last, terms, _root_part(name), overlay)
+                await self._restore(
+                    last, terms, _root_part(name), overlay, _move(last.workspaces[name], container)
+                )
         return last
 
     async def take(self) -> checkpoints.Checkpoint | None:
@@ -109,12 +111,19 @@ class Checkpointer:
         terms: assignment.Terms,
         part: str,
         target: sources.Overlay | sources.PrivateDrive,
+        home: homes.Move | None = None,
     ) -> None:
         try:
             async with self._lock:
                 store = self._node.store_service.checkpoint_store(terms.namespace)
                 found = await asyncio.to_thread(
-                    restoring.restore, store, checkpoint.id, part, target, stat_cache=self._stat_cache
+                    restoring.restore,
+                    store,
+                    checkpoint.id,
+                    part,
+                    target,
+                    stat_cache=self._stat_cache,
+                    home=home,
                 )
         except (errors.DriveError, OSError) as error:
             raise RestoreFailed(f"The checkpoint's {part} cannot be restored: {error}") from error
@@ -169,13 +178,13 @@ class Checkpointer:
             if gone := [name for name, container in roots.items() if not containers.is_alive(container)]:
                 # The runtime may have been deleting its files as they were read.
                 raise OSError(f"workspace {gone[0]} stopped during the checkpoint")
-            metadata = self._describe(checkpoint_id, self.state.terms or terms, set(roots))
+            metadata = self._describe(checkpoint_id, self.state.terms or terms, roots)
         expected = [*map(_root_part, metadata.workspaces), *map(_path_part, metadata.paths)]
         done = await asyncio.to_thread(builder.finish, expected=expected)
         return msgspec.structs.replace(metadata, bytes=done.bytes, uploaded_bytes=done.uploaded_bytes)
 
     def _describe(
-        self, checkpoint_id: str, terms: assignment.Terms, read: set[str]
+        self, checkpoint_id: str, terms: assignment.Terms, read: Mapping[str, containers.Container]
     ) -> checkpoints.Checkpoint:
         """The new checkpoint's metadata. Workspaces that were not `read` are carried over from the last."""
         base, sharing = self.state.last, terms.required_claim.sharing
@@ -185,6 +194,7 @@ class Checkpointer:
                 restricted=each.restricted,
                 set_up=self._workspaces[each.name].state.is_set_up,
                 paths=tuple(mount.path for mount in terms.mounts if each.name in mount.workspaces),
+                home=containers.home_of(read[each.name]),
             )
             for each in terms.workspaces
             if each.name in read
@@ -197,6 +207,7 @@ class Checkpointer:
             workspaces=carried | fresh,
             paths=tuple(worker_config.unbound_paths(terms).values()),
             sharing=base.sharing if base and carried and not sharing.within(base.sharing) else sharing,
+            version=2 if any(each.home_only for each in carried.values()) else 1,
             visitors=tuple(self._entry_gate.visitors),
             final=all(
                 not each.state.has_run or each.state.saved_at_stop or (each.stopped and name in read)
@@ -213,6 +224,19 @@ class Checkpointer:
 
     def _private_drive(self, terms: assignment.Terms, directory: str) -> sources.PrivateDrive:
         return sources.PrivateDrive(self._paths.private_store.as_uri(), terms.namespace, directory)
+
+
+def _move(part: checkpoints.Part, container: containers.Container) -> homes.Move | None:
+    """A checkpoint of an earlier release does not say where its home was, which is mostly where it is now."""
+    if not part.home_only:
+        return None
+    new = containers.home_of(container) or checkpoints.Home("/", container.uid, container.gid)
+    return homes.Move(
+        *(
+            (tuple(filter(None, each.path.encode().split(b"/"))), each.uid, each.gid)
+            for each in (part.home or new, new)
+        )
+    )
 
 
 def _root_part(workspace: str) -> str:

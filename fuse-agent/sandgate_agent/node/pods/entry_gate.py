@@ -9,6 +9,8 @@ from sandgate_agent.node.pods import pod_state
 
 # An attempt waits this long before it is refused: it often arrives just before the change that allows it.
 _WAIT_SECONDS = 4
+# The operator gives up on a request to the API server sooner.
+_HELD_SECONDS = 25
 _FORWARDING_CLOSED = (
     "port-forward is closed for this pod, because someone who had used it was shut out; "
     "pause and resume the Sandbox to get a new pod"
@@ -24,12 +26,15 @@ class EntryGate:
         self._state, self._on_entry = state or pod_state.EntryState(), on_entry
         self._in_force: assignment.Terms | None = None
         self._closed_for_good = False
+        self._held: asyncio.TimerHandle | None = None
+        # Called whenever someone is let in.
+        self.on_use: Callable[[], None] = lambda: None
         self._opened = asyncio.Event()
 
     @property
     def terms(self) -> assignment.Terms | None:
         """The terms by which it judges. None while it lets nobody in."""
-        return self._in_force
+        return None if self._held else self._in_force
 
     @property
     def visitors(self) -> frozenset[entry.Person]:
@@ -72,6 +77,17 @@ class EntryGate:
     def close(self) -> None:
         self._in_force = None
 
+    def hold(self) -> None:
+        """Let nobody in for a moment, so that no command starts between finding it idle and pausing it."""
+        if self._held:
+            self._held.cancel()
+        self._held = asyncio.get_running_loop().call_later(_HELD_SECONDS, self._release)
+
+    def _release(self) -> None:
+        self._held = None
+        self._opened.set()
+        self._opened = asyncio.Event()
+
     def close_for_good(self) -> None:
         self._closed_for_good = True
         self.close()
@@ -95,6 +111,7 @@ class EntryGate:
         """Make the person a visitor and return the terms in force, unless those refuse the attempt."""
         if self._refusal(attempt):
             return None
+        self.on_use()
         state = self._state
         if attempt.person not in state.visitors - state.disconnected:
             state.visitors |= {attempt.person}
@@ -109,7 +126,7 @@ class EntryGate:
     def _refusal(self, attempt: entry.Attempt) -> str | None:
         if attempt.operation == "portforward" and self.forwarding_closed:
             return _FORWARDING_CLOSED
-        if (terms := self._in_force) is None:
+        if (terms := self.terms) is None:
             return "it is starting, stopping or taking on a change; see its status, and try again"
         return entry.refusal(
             attempt, terms.required_claim.sharing, {each.name: each.restricted for each in terms.workspaces}

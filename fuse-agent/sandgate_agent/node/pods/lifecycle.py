@@ -17,11 +17,12 @@ from sandgate import checkpoints
 from sandgate_agent.audit.record import recorder
 from sandgate_agent.drive.base import errors
 from sandgate_agent.node.commands.table import CommandTable
-from sandgate_agent.node.containers import launcher
+from sandgate_agent.node.containers import connections, exec_sessions, launcher
 from sandgate_agent.node.egress.pod_egress import PodEgress
 from sandgate_agent.node.host import layout
 from sandgate_agent.node.host.context import NodeContext
 from sandgate_agent.node.pods import pod_state, worker_config
+from sandgate_agent.node.pods.activity import Activity
 from sandgate_agent.node.pods.applying import Applier
 from sandgate_agent.node.pods.checkpointer import Checkpointer
 from sandgate_agent.node.pods.entry_gate import EntryGate
@@ -89,6 +90,9 @@ class Lifecycle:
             processes=self._processes,
             save_state=self._state_file.save,
         )
+        self.activity = Activity(state, is_busy=self._is_busy, report=self.save_and_report)
+        self.entry_gate.on_use = self._egress.recording.on_use = self.activity.note
+        self._published: dict[str, int] = {}
         # Why the last step failed, and since when steps have been failing.
         self.error: Exception | None = None
         self.failing_since: float | None = None
@@ -142,6 +146,7 @@ class Lifecycle:
         for listener in self._listeners:
             listener.cancel()
         self.commands.hand_over()
+        self.activity.close()
         await self._egress.close()
         await self.mounts.hand_over()
 
@@ -186,12 +191,31 @@ class Lifecycle:
         if self.mounts.supervisor is None:
             await (self._resume(self._inherited) if self._inherited else self._mount())
         await self._recover_commands()
+        if self._state.assigned.terms.claim is not None:
+            (self.activity.watch if self._state.last_activity else self.activity.note)()
         await self.applier.apply(is_retry=self.error is not None)
+
+    async def _is_busy(self) -> bool:
+        workspaces = self._state.workspaces.values()
+        if self.commands.any_running or any(
+            each.report.phase in ("Waiting", "SettingUp") for each in workspaces
+        ):
+            return True
+        launchers = [each.container.pid for each in workspaces if each.container][:1]
+
+        def look() -> bool:
+            processes = self._processes()
+            return exec_sessions.any_open(processes) or any(
+                connections.any_open(each, processes) for each in launchers
+            )
+
+        return await asyncio.to_thread(look)
 
     async def _tear_down(self) -> bool:
         """Release the Drives. Returns whether the pod is gone: a lost one stays until the operator knows."""
         self.entry_gate.close_for_good()
         self.applier.mountable.set()
+        self.activity.close()
         await self._egress.close()
         if not self._workspaces and not self._state.release_requested:
             self._listen_to_launchers()
@@ -308,6 +332,14 @@ class Lifecycle:
         self._node.worker_deaths.update([namespace])
 
     def _on_worker_change(self) -> None:
+        volumes = self.mounts.worker.status.volumes if self.mounts.worker else {}
+        has_written = any(
+            each.published_ns != self._published.get(name, each.published_ns)
+            for name, each in volumes.items()
+        )
+        self._published |= {name: each.published_ns for name, each in volumes.items() if each.published_ns}
+        if has_written and not self._state.is_over:
+            self.activity.note()
         if self.mounts.supervisor and (why := self.mounts.supervisor.lost):
             self._set_lost(why, can_be_saved=True)
         self.save_and_report()

@@ -136,6 +136,12 @@ class Pod:
         elif not self.lifecycle.released:
             raise OSError("the last writes of a pod that has stopped are still being published")
 
+    async def hold_if_idle(self, seconds: float) -> float:
+        """How long it has been idle. If that is this long, nobody enters while the operator pauses it."""
+        if (idle := await self.lifecycle.activity.idle_seconds()) >= seconds:
+            self.entry_gate.hold()
+        return idle
+
     async def checkpoint(self) -> checkpoints.Checkpoint | None:
         return await self.lifecycle.checkpoint()
 
@@ -186,6 +192,7 @@ class Pod:
             saving=lifecycle.checkpointer.busy,
             released=lifecycle.released,
             ending=state.ending,
+            last_activity=state.last_activity,
             workspaces=waiting | {name: each.report for name, each in state.workspaces.items()},
             drives=self._mounts.drive_reports(terms),
         )

@@ -106,6 +106,8 @@ class PodState(msgspec.Struct, kw_only=True):
     unmounted: bool = False
     release_requested: bool = msgspec.field(default=False, name="unwanted")
     unfinished_undo: UnfinishedUndo | None = None
+    # As last reported, in seconds since 1970.
+    last_activity: int = 0
     version: int = VERSION
 
     @property

@@ -91,6 +91,7 @@ class OpenDrives:
             unpublished_bytes=sum(each.unpublished_bytes for each in statuses),
             fault=next((each.fault for each in statuses if each.fault), self._recorder.fault),
             lag_seconds=max(now - (each.unpublished_since or now) for each in statuses) // 1,
+            published_ns=statuses[0].published_ns,
             journal_bytes=sum(each.journal_bytes for each in statuses),
         )
 

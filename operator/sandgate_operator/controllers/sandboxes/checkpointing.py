@@ -5,7 +5,17 @@ from typing import NoReturn
 
 from msgspec.structs import replace
 
-from sandgate import access, assignment, checkpoints, entry, names, references, sandbox_lifecycle, stamps
+from sandgate import (
+    access,
+    assignment,
+    checkpoints,
+    entry,
+    expiry,
+    names,
+    references,
+    sandbox_lifecycle,
+    stamps,
+)
 from sandgate.models.base import Json
 from sandgate.reasons import Blocked, Reason
 from sandgate_operator.controllers.sandboxes.handle import SandboxHandle
@@ -22,7 +32,10 @@ def with_pod_details(
     """
     if taken is None or not taken.workspaces.keys() <= placed.images.keys():
         return None
-    parts = {name: replace(part, image=placed.images[name]) for name, part in taken.workspaces.items()}
+    parts = {
+        name: replace(part, image=placed.images[name], tag=placed.tags.get(name))
+        for name, part in taken.workspaces.items()
+    }
     return replace(
         taken, workspaces=parts, node=placed.node, architecture=context.architecture_of(placed.node)
     )
@@ -104,7 +117,7 @@ async def check_may_start(handle: SandboxHandle) -> None:
         raise references.held_for(handle.kept_for)
     if handle.sandbox.spec.paused:
         await handle.update_placement(awake_since=None)
-        raise sandbox_lifecycle.paused(handle.placement)
+        raise sandbox_lifecycle.paused(handle.placement, idle=expiry.is_asleep(handle.sandbox))
     if handle.context.is_uninstalling:
         message = "Sandgate is being uninstalled. This starts again from its checkpoint once that is back."
         raise Blocked(Reason.UNINSTALLING, message)

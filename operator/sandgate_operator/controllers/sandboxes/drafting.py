@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 
-from sandgate import drafts, stamps
+from sandgate import drafts, names, stamps
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive
 from sandgate.models.template import TemplateSpec
 from sandgate.reasons import Blocked, Reason
+from sandgate_operator.authorization import protected_labels, reserving
 from sandgate_operator.controllers.drives import draft_reconcile
 from sandgate_operator.controllers.sandboxes.handle import SandboxHandle
 from sandgate_operator.drive_access import writers
@@ -25,7 +26,17 @@ async def prepare(
             raise Blocked(Reason.DRIVE_NOT_READY, f"Draft {each.draft} is being deleted. A new one follows.")
         if each.draft and not (found and "store" in found["status"]):
             await writers.flush(handle.context, (namespace, each.name))
-    return _missing(handle, template, held)
+    missing = _missing(handle, template, held)
+    # The cache saves a claim a request where there is no limit.
+    policy = handle.context.cache.policies.items.get((namespace, names.POLICY_NAME), {})
+    for draft in missing if "limits" in policy.get("spec", {}) else ():
+        try:
+            why = await reserving.reserve(handle.context.api, draft, {})
+        except protected_labels.InvalidPolicy as error:
+            why = str(error)
+        if why:
+            raise Blocked(Reason.POLICY_REFUSED, f"A draft counts with its source's quota, and {why}.")
+    return missing
 
 
 async def create(context: Context, manifest: Json) -> None:

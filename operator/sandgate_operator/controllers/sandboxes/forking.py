@@ -69,6 +69,11 @@ async def restore(handle: SandboxHandle) -> None:
         raise Blocked(
             Reason.RESTORING, "A snapshot or a fork that was asked for earlier is copying it first."
         )
+    if copy.packed_template is not None:
+        handle.stage_template(stamps.TemplateCopy(packed=copy.packed_template).spec())
+    upgrade = handle.placement.upgrade
+    if upgrade and upgrade.state == "Starting":
+        upgrade = replace(upgrade, state="RolledBack", message=f"It was restored to {wanted.snapshot}.")
     if placed is not None:
         placed = replace(
             placed, retiring=f"Pod {placed.name} was rolled back to {wanted.snapshot}.", fate="Restored"
@@ -77,6 +82,7 @@ async def restore(handle: SandboxHandle) -> None:
         _inherited_annotations(handle, copy),
         pod=placed,
         checkpoint=copy.checkpoint,
+        upgrade=upgrade,
         held=False,
         changes_lost=False,
         restored=wanted.token,

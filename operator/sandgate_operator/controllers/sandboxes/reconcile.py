@@ -24,6 +24,7 @@ from sandgate_operator.controllers.sandboxes import (
     status,
     teardown,
     template_copy,
+    upgrading,
 )
 from sandgate_operator.controllers.sandboxes.handle import SandboxHandle, Superseded
 from sandgate_operator.kube.cache import Key
@@ -39,10 +40,14 @@ _POLL_SECONDS = {
     Reason.DELETING: 2.0,
     Reason.PAUSING: 2.0,
     Reason.RESTORING: 2.0,
+    Reason.UPGRADING: 2.0,
+    Reason.POLICY_REFUSED: 10.0,
     Reason.CHECKPOINT_FAILED: checkpoint_jobs.RETRY_SECONDS,
     Reason.SOURCE_DENIED: 30.0,
     Reason.UNINSTALLING: 5.0,
 }
+# A pod that does not start sends no news when it has had its time.
+_UPGRADE_POLL_SECONDS = 10.0
 
 
 async def reconcile(context: Context, key: Key) -> float | None:
@@ -68,6 +73,7 @@ async def reconcile(context: Context, key: Key) -> float | None:
         await handle.annotate({})
         observed.placement = handle.placement
         observed.claim = handle.claim
+        observed.template_current = upgrading.finding(handle)
     observed.drives = context.cache.drives_named_by(handle.item)
     before = reporting.status_of(handle.item, SandboxStatus)
     described = status.describe(observed, before)
@@ -79,10 +85,13 @@ async def reconcile(context: Context, key: Key) -> float | None:
         metrics.CLAIMS.labels("warm" if pod.warm else "cold").observe(now - observed.claim.origin.moment)
     if pod is not None and observed.claim and observed.claim.template:
         await startup.relabel(handle, pod, observed.claim.template)
+    upgrade = observed.placement.upgrade
     waits = [
         _POLL_SECONDS.get(observed.blocked.reason) if observed.blocked else None,
         assignments.seconds_until_renewal(context, observed.report) if observed.report else None,
         teardown.seconds_until_lost(handle, pod) if pod else None,
+        observed.seconds_until_idle,
+        _UPGRADE_POLL_SECONDS if pod and upgrade and upgrade.state == "Starting" else None,
         *(
             when and when - now
             for when in (
@@ -116,6 +125,7 @@ async def _converge(handle: SandboxHandle, observed: status.Observed) -> bool:
     template, observed.template_rules = await template_copy.refresh(handle)
     if found is None:
         await forking.fork(handle, template)
+        template = await upgrading.switch(handle, template)
         await checkpointing.check_may_start(handle)
     placed, pod = found or await startup.start(handle, template)
     observed.pod = pod
@@ -130,6 +140,10 @@ async def _converge(handle: SandboxHandle, observed: status.Observed) -> bool:
         observed.credential_fault = credential_delivery.select(handle, template).fault
     if handle.sandbox.spec.paused or handle.context.is_uninstalling:
         await checkpointing.save_and_retire(handle, placed, why="is paused", waiting=Reason.PAUSING)
+    await upgrading.follow(handle, placed, pod, observed.report)
+    await upgrading.stop_pod(handle, template, placed)
+    if observed.report and observed.report.applied and not handle.kept_for:
+        observed.seconds_until_idle = await deadlines.pause_if_idle(handle, placed, observed.report)
     if observed.report and (why := _why_stuck(handle, template, pod, observed.report)):
         await checkpointing.save_and_retire(handle, placed, why=why, waiting=Reason.POD_REPLACED)
     if observed.report:

@@ -10,7 +10,7 @@ import time
 
 from msgspec.structs import replace
 
-from sandgate import checkpoints, claims, images, names, sandbox_lifecycle, stamps
+from sandgate import checkpoints, claims, images, names, sandbox_lifecycle, stamps, upgrades
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive, Writer
 from sandgate.models.template import TemplateSpec
@@ -75,6 +75,7 @@ async def start(handle: SandboxHandle, template: TemplateSpec) -> tuple[stamps.P
             node=node,
             warm=idle is not None,
             images=pod_status.images(pod) | (checkpoint.images if checkpoint else {}),
+            tags=upgrades.image_names(template, placement, default=context.settings.workspace_image),
         )
         now = int(time.time())
         placement = replace(
@@ -156,7 +157,8 @@ async def _create_pod(
         default_image=context.settings.workspace_image,
         nodes=context.settings.sandbox_nodes,
         environments={each.name: claims.environment(handle.sandbox, each) for each in template.workspaces},
-        images={name: each for name, each in pinned.items() if images.is_reference(each)},
+        images=upgrades.image_names(template, handle.placement, default=context.settings.workspace_image)
+        | {name: each for name, each in pinned.items() if images.is_reference(each)},
     )
     architecture = checkpoint.architecture if checkpoint else None
     spec = manifests.with_node_affinity(

@@ -3,10 +3,19 @@
 import dataclasses
 from collections.abc import Mapping
 
+import msgspec
+
 from sandgate import access, assignment, claims, conditions, expiry, images, moments, names, stamps
 from sandgate.models.base import Json
 from sandgate.models.drive import Drive
-from sandgate.models.sandbox import CheckpointStatus, Identity, MountStatus, SandboxStatus, WorkspaceStatus
+from sandgate.models.sandbox import (
+    CheckpointStatus,
+    Identity,
+    MountStatus,
+    SandboxStatus,
+    UpgradeStatus,
+    WorkspaceStatus,
+)
 from sandgate.reasons import Blocked, Reason
 from sandgate_operator.pods import pod_status
 
@@ -32,6 +41,8 @@ class Observed:
     template_rules: str | None = None
     blocked: Blocked | None = None
     credential_fault: str | None = None
+    template_current: conditions.Finding | None = None
+    seconds_until_idle: float | None = None
 
     @property
     def undelivered(self) -> tuple[Reason, str] | None:
@@ -158,6 +169,12 @@ def describe(observed: Observed, old: SandboxStatus) -> tuple[SandboxStatus, lis
         if (last := observed.placement.checkpoint)
         else None,
         restored=observed.placement.restored,
+        upgrade=UpgradeStatus(**msgspec.structs.asdict(upgrade))
+        if (upgrade := observed.placement.upgrade)
+        else None,
+        last_activity=moments.text(report.last_activity)
+        if report and report.last_activity
+        else old.last_activity,
         pauses_at=moments.text(when) if claim and (when := expiry.pause(claim)) else None,
         deletes_at=moments.text(when) if claim and (when := expiry.deletion(claim)) else None,
     )
@@ -172,6 +189,7 @@ def describe(observed: Observed, old: SandboxStatus) -> tuple[SandboxStatus, lis
         )
         grants = conditions.Finding("GrantsCurrent", False, Reason.GRANT_OUT_OF_DATE, message)
     findings = [*conditions.summary(observed.blocked, pending=rules), rules, grants]
+    findings += [observed.template_current] if observed.template_current else []
     if undelivered := observed.undelivered:
         findings.append(conditions.Finding("SecretsDelivered", False, *undelivered))
     return status, findings

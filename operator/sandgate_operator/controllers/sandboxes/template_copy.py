@@ -1,6 +1,7 @@
 """A Sandbox's own copy of its template. It is taken once, and only `acls` and `hosts` follow edits."""
 
-from sandgate import claims, names
+from sandgate import claims, governing, names
+from sandgate.models.policy import SandboxPolicy
 from sandgate.models.template import DEFAULT_SPEC, SandboxTemplate, TemplateSpec
 from sandgate.reasons import Blocked, Reason
 from sandgate_operator.controllers.sandboxes.handle import SandboxHandle
@@ -22,7 +23,10 @@ async def refresh(handle: SandboxHandle) -> tuple[TemplateSpec, str | None]:
 async def _at_creation(handle: SandboxHandle, key: cache.Key) -> TemplateSpec:
     """The template as it was when the Sandbox was admitted."""
     context, version = handle.context, handle.claim.origin.template_version
-    table = context.cache.templates
+    table, policy = context.cache.templates, context.cache.policies.get((key[0], names.POLICY_NAME))
+    # Admission could not check the template of a fork whose source came later.
+    if isinstance(policy, SandboxPolicy) and (why := governing.template_refusal(policy.spec, key[1])):
+        raise Blocked(Reason.POLICY_REFUSED, f"spec.template: {why}.")
     if version is not None and table.items.get(key, {}).get("metadata", {}).get("resourceVersion") != version:
         query = {"fieldSelector": f"metadata.name={key[1]}", "resourceVersion": version}
         try:

@@ -24,7 +24,7 @@ from sandgate_agent.fileapi import failures, paths, steps
 from sandgate_agent.fileapi.http import operations, watch
 from sandgate_agent.fileapi.http.exchange import Exchange, json_response
 from sandgate_agent.fileapi.http.query import Query
-from sandgate_agent.node.api.files import api_writer, readers, transports
+from sandgate_agent.node.api.files import api_writer, readers, records, transports
 from sandgate_agent.node.pods.mounts import WritableMount
 from sandgate_agent.node.pods.registry import PodRegistry
 from sandgate_agent.protocol import messages
@@ -171,19 +171,24 @@ class FileService:
         route, raw = (request.method, request.match_info["operation"]), request.rel_url.raw_query_string
         if request.method != "GET" and not reach.writing:
             raise files.Failure(403, "Forbidden", "this request was admitted only to read")
+        recorded = records.Records(self._node.layout.audit, reach, ticket.caller.scope)
         if route == ("GET", "watch"):
+            recorded.of_call(*route, query := Query(raw, request.headers, watch.PARAMETERS))
             location = head.locate(self._store_service.store, reach.namespace, reach.name)
             disk_cache = cache.DiskCache(str(self._node.layout.cache), self._node.settings.cache_limit)
             watching = watch.Watch(
                 location, ticket.found.born, ticket.caller.scope, disk_cache, self._threads
             )
-            return await watching.serve(exchange, Query(raw, request.headers, watch.PARAMETERS))
+            return await watching.serve(exchange, query)
         if route not in operations.BY_ROUTE:
             raise failures.not_found(f"there is no operation {' '.join(route)!r}")
         operation = operations.BY_ROUTE[route]
         query = Query(raw, request.headers, operation.parameters)
+        recorded.of_call(*route, query)
         async with self._transport(ticket) as transport:
-            return await operation.perform(exchange, query, transport)
+            return await operation.perform(
+                exchange, query, recorded.of_archive(transport) if route[1] == "tar" else transport
+            )
 
     @contextlib.asynccontextmanager
     async def _transport(self, ticket: _Ticket) -> AsyncIterator[steps.Transport]:

@@ -66,12 +66,13 @@ FULL = [
             "access": {"mode": "Collaborated", "users": ["bob"], "groups": ["ops"], "secrets": ["key"]},
             "owner": "alice",
             "paused": False,
-            "expiry": {"pauseAfter": "1h", "deleteAfter": "2h"},
+            "expiry": {"pauseWhenIdle": "1h", "pauseAfter": "1h", "deleteAfter": "2h"},
         },
     ),
     ("Sandbox", {"template": "t", "source": {"snapshot": "x"}}),
     ("Sandbox", {"template": "t", "source": {"sandbox": "x"}}),
     ("Sandbox", {"template": "t", "restore": _RESTORE}),
+    ("Sandbox", {"template": "t", "upgrade": {"token": "1"}}),
     (
         "Drive",
         {
@@ -87,7 +88,7 @@ FULL = [
     ("Drive", {"source": {"snapshot": "x"}}),
     ("Drive", {"source": {"drive": "x"}}),
     ("Drive", {"source": {"deleted": "x", "deletion": 1}}),
-    ("DriveSnapshot", {"drive": "d"}),
+    ("DriveSnapshot", {"drive": "d", "expiry": {"deleteAfter": "1h"}}),
     (
         "DriveMerge",
         {
@@ -100,8 +101,22 @@ FULL = [
             "expect": "0" * 32,
         },
     ),
-    ("SandboxSnapshot", {"sandbox": "s"}),
-    ("SandboxPolicy", {"defaultAccessMode": "Shared", "protectedLabels": ["team"]}),
+    ("SandboxSnapshot", {"sandbox": "s", "expiry": {"deleteAfter": "1h"}}),
+    (
+        "SandboxPolicy",
+        {
+            "defaultAccessMode": "Shared",
+            "protectedLabels": ["team"],
+            "allowedTemplates": ["t*"],
+            "management": "Owner",
+            "limits": {"sandboxesPerOwner": 1, "runningPerOwner": 1, "storage": "2Gi"},
+            "defaults": {
+                "expiry": {"pauseWhenIdle": "1h", "pauseAfter": "1h", "deleteAfter": "2h"},
+                "driveQuota": "1Gi",
+                "snapshotExpiry": {"deleteAfter": "1h"},
+            },
+        },
+    ),
 ]
 _TEXTS = [
     *("", " ", "\0", "\n", "é" * 200, "'$(x)\"", "/", "0"),

@@ -13,7 +13,7 @@ _GUIDES = {
     "DriveMerge": "[Changes](../changes.md#merges)",
     "Sandbox": "[Sandboxes](../sandboxes.md)",
     "SandboxSnapshot": "[Checkpoints](../checkpoints.md#snapshots-restores-and-forks)",
-    "SandboxPolicy": "[Who may enter](../access.md#sandboxpolicy)",
+    "SandboxPolicy": "[Policy and usage](../policy.md)",
 }
 
 

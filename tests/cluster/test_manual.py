@@ -39,7 +39,14 @@ def shell(kube, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/guides/tutorial.md", "docs/guides/agents.md", "docs/guides/reviewing.md"]
+    "page",
+    [
+        "README.md",
+        "docs/guides/tutorial.md",
+        "docs/guides/agents.md",
+        "docs/guides/reviewing.md",
+        "docs/guides/teams.md",
+    ],
 )
 def test_the_commands_do_what_the_page_says(shell, tmp_path, page):
     follow((support.ROOT / page).read_text(), shell, tmp_path)

@@ -3,7 +3,7 @@
 import msgspec
 import pytest
 
-from sandgate import stamps
+from sandgate import checkpoints, stamps
 from sandgate_agent.drive.format import head
 from sandgate_agent.drive.history import ancestry, checkpoint_slots, gc_barrier, marks, snapshots
 from sandgate_agent.drive.journal import state_directory
@@ -58,6 +58,10 @@ BODIES = {
         b'{"revision":2,"sweep":1,"source":["project",1],"ancestors":[%b],"merges":[{"common":%b,'
         b'"time_ns":8,"request":"r","changes":3,"snapshot":"before"}]}' % (STATE, STATE)
     ),
+    checkpoints.Part: (
+        b'{"restricted":false,"setUp":false,"paths":["/w"],"image":null,"tag":"python:3",'
+        b'"home":{"path":"/home/a","uid":1,"gid":2},"homeOnly":true}'
+    ),
     state_directory.Base: b'{"epoch":5,"commit":%b,"fenced":false,"replacing":true}' % COMMIT,
     pod_state.UnfinishedUndo: (
         b'{"attempt":{"person":{"name":"ada","groups":[]},"admin":false,"operation":"undo","workspace":null},'
@@ -84,9 +88,11 @@ STAMPS = {
     ),
     stamps.Placement: (
         b'{"version":1,"pod":{"name":"p","uid":"u","drives":{},"node":"n","warm":false,"images":{},'
+        b'"tags":{"dev":"python:3"},'
         b'"retiring":"why","fate":"Paused","never_ran":true},"podsMade":2,"lastMade":3,'
         b'"lastReplacement":"why","changesLost":true,"cold":false,"awakeSince":4,"checkpoint":null,'
-        b'"held":false,"forked":true,"restored":"token","dropped":true}'
+        b'"held":false,"forked":true,"restored":"token","dropped":true,'
+        b'"upgrade":{"token":"1","state":"RolledBack","snapshot":"before","message":"why"}}'
     ),
 }
 

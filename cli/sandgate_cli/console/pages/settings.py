@@ -28,7 +28,19 @@ def _policy(console: Console) -> None:
     def facts() -> dict[str, str]:
         spec = console.policies.items.get(names.POLICY_NAME, {}).get("spec", {})
         protected = ", ".join(spec.get("protectedLabels", ())) or "none"
-        return {"Default mode": lifecycle.default_mode(console), "Protected labels": protected}
+        limits, defaults = spec.get("limits", {}), spec.get("defaults", {})
+        return {
+            "Default mode": lifecycle.default_mode(console),
+            "Protected labels": protected,
+            "Templates": ", ".join(spec.get("allowedTemplates", ["all"])) or "none",
+            "Who manages a Sandbox": "its owner, or an admin"
+            if spec.get("management") == "Owner"
+            else "any member",
+            "Sandboxes per owner": str(limits.get("sandboxesPerOwner", "no limit")),
+            "Running per owner": str(limits.get("runningPerOwner", "no limit")),
+            "Storage": str(limits.get("storage", "no limit")),
+            "Default quota": str(defaults.get("driveQuota", "none")),
+        }
 
     async def save() -> str:
         spec = {"defaultAccessMode": mode.value}

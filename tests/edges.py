@@ -110,6 +110,12 @@ FULL = [
             "allowedTemplates": ["t*"],
             "management": "Owner",
             "limits": {"sandboxesPerOwner": 1, "runningPerOwner": 1, "storage": "2Gi"},
+        },
+    ),
+    (
+        "SandboxPolicy",
+        {
+            "management": "Anyone",
             "defaults": {
                 "expiry": {"pauseWhenIdle": "1h", "pauseAfter": "1h", "deleteAfter": "2h"},
                 "driveQuota": "1Gi",

@@ -51,7 +51,7 @@ def test_record_of_a_later_version_is_not_read():
 
     assert (stored["version"], msgspec.convert(stored, checkpoints.Checkpoint)) == (1, taken)
     with pytest.raises(msgspec.ValidationError, match="version"):
-        msgspec.convert(stored | {"version": 2}, checkpoints.Checkpoint)
+        msgspec.convert(stored | {"version": 3}, checkpoints.Checkpoint)
 
 
 def idle(name, node, ready=True):

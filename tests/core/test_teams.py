@@ -104,7 +104,9 @@ def test_an_upgrade_names_all_that_it_leaves_behind():
 
     kept, live = spec(["dev", "db"], ["/a", "/b"]), spec(["dev"], ["/a"])
     parts = {name: checkpoints.Part(restricted=False, set_up=True, image="old") for name in ("dev", "db")}
-    last = checkpoints.Checkpoint(id="1", taken=0, workspaces=parts, paths=("/a", "/b"), sharing=None)
+    last = checkpoints.Checkpoint(
+        id="1", taken=0, bytes=0, uploaded_bytes=0, workspaces=parts, paths=("/a", "/b"), sharing=None
+    )
 
     carried = upgrades.carried(last, live)
 

@@ -93,7 +93,7 @@ def test_request_that_no_handler_takes_is_denied(run_replica, plural, webhook):
         good | {"object": None},
         request_for(plural, item, item, subResource="status"),
     ]
-    if webhook == "stamp" or plural not in ("drives", "drivesnapshots"):
+    if webhook == "stamp" or plural == "drivemerges":
         others.append(request_for(plural, old=item))
 
     async def scenario(replica):

@@ -28,7 +28,8 @@ def log_of(item: Json) -> audit.Source:
 
 def of_request(new: Json, old: Json, *, user: str, refusal: str | None = None) -> list[audit.Entry]:
     """`old` is empty for a creation, and `new` for a deletion."""
-    item = new or old
+    # What is stored says whose log it is. A refused edit can have any stamps.
+    item = old or new
     if not new and "deletionTimestamp" in old["metadata"]:
         return []
     logs = [log_of(item)]

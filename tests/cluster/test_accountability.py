@@ -1,5 +1,6 @@
 """What an admin can find out afterwards, and while it happens."""
 
+import itertools
 import json
 
 from cluster.support import drive, eventually, manifest, mount, rules, sandbox, snapshot
@@ -45,7 +46,9 @@ def test_after_a_day_the_audit_log_alone_says_who_did_what(ada, alice, bob, tmp_
 
     def who(found, operation, *fields, verdict="allowed"):
         matching = (each for each in found if (each["operation"], each["verdict"]) == (operation, verdict))
-        return [(each["user"], *map(each.get, fields)) for each in matching if "user" in each]
+        said = ((each["user"], *map(each.get, fields)) for each in matching if "user" in each)
+        # After a conflict, the API server asks for admission again.
+        return [each for each, _ in itertools.groupby(said)]
 
     assert [user for (user,) in who(everything, "run")] == ["alice", "bob"]
     edits = who(everything, "edit", "object", "fields", "were")

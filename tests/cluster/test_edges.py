@@ -28,16 +28,16 @@ def test_each_is_refused_by_name_or_reconciled_to_a_condition(kube, alice):
 
     for number, (manifest, path) in enumerate(edges.combined(SEED, 70, accepts=passes_check)):
         kind = manifest["kind"]
-        if kind == "SandboxPolicy":
-            kube("delete", "sandboxpolicies", "--all")
-        else:
+        if kind != "SandboxPolicy":
             manifest["metadata"]["name"] = name = f"edge-{number}"
         code, answer = kube.create(manifest)
         if code != 201:
             refused += 1
             assert code < 500, (path, answer)
             assert re.search(r"\bspec(\.\w+|:)", answer["message"]), (path, answer)
-        elif kind != "SandboxPolicy":
+        elif kind == "SandboxPolicy":
+            kube("delete", "sandboxpolicies", "--all")
+        else:
             stored.append(f"{kind}/{name}".lower())
             if kind == "SandboxTemplate":
                 assert kube.create(sandbox(name, template=name))[0] == 201

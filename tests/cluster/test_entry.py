@@ -111,7 +111,9 @@ def test_each_door_opens_for_just_these_people(kube, ada, tmp_path, access, rest
                     "ask alice to invite you" in answer or "only admins may enter; ask an admin" in answer
                 ), (role, door)
     recorded = {
-        (each["user"], each["verdict"]) for each in kube.audit(kube.get("sandbox/s")) if "user" in each
+        (each["user"], each["verdict"])
+        for each in kube.audit(kube.get("sandbox/s"))
+        if "user" in each and "object" not in each
     }
     assert recorded == {
         (user, "allowed" if role in admitted else "denied")

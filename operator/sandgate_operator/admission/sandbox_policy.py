@@ -34,11 +34,16 @@ async def management_problems(review: Review) -> list[Problem]:
 
 async def template_problems(review: Review, sandbox: Sandbox) -> list[Problem]:
     field, spec = governing.starts_a_pod(review.new["spec"], review.old.get("spec", {})), sandbox.spec
-    why = field and governing.template_refusal(policy.parse(await policy.read(review)), spec.template)
-    # A fork of what does not exist yet has no template so far. The reconcile checks the one that it gets.
-    if not why or (spec.source and spec.may_inherit_template and not await sources.find(review, spec.source)):
+    if not field:
         return []
-    return [Problem(f"spec.{field}", why)]
+    name = spec.template
+    if spec.source and spec.may_inherit_template:
+        # A fork of what does not exist yet has no template so far. The reconcile checks the one that it gets.
+        if (source := await sources.find(review, spec.source)) is None:
+            return []
+        name = source.template
+    why = governing.template_refusal(policy.parse(await policy.read(review)), name)
+    return [Problem(f"spec.{field}", why)] if why else []
 
 
 async def open_drive_problems(review: Review, sandbox: Sandbox) -> list[Problem]:

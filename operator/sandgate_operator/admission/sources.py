@@ -63,7 +63,8 @@ async def sandbox_problems(review: Review, sandbox: Sandbox) -> list[Problem]:
     found = await find(review, spec.source) if spec.source else None
     if found is None:
         return []
-    if found.template != spec.template:
+    # The source may have appeared since the stamping. Then the reconcile fills in the template.
+    if found.template != spec.template and not spec.may_inherit_template:
         return [Problem("spec.template", f"a fork has its source's template, {found.template}; leave it out")]
     refusals = await _entry_problems(review, "spec.source", found.guards)
     return refusals or list(sandboxes.against_source(sandbox, found.mounts))

@@ -43,7 +43,7 @@ def make_pod(node, tmp_path_factory, capfd):
             return pod_network.Pod(own, tmp_path_factory.mktemp("pod"), stack, ipv4=ipv4)
 
         yield make
-    assert capfd.readouterr().err == ""
+    assert capfd.readouterr().err + node.take_errors() == ""
 
 
 @pytest.fixture

@@ -163,7 +163,7 @@ for count in range(1 << 30):
         print("refused")
 """)
 
-    assert int(flood.stdout.readline()) == limits.CONNECTIONS
+    assert int(flood.stdout.readline()) == limits.CONNECTIONS, pod.records()[-5:]
     assert flood.stdout.readline() == "refused\n"
     assert pod.sh("curl -sS https://api.example.test/[1-20]", workspace="neighbour").count("digest") == 20
     flood.kill()

@@ -131,9 +131,9 @@ def test_large_bodies_arrive_whole_and_streamed_answers_are_not_held_back(pod, w
     assert pod.sh(f"{curl}/mebibytes?count=12 --limit-rate 60M | sha256sum").split()[0] == digest
     assert json.loads(pod.sh(f"{curl}/ --data-binary @data"))["digest"] == digest
     assert json.loads(pod.sh(f"{curl}/ -T - <data"))["digest"] == digest
-    stream = pod.start("sh", "-c", f"{curl}/stream?id={id}")
+    stream = pod.start("sh", "-c", f"{curl}/stream?id={id} --max-time 60")
     assert stream.stdout.readline() == "first\n"
-    pod.sh(f"{curl}/release?id={id}")
+    assert pod.sh(f"{curl}/release?id={id}") == ""
     assert stream.stdout.read() == "second\n"
 
 

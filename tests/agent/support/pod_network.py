@@ -84,6 +84,17 @@ class Node:
     def call(self, coroutine):
         return asyncio.run_coroutine_threadsafe(coroutine, self.loop).result(60)
 
+    def take_errors(self):
+        """What proxies have logged. They write to the capture file of the test that started the first."""
+        if self.forks._running is None:
+            return ""
+        with open(f"/proc/{self.forks._running[0].pid}/fd/2", "r+") as log:
+            if not log.seekable():
+                return ""
+            said = log.read()
+            log.truncate(0)
+        return said
+
     def close(self):
         self.call(self.forks.stop())
         self.call(self.loop.shutdown_default_executor())

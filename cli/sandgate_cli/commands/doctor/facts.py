@@ -95,7 +95,7 @@ def gather(cluster: Cluster) -> Facts:
     version = asker.ask("/version")
     validating = asker.ask_further(f"{_ADMISSION}/validatingwebhookconfigurations/sandgate")
     mutating = asker.ask_further(f"{_ADMISSION}/mutatingwebhookconfigurations/sandgate")
-    system = _home(validating) or _home(mutating) or _USUAL_NAMESPACE
+    system = _home(mutating) or _USUAL_NAMESPACE
     lease = asker.ask_further(f"/apis/coordination.k8s.io/v1/namespaces/{system}/leases/{OPERATOR}")
     now = asker.now
     paths = {

@@ -37,6 +37,7 @@ class SandboxFields(TypedDict, total=False):
     paused: bool | None
     source: Mapping[str, str | Named] | None
     restore: Mapping[str, str] | None
+    upgrade: Mapping[str, str] | None
     # As {"pauseAfter": "1h", "deleteAfter": "7d"}. The next three set one each.
     expiry: Mapping[str, str] | None
     pause_when_idle: str | None

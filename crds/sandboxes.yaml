@@ -113,13 +113,21 @@ spec:
                               `**` and `\`.'
                             type: string
                           access:
-                            description: '`rw`, `ro` or `deny`. A deny always wins; otherwise the most specific
-                              match does.'
+                            description: '`rw`, `ro`, `deny`, or `hidden`: a deny under which names look absent.
+                              A deny always wins; otherwise the most specific match does.'
                             type: string
                             enum:
                             - rw
                             - ro
                             - deny
+                            - hidden
+                          except:
+                            description: 'For `deny` and `hidden`: globs for what it does not cover. Other rules
+                              decide those.'
+                            type: array
+                            maxItems: 256
+                            items:
+                              type: string
                         x-kubernetes-preserve-unknown-fields: true
                   x-kubernetes-preserve-unknown-fields: true
               env:

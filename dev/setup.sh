@@ -4,8 +4,9 @@ source "$(dirname "$0")/lib.sh"
 cd "$ROOT"
 
 # The tests mount file systems and run git on them, install the wheel, run ssh, curl and an upstream proxy, and
-# run Argo CD's health check.
-dev/apt.sh ca-certificates curl fuse3 git iproute2 lua5.1 nftables openssh-client python3 python3-venv tinyproxy-bin
+# run Argo CD's health check. pyfuse3 has no wheel, so it is compiled.
+dev/apt.sh ca-certificates curl fuse3 git iproute2 lua5.1 nftables openssh-client python3 python3-venv tinyproxy-bin \
+  gcc libc6-dev libfuse3-dev pkg-config python3-dev
 
 stamp=.venv/.installed
 inputs=$({ echo "$ROOT"; cat pyproject.toml requirements/dev.txt; } | digest)

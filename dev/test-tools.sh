@@ -4,6 +4,7 @@
 source "$(dirname "$0")/lib.sh"
 
 PNPM_VERSION=10.18.3
+YARN_VERSION=1.22.22
 
 "$ROOT/dev/apt.sh" git gcc libc6-dev python3 python3-venv ca-certificates
 if ! node --version >/dev/null 2>&1 || ! have npm; then
@@ -13,13 +14,13 @@ cargo --version >/dev/null 2>&1 || "$ROOT/dev/apt.sh" cargo
 # Version managers leave stand-ins that need the user's home, which the tests replace: ask for the real ones.
 folders=("$(rustc --print sysroot)/bin" "$(dirname "$(node --print process.execPath)")")
 
-# Always the pinned one: the machine's may be corepack's stand-in, which downloads when it is run.
-pnpm=$CACHE/pnpm-$PNPM_VERSION
+# Always the pinned ones: the machine's may be corepack's stand-ins, which download when they are run.
+pnpm=$CACHE/pnpm-$PNPM_VERSION-yarn-$YARN_VERSION
 if [ ! -x "$pnpm/node_modules/.bin/pnpm" ]; then
-  say "Installing pnpm $PNPM_VERSION into $pnpm"
+  say "Installing pnpm $PNPM_VERSION and yarn $YARN_VERSION into $pnpm"
   mkdir -p "$pnpm"
   npm install --prefix "$pnpm" --ignore-scripts --no-audit --no-fund --no-update-notifier \
-    "pnpm@$PNPM_VERSION" >&2
+    "pnpm@$PNPM_VERSION" "yarn@$YARN_VERSION" >&2
 fi
 
 # uv tells the programs that it runs where it is.

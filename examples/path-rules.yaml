@@ -1,4 +1,5 @@
-# An agent that may read a repository and change only src/. No Sandbox of the template sees a .env file.
+# An agent that may read a repository and change only src/. No Sandbox of the template can open a
+# .env file. One that git tracks is still in the history: see docs/guides/repositories.md.
 apiVersion: sandgate.dev/v1alpha1
 kind: SandboxTemplate
 metadata: {name: guarded}

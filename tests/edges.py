@@ -9,7 +9,10 @@ from sandgate import crds
 
 SCHEMAS = {kind.__name__: crds.schema(kind)["properties"]["spec"] for kind in crds.KINDS}
 _ENV = [{"name": "A", "value": "a"}]
-_ACLS = rules(rw="/workspace/**")
+_ACLS = [
+    {"path": "/workspace/a", "access": "hidden", "except": ["/workspace/a/b"]},
+    *rules(rw="/workspace/**"),
+]
 _HOST = {
     "name": "api.example.test",
     "ports": [443],

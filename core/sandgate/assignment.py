@@ -201,6 +201,9 @@ class Report(Message, frozen=True, kw_only=True):
     denials: int = 0
     # Of its last command, connection or write, in seconds since 1970. It changes at most once a minute.
     last_activity: int = 0
+    # What its path rules will trip over, a line each. None with no rules, or until the mounts have been
+    # looked at.
+    advice: str | None = None
 
 
 class Abilities(Message, frozen=True):

@@ -17,7 +17,7 @@ from sandgate.rules.policy import Level, Policy, Verdict
 from sandgate.rules.types import Layer
 
 # `pass` is for a directory that can only be entered and listed, and `allow` for a URL.
-Answer = Literal["rw", "ro", "pass", "allow", "deny", "unknown"]
+Answer = Literal["rw", "ro", "pass", "allow", "deny", "hidden", "unknown"]
 RulesState = Literal["Applied", "Pending", "NoPod"]
 
 AUTHORS = "template", "sandbox"
@@ -183,10 +183,13 @@ def _rules_opinion(mount: Mount, name: str, path: str) -> Opinion:
         return Opinion(name, "rw", "no rules, so no limit")
     verdict = Policy([layer], mount_path=mount.path).at(_raw(path)).verdict
     rule = verdict.rule.path if verdict.rule else None
-    return Opinion(name, _ANSWERS[verdict.level], _why(verdict, layer), rule)
+    answer: Answer = "hidden" if verdict.hides and verdict.level is Level.DENY else _ANSWERS[verdict.level]
+    return Opinion(name, answer, _why(verdict, layer), rule)
 
 
 def _why(verdict: Verdict, layer: Layer) -> str:
+    if verdict.rule is not None and verdict.level is Level.PASS:
+        return f"the rule {verdict.rule.path} covers it, but has an exception beneath"
     if verdict.rule is not None:
         return f"the rule {verdict.rule.path}"
     if verdict.level is Level.PASS:

@@ -85,6 +85,10 @@ class Reason(enum.StrEnum):
     CREDENTIAL_UNUSABLE = "CredentialUnusable"
     # An event: a Secret's label names no scope.
     SECRET_IGNORED = "SecretIgnored"
+    # RulesAdvice
+    TRACKED_BY_GIT = "TrackedByGit"
+    NO_ADVICE = "NoAdvice"
+
     # GrantsCurrent
     CURRENT = "Current"
     GRANT_OUT_OF_DATE = "GrantOutOfDate"

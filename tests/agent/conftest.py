@@ -2,9 +2,11 @@
 
 import concurrent.futures
 import contextlib
+import fcntl
 import os
 import pathlib
 import shutil
+import subprocess
 import tempfile
 
 import pytest
@@ -28,12 +30,27 @@ def home():
     shutil.rmtree(path)
 
 
+def pytest_generate_tests(metafunc):
+    if "transport" in metafunc.fixturenames and (
+        mark := metafunc.definition.get_closest_marker("transports")
+    ):
+        metafunc.parametrize("transport", ["native", *mark.args])
+
+
 @pytest.fixture
-def start_worker(home):
+def transport():
+    """The mark `transports` runs a test on others too."""
+    return "native"
+
+
+@pytest.fixture
+def start_worker(home, transport):
     started = []
     with contextlib.ExitStack() as stack:
 
         def start(name, *, quiet=True, kind=mounts.Worker, **options):
+            if transport == "pyfuse3":
+                options["program"] = (pathlib.Path(__file__).parent / "support/libfuse_worker.py",)
             worker = stack.enter_context(contextlib.closing(kind(home, name, **options)))
             started.extend([worker] * quiet)
             return worker
@@ -117,3 +134,15 @@ def command(home):
             return stack.enter_context(contextlib.closing(mounts.Command(home, *arguments, **options)))
 
         yield start
+
+
+@pytest.fixture(scope="session")
+def tools():
+    script = pathlib.Path(__file__).parents[2] / "dev/test-tools.sh"
+    with script.open() as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # each of pytest-xdist's processes runs this fixture
+        done = subprocess.run([script], capture_output=True, text=True)
+    if done.returncode:
+        give_up = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+        give_up(f"dev/test-tools.sh could not install the programs:\n{done.stderr}")
+    return done.stdout.strip()

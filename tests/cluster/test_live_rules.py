@@ -123,3 +123,49 @@ def test_rules_are_not_reported_applied_while_the_worker_cannot_take_them(alice)
 
     alice.reason("s", "Applied", of="RulesApplied")
     assert alice.denied("s", "touch /workspace/f")
+
+
+WATCHER = """
+import ctypes, os
+libc = ctypes.CDLL(None)
+fd = libc.inotify_init()
+libc.inotify_add_watch(fd, b"/workspace", 0xC2)
+while True:
+    print(flush=True)
+    input()
+    print(os.read(fd, 4096)[16:].split(b"\\0")[0].decode(), open("/workspace/a").read().strip(), end="")
+"""
+
+
+def test_a_watcher_hears_of_the_file_api_and_of_an_undo_and_df_tells_drives_apart(alice, tmp_path):
+    paths = [{"name": name, "mountPath": f"/{name}"} for name in ("workspace", "data")]
+    alice.apply(template(volumeMounts=paths), drive(quota="1Gi"), drive("e", quota="2Gi"))
+    alice.apply(sandbox("s", mount(), mount("e", "/data"), template="t"))
+    alice.ready("s")
+    assert alice.sh("s", "df -h --output=size,target /workspace /data | tail -2").split() == [
+        "1.0G",
+        "/workspace",
+        "2.0G",
+        "/data",
+    ]
+    alice.sh("s", "echo old >/workspace/a")
+    alice.sandgate("mark", "s")
+    (tmp_path / "a").write_text("newer")
+    command = [
+        *alice.command,
+        "exec",
+        "-i",
+        alice.status()["podName"],
+        "--",
+        "timeout",
+        "100",
+        "python",
+        "-c",
+        WATCHER,
+    ]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as watcher:
+        assert watcher.stdout.readline() == "\n"
+        for change, heard in ((("drive", "cp", tmp_path / "a", "d:/a"), "newer"), (("undo", "s"), "old")):
+            alice.sandgate(*change)
+            print(file=watcher.stdin, flush=True)
+            assert watcher.stdout.readline() == f"a {heard}\n"

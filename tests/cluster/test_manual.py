@@ -46,6 +46,7 @@ def shell(kube, tmp_path):
         "docs/guides/agents.md",
         "docs/guides/reviewing.md",
         "docs/guides/teams.md",
+        "docs/guides/repositories.md",
     ],
 )
 def test_the_commands_do_what_the_page_says(shell, tmp_path, page):

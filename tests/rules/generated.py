@@ -36,10 +36,16 @@ print(json.dumps([attempts(path, kind) for path, kind in json.load(sys.stdin)]))
 def rules(random, root):
     """Most lists start from a broad allow, or nearly every path would be denied."""
     broad = [Rule(f"{root}/**", random.choice(["rw", "rw", "rw", "ro"]))] * (random.random() < 0.7)
-    patterns = (
-        "/".join([root, *random.choices(_GLOBS, k=random.randint(1, 3))]) for _ in range(random.randint(0, 5))
-    )
-    return (*broad, *(Rule(each, random.choice(["rw", "rw", "ro", "deny"])) for each in patterns))
+
+    def patterns(most):
+        sizes = [random.randint(1, 3) for _ in range(random.randint(0, most))]
+        return tuple("/".join([root, *random.choices(_GLOBS, k=size)]) for size in sizes)
+
+    def rule(path):
+        access = random.choice(["rw", "rw", "rw", "ro", "ro", "deny", "hidden"])
+        return Rule(path, access, () if access in ("rw", "ro") else patterns(2))
+
+    return (*broad, *map(rule, patterns(5)))
 
 
 def tree(random, root="", depth=3):
@@ -53,7 +59,9 @@ def tree(random, root="", depth=3):
 
 
 def promised(verdict, kind, *, reader):
-    """What PROBE must find, given the verdict of `explain`."""
+    """What PROBE must find, given the verdict of `explain`, if the directory above can be entered."""
+    if verdict == "hidden":
+        return ["ENOENT", "ENOENT" if kind != "missing" else "EROFS" if reader else "EACCES"]
     if verdict == "deny" or (verdict == "pass" and kind != "directory"):
         return ["EACCES", "EACCES"]
     looking = "ENOENT" if kind == "missing" else None

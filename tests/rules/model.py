@@ -27,11 +27,39 @@ def prefix(glob):
     return re.split(r"[*?\[]", glob)[0]
 
 
+def is_on_the_way(glob, parts):
+    """Whether the glob goes on beneath this directory, having named it by something other than `**`."""
+    globs = names(glob)
+    return any(globs[count - 1] != "**" and matches(globs[:count], parts) for count in range(1, len(globs)))
+
+
+def limit(rule, parts):
+    """The most that one deny leaves at a path."""
+    result = WRITE
+    for above in (parts[:count] for count in range(len(parts) + 1)):
+        if matches([*names(rule.path), "**"], above):
+            if any(matches(names(each), above) for each in rule.exceptions):
+                result = WRITE
+            elif any(is_on_the_way(each, above) for each in rule.exceptions):
+                result = PASS
+            else:
+                return DENY
+    return result
+
+
+def is_hidden(layers, path):
+    rules = [rule for layer in layers for rule in layer.rules]
+    return any(rule.access == "hidden" and limit(rule, names(path)) == DENY for rule in rules)
+
+
 def layer_level(rules, path):
+    limits = [limit(rule, names(path)) for rule in rules if rule.access in ("deny", "hidden")]
+    return min([allowed_level(rules, path), *limits])
+
+
+def allowed_level(rules, path):
     parts = names(path)
-    if any(rule.access == "deny" and matches([*names(rule.path), "**"], parts) for rule in rules):
-        return DENY
-    allows = [rule for rule in rules if rule.access != "deny"]
+    allows = [rule for rule in rules if rule.access in ("rw", "ro")]
     texts = {re.sub(r"(/\*\*)+", "/**", rule.path) for rule in rules}
 
     def specificity(rule):

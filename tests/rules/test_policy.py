@@ -113,9 +113,11 @@ def test_a_warm_step_does_no_work_for_each_rule(monkeypatch):
 GLOBS = st.lists(
     st.sampled_from(["a", "b", "ab", "*", "**", "**", "a*", "*b", "?", "[ab]", "*a*"]), max_size=3
 )
+PATTERNS = GLOBS.map(lambda names: "/".join(["/w", *names]))
 RULES = st.lists(
-    st.builds(
-        Rule, GLOBS.map(lambda names: "/".join(["/w", *names])), st.sampled_from(["rw", "rw", "ro", "deny"])
+    st.builds(Rule, PATTERNS, st.sampled_from(["rw", "rw", "ro"]))
+    | st.builds(
+        Rule, PATTERNS, st.sampled_from(["deny", "hidden"]), st.lists(PATTERNS, max_size=2).map(tuple)
     ),
     max_size=5,
 ).map(tuple)
@@ -134,6 +136,7 @@ def test_verdicts_agree_with_a_plain_model(layers):
     for path in PATHS:
         position = rules.at(path.encode())
         assert position.verdict.level == levels[path], path
+        assert position.verdict.hides or not model.is_hidden(layers, path), path
         assert bool(position.no_symlink) == model.forbids_symlink(layers, path), path
         if position.all_writable:
             for beneath in (other for other in PATHS if other.startswith(path + "/")):

@@ -3,6 +3,7 @@
 import contextlib
 import enum
 import hashlib
+import importlib.util
 import logging
 import os
 import pathlib
@@ -13,6 +14,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from sandgate.rules import types
+from sandgate_cli.commands.sandbox.fields import AuditLevel
 from sandgate_cli.readers import aclfile, yamlfile
 
 RULES_MOUNT_PATH = "/workspace"
@@ -25,10 +27,9 @@ class Durability(enum.Enum):
     STORE = "Store"
 
 
-class AuditLevel(enum.Enum):
-    DENIALS = "Denials"
-    WRITES = "Writes"
-    ALL = "All"
+class Transport(enum.Enum):
+    NATIVE = "native"
+    PYFUSE3 = "pyfuse3"
 
 
 class _Console:
@@ -79,6 +80,9 @@ def command(
     take_over: Annotated[
         bool, typer.Option("--take-over", help="Replace the Drive's writer, which can then publish no more.")
     ] = False,
+    transport: Annotated[
+        Transport, typer.Option(help="Speak to the kernel directly, or through libfuse.")
+    ] = Transport.NATIVE,
 ) -> None:
     """Mount a Drive with no cluster.
 
@@ -101,6 +105,12 @@ def command(
         from sandgate_agent.worker import standalone
     except ImportError as error:
         _fail(f"mount needs Linux and the agent extra ({error}); run: pip install 'sandgate[agent]'")
+    through_libfuse = transport is Transport.PYFUSE3
+    if through_libfuse and importlib.util.find_spec("pyfuse3") is None:
+        _fail(
+            "--transport pyfuse3 needs its extra, and libfuse3-dev to build that; run: pip install "
+            "'sandgate[pyfuse3]'"
+        )
 
     where = _real(directory)
     state_dir = _real(state or _default_state(store_url, drive))
@@ -146,7 +156,7 @@ def command(
     )
     logging.basicConfig(level=logging.WARNING, format="sandgate: %(message)s")
     try:
-        standalone.run(volume, where, audit=audit_spec, console=console)
+        standalone.run(volume, where, audit=audit_spec, console=console, through_libfuse=through_libfuse)
     except standalone.Failed as error:
         _fail(str(error))
 

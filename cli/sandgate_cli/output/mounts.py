@@ -54,7 +54,10 @@ def _rules(layers: Mapping[str, list[Json] | None]) -> list[str]:
     for layer, rules in layers.items():
         if rules is None:
             continue
-        rows += [(layer, each["access"], each["path"]) for each in rules[:_MOST_RULES]]
+        rows += [
+            (layer, each["access"], " except ".join((each["path"], *each.get("except", ()))))
+            for each in rules[:_MOST_RULES]
+        ]
         if not rules:
             rows.append((layer, "deny", "everything"))
         elif len(rules) > _MOST_RULES:

@@ -3,14 +3,13 @@
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
-import msgspec
-
 from sandgate.client._text import Json
 from sandgate.permissions import Grant
 from sandgate_cli.cluster import Cluster
 from sandgate_cli.output import documents, text
 
 if TYPE_CHECKING:
+    from sandgate.client._objects.resource import Resource
     from sandgate.explaining import Mount, View
 
 STATES = {
@@ -27,12 +26,20 @@ def report(
     documents.report(cluster.options, data, "\n\n".join(filter(None, (*blocks, closing))))
 
 
+def warn_of_advice(cluster: Cluster, sandbox: "Resource") -> None:
+    from sandgate.client._log import logger
+    from sandgate.client._sandboxes import rules
+
+    for each in (cluster.call(rules.await_advice(sandbox)) or "").splitlines():
+        logger.warning("%s", each)
+
+
 def _data(mount: "Mount") -> Json:
     grant = None
     if isinstance(mount.grant, Grant):
         mode = "read-write" if mount.grant.writable else "read"
         grant = {"mode": mode, "path": mount.grant.path, "outOfDate": mount.out_of_date}
-    layers = {each.name: list(map(msgspec.structs.asdict, each.rules)) for each in mount.layers}
+    layers = {each.name: [rule.to_json() for rule in each.rules] for each in mount.layers}
     return {
         "mountPoint": mount.path,
         "workspaces": list(mount.workspaces),
@@ -53,7 +60,7 @@ def _lines(mount: "Mount", seen: "View") -> Iterator[str]:
         if (layer := mount.layer(name)) is None:
             rows.append((name, "rw", "(no rules, so no limit)"))
         else:
-            rows += [(name, each.access, each.path) for each in layer.rules]
+            rows += [(name, each.access, each.globs) for each in layer.rules]
             rows.append((name, "deny", "(anything else)" if layer.rules else "(everything)"))
     granted = explaining.grant_opinion(mount)
     rows.append((granted.layer, granted.verdict, f"({granted.why})"))

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import yaml
 
-from sandgate.rules import lint, pattern, types
+from sandgate.rules import advice, lint, pattern, types
 from sandgate_cli.readers import yamlfile
 
 _ACCESSES: tuple[types.Access, ...] = typing.get_args(types.Access)
@@ -19,7 +19,7 @@ def read(file: pathlib.Path, *, mount_path: str) -> tuple[tuple[types.Rule, ...]
     """The rules, and warnings about them. Raises `yamlfile.Invalid` with every fault."""
     found = _read(file, [mount_path]).get(mount_path, [])
     rules = tuple(rule for _, rule in found)
-    warnings = lint.warnings(rules, mount_path=mount_path)
+    warnings = advice.warnings(rules, mount_path=mount_path)
     return rules, [f"{file}:{found[w.index][0]}: warning: {w.message}" for w in warnings]
 
 
@@ -75,7 +75,7 @@ def _rule(item: yaml.Node, faults: list[yamlfile.Fault]) -> tuple[int, types.Rul
         faults.append(yamlfile.Fault(yamlfile.line(item), f"expected a rule like {_EXAMPLE}"))
         return None
     before = len(faults)
-    fields = yamlfile.fields(item, known=_KEYS, faults=faults)
+    fields = yamlfile.fields(item, known=(*_KEYS, "except"), faults=faults)
     if len(faults) > before:
         return None
     for key in _KEYS:
@@ -84,18 +84,29 @@ def _rule(item: yaml.Node, faults: list[yamlfile.Fault]) -> tuple[int, types.Rul
             faults.append(
                 yamlfile.Fault(yamlfile.line(item), f"the rule has no {key}; write it like {_EXAMPLE}")
             )
-        elif not isinstance(value, yaml.ScalarNode) or not value.tag.startswith("tag:yaml.org,"):
+        elif not _is_text(value):
             faults.append(yamlfile.Fault(yamlfile.line(value), f"{key} must be one string; put it in quotes"))
+    listed = fields.get("except")
+    exceptions = listed.value if isinstance(listed, yaml.SequenceNode) else []
+    if listed and not (isinstance(listed, yaml.SequenceNode) and all(map(_is_text, exceptions))):
+        message = 'except must be a list of globs; write it like ["/workspace/**/node_modules/**"]'
+        faults.append(yamlfile.Fault(yamlfile.line(listed), message))
     if len(faults) > before:
         return None
     path, access = fields["path"], fields["access"]
     if access.value not in _ACCESSES:
-        message = f"unknown access {access.value!r}; use rw, ro or deny"
+        message = f"unknown access {access.value!r}; use rw, ro, deny or hidden"
         faults.append(yamlfile.Fault(yamlfile.line(access), message))
     elif path.value != path.value.strip() or path.value.endswith("\u200b"):
         # A deny rule with a stray space or line break would match nothing, and nobody would see why.
         message = f"the path {path.value!a} starts or ends with a blank; remove it, or write ? to match one"
         faults.append(yamlfile.Fault(yamlfile.line(path), message))
     else:
-        return yamlfile.line(path), types.Rule(path.value, access.value)
+        return yamlfile.line(path), types.Rule(
+            path.value, access.value, tuple(each.value for each in exceptions)
+        )
     return None
+
+
+def _is_text(node: yaml.Node) -> bool:
+    return isinstance(node, yaml.ScalarNode) and node.tag.startswith("tag:yaml.org,")

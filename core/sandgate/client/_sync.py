@@ -383,7 +383,7 @@ class Sandbox(Handle):
         """Put its Drives back as they were at a mark, by default the latest, while it runs on."""
         return _portal.call(self._inner.undo(mark, only=only, exclude=exclude, paths=paths, dry_run=dry_run))
 
-    def acls(self) -> dict[str, str]:
+    def acls(self) -> dict[str, Any]:
         """Its own path rules, as `set_acls` takes them. `rules` has the template's and the grants too."""
         return _portal.call(self._inner.acls())
 

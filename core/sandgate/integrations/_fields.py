@@ -17,7 +17,7 @@ class SandboxFields(BaseModel):
 
     template: str | None = None
     mounts: dict[str, str] | list[dict[str, Any]] | None = None
-    acls: dict[str, Access] | list[dict[str, str]] | None = None
+    acls: dict[str, Access | dict[str, Any]] | list[dict[str, Any]] | None = None
     hosts: list[str] | None = None
     labels: dict[str, str] | None = None
     access: Literal["Shared", "Collaborated", "Private"] | dict[str, Any] | None = None

@@ -109,7 +109,10 @@ class PathRule(Model):
     path: str
     """A glob on the absolute path as the sandbox sees it: `*`, `?`, `[a-z]`, `**` and `\\`."""
     access: Access
-    """`rw`, `ro` or `deny`. A deny always wins; otherwise the most specific match does."""
+    """`rw`, `ro`, `deny`, or `hidden`: a deny under which names look absent. A deny always wins; otherwise
+    the most specific match does."""
+    exceptions: Annotated[list[str], Field(max_length=MAX_RULES)] | None = Field(default=None, alias="except")
+    """For `deny` and `hidden`: globs for what it does not cover. Other rules decide those."""
 
 
 Acls = Annotated[
@@ -120,7 +123,7 @@ Acls = Annotated[
 
 
 def rules_of(acls: Iterable[PathRule]) -> tuple[Rule, ...]:
-    return tuple(Rule(rule.path, rule.access) for rule in acls)
+    return tuple(Rule(rule.path, rule.access, tuple(rule.exceptions or ())) for rule in acls)
 
 
 class EnvVar(Model):

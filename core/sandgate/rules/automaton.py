@@ -18,6 +18,7 @@ class Span:
     first: int
     end: int  # set between names when the pattern matches the path so far
     prefix_directories: tuple[int, ...]  # set at the directories that its literal prefix passes through
+    after_names: tuple[int, ...]  # set just after any of its names but the last, and but `**`
 
 
 def mask(bits: Iterable[int]) -> int:
@@ -37,7 +38,7 @@ class Automaton:
         sticky: list[int] = []
         bit = 0
         for parsed, covers_beneath in patterns:
-            first, directories = bit, []
+            first, directories, after_names = bit, [], []
             for depth, name in enumerate(parsed.names, start=1):
                 # `**` is thus an entry bit, and a slash that waits through any bytes.
                 for token in (*name, pattern.SLASH):
@@ -45,9 +46,11 @@ class Automaton:
                     bit += 1
                 if depth < parsed.prefix.count(b"/"):
                     directories.append(bit)
+                if name != pattern.ANY_NAMES and depth < len(parsed.names):
+                    after_names.append(bit)
             if covers_beneath:
                 sticky.append(bit)
-            self.spans.append(Span(first, bit, tuple(directories)))
+            self.spans.append(Span(first, bit, tuple(directories), tuple(after_names)))
             bit += 1
 
         self._stars = mask(bits.pop(pattern.Wild.STAR, ()))

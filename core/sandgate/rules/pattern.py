@@ -67,6 +67,19 @@ def escape(path: str) -> str:
     return re.sub(r"([\\*?\[{!])", r"\\\1", path)
 
 
+def example(parsed: Pattern) -> bytes:
+    """One path that it matches."""
+    names = (
+        bytes(
+            token if isinstance(token, int) else ord("x") if isinstance(token, Wild) else max(token)
+            for token in name
+        )
+        for name in parsed.names
+        if name != ANY_NAMES
+    )
+    return b"/" + b"/".join(names)
+
+
 def _split(text: str) -> list[bytes]:
     try:
         raw = text.encode()

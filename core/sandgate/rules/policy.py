@@ -7,7 +7,8 @@ number of rules; past a memory budget they are forgotten and worked out again.
 
 import dataclasses
 import enum
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from sandgate.rules import automaton, lint, pattern, types
 
@@ -22,7 +23,7 @@ class Level(enum.IntEnum):
     WRITE = 3
 
 
-_LEVELS = {"deny": Level.DENY, "ro": Level.READ, "rw": Level.WRITE}
+_LEVELS = {"hidden": Level.DENY, "deny": Level.DENY, "ro": Level.READ, "rw": Level.WRITE}
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -32,6 +33,11 @@ class Verdict:
     level: Level
     layer: str | None = None
     rule: types.Rule | None = None
+
+    @property
+    def hides(self) -> bool:
+        """What it refuses is to look absent."""
+        return self.rule is not None and self.rule.access == "hidden"
 
 
 UNRESTRICTED = Verdict(Level.WRITE)
@@ -73,19 +79,22 @@ class Policy:
             for fault in lint.faults(layer.rules, mount_path=mount_path):
                 raise InvalidRules(f"{layer.name} acls[{fault.index}]: {fault.message}")
         ranked = [_ranked(layer.rules) for layer in layers]
+        every = [each for rules in ranked for each in rules]
+        exceptions = [(pattern.parse(glob), False) for rule, _ in every for glob in rule.exceptions]
         self._automaton = automaton.Automaton(
-            (parsed, rule.access == "deny") for rules in ranked for rule, parsed in rules
+            [*((parsed, rule.denies) for rule, parsed in every), *exceptions]
         )
-        spans = iter(self._automaton.spans)
+        spans, excepted = iter(self._automaton.spans), iter(self._automaton.spans[len(every) :])
         self._layers = [
-            _Layer(layer.name, [(rule, parsed, next(spans)) for rule, parsed in rules])
+            _Layer(layer.name, [(rule, parsed, next(spans)) for rule, parsed in rules], excepted)
             for layer, rules in zip(layers, ranked, strict=True)
         ]
+        self._excepting = [each for layer in self._layers for each in layer.excepting]
         self._positions: dict[int, Position] = {}
         self._spent = 0
         # Counts the times that the budget ran out: whoever keeps many positions should drop them then.
         self.evictions = 0
-        self._top = self._judge(Position(self, self._automaton.start))
+        self._top = self._judge(Position(self, self._close(self._automaton.start)))
         self.mount_path = mount_path.encode()
         self.root = self.at(self.mount_path)
 
@@ -105,13 +114,20 @@ class Policy:
             self._spent = 0
             self.evictions += 1
         state = self._automaton.read(origin._state, byte)
-        target = self._remember(state, None)
+        target = self._remember(self._close(state) if byte == pattern.SLASH else state, None)
         if byte == pattern.SLASH and not hasattr(target, "verdict"):
             self._judge(target)
         # A position that outlived an eviction rejoins the table, so the next one clears its steps too.
         self._remember(origin._state, origin)._steps[byte] = target
         self._spent += _STEP_BYTES
         return target
+
+    def _close(self, state: int) -> int:
+        """Nothing beneath a directory that is denied can be reached, so no exception applies there."""
+        for each in self._excepting:
+            if state & each.end and not state & (each.matched | each.on_the_way):
+                state &= ~each.bits
+        return state
 
     def _remember(self, state: int, position: Position | None) -> Position:
         known = self._positions.get(state)
@@ -124,17 +140,35 @@ class Policy:
         state, layers = position._state, self._layers
         verdicts = [layer.verdict(state) for layer in layers]
         # Of equally strict layers the last is named: it is the one nearest to the user.
-        position.verdict = min(reversed(verdicts), key=lambda verdict: verdict.level, default=UNRESTRICTED)
+        position.verdict = min(
+            reversed(verdicts), key=lambda each: (each.level, not each.hides), default=UNRESTRICTED
+        )
         position.no_symlink = next(filter(None, (layer.no_symlink(state) for layer in layers)), None)
         position.all_writable = all(layer.all_writable(state) for layer in layers)
         position._settled = all(layer.settled(state) for layer in layers)
         return position
 
 
+class _Excepting(NamedTuple):
+    """Masks for one rule that has exceptions."""
+
+    end: int
+    bits: int  # of all its exceptions
+    matched: int
+    on_the_way: int  # this directory is one that an exception names
+    passing: Verdict
+
+
 class _Layer:
     """Masks over one layer's bits. Its rules lie weakest first, so the highest set bit decides."""
 
-    def __init__(self, name: str, rules: list[tuple[types.Rule, pattern.Pattern, automaton.Span]]) -> None:
+    def __init__(
+        self,
+        name: str,
+        rules: list[tuple[types.Rule, pattern.Pattern, automaton.Span]],
+        exceptions: Iterator[automaton.Span],
+    ) -> None:
+        self.excepting: list[_Excepting] = []
         self._unmatched = Verdict(Level.DENY, name)
         self._passable = Verdict(Level.PASS, name)
         self._verdicts: dict[int, Verdict] = {}
@@ -146,7 +180,15 @@ class _Layer:
             open_ended = 1 << span.end - 1 if parsed.names[-1:] == (pattern.ANY_NAMES,) else 0
             self._ends |= 1 << span.end
             self._changing |= unfinished & ~open_ended
-            if rule.access != "deny":
+            if theirs := [next(exceptions) for _ in rule.exceptions]:
+                bits = (2 << theirs[-1].end) - (1 << theirs[0].first)
+                matched = automaton.mask(each.end for each in theirs)
+                on_the_way = automaton.mask(bit for each in theirs for bit in each.after_names)
+                self.excepting.append(
+                    _Excepting(1 << span.end, bits, matched, on_the_way, Verdict(Level.PASS, name, rule))
+                )
+                self._changing |= bits
+            if not rule.denies:
                 self._allowing |= unfinished
                 self._changing |= 0 if open_ended else 1 << span.end
             if rule.access == "rw":
@@ -156,9 +198,16 @@ class _Layer:
                 self._guards |= automaton.mask(span.prefix_directories)
 
     def verdict(self, state: int) -> Verdict:
-        if matched := state & self._ends:
-            return self._verdicts[matched.bit_length() - 1]
-        return self._passable if state & self._allowing else self._unmatched
+        matched, passing = state & self._ends, None
+        for each in self.excepting:
+            if matched & each.end and state & (each.matched | each.on_the_way):
+                matched &= ~each.end
+                passing = passing if state & each.matched else each.passing
+        if matched:
+            found = self._verdicts[matched.bit_length() - 1]
+        else:
+            found = self._passable if state & self._allowing else self._unmatched
+        return passing if passing and found.level >= Level.PASS else found
 
     def no_symlink(self, state: int) -> Verdict | None:
         guards = state & self._guards
@@ -175,12 +224,13 @@ def _ranked(rules: Sequence[types.Rule]) -> list[tuple[types.Rule, pattern.Patte
     parsed = [(rule, pattern.parse(rule.path)) for rule in rules]
     shapes = {shape.names for _, shape in parsed}
 
-    def strength(item: tuple[types.Rule, pattern.Pattern]) -> tuple[bool, int, bool, int, bool, str]:
+    def strength(item: tuple[types.Rule, pattern.Pattern]) -> tuple[bool, bool, int, bool, int, bool, str]:
         rule, shape = item
         # `dir/**` matches `dir` without using the slash in its prefix, so that slash must not beat `dir`.
         slash = shape.exact and (*shape.names, pattern.ANY_NAMES) in shapes
         return (
-            rule.access == "deny",
+            rule.denies,
+            rule.access == "hidden",
             len(shape.prefix) + slash,
             pattern.ANY_NAMES not in shape.names,
             shape.literals,

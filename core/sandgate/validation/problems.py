@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 from sandgate import identity, names
 from sandgate.models.base import EnvVar, PathRule, rules_of
-from sandgate.rules import lint
+from sandgate.rules import advice, lint
 
 MAX_NAME = 63
 MOST_SHOWN = 20
@@ -63,8 +63,9 @@ def in_env(env: Sequence[EnvVar], field: str) -> Iterator[Problem]:
 def in_acls(acls: Sequence[PathRule] | None, field: str, *, mount_path: str) -> Iterator[Problem]:
     rules = rules_of(acls or ())
     faults = lint.faults(rules, mount_path=mount_path)
-    for finding in faults or lint.warnings(rules, mount_path=mount_path):
-        yield Problem(f"{field}[{finding.index}].path", finding.message, warning=not faults)
+    for finding in faults or advice.warnings(rules, mount_path=mount_path):
+        part = "except" if finding.message.startswith("except ") else "path"
+        yield Problem(f"{field}[{finding.index}].{part}", finding.message, warning=not faults)
 
 
 def in_name(name: str) -> Iterator[Problem]:

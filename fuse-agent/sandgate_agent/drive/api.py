@@ -85,6 +85,11 @@ class Drive:
         with self._lock:
             return file_ops.read(self._session.view_of(ino), ino, offset, min(size, MAX_READ))
 
+    def seek(self, ino: int, offset: int, *, to_data: bool) -> int:
+        """The next offset with data, or in a hole. ENXIO past the end."""
+        with self._lock:
+            return file_ops.seek(self._session.view_of(ino), ino, offset, to_data=to_data)
+
     def getxattr(self, ino: int, name: bytes) -> bytes:
         """ENODATA if it is not set, as no name outside `user.` ever is."""
         with self._lock:
@@ -210,6 +215,7 @@ class Drive:
         size: int | None = None,
         atime_ns: int | None = None,
         mtime_ns: int | None = None,
+        rdev: int | None = None,
     ) -> rows.Inode:
         """Change what is given, at once. Type bits in `mode` are ignored; `size` truncates or extends."""
         with self._lock:
@@ -217,6 +223,8 @@ class Drive:
             change, inode = file_ops.setattr(
                 self._view, ino, mode, uid, gid, size, atime_ns, mtime_ns, self.clock()
             )
+            if rdev is not None:
+                inode = change.rows[rows.key(ino, rows.INODE)] = replace(inode, rdev=rdev)
             self._session.apply(change)
             return inode
 
@@ -232,6 +240,17 @@ class Drive:
                 self._check_quota(change)
                 self._session.apply(change, data)
             return len(data)
+
+    def fallocate(self, ino: int, mode: int, offset: int, length: int) -> None:
+        """`mode` is as for fallocate(2). It checks that the quota has room, but sets none aside."""
+        with self._lock:
+            self._session.check_writable()
+            change, zeros = file_ops.fallocate(self._view, ino, mode, offset, length, self.clock())
+            if self._quota is not None and not mode & file_ops.PUNCH_HOLE:
+                self._check_quota(
+                    rows.Change({}, file_ops.holes_in(self._view, ino, offset, offset + length))
+                )
+            self._session.apply(change, zeros)
 
     def setxattr(self, ino: int, name: bytes, value: bytes, flags: int = 0) -> None:
         """`flags` is 0, XATTR_CREATE (1) or XATTR_REPLACE (2). A name outside `user.` is ENOTSUP."""

@@ -1,4 +1,4 @@
-"""Reads requests and answers them back to back. This is the one place where an exception becomes an errno.
+"""Reads requests and answers them back to back.
 
 Only a request that has to wait gets a task. The others cost no scheduling: while the event loop has nothing
 else to do, the dispatcher keeps the thread for a whole batch, even across the gaps between a program's calls.
@@ -7,7 +7,6 @@ else to do, the dispatcher keeps the thread for a whole batch, even across the g
 import errno
 import functools
 import io
-import logging
 import mmap
 import os
 import time
@@ -16,7 +15,7 @@ import trio
 
 from sandgate_agent.audit.record import recorder
 from sandgate_agent.drive.base import errors
-from sandgate_agent.fuse import handlers, resent_handlers
+from sandgate_agent.fuse import handlers, operations, resent_handlers
 from sandgate_agent.fuse.server import Server
 from sandgate_agent.fuse.transport import busy_poll, event_loop, wire
 
@@ -25,8 +24,6 @@ BATCH_SECONDS, LONG_BATCH_SECONDS = 0.002, 0.008
 
 _BODY = wire.IN_HEADER.size
 _DATA = _BODY + wire.IO_IN.size
-
-logger = logging.getLogger(__name__)
 
 
 class Dispatcher:
@@ -110,6 +107,8 @@ class Dispatcher:
             handler = handlers.BY_OPCODE.get(request.opcode)
             if request.unique & wire.RESENT and resume_log.request_id in resume_log.applied_requests:
                 handler = resent_handlers.BY_OPCODE.get(request.opcode, handler)
+            if request.pid in server.stand_ins:
+                handler = server.stand_ins[request.pid].get(request.opcode, handler)
             if server.init_offer is None and request.opcode != wire.INIT:
                 raise errors.DriveError(
                     "another worker has served this connection, and its resume log is gone"
@@ -149,10 +148,4 @@ class Dispatcher:
 
     def _reply_error(self, request: wire.Request, error: Exception) -> None:
         self._resume_log.clear_pending_request()
-        if not isinstance(error, errors.DriveError):
-            logger.error("Request %d failed unexpectedly", request.opcode, exc_info=error)
-        elif not isinstance(error, errors.Refused):
-            logger.warning("Request %d failed: %s", request.opcode, error)
-        self._device.reply(
-            request.unique, b"", error.errno if isinstance(error, errors.DriveError) else errno.EIO
-        )
+        self._device.reply(request.unique, b"", operations.errno_of(error, request.opcode))

@@ -4,29 +4,21 @@ A handler that raises `WouldBlock` has changed nothing, and is run again after t
 """
 
 import errno
-import logging
 import os
-import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from msgspec.structs import astuple
 
 from sandgate_agent.drive.base import errors
-from sandgate_agent.drive.format import rows
-from sandgate_agent.fuse import arguments, replies
+from sandgate_agent.fuse import arguments, operations, replies
 from sandgate_agent.fuse import volume as volumes
 from sandgate_agent.fuse.server import Server
 from sandgate_agent.fuse.transport import wire
 from sandgate_agent.fuse.transport.wire import Request
 from sandgate_agent.protocol import resume_entries
-from sandgate_agent.system import id_maps
-from sandgate_agent.vfs import moves, tree
+from sandgate_agent.vfs import tree
 
 Handler = Callable[[Server, Request], bytes | None]  # None for a request that takes no reply
-
-_NEVER_STORED = (b"security.", b"system.", b"trusted.")
-
-logger = logging.getLogger(__name__)
 
 
 class SyncPending(errors.WouldBlock):
@@ -52,43 +44,27 @@ def lookup(server: Server, request: Request) -> bytes:
     name = arguments.name(request)
     if inode := volume.tree.lookup(parent, name, request):
         return server.entry_reply(volume.kernel_ino(inode.ino), inode, request.ino, name)
-    may_cache = volume.tree.caches_misses and request.ino not in server.unsettled
-    cached = may_cache and server.cache.add_miss(request.ino, name)
-    return replies.CACHED_MISS if cached else replies.MISS
+    return replies.CACHED_MISS if operations.may_cache_miss(server, request.ino, name) else replies.MISS
 
 
 def forget(server: Server, request: Request) -> None:
     if request.opcode == wire.FORGET:
-        forgotten = [(request.ino, *wire.NUMBER.unpack_from(request.body))]
+        forgotten = [(request.ino, wire.NUMBER.unpack_from(request.body)[0])]
     else:
         forgotten = list(wire.FORGET_ONE.iter_unpack(request.body[wire.SIZE.size :]))
-    for ino, lookups in forgotten:
-        try:
-            if server.cache.forget(ino, lookups) and (located := server.locate_if_current(ino)):
-                located[0].tree.forget(located[1])
-        except Exception:
-            logger.exception("Cannot forget an inode")  # there is no reply to carry it
+    operations.forget(server, forgotten)
 
 
 def get_attributes(server: Server, request: Request) -> bytes:
-    volume, number = server.locate(request.ino)
-    inode = volume.tree.getattr(number, request)
-    if inode.nlink > 1 and not stat.S_ISDIR(inode.mode):
-        server.cache.set_hard_linked(request.ino)
-    return replies.attributes(
-        request.ino, server.with_root_owner(request.ino, inode), server.cache_seconds(request.ino)
-    )
+    inode = operations.get_attributes(server, request)
+    return replies.attributes(request.ino, inode, server.cache_seconds(request.ino))
 
 
 def set_attributes(server: Server, request: Request) -> bytes:
-    volume, number = server.locate(request.ino)
     changes, unprivileged = arguments.attribute_changes(request)
-    if request.ino == volume.root_ino and changes.get("mode", 0) & stat.S_ISGID:
-        changes.setdefault("gid", volume.gid)  # pass on the group that the root is shown with
-    if not changes and request.uid == id_maps.UNKNOWN:
-        request.uid = id_maps.user_of(request.pid)  # the tree has to check this one itself
-    inode = volume.tree.setattr(number, changes, request, unprivileged=unprivileged)
-    return replies.attributes(request.ino, server.with_root_owner(request.ino, inode))
+    return replies.attributes(
+        request.ino, operations.set_attributes(server, request, changes, unprivileged=unprivileged)
+    )
 
 
 def readlink(server: Server, request: Request) -> bytes:
@@ -131,30 +107,12 @@ def link(server: Server, request: Request) -> bytes:
 
 
 def remove(server: Server, request: Request) -> bytes:
-    volume, parent = server.locate(request.ino)
-    name = arguments.name(request)
-    number = volume.tree.remove(parent, name, request, directory=request.opcode == wire.RMDIR)
-    server.track_removal(volume, number, (request.ino, name))
+    operations.remove(server, request, arguments.name(request), directory=request.opcode == wire.RMDIR)
     return b""
 
 
 def rename(server: Server, request: Request) -> bytes:
-    old, new, flags = arguments.rename(request)
-    volume, parent, new_parent = server.locate_both(old[0], new[0])
-    checks = server.move_checks.get(request.unique, {})
-    try:
-        moved, other = volume.tree.rename(
-            moves.Move(parent, old[1], new_parent, new[1], flags, checks), request
-        )
-    except errors.WouldBlock:
-        server.move_checks[request.unique] = checks
-        raise
-    if other is not None:
-        server.track_removal(volume, other, new)
-    server.track_rename(volume, old, new, moved, other if flags & moves.EXCHANGE else None)
-    # Cached misses move with their directory, to paths that may be denied.
-    if carried := {volume.kernel_ino(number) for check in checks.values() for number in check.visited}:
-        server.invalidate_misses_later(carried.__contains__)
+    operations.rename(server, request, *arguments.rename(request))
     return b""
 
 
@@ -179,25 +137,35 @@ def read(server: Server, request: Request) -> bytes:
 
 
 def write(server: Server, request: Request) -> bytes:
-    volume, number = server.locate(request.ino)
     handle, offset, _, flags = wire.IO_IN.unpack_from(request.body)
     caller = _caller(server, request, handle)
-    if flags & wire.WRITE_FROM_CACHE:
-        for listener in server.mapped_write_listeners:
-            listener((request.ino, offset))
-    try:
-        if flags & wire.WRITE_DROPS_PRIVILEGES and volume.tree.drop_privileges(number, caller):
-            server.device.expire_attributes(request.ino)
-        return wire.SIZE.pack(volume.tree.write(number, offset, request.data, caller))
-    except errors.DriveError:
-        server.invalidate_pages_later(volume, request.ino)
-        raise
+    return wire.SIZE.pack(operations.write(server, request.ino, offset, request.data, caller, flags))
+
+
+def fallocate(server: Server, request: Request) -> bytes:
+    volume, number = server.locate(request.ino)
+    offset, length, mode = wire.FALLOCATE_IN.unpack_from(request.body)
+    if request.uid and volume.tree.drop_privileges(number, request):
+        server.device.expire_attributes(request.ino)
+    volume.tree.fallocate(number, mode, offset, length, request)
+    return b""
+
+
+def seek(server: Server, request: Request) -> bytes:
+    volume, number = server.locate(request.ino)
+    offset, whence = wire.LSEEK_IN.unpack_from(request.body)
+    to_data = whence == os.SEEK_DATA
+    # The kernel does not write out its dirty pages first, so what looks like a hole may have data.
+    if request.ino in server.handles.inodes_open_for_writing():
+        return wire.NUMBER.pack(
+            tree.seek_without_holes(volume.tree.getattr(number, request), offset, to_data=to_data)
+        )
+    return wire.NUMBER.pack(volume.tree.seek(number, offset, request, to_data=to_data))
 
 
 def release(server: Server, request: Request) -> bytes:
-    was_open = server.handles.close(wire.NUMBER.unpack_from(request.body)[0])
-    if was_open and request.opcode == wire.RELEASE and (located := server.locate_if_current(request.ino)):
-        located[0].tree.release(located[1])
+    (handle,) = wire.NUMBER.unpack_from(request.body)
+    operations.release(server, request.ino, handle, directory=request.opcode == wire.RELEASEDIR)
     return b""
 
 
@@ -220,7 +188,7 @@ def list_directory(server: Server, request: Request) -> bytes:
     _, start, bytes_left, _ = wire.IO_IN.unpack_from(request.body)
     parts: list[bytes] = []
     try:
-        for name, ino, inode, cookie in _listing(server, request, start):
+        for name, ino, inode, cookie in operations.listing(server, request, start):
             seconds = server.cache_seconds(ino, request.ino)
             part = replies.directory_entry(name, ino, server.with_root_owner(ino, inode), cookie, seconds)
             if (bytes_left := bytes_left - len(part)) < 0:
@@ -239,16 +207,8 @@ def statfs(server: Server, request: Request) -> bytes:
 
 
 def getxattr(server: Server, request: Request) -> bytes:
-    name = arguments.name(request, wire.SIZE.size)
-    if name == b"user.":
-        raise errors.Refused(errno.EINVAL, "that names no attribute")
-    if not name.startswith(b"user."):
-        code = errno.ENODATA if name.startswith(_NEVER_STORED) else errno.ENOTSUP
-        raise errors.Refused(code, "a Drive keeps only user.* attributes")
-    volume, number = server.locate(request.ino)
-    return replies.xattr_value(
-        volume.tree.getxattr(number, name, request), *wire.SIZE.unpack_from(request.body)
-    )
+    value = operations.getxattr(server, request, arguments.name(request, wire.SIZE.size))
+    return replies.xattr_value(value, *wire.SIZE.unpack_from(request.body))
 
 
 def listxattr(server: Server, request: Request) -> bytes:
@@ -266,17 +226,6 @@ def setxattr(server: Server, request: Request) -> bytes:
 def _caller(server: Server, request: Request, handle: int) -> tree.Caller | None:
     """A write from a shared mapping has no process, so it is attributed to whoever opened the file."""
     return request if request.pid else server.handles.open.get(handle)
-
-
-def _listing(server: Server, request: Request, cookie: int) -> Iterator[tuple[bytes, int, rows.Inode, int]]:
-    volume, number = server.locate(request.ino)
-    directory = volume.tree.directory(number, request)
-    offset, end = replies.read_cookie(cookie) if cookie else (0, directory.next_offset)
-    for position, name, dot in ((1, b".", number), (2, b"..", directory.parent)):
-        if position > offset:
-            yield name, volume.kernel_ino(dot), directory, replies.cookie(position, end)
-    for entry in volume.tree.entries(number, offset, end):
-        yield entry.name, volume.kernel_ino(entry.inode.ino), entry.inode, replies.cookie(entry.offset, end)
 
 
 BY_OPCODE: dict[int, Handler] = {
@@ -299,6 +248,8 @@ BY_OPCODE: dict[int, Handler] = {
     wire.OPEN: open_file,
     wire.READ: read,
     wire.WRITE: write,
+    wire.FALLOCATE: fallocate,
+    wire.LSEEK: seek,
     wire.RELEASE: release,
     wire.RELEASEDIR: release,
     wire.FSYNC: fsync,

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.ops import reports
-from sandgate_agent.fuse import mapped_writes
+from sandgate_agent.fuse import mapped_writes, watch_events
 from sandgate_agent.fuse import volume as volumes
 from sandgate_agent.fuse.cache import kernel_cache
 from sandgate_agent.fuse.server import Server
@@ -56,7 +56,9 @@ class Invalidator:
                 kernel_cache.Invalidations(inodes=list(cached[start : start + MAX_INVALIDATIONS_AT_ONCE]))
             )
 
-    async def advance_reader(self, tree: drive_tree.DriveTree, *, on_advance: Callable[[], None]) -> None:
+    async def advance_reader(
+        self, tree: drive_tree.DriveTree, *, on_advance: Callable[[], None], events: watch_events.Events
+    ) -> None:
         """Move a reader to the newest commit, and drop what that commit changed."""
         old_root = await StoreWaiter(self._server).attempt(tree.guard.root)
         if self._volume.tree is not tree or (changes := tree.drive.announce()) is None:
@@ -67,6 +69,7 @@ class Invalidator:
             self._volume.root_ino if each == old_root else self._volume.kernel_ino(each)
             for each in changes.inodes
         }
+        changed = watch_events.Changed.of_commit(self._server, self._volume, changes, old_root)
         self._server.unsettled |= unsettled
         try:
             if old_root is not None:
@@ -80,6 +83,7 @@ class Invalidator:
             self._server.resume_log.end_unseen_change(self._volume.slot)
         finally:
             self._server.unsettled -= unsettled
+        events.raise_soon(self._volume, changed)
 
     async def catch_up(
         self, tree: drive_tree.DriveTree, changes: reports.Changes, old_root: int | None

@@ -15,7 +15,7 @@ PREFERRED_IO_BYTES = 128 << 10
 _SECOND = 10**9
 _HALF_BITS = 31
 _BOUNDED = 1 << 2 * _HALF_BITS
-_NO_SPACE = reports.Space(total_bytes=0, free_bytes=0, total_inodes=0, free_inodes=0)
+NO_SPACE = reports.Space(total_bytes=0, free_bytes=0, total_inodes=0, free_inodes=0)
 
 MISS = bytes(wire.ENTRY_OUT.size)
 CACHED_MISS = wire.ENTRY_OUT.pack(0, kernel_cache.MISS_SECONDS, *[0] * 16)
@@ -23,6 +23,11 @@ CACHED_MISS = wire.ENTRY_OUT.pack(0, kernel_cache.MISS_SECONDS, *[0] * 16)
 
 def entry(ino: int, inode: rows.Inode, seconds: int) -> bytes:
     return wire.ENTRY_OUT.pack(ino, seconds, seconds, *_fields(ino, inode))
+
+
+def passing_entry(ino: int, inode: rows.Inode, seconds: int) -> bytes:
+    """The kernel may keep its attributes, but has to ask for the name at each use."""
+    return wire.ENTRY_OUT.pack(ino, 0, seconds, *_fields(ino, inode))
 
 
 def attributes(ino: int, inode: rows.Inode, seconds: int = kernel_cache.CACHE_SECONDS) -> bytes:
@@ -73,7 +78,7 @@ def xattr_value(value: bytes, buffer_size: int) -> bytes:
 
 
 def space(drive: reports.Space | None) -> bytes:
-    drive = drive or _NO_SPACE
+    drive = drive or NO_SPACE
     total, free = drive.total_bytes // BLOCK_BYTES, drive.free_bytes // BLOCK_BYTES
     return wire.STATFS_OUT.pack(
         total, free, free, drive.total_inodes, drive.free_inodes, BLOCK_BYTES, rows.MAX_NAME, BLOCK_BYTES

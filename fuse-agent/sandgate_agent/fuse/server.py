@@ -4,9 +4,7 @@ import errno
 import functools
 import logging
 import stat
-from collections.abc import Callable
-
-from msgspec.structs import replace
+from collections.abc import Callable, Mapping
 
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.format import rows
@@ -15,7 +13,7 @@ from sandgate_agent.fuse import volume as volumes
 from sandgate_agent.fuse.cache import handles, inode_table, kernel_cache
 from sandgate_agent.fuse.transport import device, event_loop, wire
 from sandgate_agent.protocol.resume_log import ResumeLog
-from sandgate_agent.vfs import moves
+from sandgate_agent.vfs import moves, root_owner
 
 logger = logging.getLogger(__name__)
 
@@ -45,6 +43,9 @@ class Server:
         self.allows_idmap = False
         # `StatusFeed` sets this; call it when the status may have changed.
         self.status_changed: Callable[[], None] = lambda: None
+        self.status_is_urgent: Callable[[], None] = lambda: None
+        # By the id of one of the worker's own threads, the handlers that answer its calls: see `stand_ins`.
+        self.stand_ins: dict[int, Mapping[int, Callable[[Server, wire.Request], bytes]]] = {}
         self._pages_due: set[int] = set()
 
     def locate(self, ino: int) -> tuple[volumes.Volume, int]:
@@ -80,9 +81,8 @@ class Server:
         )
 
     def with_root_owner(self, ino: int, inode: rows.Inode) -> rows.Inode:
-        """A volume's root is shown with the volume's uid and gid, whatever the Drive stores."""
         volume = self.volumes[ino >> volumes.SLOT_SHIFT]
-        return replace(inode, uid=volume.uid, gid=volume.gid) if ino == volume.root_ino else inode
+        return root_owner.shown(inode, volume.uid, volume.gid) if ino == volume.root_ino else inode
 
     def track_removal(self, volume: volumes.Volume, number: int, name: wire.Name) -> None:
         if volume.kernel_ino(number) in self.cache.inodes:

@@ -28,6 +28,7 @@ class Volume:
 
     def __init__(self, slot: int, tree: trees.Tree, log_entry: resume_entries.Append) -> None:
         self.slot = slot
+        self.directory = ""  # its name in the connection's root
         self.root_ino = slot << SLOT_SHIFT | trees.ROOT
         self.tree = tree
         self.uid = self.gid = 0

@@ -17,6 +17,7 @@ from typing import Literal
 
 import msgspec
 
+from sandgate.rules.advice import Tracked
 from sandgate.rules.types import Layer
 from sandgate_agent.audit.record.spec import AuditSpec as AuditSpec
 from sandgate_agent.fileapi import steps
@@ -83,6 +84,15 @@ class RunVolume(msgspec.Struct, frozen=True, kw_only=True, tag="run"):
 VolumeSpec = DataVolume | RunVolume
 
 
+class Watchers(msgspec.Struct, frozen=True, kw_only=True):
+    """How to tell file watchers of changes that were not made through the mount."""
+
+    mount: str  # of the connection's root
+    # Where to look for them: in this pod's cgroup, or else among all processes.
+    cgroups: str | None = None
+    pod_uid: str = ""
+
+
 class Configure(msgspec.Struct, frozen=True, kw_only=True, tag="configure"):
     """The whole state that the connection should have. Sending it again changes nothing.
 
@@ -97,6 +107,7 @@ class Configure(msgspec.Struct, frozen=True, kw_only=True, tag="configure"):
     expected_store: str | None = None
     # Where the worker may attach a throwaway Drive, also to speed up the real attach.
     scratch_dir: str | None = None
+    watchers: Watchers | None = None
     resend: bool = True  # False treats the kernel as one that cannot resend requests
 
 
@@ -118,6 +129,13 @@ class Done(msgspec.Struct, frozen=True, kw_only=True, tag="done"):
     lost: str | None = None  # why the connection can never be served again; it completes "Pod X ..."
 
 
+class Advice(msgspec.Struct, frozen=True, kw_only=True):
+    """What these rules will trip over."""
+
+    layers: tuple[Layer, ...]
+    tracked: tuple[Tracked, ...]
+
+
 class VolumeStatus(msgspec.Struct, frozen=True, kw_only=True):
     """The usage and health of a volume's Drive."""
 
@@ -127,10 +145,11 @@ class VolumeStatus(msgspec.Struct, frozen=True, kw_only=True):
     lag_seconds: float = 0.0  # the age of the oldest unpublished change, in whole seconds
     journal_bytes: int = 0
     published_ns: int = 0  # it changes with every commit that this pod writes
+    advice: Advice | None = None
 
 
 class Status(msgspec.Struct, frozen=True, kw_only=True, tag="status"):
-    """Sent when it has changed, at most once a second."""
+    """Sent when it has changed, at most once a second, or at once for new advice."""
 
     volumes: dict[str, VolumeStatus]
     requests: int = 0  # FUSE requests answered since the worker started

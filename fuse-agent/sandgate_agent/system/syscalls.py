@@ -20,6 +20,7 @@ _CLONE_FS, _CLONE_NEWNS, _CLONE_NEWNET = 0x200, 0x20000, 0x40000000
 _PR_SET_DUMPABLE, _PR_SET_NO_NEW_PRIVS = 4, 38
 _FSCONFIG_SET_STRING, _FSCONFIG_CMD_CREATE = 1, 6
 _AT_FDCWD, _AT_EMPTY_PATH = -100, 0x1000
+_UTIME_OMIT = (1 << 30) - 2
 _OPEN_TREE_CLONE, _MOUNT_ATTR_RDONLY = 1, 1
 _RESOLVE_NO_MAGICLINKS, _RESOLVE_NO_SYMLINKS, _RESOLVE_IN_ROOT = 2, 4, 0x10
 # These system call numbers are the same on every architecture that Kubernetes runs on.
@@ -135,6 +136,12 @@ def open_within(root: int, path: str, flags: int = 0, *, follow_symlinks: bool =
         if result >= 0 or ctypes.get_errno() != errno.EAGAIN:
             break
     return _checked(result, path)
+
+
+def set_mtime(file: int, mtime_ns: int) -> None:
+    """Of a file that may be open with `O_PATH`. Its atime stays, so inotify calls this a modification."""
+    times = struct.pack("4q", 0, _UTIME_OMIT, *divmod(mtime_ns, 10**9))
+    _checked(_libc.utimensat(file, b"", times, _AT_EMPTY_PATH))
 
 
 def writable_root(mount_namespace: int) -> int:

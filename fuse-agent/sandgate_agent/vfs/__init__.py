@@ -7,6 +7,8 @@ guard          finds an inode's path, and the rules' verdict on it
 moves          checks everything that a rename would carry
 last_paths     the paths of files that are unlinked but still in use
 scope          the directory of a Drive that is the mount's root
+root_owner     who a mount's root belongs to
+repositories   the git repositories on a mount, and the files that they track
 grants         checks a grant against the permissions stored with the Drive
 clock          the time that changes are stamped with
 """

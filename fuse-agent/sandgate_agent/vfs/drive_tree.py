@@ -41,6 +41,7 @@ class DriveTree(tree.Tree):
         self._recorder = recorder
         # A writer holds what it removed until the kernel forgets it; a reader holds what is open.
         self._last_paths, self._set_last_path = last_paths.paths, last_paths.put
+        self.on_git_index: Callable[[], None] = lambda: None  # called when git has written one
         self.enforce(rules)
 
     def enforce(self, rules: policy.Policy) -> None:
@@ -140,7 +141,9 @@ class DriveTree(tree.Tree):
     def lookup(self, parent: int, name: bytes, caller: tree.Caller) -> rows.Inode | None:
         location, inode = self._entry(self._drive_number(parent), name)
         if not (location.is_visible(inode) if inode else location.verdict.level >= Level.READ):
-            raise self._denied("lookup", location.path, location.verdict, caller)
+            # Not for a name that is denied only through another, since it could not be created either.
+            code = errno.ENOENT if location.position.verdict.hides else errno.EACCES
+            raise self._denied("lookup", location.path, location.verdict, caller, None, code)
         return inode
 
     def getattr(self, number: int, caller: tree.Caller | None) -> rows.Inode:
@@ -193,6 +196,10 @@ class DriveTree(tree.Tree):
         if self.guard.restricts:
             self._require_visible("read", number, caller)
         return self.drive.read(number, offset, size)
+
+    def seek(self, number: int, offset: int, caller: tree.Caller, *, to_data: bool) -> int:
+        self._require_visible("read", number, caller)
+        return self.drive.seek(number, offset, to_data=to_data)
 
     def readlink(self, number: int, caller: tree.Caller) -> bytes:
         inode, location = self._require_visible("readlink", number, caller)
@@ -288,6 +295,8 @@ class DriveTree(tree.Tree):
                 self._move_checker.directory_moved(old.path)
             self._move_checker.name_added(at, name, new.path)
             self.audit_change("rename", old._replace(verdict=new.verdict), caller, new.path)
+        if move.new_name == b"index" and target.path.endswith(b"/.git/index"):
+            self.on_git_index()
         return inode.ino, other.ino if other else None
 
     def setattr(
@@ -316,6 +325,11 @@ class DriveTree(tree.Tree):
         written = self.drive.write(number, offset, data)
         self.audit_change("write", location, caller)
         return written
+
+    def fallocate(self, number: int, mode: int, offset: int, length: int, caller: tree.Caller) -> None:
+        location = self._require_changeable("write", number, caller)[1]
+        self.drive.fallocate(number, mode, offset, length)
+        self.audit_change("write", location, caller)
 
     def setxattr(
         self, number: int, name: bytes, value: bytes | None, flags: int, caller: tree.Caller

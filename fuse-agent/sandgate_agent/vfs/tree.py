@@ -23,6 +23,7 @@ class Attributes(TypedDict, total=False):
     mode: int
     atime_ns: int
     mtime_ns: int
+    rdev: int
 
 
 def bare_inode(number: int, mode: int, *, parent: int = ROOT, size: int = 0, time_ns: int = 0) -> rows.Inode:
@@ -36,6 +37,12 @@ def read_only() -> errors.Refused:
 
 def stale() -> errors.Refused:
     return errors.Refused(errno.ESTALE, "it is no longer served")
+
+
+def seek_without_holes(inode: rows.Inode, offset: int, *, to_data: bool) -> int:
+    if not 0 <= offset < inode.size:
+        raise errors.Refused(errno.ENXIO, "there is no more of the file")
+    return offset if to_data else inode.size
 
 
 class Tree:
@@ -81,6 +88,9 @@ class Tree:
 
     def read(self, number: int, offset: int, size: int, caller: Caller | None) -> bytes:
         raise stale()
+
+    def seek(self, number: int, offset: int, caller: Caller, *, to_data: bool) -> int:
+        return seek_without_holes(self.getattr(number, caller), offset, to_data=to_data)
 
     def readlink(self, number: int, caller: Caller) -> bytes:
         raise stale()
@@ -129,6 +139,9 @@ class Tree:
         return False
 
     def write(self, number: int, offset: int, data: bytes, caller: Caller | None) -> int:
+        raise read_only()
+
+    def fallocate(self, number: int, mode: int, offset: int, length: int, caller: Caller) -> None:
         raise read_only()
 
     def setxattr(self, number: int, name: bytes, value: bytes | None, flags: int, caller: Caller) -> None:

@@ -9,6 +9,7 @@ from collections.abc import Awaitable, Iterator, Mapping, Sequence
 from sandgate_agent.audit.record import recorder
 from sandgate_agent.drive.base import errors
 from sandgate_agent.fuse import volume as volumes
+from sandgate_agent.fuse import watch_events
 from sandgate_agent.fuse.server import Server
 from sandgate_agent.fuse.transport import event_loop
 from sandgate_agent.protocol import messages, resume_entries
@@ -32,6 +33,7 @@ class Connection:
         self.server = Server(loop, resume_log)
         self.recorder = recorder.Recorder(request_flush=self._flush_audit_soon, on_count=resume_log.append)
         self._loop = loop
+        self._events = watch_events.Events(self.server)
         self._root = volumes.ConnectionRoot()
         self._controllers: dict[str, controller.VolumeController] = {}
         self._flush_is_due = self._is_warm = False
@@ -43,6 +45,7 @@ class Connection:
         """While `resuming`, a volume that an earlier worker released stays so."""
         if isinstance(request, messages.Configure):
             self.recorder.configure(request.audit)
+            self._events.watchers = request.watchers
             failures = await self._configure_all(request.volumes, resuming=resuming)
             if url := request.expected_store:
                 scratch, self._is_warm = None if self._is_warm else request.scratch_dir, True
@@ -82,7 +85,7 @@ class Connection:
         return await self._controllers[directory].mount_listener() if directory in self._controllers else None
 
     def status(self) -> messages.Status:
-        found = {name: status for name, each in self._controllers.items() if (status := each.drives.status())}
+        found = {name: status for name, each in self._controllers.items() if (status := each.status())}
         return messages.Status(volumes=found, requests=self.server.requests)
 
     async def _configure_all(
@@ -129,9 +132,10 @@ class Connection:
         volume = self._root.volumes[name] = volumes.Volume(
             slot, secrets_tree.SecretsTree(), self.server.resume_log.append
         )
+        volume.directory = directory
         self.server.volumes.append(volume)
         self._controllers[directory] = controller.VolumeController(
-            self.server, directory, volume, self.recorder
+            self.server, directory, volume, self.recorder, self._events
         )
         return self._controllers[directory]
 

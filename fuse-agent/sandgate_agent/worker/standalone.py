@@ -4,12 +4,12 @@ import contextlib
 import pathlib
 import signal
 from collections.abc import AsyncIterator
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import trio
 from msgspec.structs import replace
 
-from sandgate.rules import types
+from sandgate.rules import advice, types
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.history import catalog
 from sandgate_agent.fuse import dispatcher
@@ -18,6 +18,9 @@ from sandgate_agent.protocol import messages, resume_log
 from sandgate_agent.store import probe
 from sandgate_agent.worker import mountpoint, status_feed
 from sandgate_agent.worker.connection import Connection
+
+if TYPE_CHECKING:
+    from sandgate_agent.fuse import libfuse
 
 
 class Failed(Exception):
@@ -41,18 +44,23 @@ def run(
     *,
     audit: messages.AuditSpec | None,
     console: Console,
+    through_libfuse: bool = False,
 ) -> None:
     """Serve until SIGTERM, SIGINT or an unmount, then publish. Raises `Failed`."""
-    if failure := trio.run(_run, volume, directory, audit, console):
+    if failure := trio.run(_run, volume, directory, audit, console, through_libfuse):
         raise failure
 
 
 async def _run(
-    volume: messages.DataVolume, directory: pathlib.Path, audit: messages.AuditSpec | None, console: Console
+    volume: messages.DataVolume,
+    directory: pathlib.Path,
+    audit: messages.AuditSpec | None,
+    console: Console,
+    through_libfuse: bool,
 ) -> Failed | None:
     with trio.open_signal_receiver(signal.SIGHUP, signal.SIGINT, signal.SIGTERM) as signals:
         async with event_loop.running() as loop:
-            mount = _Mount(loop, volume, directory, console)
+            mount = _Mount(loop, volume, directory, console, through_libfuse=through_libfuse)
             try:
                 try:
                     await mount.start(audit)
@@ -73,6 +81,8 @@ class _Mount:
         volume: messages.DataVolume,
         directory: pathlib.Path,
         console: Console,
+        *,
+        through_libfuse: bool,
     ) -> None:
         assert volume.drive is not None
         self._loop = loop
@@ -81,7 +91,13 @@ class _Mount:
         self._directory = directory
         self._console = console
         self._connection = Connection(loop, resume_log.ResumeLog(), single_volume=True)
-        self._dispatcher = dispatcher.Dispatcher(loop, self._connection.server, self._connection.recorder)
+        self._dispatcher: dispatcher.Dispatcher | libfuse.Dispatcher
+        if through_libfuse:
+            from sandgate_agent.fuse import libfuse as adapter
+
+            self._dispatcher = adapter.Dispatcher(loop, self._connection.server, self._connection.recorder)
+        else:
+            self._dispatcher = dispatcher.Dispatcher(loop, self._connection.server, self._connection.recorder)
         self._status_feed = status_feed.StatusFeed(self._connection)
         self._device: bytes | None = None
 
@@ -174,9 +190,11 @@ class _Mount:
             self._console.announce("applied")
 
     async def _report_faults(self) -> None:
-        reported = None
+        reported, advised = None, None
         async for change in self._status_feed.changes():
             for status in change.volumes.values():
                 if status.fault and status.fault != reported:
                     self._console.warn(status.fault)
-                reported = status.fault
+                for each in status.advice.tracked if status.advice and status.advice != advised else ():
+                    self._console.warn(f"warning: {advice.about_git(each, names_files=True)}")
+                reported, advised = status.fault, status.advice or advised

@@ -11,12 +11,13 @@ STATUS_SECONDS = 1.0
 
 
 class StatusFeed:
-    """Yields the status when it has changed, at most once a second."""
+    """Yields the status when it has changed, at most once a second unless someone waits for it."""
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
-        self._changed = trio.Event()
+        self._changed, self._urgent = trio.Event(), trio.Event()
         connection.server.status_changed = lambda: self._changed.set()
+        connection.server.status_is_urgent = lambda: self._urgent.set()
 
     async def changes(self) -> AsyncIterator[messages.Status]:
         last = messages.Status(volumes={})
@@ -24,7 +25,8 @@ class StatusFeed:
             # With unpublished data, the lag grows even while nothing happens.
             if not any(volume.unpublished_bytes for volume in last.volumes.values()):
                 await self._changed.wait()
-            await trio.sleep(STATUS_SECONDS)
-            self._changed = trio.Event()
+            with trio.move_on_after(STATUS_SECONDS):
+                await self._urgent.wait()
+            self._changed, self._urgent = trio.Event(), trio.Event()
             if (status := self._connection.status()) != last:
                 yield (last := status)

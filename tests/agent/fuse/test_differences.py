@@ -1,6 +1,5 @@
 """Calls that answer differently on a Drive than on a local disk. See docs/reference/file-system.md."""
 
-import ctypes
 import errno
 import os
 import stat
@@ -11,24 +10,28 @@ from agent.support.mounts import put, refused
 
 pytestmark = pytest.mark.mount
 
-KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE = 1, 2, 16
+COLLAPSE_RANGE, INSERT_RANGE = 8, 32
 WHITEOUT = 4
 
 
-@pytest.mark.parametrize("mode", [0, KEEP_SIZE, KEEP_SIZE | PUNCH_HOLE, ZERO_RANGE])
-def test_fallocate_is_not_supported(ws, mode):
-    with open(ws / "file", "wb") as file, refused(errno.ENOTSUP):
-        mounts.call(mounts.libc.fallocate, file.fileno(), mode, ctypes.c_long(0), ctypes.c_long(4096))
+@pytest.mark.parametrize("mode", [COLLAPSE_RANGE, INSERT_RANGE])
+def test_ranges_cannot_be_moved(ws, mode):
+    put(ws, {"file": "x" * 9000})
+    with open(ws / "file", "r+b") as file, refused(errno.ENOTSUP):
+        mounts.fallocate(file.fileno(), mode, 0, 4096)
 
 
-def test_holes_take_no_space_but_seeking_does_not_find_them(drive):
+def test_seeking_finds_holes_unless_the_file_is_open_for_writing(drive):
+    def first_data():
+        with open(drive.path / "file", "rb", 0) as file:
+            return os.lseek(file.fileno(), 0, os.SEEK_DATA)
+
     with open(drive.path / "file", "wb", 0) as file:
         os.pwrite(file.fileno(), b"x", 1 << 40)
+        assert first_data() == 0
+    mounts.eventually(lambda: first_data() == 1 << 40)
     drive.move()
-    with open(drive.path / "file", "rb", 0) as file:
-        fd = file.fileno()
-        assert (os.fstat(fd).st_blocks, os.pread(fd, 9, (1 << 40) - 2)) == (1, b"\0\0x")
-        assert (os.lseek(fd, 0, os.SEEK_DATA), os.lseek(fd, 0, os.SEEK_HOLE)) == (0, (1 << 40) + 1)
+    assert (os.stat(drive.path / "file").st_blocks, first_data()) == (1, 1 << 40)
 
 
 def test_unnamed_files_and_whiteouts_cannot_be_made(ws):

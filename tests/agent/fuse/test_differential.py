@@ -21,7 +21,7 @@ STEPS_PER_CONTENT_CHECK = 100
 TIMES = ("st_atime_ns", "st_mtime_ns", "st_ctime_ns")
 FIELDS = ("st_mode", "st_uid", "st_gid", "st_nlink", "st_rdev", "st_size", "st_ino", "st_blocks", *TIMES)
 CHOSEN_TIMES = {seconds * 10**9 + nanoseconds for seconds, nanoseconds in syscalls.TIMES}
-CLEARS_SETGID = {"open", "append", "pwrite", "truncate", "ftruncate", "chown", "fchown"}
+CLEARS_SETGID = {"open", "append", "pwrite", "truncate", "ftruncate", "fallocate", "chown", "fchown"}
 
 
 def walk(side, prefix=""):

@@ -1,5 +1,6 @@
 """Random changes to one file's data, against the same changes on the local disk."""
 
+import contextlib
 import mmap
 import os
 import random
@@ -28,7 +29,26 @@ def truncate(fd, offset, data):
 
 
 def allocate(fd, offset, data):
-    os.posix_fallocate(fd, offset, len(data))
+    mounts.fallocate(fd, data[0] % 2, offset, len(data))
+
+
+def punch(fd, offset, data):
+    mounts.fallocate(fd, mounts.PUNCH, offset, len(data))
+
+
+def zero(fd, offset, data):
+    mounts.fallocate(fd, mounts.ZERO | data[0] % 2, offset, len(data))
+
+
+def read_around_holes(path):
+    """As `cp` and `tar --sparse` do."""
+    with open(path, "rb", 0) as file, contextlib.suppress(OSError):
+        found, end = bytearray(os.fstat(fd := file.fileno()).st_size), 0
+        while True:
+            start = os.lseek(fd, end, os.SEEK_DATA)
+            end = os.lseek(fd, start, os.SEEK_HOLE)
+            found[start:end] = os.pread(fd, end - start, start)
+    return found
 
 
 def store(fd, offset, data):
@@ -65,6 +85,8 @@ OPERATIONS = [
     truncate,
     truncate,
     allocate,
+    punch,
+    zero,
     store,
     store,
     load,
@@ -98,6 +120,8 @@ def test_data_is_the_same_as_on_the_local_disk(drive, local, seed):
                 if rng.random() < 0.05:
                     drive.publish()
         blocks = os.stat(drive.path / "file").st_blocks
+        same = read_around_holes(drive.path / "file") == (local / "file").read_bytes()
+        assert same
         drive.move()
         same = (drive.path / "file").read_bytes() == (local / "file").read_bytes()
         assert same

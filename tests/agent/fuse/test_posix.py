@@ -12,7 +12,7 @@ import pytest
 from agent.support import mounts
 from agent.support.mounts import USER, put, refused
 
-pytestmark = pytest.mark.mount
+pytestmark = [pytest.mark.mount, pytest.mark.transports("pyfuse3")]
 
 
 def test_permission_bits_bind_other_users(ws):

@@ -1,12 +1,10 @@
 """Real programs live on a Drive, offline, and find their work as they left it on the next node."""
 
-import fcntl
 import io
 import json
 import os
 import pathlib
 import random
-import subprocess
 import sys
 import tarfile
 import zipfile
@@ -20,39 +18,13 @@ from sandgate_agent.drive.format import rows
 
 pytestmark = pytest.mark.mount
 
-OFFLINE = {
-    "npm_config_offline": "true",
-    "npm_config_audit": "false",
-    "npm_config_fund": "false",
-    "npm_config_update_notifier": "false",
-    "PIP_NO_INDEX": "1",
-    "PIP_DISABLE_PIP_VERSION_CHECK": "1",
-    "UV_OFFLINE": "1",
-    "UV_NO_CONFIG": "1",
-    "UV_PYTHON": "/usr/bin/python3",
-    "CARGO_NET_OFFLINE": "true",
-    "GIT_CONFIG_NOSYSTEM": "1",
-}
-
-
-@pytest.fixture(scope="session")
-def tools():
-    script = pathlib.Path(__file__).parents[3] / "dev/test-tools.sh"
-    with script.open() as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)  # each of pytest-xdist's processes runs this fixture
-        done = subprocess.run([script], capture_output=True, text=True)
-    if done.returncode:
-        give_up = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
-        give_up(f"dev/test-tools.sh could not install the programs:\n{done.stderr}")
-    return done.stdout.strip()
-
 
 @pytest.fixture
 def sh(drive, tools):
     """Runs a script on the Drive. The home directory, and so every cache, is there too."""
     (drive.path / "home").mkdir()
     drive.worker.rules("rw **", "deny **/.env")  # which must not get in their way
-    settings = OFFLINE | {"PATH": tools, "HOME": str(drive.path / "home")}
+    settings = mounts.OFFLINE | {"PATH": tools, "HOME": str(drive.path / "home")}
 
     def run(script, user=None):
         done = mounts.run("sh", "-ec", script, cwd=drive.path, env=settings, user=user, check=False, wait=300)

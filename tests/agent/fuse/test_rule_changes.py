@@ -16,7 +16,7 @@ from agent.support.mounts import put, refused
 
 from sandgate_agent.protocol import messages
 
-pytestmark = pytest.mark.mount
+pytestmark = [pytest.mark.mount, pytest.mark.transports("pyfuse3")]
 
 
 @pytest.fixture(params=[restartable.RestartableWorker, restartable.CrashingWorker])

@@ -27,8 +27,23 @@ LIFETIME = 480
 NOSUID_NODEV, BIND, DETACH = 6, 4096, 2
 REMOUNT, NOATIME = 32, 1024
 NOREPLACE, EXCHANGE = 1, 2
+KEEP_SIZE, PUNCH, ZERO = 1, 3, 16
 USER = 1000
 CLOCK_REALTIME_COARSE = 5
+
+OFFLINE = {
+    "npm_config_offline": "true",
+    "npm_config_audit": "false",
+    "npm_config_fund": "false",
+    "npm_config_update_notifier": "false",
+    "PIP_NO_INDEX": "1",
+    "PIP_DISABLE_PIP_VERSION_CHECK": "1",
+    "UV_OFFLINE": "1",
+    "UV_NO_CONFIG": "1",
+    "UV_PYTHON": "/usr/bin/python3",
+    "CARGO_NET_OFFLINE": "true",
+    "GIT_CONFIG_NOSYSTEM": "1",
+}
 
 libc = ctypes.CDLL(None, use_errno=True)
 
@@ -40,6 +55,10 @@ def call(function, *arguments):
 
 def rename2(source, target, flags):
     call(libc.renameat2, -100, source, -100, target, flags)
+
+
+def fallocate(fd, mode, offset, length):
+    call(libc.fallocate, fd, mode, ctypes.c_long(offset), ctypes.c_long(length))
 
 
 def unmount(path):
@@ -101,9 +120,14 @@ def put(root, files):
 
 
 def layer(*rules, name="sandbox"):
-    """From rules such as "deny **/.env", whose paths are relative to /workspace."""
-    pairs = (rule.split(" ", 1) for rule in rules)
-    return Layer(name, tuple(Rule(f"/workspace/{path}", access) for access, path in pairs))
+    """From rules such as "deny **/.env except a/.env", whose paths are relative to /workspace."""
+
+    def rule(text):
+        access, globs = text.split(" ", 1)
+        path, *exceptions = (f"/workspace/{each}" for each in globs.split(" except "))
+        return Rule(path, access, tuple(exceptions))
+
+    return Layer(name, tuple(map(rule, rules)))
 
 
 def read_records(file):
@@ -117,6 +141,8 @@ def _spawn(command, **options):
 
 class Worker:
     """A worker process on its own FUSE connection. The test plays the agent's part."""
+
+    has_watchers = False
 
     def __init__(self, home, name, program=("-m", "sandgate_agent.worker.process")):
         self.home, self.name = home, name
@@ -186,7 +212,10 @@ class Worker:
             blank = messages.DataVolume(directory=directory, mount_path="/workspace")
         changed = msgspec.structs.replace(self.volumes.get(directory, blank), **changes)
         volumes = self.volumes | {directory: changed}
-        errors = self.errors_of(messages.Configure(volumes=tuple(volumes.values()), audit=self.audit))
+        watchers = messages.Watchers(mount=str(self.root)) if self.has_watchers else None
+        errors = self.errors_of(
+            messages.Configure(volumes=tuple(volumes.values()), audit=self.audit, watchers=watchers)
+        )
         if not errors:
             self.volumes = volumes
         return errors

@@ -21,6 +21,7 @@ KINDS = [stat.S_IFREG, stat.S_IFIFO, stat.S_IFSOCK, stat.S_IFCHR, stat.S_IFBLK]
 OFFSETS = [0, 0, 1, 100, 4095, 4096, 262_143, 300_000]
 UTIME_NOW, UTIME_OMIT = (1 << 30) - 1, (1 << 30) - 2
 TIMES = [(0, UTIME_NOW), (0, UTIME_OMIT), (-5, 7), (1_000_000_000, 999_999_999), (4_000_000_000, 1)]
+FALLOCATE_MODES = [0, mounts.KEEP_SIZE, mounts.PUNCH, mounts.ZERO, mounts.ZERO | mounts.KEEP_SIZE, 2]
 SLOTS = 4
 _FLOCK = struct.Struct("hhqqi4x")
 
@@ -98,6 +99,7 @@ def choose(rng, kinds, slots):
             (1, "close", slot),
             (2, "reopen", slot, rng.randrange(SLOTS)),
             (4, "pwrite", slot, data, offset),
+            (3, "fallocate", slot, pick(*FALLOCATE_MODES), offset, pick(0, 1, 5000, 262_144)),
             (2, "pread", slot, 6000, offset),
             (2, "ftruncate", slot, offset),
             (2, "fchmod", slot, mode),
@@ -208,6 +210,11 @@ class ComparedTree:
 
     def pread(self, slot, size, offset):
         return os.pread(self.fds[slot], size, offset)
+
+    def fallocate(self, slot, mode, offset, length):
+        # ext4 leaves the times alone if there is nothing to punch.
+        if mode != mounts.PUNCH or offset < os.fstat(self.fds[slot]).st_size:
+            mounts.fallocate(self.fds[slot], mode, offset, length)
 
     def ftruncate(self, slot, size):
         os.ftruncate(self.fds[slot], size)

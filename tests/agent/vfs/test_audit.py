@@ -9,7 +9,7 @@ import pytest
 from agent.support import mounts
 from agent.support.mounts import USER, put, refused
 
-pytestmark = pytest.mark.mount
+pytestmark = [pytest.mark.mount, pytest.mark.transports("pyfuse3")]
 
 
 def test_a_denial_says_who_what_and_by_which_rule(worker, ws):

@@ -15,7 +15,7 @@ from agent.support import mounts
 from rules import model
 from rules.model import DENY, PASS, READ, WRITE
 
-pytestmark = pytest.mark.mount
+pytestmark = [pytest.mark.mount, pytest.mark.transports("pyfuse3")]
 
 NAMES = ["a", "b", ".env"]
 GLOBS = [*NAMES, *NAMES, "*", "**"]
@@ -181,9 +181,13 @@ def assert_rule_7(layers, before, after):
 
 
 def random_layers(rng):
+    def glob():
+        return "/".join(rng.choices(GLOBS, k=rng.randint(1, 3))) + rng.choice(["", "/**"])
+
     def rule():
-        glob = "/".join(rng.choices(GLOBS, k=rng.randint(1, 3)))
-        return f"{rng.choice(['rw', 'ro', 'deny'])} {glob}{rng.choice(['', '/**'])}"
+        access = rng.choice(["rw", "ro", "deny", "hidden"])
+        more = rng.randint(0, 2) if access in ("deny", "hidden") else 0
+        return f"{access} {' except '.join(glob() for _ in range(1 + more))}"
 
     def layer(name):
         base = rng.choice(["rw **"] * 6 + ["ro **", "rw a/**", "rw */b/**"])

@@ -8,7 +8,7 @@ import pytest
 from agent.support import mounts
 from agent.support.mounts import EXCHANGE, put, refused
 
-pytestmark = pytest.mark.mount
+pytestmark = [pytest.mark.mount, pytest.mark.transports("pyfuse3")]
 
 
 def test_denied_names_are_refused_whether_or_not_they_exist(worker, ws):
@@ -217,3 +217,42 @@ def test_every_change_through_a_reader_is_erofs(start_worker, worker, ws):
     view = reader.configure(drive=reader.drive(writable=False), layers=(mounts.layer("ro **"),))
     outcomes = {name: mounts.errno_of(change, view / "file") for name, change in CHANGES.items()}
     assert outcomes == dict.fromkeys(CHANGES, errno.EROFS)
+
+
+@pytest.mark.parametrize("kind", ["file", "directory"])
+def test_a_hidden_name_answers_alike_whether_or_not_it_exists(worker, ws, kind):
+    put(ws, {"has/.env" + "/beneath" * (kind == "directory"): "secret", "has/a": "", "lacks/a": ""})
+    worker.rules("rw **", "hidden **/.env")
+    attempts = {
+        **dict.fromkeys([os.lstat, os.listdir, os.readlink, os.rmdir, open], errno.ENOENT),
+        **{change: errno.ENOENT for name, change in CHANGES.items() if name != "mknod"},
+        lambda path: os.stat(path / "beneath"): errno.ENOENT,
+        os.mkdir: errno.EACCES,
+        lambda path: path.write_text(""): errno.EACCES,
+        lambda path: os.symlink("a", path): errno.EACCES,
+        lambda path: os.link(path.with_name("a"), path): errno.EACCES,
+        lambda path: mounts.rename2(path.with_name("a"), path, mounts.NOREPLACE): errno.EACCES,
+    }
+    for folder in ("has", "lacks"):
+        assert [mounts.errno_of(each, ws / folder / ".env") for each in attempts] == [*attempts.values()]
+        assert os.listdir(ws / folder) == ["a"]
+        assert worker.records(path=f"/workspace/{folder}/.env", verdict="denied", access="hidden")
+    with refused():
+        os.rename(ws / "has", ws / "moved")
+
+
+def test_no_move_takes_a_denied_file_into_an_exception(worker, ws):
+    put(ws, {"app/.env": "secret", "node_modules/dep/.env": "shipped"})
+    worker.rules("rw **", "deny **/.env except **/node_modules/**")
+    assert (ws / "node_modules/dep/.env").read_text() == "shipped"
+    os.mkdir(ws / "other")
+    for source, target in (
+        ("app", "node_modules/app"),
+        ("app", "other/node_modules"),
+        ("node_modules/dep", "dep"),
+    ):
+        with refused():
+            os.rename(ws / source, ws / target)
+    os.symlink("../app", ws / "node_modules/link")
+    with refused():
+        (ws / "node_modules/link/.env").read_text()

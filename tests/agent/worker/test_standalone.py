@@ -33,8 +33,9 @@ def test_sigterm_publishes_unmounts_and_exits_0_even_while_in_use(command):
     assert os.stat(second.directory / "dir/file").st_ino == inode
 
 
-def test_an_unmount_from_outside_publishes_too(command):
-    first = command("a", "--state", "one").expect("mounted")
+@pytest.mark.transports("pyfuse3")
+def test_an_unmount_from_outside_publishes_too(command, transport):
+    first = command("a", "--transport", transport, "--state", "one").expect("mounted")
     put(first.directory, {"file": "hello"})
     mounts.unmount(first.directory)
     assert first.exit_code() == 0
@@ -83,9 +84,12 @@ def test_a_reader_of_a_subdirectory_follows_the_writer(command):
         os.unlink(reader / "q1")
 
 
-def test_sighup_applies_good_rules_and_keeps_the_old_ones_over_bad(command, home):
+@pytest.mark.transports("pyfuse3")
+def test_sighup_applies_good_rules_and_keeps_the_old_ones_over_bad(command, home, transport):
     (home / "acls.yaml").write_text(ALLOW)
-    mount = command("a", "--acls", "acls.yaml", "--path", "/sub/dir").expect("mounted")
+    mount = command("a", "--acls", "acls.yaml", "--path", "/sub/dir", "--transport", transport).expect(
+        "mounted"
+    )
     put(mount.directory, {".env": "secret"})
     with open(mount.directory / ".env", "rb", buffering=0) as file:
         file.read(1)

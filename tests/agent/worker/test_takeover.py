@@ -85,7 +85,15 @@ def create(root):
         file.write(b"made")
 
 
+def fallocate(mode, root):
+    with open(root / "file", "r+b", 0) as file:
+        mounts.fallocate(file.fileno(), mode, 2, 3 if mode == mounts.ZERO else 100)
+
+
 CHANGES = {
+    "write-reserve": (wire.FALLOCATE, lambda root: fallocate(0, root)),
+    "write-hole": (wire.FALLOCATE, lambda root: fallocate(mounts.PUNCH, root)),
+    "write-zeros": (wire.FALLOCATE, lambda root: fallocate(mounts.ZERO, root)),
     "create": (wire.CREATE, create),
     "mknod": (wire.MKNOD, lambda root: os.mkfifo(root / "new")),
     "mkdir": (wire.MKDIR, lambda root: os.mkdir(root / "new")),

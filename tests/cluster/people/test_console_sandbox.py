@@ -119,6 +119,11 @@ def test_rules_are_tried_before_they_are_saved(page, box):
     field.fill(f"{stored}\nro /elsewhere/**")
     page.press("Save rules")
     page.refuses("line 3", page.card("Path rules"))
+    field.fill(f"{stored}\nhidden /workspace/*.key\n  except /workspace/public.key")
+    for path, verdict in (("/workspace/a.key", "Hidden"), ("/workspace/public.key", "Read and write")):
+        page.fill("Path to try", path)
+        page.press("Try")
+        page.shows(verdict, page.card("Try a path"))
     field.fill(f"{stored}\nro /workspace/fixed/**")
     page.fill("Path to try", "/workspace/fixed/f")
     page.press("Try")

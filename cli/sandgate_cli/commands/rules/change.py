@@ -36,6 +36,13 @@ def command(
     rw: Annotated[list[str] | None, _globs("Allow reading and writing.")] = None,
     ro: Annotated[list[str] | None, _globs("Allow reading.")] = None,
     deny: Annotated[list[str] | None, _globs("Deny, with all beneath.")] = None,
+    hidden: Annotated[list[str] | None, _globs("Deny, and make it look absent.")] = None,
+    exceptions: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--except", metavar="GLOB", help="What each --deny and --hidden does not cover. May be repeated."
+        ),
+    ] = None,
     add: Annotated[bool, typer.Option("--add", help="Keep the rules that it has.")] = False,
     clear: Annotated[bool, typer.Option("--clear", help="Remove its rules, from MOUNT or from all.")] = False,
     no_wait: Annotated[bool, typer.Option("--no-wait", help="Return before the rules are in force.")] = False,
@@ -43,11 +50,17 @@ def command(
     """Replace a Sandbox's own rules on each mount that the new ones lie in, and wait until they bind."""
     from sandgate.client._sandboxes import rules as path_rules
 
-    globs: dict[Access, list[str] | None] = {"rw": rw, "ro": ro, "deny": deny}
-    rules = [Rule(path, access) for access, each in globs.items() for path in dict.fromkeys(each or ())]
+    globs: dict[Access, list[str] | None] = {"rw": rw, "ro": ro, "deny": deny, "hidden": hidden}
+    if exceptions and not (deny or hidden):
+        raise typer.BadParameter("--except belongs to a --deny or a --hidden; give one")
+    rules = [
+        Rule(path, access, () if access in ("rw", "ro") else tuple(exceptions or ()))
+        for access, each in globs.items()
+        for path in dict.fromkeys(each or ())
+    ]
     if [bool(rules), file is not None, clear].count(True) != 1 or (add and clear):
         raise typer.BadParameter(
-            "give rules with --rw, --ro and --deny, or else --file, or else only --clear"
+            "give rules with --rw, --ro, --deny and --hidden, or else --file, or else only --clear"
         )
     resource = cluster.resource(sandbox)
     if file:
@@ -57,6 +70,8 @@ def command(
         changed = cluster.call(
             path_rules.change(resource, None if clear else rules, mount=mount, add=add, wait=not no_wait)
         )
+    if not no_wait:
+        shown.warn_of_advice(cluster, resource)
     seen = cluster.call(path_rules.view(resource))
     mounts = [each for each in seen.mounts if each.path in changed]
     shown.report(cluster, sandbox, seen, mounts, closing=_closing(resource.item))

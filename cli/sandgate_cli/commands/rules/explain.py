@@ -23,6 +23,7 @@ _MEANINGS = {
     "pass": "may be entered and listed if it is a directory, and is otherwise denied",
     "allow": "may be reached",
     "deny": "is denied",
+    "hidden": "is denied, and looks as if it did not exist",
     "unknown": "cannot be judged from here",
 }
 

@@ -14,6 +14,7 @@ from sandgate.client._text import Json
 from sandgate.rules.types import Rule
 from sandgate_cli import options
 from sandgate_cli.cluster import Cluster
+from sandgate_cli.output import rules
 from sandgate_cli.output.progress import Progress
 from sandgate_cli.readers import aclfile, yamlfile
 
@@ -25,6 +26,12 @@ class Mode(enum.Enum):
     SHARED = "Shared"
     COLLABORATED = "Collaborated"
     PRIVATE = "Private"
+
+
+class AuditLevel(enum.Enum):
+    DENIALS = "Denials"
+    WRITES = "Writes"
+    ALL = "All"
 
 
 def _check_mounts(values: list[str] | None) -> list[str] | None:
@@ -85,6 +92,9 @@ Env = Annotated[
     ),
 ]
 Access = Annotated[Mode | None, typer.Option("--access", case_sensitive=False, help="Who may enter.")]
+Audit = Annotated[
+    AuditLevel | None, typer.Option("--audit", case_sensitive=False, help="What the audit log records.")
+]
 Acls = Annotated[
     pathlib.Path | None,
     typer.Option("--acls", metavar="FILE", help="A YAML list of path rules for its mounts."),
@@ -125,6 +135,7 @@ def gather(
     access: Mode | None,
     acls: pathlib.Path | None,
     hosts: list[str] | None,
+    audit: AuditLevel | None = None,
     pause_when_idle: str | None = None,
     pause_after: str | None = None,
     delete_after: str | None,
@@ -142,6 +153,7 @@ def gather(
         "access": access.value if access else None,
         "acls": _rules(cluster, acls, origin, [each["mountPoint"] for each in bound]) if acls else None,
         "hosts": hosts or None,
+        "audit": audit.value if audit else None,
         "pause_when_idle": pause_when_idle,
         "pause_after": pause_after,
         "delete_after": delete_after,
@@ -155,7 +167,10 @@ def submit(cluster: Cluster, name: str | None, wanted: "SandboxFields", *, wait:
         require_named(cluster, wanted)
     name = name or spec.name_for(wanted)
     with Progress(f"Starting sandbox/{name}"):
-        return cluster.sandboxes.create(name, wait=wait, keep_on_failure=True, **wanted).document
+        item = cluster.sandboxes.create(name, wait=wait, keep_on_failure=True, **wanted).document
+    if wait:
+        rules.warn_of_advice(cluster, cluster.resource(name))
+    return item
 
 
 def require_named(cluster: Cluster, wanted: "SandboxFields") -> None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from nicegui import ui
 
 from sandgate import Conflict, Explanation, InvalidArgument
+from sandgate.client._objects import conditions
 from sandgate.client._sandboxes import acls, egress, rules
 from sandgate.rules import lint
 from sandgate.rules.types import Rule
@@ -16,34 +17,51 @@ _VERDICTS: dict[str, tuple[str, parts.Tone]] = {
     "rw": ("Read and write", "good"),
     "ro": ("Read only", "busy"),
     "deny": ("Denied", "bad"),
+    "hidden": ("Hidden", "bad"),
 }
 _ANSWERS: dict[str, tuple[str, parts.Tone]] = {**_VERDICTS, "allow": ("Allowed", "good")}
 
 
 def parse(typed: str, mount: str) -> list[Rule] | None:
-    """A line is an access and a pattern. With no lines the mount has no rules."""
+    """A line is an access and a pattern, or `except` and a pattern for the rule above. None for no lines."""
     numbered = [
         (number, line.split(None, 1)) for number, line in enumerate(typed.split("\n"), 1) if line.strip()
     ]
+    found: list[Rule] = []
+    lines = []
     for number, words in numbered:
-        if len(words) < 2 or words[0] not in _VERDICTS:
+        if len(words) < 2 or not (words[0] in _VERDICTS or (words[0] == "except" and found)):
             example = f"rw {acls.everything(mount)}"
             raise InvalidArgument(
-                f"{mount}, line {number}: write rw, ro or deny and a pattern, as in: {example}"
+                f"{mount}, line {number}: write rw, ro, deny or hidden and a pattern, as in: {example}"
             )
-    # A deny rule with a stray space at its end would match nothing.
-    found = acls.parse([{"access": access, "path": path.rstrip()} for _, (access, path) in numbered])
+        # A deny rule with a stray space at its end would match nothing.
+        word, glob = words[0], words[1].rstrip()
+        if word == "except":
+            found[-1] = Rule(found[-1].path, found[-1].access, (*found[-1].exceptions, glob))
+        else:
+            found += acls.parse({glob: word})
+            lines.append(number)
     for fault in lint.faults(found, mount_path=mount):
-        raise InvalidArgument(f"{mount}, line {numbered[fault.index][0]}: {fault.message}")
+        raise InvalidArgument(f"{mount}, line {lines[fault.index]}: {fault.message}")
     return found or None
 
 
 def render(stored: Sequence[Rule] | None, mount: str) -> str | None:
     """None if lines cannot hold them."""
     listed = () if stored is None else stored or [Rule(acls.everything(mount), "deny")]
-    if any(not each.path.isprintable() or each.path != each.path.strip() for each in listed):
+    if any(
+        not glob.isprintable() or glob != glob.strip()
+        for each in listed
+        for glob in (each.path, *each.exceptions)
+    ):
         return None
-    return "\n".join(f"{each.access} {each.path}" for each in listed)
+    return "\n".join("\n  except ".join((f"{each.access} {each.path}", *each.exceptions)) for each in listed)
+
+
+def _draw_advice(said: str) -> None:
+    for each in said.splitlines():
+        parts.note(f"Warning: {each}", "quiet")
 
 
 class Tab:
@@ -53,12 +71,19 @@ class Tab:
         # The rules from which each field's text started.
         self._bases: dict[str, list[Rule] | None] = {}
         self._answer: Explanation | None = None
-        about = "One a line: rw, ro or deny, then a pattern. A deny always wins. With none, all is allowed."
+        about = (
+            "One a line: rw, ro, deny or hidden, then a pattern. A deny always wins, but for the except "
+            "lines beneath it. With none, all is allowed."
+        )
         with parts.box("div", "columns"):
             with parts.card("Path rules", about):
                 with actions.form("Save rules", "Applying", self._save, classes="stack") as action:
                     self._place = parts.box("div", "stack")
                 ui.timer(0, lambda: action.run("Reading", self._load), once=True)
+                live.show(
+                    lambda: conditions.condition(subject.item, "RulesAdvice").get("message", ""),
+                    _draw_advice,
+                )
             with parts.card(
                 "Try a path", "Or a URL. Against the rules as you have typed them, and the template's."
             ):

@@ -12,7 +12,7 @@ from sandgate.client._objects.kinds import DRIVES, TEMPLATES
 from sandgate.client._objects.resource import Resource
 from sandgate.client._sandboxes import acls
 from sandgate.client._text import Json, Text, to_bytes, to_str
-from sandgate.client.errors import ApiError, Conflict, Error, InvalidArgument, NotReady
+from sandgate.client.errors import ApiError, Conflict, Error, InvalidArgument, NotReady, Timeout
 from sandgate.paths import MAX_NAME_BYTES
 from sandgate.reasons import Blocked
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 OUT_OF_DATE = "The Drive has changed since this grant was given. The next pod may get another."
 _ATTEMPTS = 10
+_ADVICE_SECONDS = 5
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -154,7 +155,7 @@ async def store(sandbox: Resource, wanted: acls.Wanted, *, add: bool, wait: bool
         raise Conflict(f"sandbox/{name} keeps changing, and the rules are as they were; try again", code=409)
     sent = {path: acls.rules_at(spec["mounts"], path) for path in wanted}
     for path, rules in sent.items():
-        if rules and all(rule.access == "deny" for rule in rules):
+        if rules and all(rule.denies for rule in rules):
             remedy = f"sandgate acl set {name} --add --rw {shlex.quote(acls.everything(path))}"
             logger.warning(
                 "no rule allows anything, so all of %s is denied. To allow the rest: %s", path, remedy
@@ -165,6 +166,19 @@ async def store(sandbox: Resource, wanted: acls.Wanted, *, add: bool, wait: bool
         raise Conflict(
             f"someone else has changed these rules meanwhile; see: sandgate acl show {name}", code=409
         )
+
+
+async def await_advice(sandbox: Resource) -> str | None:
+    """What the condition `RulesAdvice` says. It follows a moment after the rules are in force."""
+    expected = any(mount.layers for mount in (await view(sandbox)).mounts) and in_force(sandbox.item)
+    if expected:
+        with contextlib.suppress(Timeout):
+            await sandbox.wait(
+                lambda item: bool(conditions.condition(item, "RulesAdvice")),
+                mistakes=(),
+                timeout=_ADVICE_SECONDS,
+            )
+    return conditions.condition(sandbox.item, "RulesAdvice").get("message") or None
 
 
 def in_force(item: Json) -> bool:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Self, Unpack
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 from sandgate.client import _audit, _tasks
 from sandgate.client._audit import AuditRecord, Moment
@@ -224,7 +224,7 @@ class AsyncSandbox(AsyncHandle):
         chosen = routes.selection(only, exclude, paths)
         return await (await self._change_routes()).undo(_id_of(mark), chosen, dry_run=dry_run)
 
-    async def acls(self) -> dict[str, str]:
+    async def acls(self) -> dict[str, Any]:
         """Its own path rules, as `set_acls` takes them. `rules` has the template's and the grants too."""
         return as_patterns((await self._resource.refresh())["spec"].get("mounts", ()))
 

@@ -189,6 +189,7 @@ _VERDICTS = {
     "ro": "may be read, but not changed",
     "pass": "may be entered and listed if it is a directory, and is otherwise denied",
     "deny": "is denied",
+    "hidden": "is denied, and looks as if it did not exist",
     "unknown": "is not decided by the path rules",
 }
 

@@ -153,10 +153,7 @@ class Recorder:
     def record_rules(
         self, mount_path: str, layers: Sequence[types.Layer], *, error: str | None = None
     ) -> None:
-        rules = {
-            layer.name: [{"path": rule.path, "access": rule.access} for rule in layer.rules]
-            for layer in layers
-        }
+        rules = {layer.name: [rule.to_json() for rule in layer.rules] for layer in layers}
         fields = {"path": mount_path, "operation": "rules", "verdict": _verdict(error is None), "rule": None}
         self._write_repeats()
         self._write(fields | ({"error": error} if error else {"layers": rules}))

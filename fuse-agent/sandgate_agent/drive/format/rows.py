@@ -37,7 +37,7 @@ class Inode(msgspec.Struct, frozen=True, array_like=True, gc=False, tag=0):
     name: bytes
     size: int = 0  # for a directory, the number of entries
     allocated: int = 0  # bytes of content that are not holes
-    rdev: int = 0
+    rdev: int = 0  # for a directory, see `vfs.root_owner`
     target: bytes = b""  # of a symlink
     xattr_bytes: int = 0
     next_offset: int = FIRST_OFFSET  # the listing offset that a directory's next new entry gets
@@ -87,7 +87,9 @@ class Change(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
     used: int = 0  # growth in bytes
     inodes: int = 0  # 1 takes the next inode number; -1 is a deletion
     write: tuple[int, int] | None = None  # inode and offset of the bytes that come with the journal entry
-    cut: tuple[int, int] | None = None  # inode, and the size from which its content is dropped
+    # The inode and the offset from which its content is dropped. For a hole, also the chunk boundary at which
+    # that ends: a release that knows no holes then refuses the entry.
+    cut: tuple[int, ...] | None = None
     orphan: int | None = None  # an inode that loses its last name, but is held
 
 

@@ -11,6 +11,7 @@ from sandgate_agent.drive.format import rows
 from sandgate_agent.drive.tree.view import View
 
 XATTR_CREATE, XATTR_REPLACE = 1, 2
+KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE = 1, 2, 16
 MAX_WRITE = 1 << 30
 
 _TIME_LIMIT = (1 << 63) - 1
@@ -41,6 +42,56 @@ def write(view: View, ino: int, offset: int, length: int, now: int) -> rows.Chan
         )
     inode = replace(inode, size=size, allocated=inode.allocated + growth, mtime_ns=now, ctime_ns=now)
     return rows.Change({rows.key(ino, rows.INODE): inode}, growth, 0, (ino, offset))
+
+
+def fallocate(
+    view: View, ino: int, mode: int, offset: int, length: int, now: int
+) -> tuple[rows.Change, bytes]:
+    """The change, and the zeros that it writes. Only the end of a chunk can be a hole."""
+    inode, end = _require_regular(view.inode(ino), offset), offset + length
+    if mode not in (0, KEEP_SIZE, PUNCH_HOLE | KEEP_SIZE, ZERO_RANGE, ZERO_RANGE | KEEP_SIZE):
+        raise errors.Refused(errno.ENOTSUP, "ranges cannot be moved or unshared")
+    if end > rows.MAX_SIZE:
+        raise errors.Refused(errno.EFBIG, "the file would be too large")
+    change, zeros = rows.Change({}), b""
+    if mode & (PUNCH_HOLE | ZERO_RANGE) and offset < inode.size:
+        last, kept = divmod(min(end, inode.size), rows.CHUNK)
+        if kept and kept < view.chunk_length(ino, last):
+            start = max(offset, last * rows.CHUNK)
+            change.write, zeros = (ino, start), bytes(end - start)
+        elif kept:
+            last += 1
+        if offset < last * rows.CHUNK:
+            change.cut = ino, offset, min(last * rows.CHUNK, rows.MAX_SIZE)
+            change.used = -_allocated_from(view, inode, offset, last)
+    size = inode.size if mode & KEEP_SIZE else max(inode.size, end)
+    change.rows[rows.key(ino, rows.INODE)] = replace(
+        inode, size=size, allocated=inode.allocated + change.used, mtime_ns=now, ctime_ns=now
+    )
+    return change, zeros
+
+
+def holes_in(view: View, ino: int, offset: int, end: int) -> int:
+    """How many bytes of the range take no room yet."""
+    inode = view.inode(ino)
+    return end - offset - _allocated_from(view, inode, offset) + _allocated_from(view, inode, end)
+
+
+def seek(view: View, ino: int, offset: int, *, to_data: bool) -> int:
+    """As `lseek` with SEEK_DATA or SEEK_HOLE."""
+    inode = _require_regular(view.inode(ino), 0)
+    if 0 <= offset < inode.size == inode.allocated:
+        return offset if to_data else inode.size
+    while 0 <= offset < inode.size:
+        index, skip = divmod(offset, rows.CHUNK)
+        length = view.chunk_length(ino, index)
+        if (skip < length) == to_data:
+            return offset
+        following = view.next_chunk(ino, index + 1) if to_data else None
+        offset = index * rows.CHUNK + length if not to_data else following * rows.CHUNK if following else -1
+        if offset == inode.size and not to_data:
+            return offset
+    raise errors.Refused(errno.ENXIO, "there is no more of the file")
 
 
 def setattr(
@@ -120,14 +171,16 @@ def set_xattr(view: View, ino: int, name: bytes, value: bytes | None, flags: int
     return rows.Change(changed, total - inode.xattr_bytes)
 
 
-def _allocated_from(view: View, inode: rows.Inode, offset: int) -> int:
-    if not offset or not inode.allocated:
+def _allocated_from(view: View, inode: rows.Inode, offset: int, stop: int = rows.MAX_SIZE) -> int:
+    """`stop` is a chunk's index."""
+    end = min(inode.size, stop * rows.CHUNK)
+    if offset >= end or inode.allocated == inode.size:
+        return max(0, end - offset)
+    if not inode.allocated or (not offset and end == inode.size):
         return inode.allocated
-    if inode.allocated == inode.size:
-        return inode.size - offset
     return sum(
         max(0, view.chunk_length(inode.ino, index) - max(0, offset - index * rows.CHUNK))
-        for index in view.chunk_indexes(inode.ino, offset // rows.CHUNK)
+        for index in view.chunk_indexes(inode.ino, offset // rows.CHUNK, stop)
     )
 
 

@@ -70,13 +70,18 @@ def _fetch_changed_chunks(view: View) -> None:
 def _upload_chunks(view: View, edits: dict[bytes, bytes | None]) -> None:
     (table,) = view.memtables
     packer = view.source.packer(blobs.CHUNK_SLICE)
-    for ino in sorted(table.extents.keys() | table.cuts.keys()):
+    for ino in sorted(table.extents.keys() | table.cuts.keys() | table.holes.keys()):
         indexes = set(extents.chunk_indexes(table.extents.get(ino, [])))
         last, kept = divmod(table.cuts.get(ino, 0), rows.CHUNK)
         if kept and (shortened := view.stored_chunk(ino, last)) and shortened.length > kept:
             indexes.add(last)
+        for start, end in table.holes.get(ino, ()):
+            indexes |= view.chunk_indexes(ino, start // rows.CHUNK, end // rows.CHUNK)
         for index in sorted(indexes):
             start, length = index * rows.CHUNK, view.chunk_length(ino, index)
+            if not length:
+                edits[rows.numbered_key(ino, rows.DATA, index)] = None
+                continue
             old = view.stored_chunk(ino, index)
             ref = packer.add(view.read(ino, start, start + length), previous=old.ref if old else None)
             edits[rows.numbered_key(ino, rows.DATA, index)] = rows.encode(rows.Chunk(ref, length))

@@ -50,6 +50,21 @@ def cut(extents: list[Extent], size: int) -> None:
         extents.append((size, size, file, position))
 
 
+def punch(extents: list[Extent], start: int, end: int) -> None:
+    """Drop everything from `start` to `end`, which is the end of a chunk."""
+    first, stop = _span(extents, start, end)
+    if first < stop:
+        before, (low, high, file, position) = extents[first:stop], extents[stop - 1]
+        cut(before, start)
+        extents[first:stop] = before + ([(end, high, file, position + end - low)] if high > end else [])
+
+
+def within(extents: list[Extent], start: int, end: int | None) -> list[Extent]:
+    """Those that reach into the range. With no `end`, only the first."""
+    first, stop = _span(extents, start, end or start)
+    return extents[first : first + 1 if end is None else stop]
+
+
 def read(extents: list[Extent], start: int, end: int) -> Iterator[tuple[int, bytes]]:
     """What was written within [start, end), in order, each piece with its offset."""
     first, stop = _span(extents, start, end)

@@ -2,6 +2,7 @@
 
 import errno
 import heapq
+import itertools
 from bisect import bisect_left
 from collections.abc import Iterator
 from typing import Any
@@ -88,18 +89,30 @@ class View:
             if written := table.extents.get(ino):
                 length = max(length, min(visible, extents.written_length(written, start, start + rows.CHUNK)))
             visible = min(visible, table.cuts.get(ino, rows.MAX_SIZE) - start)
+            for low, _ in table.holes_in(ino, start, start + rows.CHUNK) if table.holes else ():
+                visible = min(visible, low - start)
             if visible <= length:
                 return length
         chunk = self.stored_chunk(ino, index)
         return max(length, min(visible, chunk.length)) if chunk else length
 
-    def chunk_indexes(self, ino: int, first: int) -> set[int]:
-        """Every index from `first` on at which a chunk may have a length."""
-        stored = self._tree.scan_all(rows.numbered_key(ino, rows.DATA, first), rows.key(ino, rows.DATA + 1))
+    def chunk_indexes(self, ino: int, first: int, stop: int = rows.MAX_SIZE) -> set[int]:
+        """Every index from `first` on, and before `stop`, at which a chunk may have a length."""
+        stored = self._tree.scan_all(*(rows.numbered_key(ino, rows.DATA, each) for each in (first, stop)))
         indexes = {rows.number_of(key) for key, _ in stored}
         for table in self.memtables:
-            indexes.update(i for i in extents.chunk_indexes(table.extents.get(ino, [])) if i >= first)
+            written = extents.within(table.extents.get(ino, []), first * rows.CHUNK, stop * rows.CHUNK)
+            indexes.update(i for i in extents.chunk_indexes(written) if first <= i < stop)
         return indexes
+
+    def next_chunk(self, ino: int, first: int) -> int | None:
+        """The first index from this one on at which a chunk may have a length."""
+        stored = self._tree.scan(rows.numbered_key(ino, rows.DATA, first), rows.key(ino, rows.DATA + 1))
+        written = (
+            extents.within(each.extents.get(ino, []), first * rows.CHUNK, None) for each in self.memtables
+        )
+        found = [max(first, each[0][0] // rows.CHUNK) for each in written if each]
+        return min((*found, *(rows.number_of(key) for key, _ in itertools.islice(stored, 1))), default=None)
 
     def read(self, ino: int, start: int, end: int) -> bytes:
         """Exactly the bytes in [start, end), with zeros for holes."""
@@ -120,7 +133,13 @@ class View:
             self._gather_below(parts, ino, start, end, depth)
 
     def _gather_below(self, parts: list[bytes], ino: int, start: int, end: int, depth: int) -> None:
-        visible = max(start, min(end, self.memtables[depth].cuts.get(ino, end)))
+        table = self.memtables[depth]
+        visible = max(start, min(end, table.cuts.get(ino, end)))
+        for low, high in table.holes_in(ino, start, visible) if table.holes else ():
+            if start < low:
+                self._gather(parts, ino, start, low, depth + 1)
+            low, start = max(start, low), min(high, visible)
+            parts.append(b"\0" * (start - low))
         if start < visible:
             self._gather(parts, ino, start, visible, depth + 1)
         if visible < end:

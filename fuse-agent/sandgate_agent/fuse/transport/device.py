@@ -2,12 +2,13 @@
 
 import ctypes
 import errno
+import functools
 import gc
 import math
 import os
 import select
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from sandgate_agent.fuse.transport import event_loop, wire
 
@@ -61,10 +62,17 @@ class Device:
         """
         messages = [*(_name_message(*name) for name in names), *(_inode_message(ino, 0) for ino in inodes)]
         if messages:
-            await self._loop.run_in_thread(lambda: self._send_isolated(messages), on_store=False)
+            await self.run_isolated([functools.partial(self._notify, each) for each in messages])
         if self._stopping:
             # It was cut short, so never report it done: the next worker will redo it.
             await self._loop.sleep(math.inf)
+
+    async def run_isolated(self, steps: Iterable[Callable[[], None]]) -> None:
+        """Take steps that wait in the kernel for requests, in a thread.
+
+        A shutdown waits for the one under way.
+        """
+        await self._loop.run_in_thread(lambda: self._run_isolated(steps), on_store=False)
 
     async def stop_invalidating(self) -> None:
         """Start no more invalidations, and wait for those that the kernel is working on."""
@@ -72,8 +80,8 @@ class Device:
         while self._invalidating:
             await self._loop.sleep(0.002)
 
-    def _send_isolated(self, messages: list[bytes]) -> None:
-        """Send from a thread that has closed every descriptor but the connection.
+    def _run_isolated(self, steps: Iterable[Callable[[], None]]) -> None:
+        """Use a thread that has closed every descriptor but the connection.
 
         Not even SIGKILL ends a thread that waits for a directory's lock. If that thread kept the other
         descriptors, the journal would stay locked. The next worker could then never answer the request that
@@ -85,9 +93,9 @@ class Device:
             if _libc.syscall(_CLOSE_RANGE, self.fd + 1, ctypes.c_uint(-1), _UNSHARE) == 0 and self.fd:
                 _libc.syscall(_CLOSE_RANGE, 0, self.fd - 1, 0)
             try:
-                for message in messages:
+                for step in steps:
                     if not self._stopping:
-                        self._notify(message)
+                        step()
             except OSError as error:
                 failures.append(error)
 

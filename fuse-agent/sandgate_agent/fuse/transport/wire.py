@@ -15,7 +15,7 @@ LOOKUP, FORGET, GETATTR, SETATTR, READLINK, SYMLINK = range(1, 7)
 MKNOD, MKDIR, UNLINK, RMDIR, RENAME, LINK, OPEN, READ, WRITE, STATFS, RELEASE = range(8, 19)
 FSYNC, SETXATTR, GETXATTR, LISTXATTR, REMOVEXATTR = range(20, 25)
 INIT, OPENDIR, RELEASEDIR, FSYNCDIR = 26, 27, 29, 30
-CREATE, BATCH_FORGET, READDIRPLUS, RENAME2 = 35, 42, 44, 45
+CREATE, BATCH_FORGET, FALLOCATE, READDIRPLUS, RENAME2, LSEEK = 35, *range(42, 47)
 
 NOTIFY_INVAL_INODE, NOTIFY_INVAL_ENTRY, NOTIFY_RESEND = 2, 3, 7
 
@@ -36,6 +36,8 @@ RENAME2_IN = Struct("=QI4x")  # new parent, flags
 OPEN_IN = Struct("=II")  # open(2)'s flags, FUSE's
 CREATE_IN = Struct("=II8x")  # flags, mode
 IO_IN = Struct("=QQII16x")  # handle, offset, size, FUSE's flags
+FALLOCATE_IN = Struct("=8xQQI4x")  # offset, length, mode
+LSEEK_IN = Struct("=8xqI4x")  # offset, whence
 SETXATTR_IN = Struct("=II")  # size, flags
 OPEN_OUT = Struct("=QI4x")  # handle, flags
 STATFS_OUT = Struct("=5Q3I28x")

@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from typing import NamedTuple
 
 from sandgate import assignment
+from sandgate.rules import advice
 from sandgate.rules.types import Layer
 from sandgate_agent.node.host import layout
 from sandgate_agent.node.host.context import NodeContext
@@ -20,6 +21,7 @@ from sandgate_agent.vfs import grants
 # A change of rules takes time in proportion to the kernel's cache of names.
 _CONFIGURE_SECONDS = 1800
 _PUBLISH_SECONDS = 600
+_MOST_ADVICE = 3
 
 
 class WritableMount(NamedTuple):
@@ -101,6 +103,20 @@ class Mounts:
             for index, mount in enumerate(terms.mounts)
             if mount.drive
         }
+
+    def advice(self, terms: assignment.Terms) -> str | None:
+        """Every member can read it, so it names files only while they may read the pod's log too."""
+        known, lines = self.supervisor.status.volumes if self.supervisor else {}, []
+        guarded = {
+            assignment.mount_volume(index): each for index, each in enumerate(terms.mounts) if each.layers
+        }
+        for directory, mount in guarded.items():
+            found = known[directory].advice if directory in known else None
+            if found is None or found.layers != mount.layers:
+                return None
+            is_open = all(each.logged for each in terms.workspaces)
+            lines += [advice.about_git(each, names_files=is_open) for each in found.tracked]
+        return "\n".join(lines[:_MOST_ADVICE]) if guarded else None
 
     async def configure(self, wanted: messages.Configure) -> None:
         """Put a configuration in force. The pod is frozen meanwhile if its path rules change."""

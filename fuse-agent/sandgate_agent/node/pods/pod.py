@@ -193,6 +193,7 @@ class Pod:
             released=lifecycle.released,
             ending=state.ending,
             last_activity=state.last_activity,
+            advice=self._mounts.advice(terms),
             workspaces=waiting | {name: each.report for name, each in state.workspaces.items()},
             drives=self._mounts.drive_reports(terms),
         )

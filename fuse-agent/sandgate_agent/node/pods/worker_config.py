@@ -8,7 +8,7 @@ from sandgate import assignment, audit, secrets, storage
 from sandgate_agent.audit import spool
 from sandgate_agent.node.containers.containers import Container
 from sandgate_agent.node.host.context import NodeContext
-from sandgate_agent.node.host.layout import Layout
+from sandgate_agent.node.host.layout import CGROUPS, Layout
 from sandgate_agent.protocol import messages
 from sandgate_agent.system import disk_space
 
@@ -71,6 +71,9 @@ def build(
         audit=audit_spec(terms, node.layout) if terms.claim else None,
         expected_store=None if terms.claim else node.store_service.store_url,
         scratch_dir=None if terms.claim else str(node.layout.pod(terms.pod_uid).scratch),
+        watchers=messages.Watchers(
+            mount=str(node.layout.pod(terms.pod_uid).mount), cgroups=str(CGROUPS), pod_uid=terms.pod_uid
+        ),
         resend=node.settings.resend_requests,
     )
 

@@ -2,32 +2,37 @@
 
 import contextlib
 
+from msgspec.structs import replace
+
 from sandgate.rules import policy
 from sandgate_agent.audit.record.recorder import Recorder
 from sandgate_agent.drive import api
 from sandgate_agent.drive.base import errors
-from sandgate_agent.fuse import invalidator
+from sandgate_agent.fuse import invalidator, watch_events
 from sandgate_agent.fuse.server import Server
 from sandgate_agent.fuse.volume import Volume
 from sandgate_agent.protocol import messages, resume_entries
 from sandgate_agent.vfs import drive_tree, secrets_tree
 from sandgate_agent.vfs import scope as scopes
 from sandgate_agent.vfs.tree import Tree
-from sandgate_agent.worker.volumes import open_drives, reader_updates, restoring
+from sandgate_agent.worker.volumes import advising, open_drives, reader_updates, restoring
 from sandgate_agent.worker.volumes.mount_listener import MountListener
 
 
 class VolumeController:
     """Decides which tree is behind one volume, and under which rules."""
 
-    def __init__(self, server: Server, directory: str, volume: Volume, recorder: Recorder) -> None:
+    def __init__(
+        self, server: Server, directory: str, volume: Volume, recorder: Recorder, events: watch_events.Events
+    ) -> None:
         self.released = False
         self._server = server
         self._directory = directory
         self._volume = volume
-        self._recorder = recorder
+        self._recorder, self._events = recorder, events
+        self._adviser = advising.Adviser(server)
         self._invalidator = invalidator.Invalidator(server, volume)
-        self._updater = reader_updates.ReaderUpdater(server, volume, on_advance=self.save_state)
+        self._updater = reader_updates.ReaderUpdater(server, volume, events, on_advance=self.save_state)
         self.drives = open_drives.OpenDrives(
             server, volume, recorder, on_commit=self._updater.update_soon, on_closed=self.save_state
         )
@@ -44,6 +49,12 @@ class VolumeController:
                 await self._apply_data_volume(spec)
             self._save_spec(spec)
         await self.finish_changes()
+        if isinstance(spec, messages.DataVolume):
+            self._adviser.follow(self._volume.tree, spec)
+
+    def status(self) -> messages.VolumeStatus | None:
+        found = self.drives.status()
+        return found and replace(found, advice=self._adviser.advice)
 
     async def publish(self) -> None:
         """Return once all that has been written is in the store, also what was stored through a mapping."""
@@ -117,7 +128,7 @@ class VolumeController:
         def make() -> MountListener | None:
             tree = self._volume.tree
             if isinstance(tree, drive_tree.DriveTree) and tree.drive.writable:
-                return MountListener(self._server, self._volume, tree)
+                return MountListener(self._server, self._volume, tree, self._events)
             return None
 
         return await invalidator.StoreWaiter(self._server).attempt(make)

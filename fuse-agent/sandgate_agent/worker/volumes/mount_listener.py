@@ -10,18 +10,20 @@ from collections.abc import Iterable
 from sandgate_agent.drive.format import rows
 from sandgate_agent.fileapi import paths
 from sandgate_agent.fileapi.executor import change_listener
-from sandgate_agent.fuse import invalidator
+from sandgate_agent.fuse import invalidator, watch_events
 from sandgate_agent.fuse import volume as volumes
 from sandgate_agent.fuse.server import Server
 from sandgate_agent.fuse.transport import wire
-from sandgate_agent.vfs import drive_tree
+from sandgate_agent.vfs import drive_tree, root_owner
 
 
 class MountListener(change_listener.ChangeListener):
     """Collects what one request makes stale, and invalidates it in `invalidate_stale`."""
 
-    def __init__(self, server: Server, volume: volumes.Volume, tree: drive_tree.DriveTree) -> None:
-        self.tree = tree
+    def __init__(
+        self, server: Server, volume: volumes.Volume, tree: drive_tree.DriveTree, events: watch_events.Events
+    ) -> None:
+        self.tree, self._events, self._changed = tree, events, watch_events.Changed()
         self._server, self._cache, self._volume = server, server.cache, volume
         self._invalidator = invalidator.Invalidator(server, volume)
         self._root = tree.guard.root()  # `is_pinned` keeps this from changing
@@ -35,7 +37,7 @@ class MountListener(change_listener.ChangeListener):
 
     def owner_of(self, directory: rows.Inode) -> tuple[int, int]:
         if directory.ino in (rows.ROOT, self._root):
-            return self._volume.uid, self._volume.gid
+            directory = root_owner.shown(directory, self._volume.uid, self._volume.gid)
         return directory.uid, directory.gid
 
     def is_pinned(self, path: paths.Path) -> bool:
@@ -51,6 +53,7 @@ class MountListener(change_listener.ChangeListener):
         if directory := self._cached_ino(parent):
             self._add_stale_names((directory, path[-1]))
             self._stale_inodes.add(directory)
+            self._changed.names.setdefault((directory, path[-1]), None)
         for inode in changed:
             if (ino := self._cached_ino(inode.ino)) and (known := self._cache.inodes.get(ino)):
                 self._stale_inodes.add(ino)
@@ -59,12 +62,18 @@ class MountListener(change_listener.ChangeListener):
                     self._add_stale_names(*known.names())
                 if directory and (directory, path[-1]) in known.names():
                     self._cache.remove_name(ino, directory, path[-1])
+            if directory and self._changed.names[directory, path[-1]] is None:
+                self._changed.names[directory, path[-1]] = (
+                    self._volume.kernel_ino(inode.ino),
+                    stat.S_ISDIR(inode.mode),
+                )
 
     def directory_moved(self, path: paths.Path) -> None:
         self.tree.api_moved_directory(path)
         self._needs_recheck |= self.tree.guard.restricts
 
     def attributes_changed(self, inode: rows.Inode) -> None:
+        self._changed.inodes.add(self._volume.kernel_ino(inode.ino))
         if ino := self._cached_ino(inode.ino):
             self._stale_inodes.add(ino)
 
@@ -94,6 +103,7 @@ class MountListener(change_listener.ChangeListener):
         changes = self.tree.end_replacement()
         if changes is None or not self.is_current:
             return
+        self._changed = watch_events.Changed.of_commit(self._server, self._volume, changes, self._root)
         # Queued as well, so that a rename which was waiting cannot carry a stale name off.
         self._add_stale_names(
             *((ino, name) for parent, name in changes.names if (ino := self._cached_ino(parent)))
@@ -113,6 +123,8 @@ class MountListener(change_listener.ChangeListener):
         if self._changing:
             self._changing = False
             self._server.resume_log.end_unseen_change(self._volume.slot)
+        self._events.raise_soon(self._volume, self._changed)
+        self._changed = watch_events.Changed()
         self._server.resume_log.compact_if_due()
         self._server.status_changed()
 

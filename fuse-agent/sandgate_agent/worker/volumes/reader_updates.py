@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 
-from sandgate_agent.fuse import invalidator
+from sandgate_agent.fuse import invalidator, watch_events
 from sandgate_agent.fuse.server import Server
 from sandgate_agent.fuse.volume import Volume
 from sandgate_agent.vfs import drive_tree
@@ -14,8 +14,11 @@ logger = logging.getLogger(__name__)
 class ReaderUpdater:
     """Runs one update at a time. Commits that arrive during an update are merged into the next."""
 
-    def __init__(self, server: Server, volume: Volume, *, on_advance: Callable[[], None]) -> None:
+    def __init__(
+        self, server: Server, volume: Volume, events: watch_events.Events, *, on_advance: Callable[[], None]
+    ) -> None:
         self._server, self._volume, self._on_advance = server, volume, on_advance
+        self._events = events
         self._invalidator = invalidator.Invalidator(server, volume)
         self._is_updating = self._has_new_commit = False
 
@@ -33,7 +36,9 @@ class ReaderUpdater:
             while self._has_new_commit:
                 self._has_new_commit = False
                 if isinstance(tree := self._volume.tree, drive_tree.DriveTree):
-                    await self._invalidator.advance_reader(tree, on_advance=self._on_advance)
+                    await self._invalidator.advance_reader(
+                        tree, on_advance=self._on_advance, events=self._events
+                    )
                     self._server.resume_log.compact_if_due()
                     self._server.status_changed()
         except Exception:

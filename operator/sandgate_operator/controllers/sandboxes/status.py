@@ -189,6 +189,9 @@ def describe(observed: Observed, old: SandboxStatus) -> tuple[SandboxStatus, lis
         )
         grants = conditions.Finding("GrantsCurrent", False, Reason.GRANT_OUT_OF_DATE, message)
     findings = [*conditions.summary(observed.blocked, pending=rules), rules, grants]
+    if rules.holds and report and report.advice is not None:
+        reason = Reason.TRACKED_BY_GIT if report.advice else Reason.NO_ADVICE
+        findings.append(conditions.Finding("RulesAdvice", bool(report.advice), reason, report.advice))
     findings += [observed.template_current] if observed.template_current else []
     if undelivered := observed.undelivered:
         findings.append(conditions.Finding("SecretsDelivered", False, *undelivered))

@@ -50,7 +50,7 @@ def start_worker(home, transport):
 
         def start(name, *, quiet=True, kind=mounts.Worker, **options):
             if transport == "pyfuse3":
-                options["program"] = (pathlib.Path(__file__).parent / "support/libfuse_worker.py",)
+                options["program"] = mounts.THROUGH_LIBFUSE
             worker = stack.enter_context(contextlib.closing(kind(home, name, **options)))
             started.extend([worker] * quiet)
             return worker

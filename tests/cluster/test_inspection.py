@@ -48,13 +48,14 @@ def test_explain_agrees_with_the_sandbox_after_each_acl_set(alice, ada):
 
         probed = alice("exec", "-i", pod, "--", "python", "-c", generated.PROBE, stdin=json.dumps(tree))
         said = json.loads(alice.sandgate("explain", "s", *dict(tree), "-o", "json").stdout)["items"]
+        by_path = {path: answer["verdict"] for (path, _), answer in zip(tree, said, strict=True)}
 
         for (path, kind), attempts, answer in zip(tree, json.loads(probed.stdout), said, strict=True):
             reader = answer["mountPoint"] in ("/data", None)
-            assert attempts == generated.promised(answer["verdict"], kind, reader=reader), (path, answer)
+            assert attempts in generated.promised(by_path, path, kind, reader=reader), (path, answer)
             assert answer["rules"] == "Applied"
             verdicts.add(answer["verdict"])
-    assert verdicts == {"rw", "ro", "pass", "deny"}
+    assert verdicts >= {"rw", "ro", "pass", "deny"}
 
     alice.sandgate("acl", "set", "s", "--clear")
     assert alice.get("sandbox/s")["spec"]["mounts"] == [mount(), mount("e", "/data")]

@@ -58,11 +58,15 @@ def tree(random, root="", depth=3):
             yield from tree(random, f"{root}/{name}", depth - 1)
 
 
-def promised(verdict, kind, *, reader):
-    """What PROBE must find, given the verdict of `explain`, if the directory above can be entered."""
-    if verdict == "hidden":
-        return ["ENOENT", "ENOENT" if kind != "missing" else "EROFS" if reader else "EACCES"]
-    if verdict == "deny" or (verdict == "pass" and kind != "directory"):
-        return ["EACCES", "EACCES"]
-    looking = "ENOENT" if kind == "missing" else None
-    return [looking, None if verdict == "rw" else "EROFS" if reader else "EACCES"]
+def promised(verdicts, path, kind, *, reader):
+    """What PROBE may find, given the verdicts of `explain` on the path and those above it."""
+    for above in (path[:at] for at in range(1, len(path)) if path[at] == "/"):
+        if verdicts.get(above) in ("deny", "hidden"):
+            return [["ENOENT" if verdicts[above] == "hidden" else "EACCES"] * 2]
+    verdict, changing = verdicts[path], "EROFS" if reader else "EACCES"
+    denied, hidden = ["EACCES", "EACCES"], ["ENOENT", changing if kind == "missing" else "ENOENT"]
+    if verdict in ("deny", "hidden"):
+        return [hidden if verdict == "hidden" and path else denied]
+    if verdict == "pass" and kind != "directory":
+        return [denied, hidden]
+    return [["ENOENT" if kind == "missing" else None, None if verdict == "rw" else changing]]

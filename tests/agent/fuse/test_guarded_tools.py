@@ -74,7 +74,7 @@ def make_python_project(ws, home):
     put(ws, files | {"pyproject.toml": "[tool.pytest.ini_options]\ntestpaths = ['tests']\n"})
     return f"""
         /usr/bin/python3 -m venv --without-pip .venv
-        PYTHONPATH=$(echo /usr/share/python-wheels/pip-*.whl) .venv/bin/python -m pip install --no-compile {home}/dep-*.whl
+        .venv/bin/python $(echo /usr/share/python-wheels/pip-*.whl)/pip install {home}/dep-*.whl
         PYTHONPATH=src:$(echo .venv/lib/*/site-packages) PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 $PYTHON -m pytest -q
     """
 

@@ -16,11 +16,13 @@ from agent.support.mounts import put, refused
 
 from sandgate_agent.protocol import messages
 
-pytestmark = [pytest.mark.mount, pytest.mark.transports("pyfuse3")]
+pytestmark = pytest.mark.mount
 
 
-@pytest.fixture(params=[restartable.RestartableWorker, restartable.CrashingWorker])
+@pytest.fixture(params=[restartable.RestartableWorker, restartable.CrashingWorker, "pyfuse3"])
 def worker(start_worker, fork_server, request):
+    if request.param == "pyfuse3":
+        return start_worker("pod", program=mounts.THROUGH_LIBFUSE)
     return start_worker("pod", kind=request.param, program=fork_server)
 
 

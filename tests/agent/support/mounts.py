@@ -29,6 +29,7 @@ REMOUNT, NOATIME = 32, 1024
 NOREPLACE, EXCHANGE = 1, 2
 KEEP_SIZE, PUNCH, ZERO = 1, 3, 16
 USER = 1000
+THROUGH_LIBFUSE = (pathlib.Path(__file__).with_name("libfuse_worker.py"),)
 CLOCK_REALTIME_COARSE = 5
 
 OFFLINE = {

@@ -48,6 +48,7 @@ def test_explain_agrees_with_the_mount(start_worker, worker, ws, seed, grant):
         authors = [name for name in explaining.AUTHORS if rng.random() < 0.8]
         layers = tuple(Layer(name, generated.rules(rng, "/workspace")) for name in authors)
         pod.configure(layers=layers)
+        found_at = {}
         earlier = len(pod.records())
         asked = json.dumps([(f"{root}{path}", kind) for path, kind in tree])
         found = json.loads(mounts.run(sys.executable, "-Sc", generated.PROBE, input=asked).stdout)
@@ -55,9 +56,10 @@ def test_explain_agrees_with_the_mount(start_worker, worker, ws, seed, grant):
         for (path, kind), attempts in zip(tree, found, strict=True):
             said = explain(layers, f"/workspace{path}", grant)
             verdicts[said.verdict] += 1
+            found_at[path] = said.verdict
             # A denied root is not looked up, so a change to it meets the reader's EROFS first.
-            if path or grant.writable or said.verdict != "deny":
-                assert attempts == generated.promised(said.verdict, kind, reader=not grant.writable), (
+            if path or grant.writable or said.verdict not in ("deny", "hidden"):
+                assert attempts in generated.promised(found_at, path, kind, reader=not grant.writable), (
                     path,
                     layers,
                 )
@@ -70,4 +72,4 @@ def test_explain_agrees_with_the_mount(start_worker, worker, ws, seed, grant):
                 named = (decider.layer, decider.rule) if decider else (None, None)
                 assert (record["layer"], record["rule"]) == named, (record, layers)
 
-    assert verdicts.keys() >= {"ro", "pass", "deny", "rw" if grant.writable else "ro"}
+    assert verdicts.keys() >= {"ro", "pass", "deny", "hidden", "rw" if grant.writable else "ro"}

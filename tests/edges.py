@@ -55,7 +55,13 @@ _RESTORE = {"snapshot": "x", "token": "1"}
 FULL = [
     (
         "SandboxTemplate",
-        {"workspaces": [_WORKSPACE], "volumeMounts": [_MOUNT], "pod": _POD, "pool": {"minIdle": 0}},
+        {
+            "workspaces": [_WORKSPACE],
+            "volumeMounts": [_MOUNT],
+            "pod": _POD,
+            "pool": {"minIdle": 0},
+            "writeCache": True,
+        },
     ),
     ("SandboxTemplate", {"pod": {"runtimeClassName": "x", "priorityClassName": "x"}}),
     (

@@ -113,6 +113,8 @@ class Terms(Message, frozen=True):
     grace_seconds: int = 30
     # The pod has `hostUsers: false`. It is otherwise left out, so that an earlier agent gets the same digest.
     user_namespace: bool | msgspec.UnsetType = msgspec.UNSET
+    # The template has `writeCache`. It is otherwise left out, for the same reason.
+    write_cache: bool | msgspec.UnsetType = msgspec.UNSET
 
     @property
     def required_claim(self) -> Claim:

@@ -273,6 +273,7 @@ def terms(
         ports=_ports(template),
         grace_seconds=template.pod.termination_grace_period_seconds or 30,
         user_namespace=_user_namespace(template),
+        write_cache=template.write_cache or msgspec.UNSET,
     )
 
 
@@ -294,6 +295,7 @@ def idle_terms(
         ),
         ports=_ports(template),
         user_namespace=_user_namespace(template),
+        write_cache=template.write_cache or msgspec.UNSET,
     )
 
 

@@ -51,6 +51,9 @@ def start_worker(home, transport):
         def start(name, *, quiet=True, kind=mounts.Worker, **options):
             if transport == "pyfuse3":
                 options["program"] = mounts.THROUGH_LIBFUSE
+            elif transport == "write-cache":
+                options.setdefault("program", mounts.WITH_WRITE_CACHE)
+                (home / "write-cache").touch()  # for forking_worker.py
             worker = stack.enter_context(contextlib.closing(kind(home, name, **options)))
             started.extend([worker] * quiet)
             return worker

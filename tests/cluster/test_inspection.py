@@ -11,7 +11,7 @@ ROUNDS = 3
 
 
 def acls(dice, root):
-    return [{"path": each.path, "access": each.access} for each in generated.rules(dice, root)]
+    return [each.to_json() for each in generated.rules(dice, root)]
 
 
 def declaring(template_rules):

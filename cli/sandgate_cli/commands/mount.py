@@ -83,6 +83,9 @@ def command(
     transport: Annotated[
         Transport, typer.Option(help="Speak to the kernel directly, or through libfuse.")
     ] = Transport.NATIVE,
+    write_cache: Annotated[
+        bool, typer.Option("--write-cache", help="Let the kernel gather small writes, for half a second.")
+    ] = False,
 ) -> None:
     """Mount a Drive with no cluster.
 
@@ -106,6 +109,8 @@ def command(
     except ImportError as error:
         _fail(f"mount needs Linux and the agent extra ({error}); run: pip install 'sandgate[agent]'")
     through_libfuse = transport is Transport.PYFUSE3
+    if write_cache and (through_libfuse or read_only):
+        _fail("--write-cache is for a writer on the native transport; leave it out")
     if through_libfuse and importlib.util.find_spec("pyfuse3") is None:
         _fail(
             "--transport pyfuse3 needs its extra, and libfuse3-dev to build that; run: pip install "
@@ -154,9 +159,17 @@ def command(
             durability=durability.value,
         ),
     )
+    features = messages.Features.WRITE_CACHE if write_cache else messages.Features.NONE
     logging.basicConfig(level=logging.WARNING, format="sandgate: %(message)s")
     try:
-        standalone.run(volume, where, audit=audit_spec, console=console, through_libfuse=through_libfuse)
+        standalone.run(
+            volume,
+            where,
+            audit=audit_spec,
+            console=console,
+            through_libfuse=through_libfuse,
+            features=features,
+        )
     except standalone.Failed as error:
         _fail(str(error))
 

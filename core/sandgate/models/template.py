@@ -192,6 +192,11 @@ class TemplateSpec(Model):
     """Placement and other pod settings that grant no privilege."""
     pool: Pool | None = None
     """Pods that wait for a Sandbox."""
+    write_cache: bool | None = None
+    """Let the kernel gather small writes on the mounts.
+
+    They are then journalled within half a second, and not before each returns.
+    """
 
     def workspaces_of(self, mount: VolumeMount) -> list[str]:
         """By default a restricted workspace gets no mount, because a member chooses the Drive behind it."""

@@ -6,7 +6,6 @@ directory, and all else is `hidden`, which programs take for absent.
 
 import base64
 import dataclasses
-import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -61,7 +60,9 @@ class Run:
             return
         for field in ("path", "target") if operation in ("rename", "link") else ("path",):
             exact = record.get(f"{field}Base64")
-            path = os.fsdecode(base64.b64decode(exact)) if exact else record.get(field) or ""
+            path = (
+                base64.b64decode(exact).decode(errors="surrogateescape") if exact else record.get(field) or ""
+            )
             if not f"{path}/".startswith(f"{self._mount}/"):
                 continue
             names = path.removeprefix(self._mount).split("/")[1:]

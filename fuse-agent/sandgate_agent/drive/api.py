@@ -231,11 +231,11 @@ class Drive:
     def truncate(self, ino: int, size: int) -> rows.Inode:
         return self.setattr(ino, size=size)
 
-    def write(self, ino: int, offset: int, data: bytes) -> int:
+    def write(self, ino: int, offset: int, data: bytes, *, keep_mtime: bool = False) -> int:
         """Write all of `data` or none of it, and return its length."""
         with self._lock:
             self._session.check_writable()
-            change = file_ops.write(self._view, ino, offset, len(data), self.clock())
+            change = file_ops.write(self._view, ino, offset, len(data), self.clock(), keep_mtime=keep_mtime)
             if data:
                 self._check_quota(change)
                 self._session.apply(change, data)

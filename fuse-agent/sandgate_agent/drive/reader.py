@@ -19,6 +19,8 @@ from sandgate_agent.drive.tree.view import View
 logger = logging.getLogger(__name__)
 
 MAX_DIFFERENCES = 200_000
+# After this many reads of `head` that found nothing new, they are this many times rarer.
+QUIET_POLLS, QUIET_FACTOR = 60, 5
 
 
 class _Step(NamedTuple):
@@ -127,11 +129,13 @@ class Reader:
             self.advance()
 
     def _run(self) -> None:
-        reported = None
-        while not self._stopped.wait(self._interval):
+        reported, quiet = None, 0
+        while not self._stopped.wait(self._interval * (1 if quiet < QUIET_POLLS else QUIET_FACTOR)):
+            quiet += 1
             try:
                 self._hold.keep(self._roots_in_use())
                 if self._poll_head() and not self._stopped.is_set():
+                    quiet = 0
                     self._on_commit()
                 self.start_mark.note()
                 self._last_error = self._source.outage = None

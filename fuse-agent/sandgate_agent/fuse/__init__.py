@@ -6,6 +6,9 @@
     operations           what both transports do with a decoded request
     arguments, replies   the bodies of requests and of replies
     invalidator          finds what the kernel has cached that is now wrong, and drops it
+    cached_names         judges what the kernel has cached by the table alone
+    write_cache          rules and flushes, where the kernel gathers writes
+    resizing             there, tells the kernel of sizes that changed behind it
     watch_events         raises inotify events for changes that were not made through the mount
     stand_ins            system calls that the worker makes on its own mount
     libfuse              the same trees through pyfuse3, in place of the dispatcher and the handlers

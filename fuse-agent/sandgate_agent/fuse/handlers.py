@@ -10,7 +10,7 @@ from collections.abc import Callable
 from msgspec.structs import astuple
 
 from sandgate_agent.drive.base import errors
-from sandgate_agent.fuse import arguments, operations, replies
+from sandgate_agent.fuse import arguments, operations, replies, write_cache
 from sandgate_agent.fuse import volume as volumes
 from sandgate_agent.fuse.server import Server
 from sandgate_agent.fuse.transport import wire
@@ -32,7 +32,7 @@ class SyncPending(errors.WouldBlock):
 def init(server: Server, request: Request) -> bytes:
     server.init_offer = wire.InitOffer.parse(request)
     server.resume_log.append(init_entry(server.init_offer))
-    return server.init_offer.reply(idmap=server.allows_idmap)
+    return server.init_offer.reply(idmap=server.allows_idmap, write_cache=server.caches_writes)
 
 
 def init_entry(offer: wire.InitOffer) -> resume_entries.KernelInit:
@@ -56,12 +56,16 @@ def forget(server: Server, request: Request) -> None:
 
 
 def get_attributes(server: Server, request: Request) -> bytes:
+    if server.held_back:
+        write_cache.hold_back(server, request.ino)
     inode = operations.get_attributes(server, request)
     return replies.attributes(request.ino, inode, server.cache_seconds(request.ino))
 
 
 def set_attributes(server: Server, request: Request) -> bytes:
     changes, unprivileged = arguments.attribute_changes(request)
+    if server.caches_writes and (inode := write_cache.take_time(server, request, changes)):
+        return replies.attributes(request.ino, inode)
     return replies.attributes(
         request.ino, operations.set_attributes(server, request, changes, unprivileged=unprivileged)
     )
@@ -122,11 +126,15 @@ def open_file(server: Server, request: Request) -> bytes:
         server.handles.check_limit()
         volume, number = server.locate(request.ino)
         flags, fuse_flags = wire.OPEN_IN.unpack_from(request.body)
+        if server.held_back and not flags & os.O_TRUNC:
+            write_cache.hold_back(server, request.ino)
         kernel_flags_it = server.init_offer and server.init_offer.flags_privilege_drops
         unprivileged = bool(fuse_flags & wire.OPEN_DROPS_PRIVILEGES if kernel_flags_it else request.uid)
         if unprivileged and flags & os.O_TRUNC and volume.tree.drop_privileges(number, request):
             server.device.expire_attributes(request.ino)
         volume.tree.open(number, flags, request)
+        if flags & os.O_TRUNC:
+            server.resizing.discard(request.ino)
     return open_handle(server, request, request.ino)
 
 
@@ -156,7 +164,7 @@ def seek(server: Server, request: Request) -> bytes:
     offset, whence = wire.LSEEK_IN.unpack_from(request.body)
     to_data = whence == os.SEEK_DATA
     # The kernel does not write out its dirty pages first, so what looks like a hole may have data.
-    if request.ino in server.handles.inodes_open_for_writing():
+    if request.ino in server.handles.writers:
         return wire.NUMBER.pack(
             tree.seek_without_holes(volume.tree.getattr(number, request), offset, to_data=to_data)
         )
@@ -207,8 +215,10 @@ def statfs(server: Server, request: Request) -> bytes:
 
 
 def getxattr(server: Server, request: Request) -> bytes:
-    value = operations.getxattr(server, request, arguments.name(request, wire.SIZE.size))
-    return replies.xattr_value(value, *wire.SIZE.unpack_from(request.body))
+    name, (size,) = arguments.name(request, wire.SIZE.size), wire.SIZE.unpack_from(request.body)
+    if server.caches_writes and not size and write_cache.must_stop_writes(server, request.ino, name):
+        return wire.SIZE.pack(1)
+    return replies.xattr_value(operations.getxattr(server, request, name), size)
 
 
 def listxattr(server: Server, request: Request) -> bytes:
@@ -219,7 +229,11 @@ def listxattr(server: Server, request: Request) -> bytes:
 
 def setxattr(server: Server, request: Request) -> bytes:
     volume, number = server.locate(request.ino)
-    volume.tree.setxattr(number, *arguments.xattr(request), request)
+    name, value, flags = arguments.xattr(request)
+    if server.caches_writes and value is None and write_cache.precedes_write(server, request.ino, name):
+        volume.tree.open(number, os.O_WRONLY, request)
+    else:
+        volume.tree.setxattr(number, name, value, flags, request)
     return b""
 
 

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.ops import reports
-from sandgate_agent.fuse import mapped_writes, watch_events
+from sandgate_agent.fuse import cached_names, mapped_writes, resizing, watch_events, write_cache
 from sandgate_agent.fuse import volume as volumes
 from sandgate_agent.fuse.cache import kernel_cache
 from sandgate_agent.fuse.server import Server
@@ -20,7 +20,7 @@ from sandgate_agent.vfs import drive_tree
 
 T = TypeVar("T")
 
-INODES_BETWEEN_YIELDS = 500
+INODES_BETWEEN_YIELDS, BUCKETS_BETWEEN_YIELDS = 500, 200
 MAX_INVALIDATIONS_AT_ONCE = 10_000  # more would take more memory than the table that they came from
 
 
@@ -33,28 +33,42 @@ class Invalidator:
         self._volume = volume
 
     async def flush_mappings(self) -> None:
-        """Make the kernel write out the dirty pages of shared mappings, and drop those pages."""
+        """Make the kernel write out the files that are open for writing, and drop their pages."""
         if not self._server.device.serving:
             return
-        if inodes := list(filter(self._volume.owns, self._server.handles.inodes_open_for_writing())):
+        if inodes := list(filter(self._volume.owns, self._server.handles.writers)):
+            await write_cache.flush(self._server)  # in large requests, where the next sends one for each page
             await self._server.device.invalidate(inodes=inodes)
             await mapped_writes.drain(self._server)
 
     async def recheck(self) -> None:
-        """Drop every name and inode that is no longer right, after a change of the rules or the tree."""
-        self._cache.expire_misses(self._volume.owns)
-        await self._server.invalidate_stale_names()
-        await self._recheck(self._cached_inodes(), kernel_cache.Invalidations())
+        """Drop every name and inode that the rules now deny, or that belongs to an earlier tree."""
+        await self._drop_misses()
+        sorter = cached_names.Sorter(self._server, self._volume)
+        for count, (first, bucket) in enumerate(self._cache.inodes.buckets(), start=1):
+            sorter.add(first, bucket)
+            if count % BUCKETS_BETWEEN_YIELDS == 0:
+                await self._server.loop.sleep(0)
+        await self._drop(sorter.denied)
+        await self._recheck(sorter.unsure, kernel_cache.Invalidations())
+        # Let the kernel say which inodes went with their directories.
+        for _ in range(len(sorter.beneath) // INODES_BETWEEN_YIELDS):
+            if not self._server.device.has_request():
+                break
+            await self._server.loop.sleep(0.005)
+        await self._drop(sorter.beneath)
         await self._invalidate_root()
 
     async def invalidate_all(self) -> None:
-        """Recheck the names, and drop all attributes and pages. This is for changes that cannot be listed."""
-        await self.recheck()
+        """For changes that cannot be listed: ask about each name, and drop all attributes and pages."""
+        await self._drop_misses()
+        await self._recheck(self._cached_inodes(), kernel_cache.Invalidations())
+        await self._invalidate_root()
         cached = self._cached_inodes()
         for start in range(0, len(cached), MAX_INVALIDATIONS_AT_ONCE):
-            await self._send(
-                kernel_cache.Invalidations(inodes=list(cached[start : start + MAX_INVALIDATIONS_AT_ONCE]))
-            )
+            some = list(cached[start : start + MAX_INVALIDATIONS_AT_ONCE])
+            await self._send(kernel_cache.Invalidations(inodes=some))
+            await resizing.refresh(self._server, some)
 
     async def advance_reader(
         self, tree: drive_tree.DriveTree, *, on_advance: Callable[[], None], events: watch_events.Events
@@ -88,24 +102,29 @@ class Invalidator:
     async def catch_up(
         self, tree: drive_tree.DriveTree, changes: reports.Changes, old_root: int | None
     ) -> None:
-        """Drop what the tree's move to another commit has changed."""
+        """Drop what the tree's move to another commit has changed. Call it before any request is answered."""
+        stale = kernel_cache.Invalidations() if old_root is None else self._stale_after(changes, old_root)
+        moved_a_directory = self._forget_names(stale)
+        resizing.hold_back(self._server, self._volume, stale.inodes)
         root = await StoreWaiter(self._server).attempt(tree.guard.root)
         if self._volume.tree is not tree:
             return
         if changes.everything or root is None or root != old_root:
             await self.invalidate_all()
             return
-        stale = self._stale_after(changes, root)
+        await self._send(stale)
+        await resizing.refresh(self._server, stale.inodes)
         if not (tree.guard.restricts and changes.names):
-            await self._send(stale)
-        elif self._moves_a_directory(stale):
-            await self._send(stale)
+            return
+        if moved_a_directory:
             await self.recheck()
         else:
             # A file's other names may have moved, in directories that the kernel has never seen.
             owns, cached_items = self._volume.owns, self._cache.inodes.items()
             linked = {ino for ino, known in cached_items if known.links is not None and owns(ino)}
-            await self._recheck(linked.union(stale.inodes) - {self._volume.root_ino}, stale)
+            await self._recheck(
+                linked.union(stale.inodes) - {self._volume.root_ino}, kernel_cache.Invalidations()
+            )
 
     async def _invalidate_root(self) -> None:
         if self._volume.root_ino in self._cache.inodes:
@@ -130,12 +149,30 @@ class Invalidator:
             inodes=[ino for number in changes.inodes if (ino := cached(number))],
         )
 
-    def _moves_a_directory(self, stale: kernel_cache.Invalidations) -> bool:
-        names = set(stale.names)
-        return any(
-            known and known.directory and known.name in names
-            for known in map(self._cache.inodes.get, stale.inodes)
-        )
+    def _forget_names(self, stale: kernel_cache.Invalidations) -> bool:
+        """Take changed names out of the table, which `recheck` goes by.
+
+        Returns whether one is a directory's.
+        """
+        names, of_directory = set(stale.names), False
+        for ino in stale.inodes if names else ():
+            if (known := self._cache.inodes.get(ino)) and known.name and known.name in names:
+                of_directory |= known.directory
+                self._cache.remove_name(ino, *known.name)
+        return of_directory
+
+    async def _drop_misses(self) -> None:
+        self._cache.expire_misses(self._volume.owns)
+        await self._server.invalidate_stale_names()
+
+    async def _drop(self, inos: Sequence[int]) -> None:
+        for start in range(0, len(inos), MAX_INVALIDATIONS_AT_ONCE):
+            some = inos[start : start + MAX_INVALIDATIONS_AT_ONCE]
+            held = {ino: known.names() for ino in some if (known := self._cache.inodes.get(ino))}
+            await self._send(
+                kernel_cache.Invalidations([name for each in held.values() for name in each], list(held))
+            )
+            await self._server.loop.sleep(0)
 
     async def _recheck(self, inos: Iterable[int], stale: kernel_cache.Invalidations) -> None:
         waiter = StoreWaiter(self._server)
@@ -148,6 +185,8 @@ class Invalidator:
             for name in known.names():
                 if not await waiter.attempt(functools.partial(self._resolves, name, ino)):
                     stale.names.append(name)
+                    if (known := self._cache.inodes.get(ino)) and name in known.names():
+                        self._cache.remove_name(ino, *name)
             if not await waiter.attempt(functools.partial(self._is_visible, ino)):
                 stale.inodes.append(ino)
             if len(stale.names) + len(stale.inodes) >= MAX_INVALIDATIONS_AT_ONCE:

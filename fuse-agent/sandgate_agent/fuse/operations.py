@@ -50,6 +50,8 @@ def set_attributes(
     if not changes and request.uid == id_maps.UNKNOWN:
         request.uid = id_maps.user_of(request.pid)  # the tree has to check this one itself
     inode = volume.tree.setattr(number, changes, request, unprivileged=unprivileged)
+    if "size" in changes:
+        server.resizing.discard(request.ino)
     return server.with_root_owner(request.ino, inode)
 
 
@@ -82,12 +84,15 @@ def write(server: Server, ino: int, offset: int, data: bytes, caller: tree.Calle
     if flags & wire.WRITE_FROM_CACHE:
         for listener in server.mapped_write_listeners:
             listener((ino, offset))
+    from_cache = server.caches_writes and bool(flags & wire.WRITE_FROM_CACHE)
     try:
         if flags & wire.WRITE_DROPS_PRIVILEGES and volume.tree.drop_privileges(number, caller):
             server.device.expire_attributes(ino)
-        return volume.tree.write(number, offset, data, caller)
-    except errors.DriveError:
+        return volume.tree.write(number, offset, data, caller, from_cache=from_cache)
+    except errors.DriveError as error:
         server.invalidate_pages_later(volume, ino)
+        if from_cache and error.errno == errno.EDQUOT:  # `close` turns every other error into EIO
+            raise errors.Refused(errno.ENOSPC, str(error)) from error
         raise
 
 

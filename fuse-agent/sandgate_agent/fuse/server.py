@@ -6,6 +6,8 @@ import logging
 import stat
 from collections.abc import Callable, Mapping
 
+import trio
+
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.format import rows
 from sandgate_agent.fuse import replies
@@ -41,6 +43,14 @@ class Server:
         self.mapped_write_listeners: list[Callable[[tuple[int, int]], None]] = []
         # Whether the runtime may map the mount's owners into a user namespace. Set it before INIT.
         self.allows_idmap = False
+        # Whether the kernel gathers writes: see `write_cache`. Set it before INIT.
+        self.caches_writes = False
+        self.mount_path: str | None = None  # of the connection's root
+        # Files whose size in the kernel is being put right. Each leaves when a program truncates it.
+        self.resizing: set[int] = set()
+        self.resizing_turn = trio.Lock()
+        # A reader's files among them, with the time until which opening one or asking its size waits.
+        self.held_back: dict[int, float] = {}
         # `StatusFeed` sets this; call it when the status may have changed.
         self.status_changed: Callable[[], None] = lambda: None
         self.status_is_urgent: Callable[[], None] = lambda: None

@@ -41,3 +41,8 @@ def present_attributes(server: Server, request: wire.Request) -> bytes:
     volume, number = server.locate(request.ino)
     inode = server.with_root_owner(request.ino, volume.tree.getattr(number, None))
     return replies.attributes(request.ino, inode, server.cache_seconds(request.ino))
+
+
+async def leave(server: Server) -> None:
+    """Drop what was looked up outside, or the kernel would keep those inodes for as long as it likes."""
+    await server.device.invalidate(names=[(wire.ROOT, OUTSIDE)])

@@ -44,6 +44,9 @@ class Volume:
     def kernel_ino(self, number: int) -> int:
         return self.root_ino if number == trees.ROOT else self.ino_base | number
 
+    def is_current(self, ino: int) -> bool:
+        return ino & ~_NUMBER_MASK == self.ino_base
+
     def owns(self, ino: int) -> bool:
         return ino >> SLOT_SHIFT == self.slot
 

@@ -123,6 +123,7 @@ class Events:
                     await self._server.device.run_isolated(
                         [functools.partial(self._act, each) for each in events]
                     )
+                    await stand_ins.leave(self._server)
                 await loop.sleep(_PAUSE_SECONDS)
         except Exception:
             logger.exception("Cannot tell file watchers of a change")

@@ -13,6 +13,7 @@ The agent mounts a FUSE connection, and starts the worker with four descriptors:
    applied a `Configure` without errors. See docs/internals/resuming.md.
 """
 
+import enum
 from typing import Literal
 
 import msgspec
@@ -84,8 +85,16 @@ class RunVolume(msgspec.Struct, frozen=True, kw_only=True, tag="run"):
 VolumeSpec = DataVolume | RunVolume
 
 
+class Features(enum.IntFlag):
+    """What a connection is set up with. The kernel asks once, before any `Configure` has come."""
+
+    NONE = 0
+    IDMAP = 1  # the runtime may map the mount's owners into a user namespace
+    WRITE_CACHE = 2
+
+
 class Watchers(msgspec.Struct, frozen=True, kw_only=True):
-    """How to tell file watchers of changes that were not made through the mount."""
+    """Where the worker finds its own mount, and the processes that may watch files in it."""
 
     mount: str  # of the connection's root
     # Where to look for them: in this pod's cgroup, or else among all processes.

@@ -1,6 +1,7 @@
 """The system calls that Python's library lacks."""
 
 import concurrent.futures
+import contextlib
 import ctypes
 import errno
 import os
@@ -20,6 +21,7 @@ _CLONE_FS, _CLONE_NEWNS, _CLONE_NEWNET = 0x200, 0x20000, 0x40000000
 _PR_SET_DUMPABLE, _PR_SET_NO_NEW_PRIVS = 4, 38
 _FSCONFIG_SET_STRING, _FSCONFIG_CMD_CREATE = 1, 6
 _AT_FDCWD, _AT_EMPTY_PATH = -100, 0x1000
+_AT_STATX_DONT_SYNC, _STATX_DEVICE_OFFSET = 0x4000, 136
 _UTIME_OMIT = (1 << 30) - 2
 _OPEN_TREE_CLONE, _MOUNT_ATTR_RDONLY = 1, 1
 _RESOLVE_NO_MAGICLINKS, _RESOLVE_NO_SYMLINKS, _RESOLVE_IN_ROOT = 2, 4, 0x10
@@ -49,7 +51,21 @@ def mount_fuse(target: pathlib.Path) -> int:
     except OSError:
         os.close(connection)
         raise
+    widen_read_ahead(target)
     return connection
+
+
+def widen_read_ahead(mount: pathlib.Path) -> None:
+    """To 1 MiB, the most that a request holds. It only saves time, and takes root."""
+    facts = ctypes.create_string_buffer(256)
+    with contextlib.suppress(OSError):
+        _checked(_libc.statx(_AT_FDCWD, bytes(mount), _AT_STATX_DONT_SYNC, 0, facts))
+        major, minor = struct.unpack_from("II", facts, _STATX_DEVICE_OFFSET)
+        pathlib.Path(f"/sys/class/bdi/{major}:{minor}/read_ahead_kb").write_text("1024")
+
+
+def sync_file_system(file: int) -> None:
+    _checked(_libc.syncfs(file))
 
 
 def mount_tmpfs(target: pathlib.Path, *, size: int) -> None:

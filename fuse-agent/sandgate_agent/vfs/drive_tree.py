@@ -42,6 +42,8 @@ class DriveTree(tree.Tree):
         # A writer holds what it removed until the kernel forgets it; a reader holds what is open.
         self._last_paths, self._set_last_path = last_paths.paths, last_paths.put
         self.on_git_index: Callable[[], None] = lambda: None  # called when git has written one
+        # While the rules change, the files whose cached writes were made under the old ones.
+        self.late_writers: set[int] = set()
         self.enforce(rules)
 
     def enforce(self, rules: policy.Policy) -> None:
@@ -319,12 +321,19 @@ class DriveTree(tree.Tree):
         self.drive.setattr(number, mode=_unprivileged(mode))
         return True
 
-    def write(self, number: int, offset: int, data: bytes, caller: tree.Caller | None) -> int:
+    def write(
+        self, number: int, offset: int, data: bytes, caller: tree.Caller | None, *, from_cache: bool = False
+    ) -> int:
         location = self.guard.cached(number) or self.location(number, None)
-        self._require_write_access("write", location, caller)
-        written = self.drive.write(number, offset, data)
+        if not (from_cache and number in self.late_writers):
+            self._require_write_access("write", location, caller)
+        written = self.drive.write(number, offset, data, keep_mtime=from_cache)
         self.audit_change("write", location, caller)
         return written
+
+    def may_write(self, number: int) -> bool:
+        location = self.guard.cached(number) or self.location(number, None)
+        return self.drive.writable and location.verdict.level is Level.WRITE
 
     def fallocate(self, number: int, mode: int, offset: int, length: int, caller: tree.Caller) -> None:
         location = self._require_changeable("write", number, caller)[1]

@@ -54,6 +54,7 @@ class Guard:
         self._locations: dict[int, Location] = {}
         self._bytes_left = CACHE_BYTES
         self._evictions = rules.evictions
+        self.layout = object()  # another one whenever a directory may have moved
 
     def root(self) -> int:
         """The engine's number for the root of the mount, or `scope.MISSING`."""
@@ -64,6 +65,9 @@ class Guard:
     def at_path(self, path: bytes) -> Location:
         position = self._rules.at(path)
         return Location(path, position.verdict, position)
+
+    def at_top(self) -> Location:
+        return self.at_path(self._rules.mount_path)
 
     def of_directory(self, number: int) -> Location:
         return self._locations.get(number) or self._remember(number, self._find_directory(number))
@@ -89,6 +93,11 @@ class Guard:
         self._locations.pop(number, None)
 
     def evict_all(self) -> None:
+        """Call when a directory has moved."""
+        self.layout = object()
+        self._clear()
+
+    def _clear(self) -> None:
         self._locations.clear()
         self._bytes_left, self._evictions = CACHE_BYTES, self._rules.evictions
 
@@ -115,22 +124,29 @@ class Guard:
         return strictest
 
     def _find_directory(self, number: int) -> Location:
-        root, names = self.root(), []
+        root, above = self.root(), []
         while number != root and number not in self._locations:
             if number == rows.ROOT:
                 return Location(self._rules.mount_path, _OUTSIDE.verdict, _OUTSIDE)
-            inode = self._drive.getattr(number)
-            names.append(inode.name)
+            above.append(inode := self._drive.getattr(number))
             number = inode.parent
-        path, _, position = self._locations.get(number) or self.at_path(self._rules.mount_path)
-        names.reverse()
-        for name in names:
-            position = position.child(name)
-        return Location(b"/".join([path, *names]), position.verdict, position)
+        location = self._locations.get(number) or self.at_top()
+        # Ancestors are kept at distances that halve, so that a program which climbs out of a deep path, as
+        # `rm -r` does, does not have it walked again at each step.
+        while above:
+            steps, above = above[len(above) // 2 :][::-1], above[: len(above) // 2]
+            position = location.position
+            for inode in steps:
+                position = position.child(inode.name)
+            path = b"/".join([location.path, *(each.name for each in steps)])
+            location = Location(path, position.verdict, position)
+            if above:
+                self._remember(steps[-1].ino, location)
+        return location
 
     def _remember(self, number: int, location: Location) -> Location:
         if self._bytes_left < 0 or self._evictions != self._rules.evictions:
-            self.evict_all()
+            self._clear()
         self._bytes_left -= _LOCATION_BYTES + len(location.path)
         self._locations[number] = location
         return location

@@ -138,8 +138,14 @@ class Tree:
         """Clear setuid and setgid ahead of a change of content. Returns whether either was set."""
         return False
 
-    def write(self, number: int, offset: int, data: bytes, caller: Caller | None) -> int:
+    def write(
+        self, number: int, offset: int, data: bytes, caller: Caller | None, *, from_cache: bool = False
+    ) -> int:
+        """`from_cache` is for what the kernel has gathered. It sends the mtime by itself."""
         raise read_only()
+
+    def may_write(self, number: int) -> bool:
+        return False
 
     def fallocate(self, number: int, mode: int, offset: int, length: int, caller: Caller) -> None:
         raise read_only()

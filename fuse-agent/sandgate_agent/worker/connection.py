@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Iterator, Mapping, Sequence
 from sandgate_agent.audit.record import recorder
 from sandgate_agent.drive.base import errors
 from sandgate_agent.fuse import volume as volumes
-from sandgate_agent.fuse import watch_events
+from sandgate_agent.fuse import watch_events, write_cache
 from sandgate_agent.fuse.server import Server
 from sandgate_agent.fuse.transport import event_loop
 from sandgate_agent.protocol import messages, resume_entries
@@ -41,11 +41,19 @@ class Connection:
         if not single_volume:
             self.server.volumes.append(volumes.Volume(0, self._root, resume_log.append))
 
+    def set_features(self, features: messages.Features) -> None:
+        """Call before the first request is answered."""
+        self.server.allows_idmap = messages.Features.IDMAP in features
+        self.server.caches_writes = messages.Features.WRITE_CACHE in features
+        if self.server.caches_writes:
+            self._loop.spawn(lambda: write_cache.keep_flushing(self.server))
+
     async def handle(self, request: messages.Request, *, resuming: bool = False) -> messages.Done:
         """While `resuming`, a volume that an earlier worker released stays so."""
         if isinstance(request, messages.Configure):
             self.recorder.configure(request.audit)
             self._events.watchers = request.watchers
+            self.server.mount_path = request.watchers.mount if request.watchers else None
             failures = await self._configure_all(request.volumes, resuming=resuming)
             if url := request.expected_store:
                 scratch, self._is_warm = None if self._is_warm else request.scratch_dir, True

@@ -57,6 +57,7 @@ class FileApiServer:
                 if listener and call.has_job:
                     await rewrites.serve(stream, listener, self._threads)
                 elif listener:
+                    await listener.before_reading()
                     await self._run_session(stream, call.caller, listener)
         except Exception:
             logger.exception("A request of the file API failed unexpectedly")

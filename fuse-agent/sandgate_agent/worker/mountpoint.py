@@ -8,6 +8,8 @@ import re
 import socket
 import subprocess
 
+from sandgate_agent.system import syscalls
+
 SUBTYPE = "sandgate"
 _DETACH_WITHOUT_FOLLOWING = 2 | 8
 _NOSUID_NODEV = 2 | 4
@@ -56,6 +58,7 @@ def mount(directory: pathlib.Path) -> int:
         code = ctypes.get_errno()
         os.close(fd)
         raise OSError(code, os.strerror(code), str(directory))
+    syscalls.widen_read_ahead(directory)
     return fd
 
 

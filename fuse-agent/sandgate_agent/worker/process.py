@@ -23,24 +23,26 @@ _decoder: "msgspec.msgpack.Decoder[messages.Request]" = msgspec.msgpack.Decoder(
 
 
 def run(
-    fuse_fd: int, control_fd: int, files_fd: int, resume_log_fd: int | None = None, *, idmap: bool = False
+    fuse_fd: int,
+    control_fd: int,
+    files_fd: int,
+    resume_log_fd: int | None = None,
+    *,
+    features: messages.Features = messages.Features.NONE,
 ) -> None:
-    """Serve until the control socket closes. The caller must then exit, which unlocks the journals.
-
-    `idmap` is for a pod with a user namespace. The kernel asks about that before any `Configure` has come.
-    """
+    """Serve until the control socket closes. The caller must then exit, which unlocks the journals."""
     logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s worker: %(message)s")
     heap.share()
-    trio.run(_serve, fuse_fd, control_fd, files_fd, resume_log_fd, idmap)
+    trio.run(_serve, fuse_fd, control_fd, files_fd, resume_log_fd, features)
 
 
 async def _serve(
-    fuse_fd: int, control_fd: int, files_fd: int, resume_log_fd: int | None, idmap: bool
+    fuse_fd: int, control_fd: int, files_fd: int, resume_log_fd: int | None, features: messages.Features
 ) -> None:
     """This outlasts an unmount, so that the agent can still release the Drives afterwards."""
     control = channel.Channel(control_fd)
     async with event_loop.running() as loop:
-        resumable = takeover.ResumableConnection(loop, fuse_fd, resume_log_fd, idmap=idmap)
+        resumable = takeover.ResumableConnection(loop, fuse_fd, resume_log_fd, features=features)
         # Frames are read ahead, so that the socket's end is seen even while a request waits for the store.
         arrived, frames = trio.open_memory_channel[bytes](math.inf)
         async with trio.open_nursery() as nursery:

@@ -45,9 +45,10 @@ def run(
     audit: messages.AuditSpec | None,
     console: Console,
     through_libfuse: bool = False,
+    features: messages.Features = messages.Features.NONE,
 ) -> None:
     """Serve until SIGTERM, SIGINT or an unmount, then publish. Raises `Failed`."""
-    if failure := trio.run(_run, volume, directory, audit, console, through_libfuse):
+    if failure := trio.run(_run, volume, directory, audit, console, through_libfuse, features):
         raise failure
 
 
@@ -57,13 +58,14 @@ async def _run(
     audit: messages.AuditSpec | None,
     console: Console,
     through_libfuse: bool,
+    features: messages.Features,
 ) -> Failed | None:
     with trio.open_signal_receiver(signal.SIGHUP, signal.SIGINT, signal.SIGTERM) as signals:
         async with event_loop.running() as loop:
             mount = _Mount(loop, volume, directory, console, through_libfuse=through_libfuse)
             try:
                 try:
-                    await mount.start(audit)
+                    await mount.start(audit, features)
                     await mount.serve(signals)
                 finally:
                     await mount.stop()
@@ -101,7 +103,7 @@ class _Mount:
         self._status_feed = status_feed.StatusFeed(self._connection)
         self._device: bytes | None = None
 
-    async def start(self, audit: messages.AuditSpec | None) -> None:
+    async def start(self, audit: messages.AuditSpec | None, features: messages.Features) -> None:
         self._prepare_directory()
         self._connection.recorder.configure(audit)
         try:
@@ -124,6 +126,8 @@ class _Mount:
             remedy = "check that /dev/fuse can be opened and, unless you are root, that fuse3 is installed"
             raise Failed(f"cannot mount on {self._directory}: {error.strerror}; {remedy}") from error
         self._device = mountpoint.device(self._directory)
+        self._connection.server.mount_path = str(self._directory)
+        self._connection.set_features(features)
         self._dispatcher.start([])
         await self._connection.finish_changes()
         self._console.announce("mounted")

@@ -25,7 +25,12 @@ class ResumableConnection:
     """A `Connection` that starts from its resume log. `serving` is set once it answers FUSE requests."""
 
     def __init__(
-        self, loop: event_loop.EventLoop, fuse_fd: int, resume_log_fd: int | None, *, idmap: bool = False
+        self,
+        loop: event_loop.EventLoop,
+        fuse_fd: int,
+        resume_log_fd: int | None,
+        *,
+        features: messages.Features,
     ) -> None:
         self.serving = trio.Event()
         self._lost: str | None = None  # why the connection can never be served again
@@ -35,7 +40,8 @@ class ResumableConnection:
         except (ValueError, LookupError, OSError, msgspec.DecodeError) as error:
             self._lost = f"lost its file server, whose resume log cannot be read ({error})"
             self._open(loop, ResumeLog())
-        self._server.device.fd, self._server.allows_idmap = fuse_fd, idmap
+        self._server.device.fd = fuse_fd
+        self.connection.set_features(features)
         self._dispatcher = dispatcher.Dispatcher(loop, self._server, self.connection.recorder)
         self.status_feed = status_feed.StatusFeed(self.connection)
         # True until a Configure has been applied in full. The first one may be older than a Release that
@@ -97,7 +103,10 @@ class ResumableConnection:
             return True
         if offer:
             # The first worker may have died before answering INIT.
-            device.reply(offer.unique, offer.reply(idmap=self._server.allows_idmap))
+            device.reply(
+                offer.unique,
+                offer.reply(idmap=self._server.allows_idmap, write_cache=self._server.caches_writes),
+            )
         # Without an offer, only INIT can be in flight. It needs no resending if it is still there to be read.
         if not ((offer is None and device.is_readable()) or (can_resend and device.resend())):
             return False

@@ -10,7 +10,7 @@ from agent.support import mounts
 
 from sandgate_agent.drive.format import rows
 
-pytestmark = pytest.mark.mount
+pytestmark = [pytest.mark.mount, pytest.mark.transports("write-cache")]
 
 STEPS = 900
 CHUNKS = 6

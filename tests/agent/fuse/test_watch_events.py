@@ -10,7 +10,7 @@ from agent.support import file_service, mounts
 from agent.support.mounts import put
 from agent.worker.test_rewrites import Sandbox
 
-pytestmark = pytest.mark.mount
+pytestmark = [pytest.mark.mount, pytest.mark.transports("write-cache")]
 
 MODIFY, ATTRIB, MOVED_FROM, MOVED_TO, CREATE, DELETE, DELETE_SELF = 2, 4, 0x40, 0x80, 0x100, 0x200, 0x400
 CHANGES = MODIFY | ATTRIB | MOVED_FROM | MOVED_TO | CREATE | DELETE | DELETE_SELF
@@ -40,17 +40,11 @@ def watching(*paths):
         os.close(fd)
 
 
-@pytest.fixture(autouse=True)
-def _watchers(monkeypatch):
-    monkeypatch.setattr(mounts.Worker, "has_watchers", True)
-
-
 def test_the_file_api_raises_events_for_what_the_rules_show(worker, home):
     with contextlib.closing(file_service.Agent(home)) as agent:
         ws, api = agent.attach(worker), agent.client()
         put(ws, {"src/old": "1", "src/gone": "", "alone": "1"})
         worker.rules("rw **", "hidden **/.env")
-        audited = len(worker.records(uid=0))
         with watching(ws / "src") as hear:
             api.write("/src/.env", b"secret")
             api.write("/src/new", b"1")
@@ -61,7 +55,7 @@ def test_the_file_api_raises_events_for_what_the_rules_show(worker, home):
         with watching(ws / "alone") as hear:
             api.write("/alone", b"22")
             hear(("", DELETE_SELF))
-        assert len(worker.records(uid=0)) == audited
+        assert worker.records(pid=worker.process.pid) == []
         assert sorted(os.listdir(ws / "src")) == ["folder", "new", "old"]
         assert (ws / "src/old").read_text() == (ws / "alone").read_text() == "22"
         assert not (ws / "src/gone").exists()

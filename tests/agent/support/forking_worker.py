@@ -18,7 +18,7 @@ from sandgate_agent.drive.writing import replacement
 from sandgate_agent.fuse import dispatcher, invalidator
 from sandgate_agent.fuse.cache import handles
 from sandgate_agent.fuse.transport import device
-from sandgate_agent.protocol import resume_log
+from sandgate_agent.protocol import messages, resume_log
 from sandgate_agent.store import file_store
 from sandgate_agent.worker import process
 
@@ -99,7 +99,8 @@ def serve(connection):
                 os.dup2(log, 2)
                 signal.alarm(480)  # as `mounts.LIFETIME`
                 home = pathlib.Path(message.decode())
-                process.run(*fds)
+                cached = (home / "write-cache").exists()
+                process.run(*fds, features=messages.Features(messages.Features.WRITE_CACHE * cached))
             except BaseException:
                 traceback.print_exc()
             finally:

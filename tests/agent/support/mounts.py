@@ -29,6 +29,7 @@ REMOUNT, NOATIME = 32, 1024
 NOREPLACE, EXCHANGE = 1, 2
 KEEP_SIZE, PUNCH, ZERO = 1, 3, 16
 USER = 1000
+WITH_WRITE_CACHE = (pathlib.Path(__file__).with_name("caching_worker.py"),)
 THROUGH_LIBFUSE = (pathlib.Path(__file__).with_name("libfuse_worker.py"),)
 CLOCK_REALTIME_COARSE = 5
 
@@ -143,13 +144,12 @@ def _spawn(command, **options):
 class Worker:
     """A worker process on its own FUSE connection. The test plays the agent's part."""
 
-    has_watchers = False
-
     def __init__(self, home, name, program=("-m", "sandgate_agent.worker.process")):
         self.home, self.name = home, name
         self.root = home / f"{name}.connection"
         self.log = home / f"{name}.log"
         self.audit = messages.AuditSpec(file=str(home / f"{name}.audit"), namespace="team", sandbox=name)
+        self.watchers = messages.Watchers(mount=str(self.root))
         self.statuses = []
         self.volumes = {}
         self._binds = []
@@ -213,9 +213,8 @@ class Worker:
             blank = messages.DataVolume(directory=directory, mount_path="/workspace")
         changed = msgspec.structs.replace(self.volumes.get(directory, blank), **changes)
         volumes = self.volumes | {directory: changed}
-        watchers = messages.Watchers(mount=str(self.root)) if self.has_watchers else None
         errors = self.errors_of(
-            messages.Configure(volumes=tuple(volumes.values()), audit=self.audit, watchers=watchers)
+            messages.Configure(volumes=tuple(volumes.values()), audit=self.audit, watchers=self.watchers)
         )
         if not errors:
             self.volumes = volumes

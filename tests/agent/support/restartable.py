@@ -98,7 +98,9 @@ class RestartableWorker(mounts.Worker):
         self.launch(self._device, self.fork_server)
 
     def in_force(self, **options):
-        return messages.Configure(volumes=tuple(self.volumes.values()), audit=self.audit, **options)
+        return messages.Configure(
+            volumes=tuple(self.volumes.values()), audit=self.audit, watchers=self.watchers, **options
+        )
 
     def resume(self, **options):
         self.start()

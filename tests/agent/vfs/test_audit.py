@@ -99,6 +99,7 @@ def test_rule_changes_are_recorded_once_at_any_level(worker, ws):
     assert (rejected["verdict"], "ends in a slash" in rejected["error"]) == ("denied", True)
 
 
+@pytest.mark.transports
 def test_a_write_is_attributed_to_whoever_made_it_and_not_to_whoever_opened_the_file(worker, ws):
     with open(ws / "file", "wb") as file:
         subprocess.run(["echo", "x"], stdout=file, check=True, user=mounts.USER)

@@ -8,7 +8,7 @@ import pytest
 from agent.support import mounts
 from agent.support.mounts import EXCHANGE, put, refused
 
-pytestmark = [pytest.mark.mount, pytest.mark.transports("pyfuse3")]
+pytestmark = [pytest.mark.mount, pytest.mark.transports("pyfuse3", "write-cache")]
 
 
 def test_denied_names_are_refused_whether_or_not_they_exist(worker, ws):

@@ -43,6 +43,7 @@ def used(worker, agent):
     return agent.stored().used_bytes
 
 
+@pytest.mark.transports("write-cache")
 def test_each_side_sees_the_others_last_write_at_once(api, ws):
     assert not (ws / "d").exists()
     assert api.write("/d/file", b"one")["uid"] == 1234

@@ -8,7 +8,7 @@ import pytest
 from agent.support import mounts
 from agent.support.mounts import eventually, put, refused
 
-pytestmark = pytest.mark.mount
+pytestmark = [pytest.mark.mount, pytest.mark.transports("write-cache")]
 
 
 @pytest.fixture

@@ -21,7 +21,7 @@ from sandgate_agent.drive.history import marks, verify
 from sandgate_agent.node.api.changes import writers
 from sandgate_agent.protocol import messages
 
-pytestmark = pytest.mark.mount
+pytestmark = [pytest.mark.mount, pytest.mark.transports("write-cache")]
 
 
 class Sandbox:

@@ -50,6 +50,7 @@ def published(start_worker, pod):
 
 
 @pytest.mark.parametrize("seed", mounts.seeds(2))
+@pytest.mark.transports("write-cache")
 def test_programs_notice_no_kill(start_worker, pod, ws, home, seed):
     put(ws, {"secret": "x"})
     pod.rules("rw **", "deny secret")

@@ -442,6 +442,10 @@ spec:
                     minimum: 0
                     maximum: 1000
                 x-kubernetes-preserve-unknown-fields: true
+              writeCache:
+                description: Let the kernel gather small writes on the mounts. They are then journalled within half
+                  a second, and not before each returns.
+                type: boolean
             x-kubernetes-preserve-unknown-fields: true
             default: {}
           status:

@@ -108,6 +108,10 @@ class Packer:
             self._send_pack()
         return ref
 
+    def position(self) -> tuple[bytes, int]:
+        """The pack and the offset that the next blob will have."""
+        return self._pack, self._size
+
     def finish(self) -> None:
         self._send_pack()
         self._wait()

@@ -27,7 +27,9 @@ def read(view: View, ino: int, offset: int, size: int) -> bytes:
     return view.read(ino, offset, end)
 
 
-def write(view: View, ino: int, offset: int, length: int, now: int) -> rows.Change:
+def write(
+    view: View, ino: int, offset: int, length: int, now: int, *, keep_mtime: bool = False
+) -> rows.Change:
     inode = _require_regular(view.inode(ino), offset)
     end = offset + length
     if end > rows.MAX_SIZE or length > MAX_WRITE:
@@ -40,7 +42,13 @@ def write(view: View, ino: int, offset: int, length: int, now: int) -> rows.Chan
             max(0, min(rows.CHUNK, end - index * rows.CHUNK) - view.chunk_length(ino, index))
             for index in range(offset // rows.CHUNK, (end - 1) // rows.CHUNK + 1)
         )
-    inode = replace(inode, size=size, allocated=inode.allocated + growth, mtime_ns=now, ctime_ns=now)
+    inode = replace(
+        inode,
+        size=size,
+        allocated=inode.allocated + growth,
+        mtime_ns=inode.mtime_ns if keep_mtime else now,
+        ctime_ns=now,
+    )
     return rows.Change({rows.key(ino, rows.INODE): inode}, growth, 0, (ino, offset))
 
 

@@ -45,6 +45,7 @@ class BlobSource:
         self.sent: list[tuple[bytes, int]] = []  # packs and their sizes, until a publisher clears this
         self.root: bytes | None = None  # of the writer's newest commit, once it has moved on from its first
         self._this_thread = threading.local()
+        self._pages_start = b"", 0
 
     def sibling(self) -> "BlobSource":
         """Another on the same store and disk cache, with memory and faults of its own."""
@@ -114,6 +115,10 @@ class BlobSource:
         batch = uploads.Batch(self._upload_slots, functools.partial(self._upload, slice_bytes))
         return packs.Packer(batch.send, reusable, batch.wait)
 
+    def go_on_with_pages(self, packer: packs.Packer) -> None:
+        """Call before adding pages to a packer of chunks, so that they are cached as pages."""
+        self._pages_start = packer.position()
+
     def sent_bytes(self) -> int:
         return sum(max(size, disk_space.BLOCK) for _, size in self.sent)
 
@@ -153,6 +158,10 @@ class BlobSource:
         self.sent.append((pack, len(data)))
         # Cache it, so that it can be read after the journal is trimmed, even in an outage.
         self._cache_slices(pack, 0, slice_bytes, data)
+        shared, start = self._pages_start
+        if pack == shared:
+            start -= start % PAGE_SLICE
+            self._cache_slices(pack, start, PAGE_SLICE, data[start:])
 
     def _load(self, ref: bytes, slice_bytes: int, wait: bool) -> bytes | None:
         address = packs.parse_ref(ref)

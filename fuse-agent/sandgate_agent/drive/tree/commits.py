@@ -5,13 +5,16 @@ import stat
 
 from msgspec.structs import replace
 
-from sandgate_agent.drive.format import btree_edit, head, pages, rows
+from sandgate_agent.drive.format import btree_edit, head, packs, pages, rows
 from sandgate_agent.drive.transfer import blobs
 from sandgate_agent.drive.tree import extents
 from sandgate_agent.drive.tree.view import View
+from sandgate_agent.store import envelope
 
 # Past this many, their neighbours in a pack are likely to be needed too.
 _FEW_CHUNKS = 32
+# A commit within both is one pack, which saves a request.
+_FEW_ROWS, _SMALL_PACK = 128, 1 << 20
 
 
 def build_empty(location: head.DriveLocation, *, epoch: int, now: int) -> head.Commit:
@@ -34,14 +37,19 @@ def build(view: View, *, epoch: int, segment: int, now: int) -> head.Commit:
         if row is not None or key < first_new_key
     }
     _fetch_changed_chunks(view)
-    _upload_chunks(view, edits)
+    packer = _pack_chunks(view, edits)
+    if len(edits) <= _FEW_ROWS and envelope.STAMP_BYTES < packer.position()[1] <= _SMALL_PACK:
+        view.source.go_on_with_pages(packer)
+    else:
+        packer.finish()
+        packer = view.source.packer(blobs.PAGE_SLICE)
     drops = [
         (rows.numbered_key(ino, rows.DATA, -(-size // rows.CHUNK)), rows.key(ino, rows.DATA + 1))
         for ino, size in sorted(table.cuts.items())
         if ino < view.commit.next_inode
     ]
     return head.Commit(
-        root=_upload_pages(view.source, view.commit.root, edits, drops),
+        root=_upload_pages(view.source, view.commit.root, edits, drops, packer),
         next_inode=view.next_inode,
         inodes=view.inodes,
         used_bytes=view.used,
@@ -67,7 +75,7 @@ def _fetch_changed_chunks(view: View) -> None:
         view.source.fetch_alone(chunk.ref for place in few if (chunk := view.stored_chunk(*place)))
 
 
-def _upload_chunks(view: View, edits: dict[bytes, bytes | None]) -> None:
+def _pack_chunks(view: View, edits: dict[bytes, bytes | None]) -> packs.Packer:
     (table,) = view.memtables
     packer = view.source.packer(blobs.CHUNK_SLICE)
     for ino in sorted(table.extents.keys() | table.cuts.keys() | table.holes.keys()):
@@ -85,7 +93,7 @@ def _upload_chunks(view: View, edits: dict[bytes, bytes | None]) -> None:
             old = view.stored_chunk(ino, index)
             ref = packer.add(view.read(ino, start, start + length), previous=old.ref if old else None)
             edits[rows.numbered_key(ino, rows.DATA, index)] = rows.encode(rows.Chunk(ref, length))
-    packer.finish()
+    return packer
 
 
 def _upload_pages(
@@ -93,8 +101,9 @@ def _upload_pages(
     root: bytes | None,
     edits: dict[bytes, bytes | None],
     drops: list[tuple[bytes, bytes]],
+    shared: packs.Packer | None = None,
 ) -> bytes:
-    packer = source.packer(blobs.PAGE_SLICE)
+    packer = shared or source.packer(blobs.PAGE_SLICE)
 
     def save(page: pages.Page) -> bytes:
         content = pages.encode(page)

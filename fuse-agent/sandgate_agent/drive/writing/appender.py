@@ -9,6 +9,9 @@ from sandgate_agent.drive.tree.view import View
 from sandgate_agent.drive.writing.backpressure import Backpressure
 from sandgate_agent.drive.writing.publisher import Publisher
 
+# A writer that never pauses publishes once in this many delays, since each commit costs requests.
+BUSY_DELAYS = 3
+
 
 class Appender:
     """Callers hold the writer's lock."""
@@ -47,4 +50,5 @@ class Appender:
             self.orphans.add(change.orphan)
         if publisher.due is None:
             publisher.active.started_at = time.monotonic()
-            publisher.schedule(publisher.active.started_at + self._publish_delay)
+            rested = publisher.frozen_at + BUSY_DELAYS * self._publish_delay
+            publisher.schedule(max(publisher.active.started_at + self._publish_delay, rested))

@@ -4,6 +4,7 @@ Changes go to the active memtable. When that is due it is frozen, and published 
 is dropped, along with its part of the journal.
 """
 
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -49,6 +50,7 @@ class Publisher:
         # When to freeze the active memtable, on the monotonic clock. None while it is empty.
         self.due = time.monotonic() + settings.publish_delay if self.active.entries else None
         self.publication: Publication | None = None  # the frozen memtable, until it is in `head`
+        self.frozen_at = -math.inf
         self.start = marks.Start(location, settings.sandbox_uid)
         self.unconfirmed = inherited  # nothing is published before `confirm_claim`
 
@@ -167,7 +169,7 @@ class Publisher:
             epoch=self._epoch,
             segment=self._journal.seal(),
         )
-        self.active, self.due = Memtable(), None
+        self.active, self.due, self.frozen_at = Memtable(), None, time.monotonic()
         self._view.memtables = (self.active, *self._view.memtables)
 
     def _finish(self, publication: Publication, commit: head.Commit) -> None:

@@ -70,6 +70,12 @@ class InodeTable:
     def __iter__(self) -> Iterator[int]:
         return (ino for ino, _ in self.items())
 
+    def buckets(self) -> Iterator[tuple[int, _Bucket]]:
+        """For reading only, each with its first number. The table may be used and changed between them."""
+        for key in sorted((*self._open, *self._packed)):
+            packed = self._packed.get(key)
+            yield key << BUCKET_BITS, _unpack(packed) if packed else self._open.get(key, {})
+
     def packed(self) -> Iterator[tuple[int, bytes]]:
         """Every bucket, for `load`."""
         yield from self._packed.items()

@@ -40,6 +40,16 @@ class KernelCache:
             self.set_hard_linked(ino)
         self._set_name(cached, parent, name)
 
+    def add_reference(self, ino: int) -> None:
+        """As `add_lookup`, for a cached file and a name that is not one of its own."""
+        known = self.inodes.get(ino)
+        assert known is not None
+        names = known.names()
+        name = names[0] if names else (0, b"")
+        self.add_lookup(ino, *name, directory=False, linked=False)
+        if not names:
+            self.remove_name(ino, *name)
+
     def set_hard_linked(self, ino: int) -> None:
         """From now on, track every name of this inode instead of only the latest."""
         cached = self.inodes.get(ino)

@@ -62,17 +62,19 @@ class Device:
         """
         messages = [*(_name_message(*name) for name in names), *(_inode_message(ino, 0) for ino in inodes)]
         if messages:
-            await self.run_isolated([functools.partial(self._notify, each) for each in messages])
+            await self.run_isolated(
+                [functools.partial(self._notify, each) for each in messages], notifying=True
+            )
         if self._stopping:
             # It was cut short, so never report it done: the next worker will redo it.
             await self._loop.sleep(math.inf)
 
-    async def run_isolated(self, steps: Iterable[Callable[[], None]]) -> None:
+    async def run_isolated(self, steps: Iterable[Callable[[], None]], *, notifying: bool = False) -> None:
         """Take steps that wait in the kernel for requests, in a thread.
 
         A shutdown waits for the one under way.
         """
-        await self._loop.run_in_thread(lambda: self._run_isolated(steps), on_store=False)
+        await self._loop.run_in_thread(lambda: self._run_isolated(steps, notifying), on_store=False)
 
     async def stop_invalidating(self) -> None:
         """Start no more invalidations, and wait for those that the kernel is working on."""
@@ -80,8 +82,8 @@ class Device:
         while self._invalidating:
             await self._loop.sleep(0.002)
 
-    def _run_isolated(self, steps: Iterable[Callable[[], None]]) -> None:
-        """Use a thread that has closed every descriptor but the connection.
+    def _run_isolated(self, steps: Iterable[Callable[[], None]], notifying: bool) -> None:
+        """Use a thread that has closed every descriptor, but the connection if it is `notifying`.
 
         Not even SIGKILL ends a thread that waits for a directory's lock. If that thread kept the other
         descriptors, the journal would stay locked. The next worker could then never answer the request that
@@ -91,7 +93,7 @@ class Device:
 
         def send() -> None:
             if _libc.syscall(_CLOSE_RANGE, self.fd + 1, ctypes.c_uint(-1), _UNSHARE) == 0 and self.fd:
-                _libc.syscall(_CLOSE_RANGE, 0, self.fd - 1, 0)
+                _libc.syscall(_CLOSE_RANGE, 0, self.fd - notifying, 0)
             try:
                 for step in steps:
                     if not self._stopping:

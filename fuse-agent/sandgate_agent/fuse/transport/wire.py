@@ -20,6 +20,7 @@ CREATE, BATCH_FORGET, FALLOCATE, READDIRPLUS, RENAME2, LSEEK = 35, *range(42, 47
 NOTIFY_INVAL_INODE, NOTIFY_INVAL_ENTRY, NOTIFY_RESEND = 2, 3, 7
 
 SET_MODE, SET_UID, SET_GID, SET_SIZE, SET_ATIME, SET_MTIME = (1 << bit for bit in range(6))
+SET_CTIME = 1 << 10
 SET_DROPS_PRIVILEGES, WRITE_DROPS_PRIVILEGES, OPEN_DROPS_PRIVILEGES = 1 << 11, 1 << 2, 1
 WRITE_FROM_CACHE = 1
 KEEP_CACHE, NO_FLUSH = 1 << 1, 1 << 5
@@ -56,7 +57,7 @@ MAX_BACKGROUND, _CONGESTION = 64, 48
 _ASYNC_READ, _ATOMIC_O_TRUNC, _BIG_WRITES, _DO_READDIRPLUS = 1 << 0, 1 << 3, 1 << 5, 1 << 13
 _ASYNC_DIO, _PARALLEL_DIROPS, _MAX_PAGES, _CACHE_SYMLINKS = 1 << 15, 1 << 18, 1 << 22, 1 << 23
 _HANDLE_KILLPRIV_V2, _INIT_EXT, _HAS_RESEND, _ALLOW_IDMAP = 1 << 28, 1 << 30, 1 << 39, 1 << 40
-# The writeback cache stays off: each write must pass the rules and reach the journal before it returns.
+_WRITEBACK_CACHE = 1 << 16
 _WANTED = (
     _ASYNC_READ
     | _ATOMIC_O_TRUNC
@@ -115,8 +116,11 @@ class InitOffer(msgspec.Struct, frozen=True, array_like=True):
         """Whether a mount's owners can be mapped into a user namespace (Linux 6.12)."""
         return bool(self.flags & _ALLOW_IDMAP)
 
-    def reply(self, *, idmap: bool = False) -> bytes:
+    def reply(self, *, idmap: bool = False, write_cache: bool = False) -> bytes:
         """With `idmap`, only the requests that make an inode have their caller's uid and gid."""
-        high, low = divmod(self.flags & (_WANTED | (_INIT_EXT | _ALLOW_IDMAP if idmap else 0)), 1 << 32)
+        chosen = (_INIT_EXT | _ALLOW_IDMAP if idmap else 0) | (_WRITEBACK_CACHE if write_cache else 0)
+        high, low = divmod(self.flags & (_WANTED | chosen), 1 << 32)
+        # The kernel takes the lesser of this and the mount's own setting.
+        read_ahead = max(self.read_ahead, MAX_WRITE)
         limits = MAX_BACKGROUND, _CONGESTION, MAX_WRITE, 1, MAX_WRITE // mmap.PAGESIZE
-        return _INIT_OUT.pack(_MAJOR, min(self.minor, _MINOR), self.read_ahead, low, *limits, high)
+        return _INIT_OUT.pack(_MAJOR, min(self.minor, _MINOR), read_ahead, low, *limits, high)

@@ -287,7 +287,7 @@ class Lifecycle:
         self.mounts.serve(
             held.connection,
             held.resume_log,
-            idmap=bool(self._state.assigned.terms.user_namespace),
+            features=worker_config.features(self._state.assigned.terms),
             on_change=self._on_worker_change,
             on_death=self._on_worker_death,
         )

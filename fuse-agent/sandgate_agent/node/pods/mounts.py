@@ -61,7 +61,7 @@ class Mounts:
         connection: int,
         resume_log: int,
         *,
-        idmap: bool,
+        features: messages.Features,
         on_change: Callable[[], None],
         on_death: Callable[[], None],
     ) -> None:
@@ -71,7 +71,7 @@ class Mounts:
             connection,
             resume_log,
             resend_requests=self._node.settings.resend_requests,
-            idmap=idmap,
+            features=features,
             in_force=lambda: self.in_force,
             on_change=on_change,
             on_death=on_death,

@@ -139,3 +139,10 @@ def after_failures(
     return msgspec.structs.replace(
         asked, volumes=tuple(old if old.directory in failed else new for old, new in pairs)
     )
+
+
+def features(terms: assignment.Terms) -> messages.Features:
+    none = messages.Features.NONE
+    return (messages.Features.IDMAP if terms.user_namespace else none) | (
+        messages.Features.WRITE_CACHE if terms.write_cache else none
+    )

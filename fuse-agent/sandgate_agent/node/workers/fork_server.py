@@ -1,11 +1,11 @@
 """The process that workers are forked from: `python -m sandgate_agent.node.workers.fork_server SOCKET_FD`.
 
-Each packet from the agent carries one new worker's descriptors, and a byte that is 1 for a pod with a user
-namespace.
+Each packet from the agent carries one new worker's descriptors, and a byte with its `Features`.
 """
 
 import pathlib
 
+from sandgate_agent.protocol import messages
 from sandgate_agent.system import forking
 from sandgate_agent.worker import process
 
@@ -22,7 +22,9 @@ def _go_before_the_agent() -> None:
 def _run_worker(flag: bytes, descriptors: list[int]) -> None:
     control, fuse, file_api, resume_log = descriptors
     _go_before_the_agent()
-    process.run(fuse, forking.introduce(control).detach(), file_api, resume_log, idmap=flag == b"\1")
+    process.run(
+        fuse, forking.introduce(control).detach(), file_api, resume_log, features=messages.Features(flag[0])
+    )
 
 
 def main() -> None:

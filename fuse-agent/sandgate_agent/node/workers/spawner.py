@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 
 from sandgate_agent.node.workers.forks import ForkServer
 from sandgate_agent.node.workers.worker_process import Worker, WorkerGone
+from sandgate_agent.protocol import messages
 
 
 class Spawner(ForkServer):
@@ -15,13 +16,13 @@ class Spawner(ForkServer):
         super().__init__("sandgate_agent.node.workers.fork_server", inherited=inherited)
 
     async def start(
-        self, connection: int, resume_log: int, *, idmap: bool, on_status: Callable[[], None]
+        self, connection: int, resume_log: int, *, features: messages.Features, on_status: Callable[[], None]
     ) -> Worker:
         with contextlib.ExitStack() as on_failure:
             file_api_socket, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
             on_failure.enter_context(file_api_socket).setblocking(False)
             with theirs:
-                control, pidfd = await self.fork(bytes([idmap]), [connection, theirs.fileno(), resume_log])
+                control, pidfd = await self.fork(bytes([features]), [connection, theirs.fileno(), resume_log])
             on_failure.enter_context(control)
             if pidfd is None:
                 raise WorkerGone

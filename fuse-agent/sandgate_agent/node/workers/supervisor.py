@@ -39,7 +39,7 @@ class Supervisor:
         resume_log: int,
         *,
         resend_requests: bool,
-        idmap: bool,
+        features: messages.Features,
         in_force: Callable[[], messages.Configure | None],
         on_change: Callable[[], None],
         on_death: Callable[[], None],
@@ -49,7 +49,7 @@ class Supervisor:
         # Why calls on the mount are waiting, if they are.
         self.fault: str | None = None
         self._spawner, self._descriptors = spawner, (connection, resume_log)
-        self._resend_requests, self._idmap = resend_requests, idmap
+        self._resend_requests, self._features = resend_requests, features
         self._in_force, self._on_change, self._on_death = in_force, on_change, on_death
         self._latest: Worker | None = None
         self._serving = False
@@ -111,7 +111,7 @@ class Supervisor:
     async def _run_one_worker(self) -> None:
         self._serving, last = False, self.status
         worker = self._latest = await self._spawner.start(
-            *self._descriptors, idmap=self._idmap, on_status=self._on_change
+            *self._descriptors, features=self._features, on_status=self._on_change
         )
         worker.status = messages.Status(volumes=last.volumes)
         if in_force := self._in_force():

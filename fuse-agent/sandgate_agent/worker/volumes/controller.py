@@ -80,9 +80,13 @@ class VolumeController:
             self._needs_full_invalidation = False
             self._server.resume_log.end_unseen_change(self._volume.slot)
         if self._needs_recheck:
+            if self._server.caches_writes:
+                await self._invalidator.flush_mappings()  # from which on a forbidden write fails
             await self._invalidator.recheck()
             # A pod that was not frozen may have written to its mappings since the first flush.
             await self._invalidator.flush_mappings()
+            if isinstance(tree := self._volume.tree, drive_tree.DriveTree):
+                tree.late_writers.clear()
             self._needs_recheck = False
             self.save_state()
         await self.drives.finish_closing()
@@ -174,6 +178,7 @@ class VolumeController:
             await self._attach(spec, spec.drive, rules, tree.drive)
         elif old and (old.layers, old.mount_path) != (spec.layers, spec.mount_path):
             await self._invalidator.flush_mappings()  # the writes so far were made under the old rules
+            self._note_late_writers(tree)
             tree.enforce(rules)
             self._needs_recheck = True
 
@@ -185,6 +190,15 @@ class VolumeController:
             self._needs_recheck = True
         if spec.layers != (old.layers if old else ()):
             self._recorder.record_rules(spec.mount_path, spec.layers)
+
+    def _note_late_writers(self, tree: drive_tree.DriveTree) -> None:
+        """Until the kernel has heard of new rules, it goes on accepting writes. Those must not be lost."""
+        for ino in filter(
+            self._volume.owns, self._server.handles.writers if self._server.caches_writes else ()
+        ):
+            with contextlib.suppress(errors.DriveError, errors.WouldBlock):
+                if tree.may_write(number := self._volume.tree_number(ino)):
+                    tree.late_writers.add(number)
 
     async def _attach(
         self,

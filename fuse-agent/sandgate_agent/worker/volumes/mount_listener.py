@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from sandgate_agent.drive.format import rows
 from sandgate_agent.fileapi import paths
 from sandgate_agent.fileapi.executor import change_listener
-from sandgate_agent.fuse import invalidator, watch_events
+from sandgate_agent.fuse import invalidator, resizing, watch_events, write_cache
 from sandgate_agent.fuse import volume as volumes
 from sandgate_agent.fuse.server import Server
 from sandgate_agent.fuse.transport import wire
@@ -83,6 +83,9 @@ class MountListener(change_listener.ChangeListener):
             self._changing = True
             self._server.resume_log.begin_unseen_change(self._volume.slot)
 
+    async def before_reading(self) -> None:
+        await write_cache.flush(self._server)
+
     async def before_move(self) -> None:
         """Flush shared mappings first, because their writes were made under the rules of the old path."""
         if self.tree.guard.restricts:
@@ -117,9 +120,12 @@ class MountListener(change_listener.ChangeListener):
             await self._server.invalidate_stale_names()
         inodes, self._stale_inodes = self._stale_inodes, set()
         await self._server.device.invalidate(inodes=inodes)
+        await resizing.refresh(self._server, sorted(inodes & self._changed.inodes))
         if self._needs_recheck:
             self._needs_recheck = False
             await self._invalidator.recheck()
+            if self._server.caches_writes:
+                await self._invalidator.flush_mappings()
         if self._changing:
             self._changing = False
             self._server.resume_log.end_unseen_change(self._volume.slot)

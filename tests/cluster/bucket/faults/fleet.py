@@ -34,6 +34,8 @@ def _template(name, node, mounts, program=None):
         "workspaces": [workspace],
         "volumeMounts": [{"name": f"m{index}"} | each for index, each in enumerate(mounts)],
         "pod": {"affinity": {"nodeAffinity": preferred}},
+        # So that every fault meets both kinds of connection.
+        "writeCache": name in ("node2", "reader"),
     }
     return manifest("SandboxTemplate", name, spec)
 

@@ -5,9 +5,11 @@ MEMORY = {"resources": {"limits": {"memory": "128Mi"}}}
 HOG = ["python", "-c", "b'x' * (512 << 20)"]
 
 
-def template(*workspaces, **pod):
+def template(*workspaces, write_cache=False, **pod):
     here = support.on(NODE) | {"tolerations": [{"key": "virtual", "operator": "Exists"}]}
-    return support.template(workspaces=list(workspaces or [{"name": "dev"}]), pod=here | pod)
+    return support.template(
+        workspaces=list(workspaces or [{"name": "dev"}]), pod=here | pod, writeCache=write_cache
+    )
 
 
 def start(client, **fields):

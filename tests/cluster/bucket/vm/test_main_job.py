@@ -10,9 +10,9 @@ from cluster.bucket.vm.node import NODE, out
 from cluster.support import eventually, on_node
 
 
-@pytest.fixture
-def alice(kube, ada):
-    ada.apply(node.template())
+@pytest.fixture(params=["plain", "write-cache"])
+def alice(kube, ada, request):
+    ada.apply(node.template(write_cache=request.param == "write-cache"))
     return kube.as_("alice")
 
 

@@ -9,7 +9,9 @@ def test_rules_hosts_memory_and_a_pause_on_a_node_like_users(kernel, kube, ada, 
     kube.apply(support.secret("key", "egress", value="sk-virtual"))
     ada.apply(
         node.template(
-            {"name": "dev", "lockdown": {"egress": {"hosts": [api]}}} | node.MEMORY, {"name": "free"}
+            {"name": "dev", "lockdown": {"egress": {"hosts": [api]}}} | node.MEMORY,
+            {"name": "free"},
+            write_cache=True,
         )
     )
     box = node.start(client)
@@ -18,7 +20,12 @@ def test_rules_hosts_memory_and_a_pause_on_a_node_like_users(kernel, kube, ada, 
     assert (facts[0].startswith(f"{kernel}."), *facts[1:]) == (True, "cgroup2fs", "systemd")
     assert out(box, "echo home >~/f; echo key >.env; cat /proc/self/attr/current").endswith("(enforce)")
 
-    box.set_acls({"/workspace/**": "rw", "/workspace/.env": "deny"})
+    holder = box.start("exec 3>>log; echo kept >&3; until [ -e go ]; do sleep .2; done; echo lost >&3")
+    support.eventually(lambda: out(box, "cat log || true") == "kept")
+    box.set_acls({"/workspace/**": "rw", "/workspace/.env": "deny", "/workspace/log": "ro"})
+    out(box, "touch go")
+    assert "Permission denied" in holder.wait().stderr
+    assert client.drives.get("d").read("/log") == b"kept\n"
     assert [each.rule for each in box.run("cat .env").denials] == ["/workspace/.env"]
 
     fetch = f"curl -sS --resolve other.example.test:80:{outside.ADDRESS} http://other.example.test"

@@ -1,0 +1,68 @@
+"""Judges the names that the kernel holds by the table of them, which takes no look-up in the Drive."""
+
+import array
+import contextlib
+from collections.abc import Mapping
+
+from sandgate.rules.policy import Level, Position
+from sandgate_agent.drive.base import errors
+from sandgate_agent.fuse.cache import inode_table
+from sandgate_agent.fuse.server import Server
+from sandgate_agent.fuse.volume import Volume
+from sandgate_agent.vfs import drive_tree
+
+_MOST_DIRECTORIES = 100_000
+
+
+class Sorter:
+    """Sorts out the inodes that are no longer to be seen, and those that the Drive has to be asked about."""
+
+    def __init__(self, server: Server, volume: Volume) -> None:
+        self.denied, self.unsure = array.array("Q"), array.array("Q")
+        # Beneath a denied directory. Dropping that one's name frees most of these.
+        self.beneath = array.array("Q")
+        self._inodes, self._volume = server.cache.inodes, volume
+        # An open file can gain a name without the kernel's asking about it.
+        self._open = {each.ino for each in server.handles.open.values()}
+        self._positions: dict[int, Position | None] = {}
+        self._valid_for: object = None
+
+    def add(self, first: int, bucket: Mapping[int, inode_table.CachedInode]) -> None:
+        volume, tree, root = self._volume, self._volume.tree, self._volume.root_ino
+        if not volume.owns(first):
+            return
+        if not volume.is_current(first) or not isinstance(tree, drive_tree.DriveTree):
+            for ino, known in bucket.items():
+                if ino != root:
+                    at_top = known.name is None or known.name[0] == root
+                    (
+                        self.unsure if volume.is_current(first) else self.denied if at_top else self.beneath
+                    ).append(ino)
+            return
+        if self._valid_for is not tree.guard.layout or len(self._positions) > _MOST_DIRECTORIES:
+            self._positions, self._valid_for = {root: tree.guard.at_top().position}, tree.guard.layout
+        positions, is_open, read = self._positions, self._open, Level.READ
+        for ino, known in bucket.items():
+            name = known.name
+            parent = name and (positions.get(name[0]) or self._position(tree, name[0]))
+            if name is None or not parent or ino in is_open:
+                if ino != root:
+                    self.unsure.append(ino)
+            elif (level := parent.child(name[1]).verdict.level) < read and not (level and known.directory):
+                (self.denied if parent.verdict.level or name[0] == root else self.beneath).append(ino)
+
+    def _position(self, tree: drive_tree.DriveTree, ino: int) -> Position | None:
+        """Of a directory. One that has been moved behind the kernel's back has no name in the table."""
+        names: dict[int, bytes] = {}
+        while ino not in self._positions:
+            known = self._inodes.get(ino)
+            if known and known.name and ino not in names:
+                names[ino], ino = known.name[1], known.name[0]
+                continue
+            self._positions[ino] = None
+            with contextlib.suppress(errors.DriveError, errors.WouldBlock):
+                self._positions[ino] = tree.guard.of_directory(self._volume.tree_number(ino)).position
+        position = self._positions[ino]
+        for ino, name in reversed(names.items()):
+            position = self._positions[ino] = position and position.child(name)
+        return position

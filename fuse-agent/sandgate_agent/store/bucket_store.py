@@ -1,8 +1,9 @@
 """The `s3://`, `gs://` and `az://` stores, through obstore's blocking calls."""
 
+import concurrent.futures
 import random
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
 import obstore.exceptions
@@ -11,11 +12,12 @@ from sandgate_agent.store import bucket_clients, bucket_errors, errors, stores
 from sandgate_agent.store.bucket_errors import Failure
 
 if TYPE_CHECKING:
-    from obstore import PutMode
+    from obstore import ObjectMeta, PutMode
 
 T = TypeVar("T")
 
 _CREATE_ATTEMPTS = 4
+_SINGLE_DELETES = 8  # at a time
 # Google's and Cloudflare's stores take one write a second to an object, and answer the others with 429.
 _THROTTLED_SECONDS = 20
 
@@ -91,6 +93,36 @@ class BucketStore:
         found = self._request(prefix.removesuffix("/"), lambda path: self._client.list(path).collect())
         if isinstance(found, Failure):
             raise self._explain(found, prefix)
+        return self._listing(found)
+
+    def list_page(self, prefix: str, *, after: str, limit: int) -> stores.Listing:
+        def fetch(path: str) -> "Sequence[ObjectMeta]":
+            offset = self._prefix + after if after else None
+            return next(iter(self._client.list(path, offset=offset, chunk_size=limit)), [])
+
+        found = self._request(prefix.removesuffix("/"), fetch)
+        if isinstance(found, Failure):
+            raise self._explain(found, prefix)
+        return self._listing(found)
+
+    def delete(self, key: str) -> None:
+        failure = self._paced(key, self._client.delete)
+        # The clouds word the deletion of a missing object in different ways, but agree on reading one.
+        if failure and (failure.status not in (None, 404) or self.get_range(key, 0, 0) is not None):
+            raise self._explain(failure, key)
+
+    def delete_many(self, keys: Sequence[str]) -> None:
+        for key in keys:
+            stores.check_key(key)
+        paths = [self._prefix + key for key in keys]
+        failure = self._request(keys[0], lambda _: self._client.delete(paths)) if keys else None
+        if failure:
+            # Not every store deletes in bulk, and some fail the batch for one missing object.
+            with concurrent.futures.ThreadPoolExecutor(_SINGLE_DELETES, "drive-store") as pool:
+                for _ in pool.map(self.delete, keys):
+                    pass
+
+    def _listing(self, found: "Sequence[ObjectMeta]") -> stores.Listing:
         return sorted(
             stores.Listed(
                 item["path"].removeprefix(self._prefix),
@@ -99,12 +131,6 @@ class BucketStore:
             )
             for item in found
         )
-
-    def delete(self, key: str) -> None:
-        failure = self._paced(key, self._client.delete)
-        # The clouds word the deletion of a missing object in different ways, but agree on reading one.
-        if failure and (failure.status not in (None, 404) or self.get_range(key, 0, 0) is not None):
-            raise self._explain(failure, key)
 
     def _write(self, key: str, data: bytes, mode: "PutMode") -> Failure | None:
         # One request: a multipart upload takes no condition, and leaves its parts behind after a crash.

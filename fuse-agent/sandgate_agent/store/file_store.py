@@ -1,8 +1,9 @@
 """The `file://` store: one file for each object, written aside, flushed and renamed into place."""
 
 import contextlib
+import itertools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import blake3
 
@@ -53,6 +54,36 @@ class FileStore:
         with self._accessing(key) as path, contextlib.suppress(FileNotFoundError):
             os.unlink(path)
             disk.sync(os.path.dirname(path))
+
+    def list_page(self, prefix: str, *, after: str, limit: int) -> stores.Listing:
+        with self._accessing(prefix.removesuffix("/")):
+            return [*itertools.islice(self._walk(prefix, after), limit)]
+
+    def delete_many(self, keys: Sequence[str]) -> None:
+        folders = {}
+        for key in keys:
+            with self._accessing(key) as path, contextlib.suppress(FileNotFoundError):
+                os.unlink(path)
+                folders[os.path.dirname(path)] = key
+        for folder, key in folders.items():
+            with self._accessing(key):
+                disk.sync(folder)
+
+    def _walk(self, prefix: str, after: str) -> Iterator[stores.Listed]:
+        """In the order of keys, without entering the folders that lie wholly before `after`."""
+        try:
+            with os.scandir(os.path.join(self._root, prefix)) as entries:
+                keys = [prefix + each.name + "/" * each.is_dir() for each in entries if each.name[0] != "."]
+        except FileNotFoundError:
+            return
+        for key in sorted(keys):
+            if key.endswith("/"):
+                if key > after or after.startswith(key):
+                    yield from self._walk(key, after)
+            elif key > after:
+                with contextlib.suppress(FileNotFoundError):
+                    info = os.stat(os.path.join(self._root, key))
+                    yield stores.Listed(key, info.st_size, info.st_mtime_ns)
 
     def _write(self, key: str, data: bytes, condition: Callable[[bytes | None], bool] | None) -> bool:
         with self._accessing(key) as path:

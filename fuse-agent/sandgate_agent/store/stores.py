@@ -2,7 +2,7 @@
 
 import queue
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, TypeVar
 
 from sandgate_agent.store import errors
@@ -51,8 +51,17 @@ class Store(Protocol):
     def list(self, prefix: str) -> Listing:
         """Every object below a prefix that ends in "/", by key."""
 
+    def list_page(self, prefix: str, *, after: str, limit: int) -> Listing:
+        """The first `limit` objects of `list` whose keys sort after `after`.
+
+        Fewer means that it has ended.
+        """
+
     def delete(self, key: str) -> None:
         """A missing object is no error."""
+
+    def delete_many(self, keys: Sequence[str]) -> None:
+        """As `delete` for each, in any order. After an error, some may have gone."""
 
 
 class Unusable(errors.StoreUnavailable):
@@ -96,6 +105,13 @@ class DeadlineStore:
 
     def delete(self, key: str) -> None:
         self._call(key, lambda: self._inner.delete(key))
+
+    def list_page(self, prefix: str, *, after: str, limit: int) -> Listing:
+        return self._call(prefix, lambda: self._inner.list_page(prefix, after=after, limit=limit))
+
+    def delete_many(self, keys: Sequence[str]) -> None:
+        if keys:
+            self._call(f"{keys[0]} and others", lambda: self._inner.delete_many(keys))
 
     def _call(self, key: str, work: Callable[[], T]) -> T:
         outcomes: queue.SimpleQueue[tuple[T] | BaseException] = queue.SimpleQueue()

@@ -35,6 +35,8 @@ store:
   keepDeleted: 7d
   # How often garbage is collected.
   collectEvery: 6h
+  # Also free the dead parts of packs. The first release cannot read a store in which that has happened.
+  repack: true
 
 # Bind the security context constraints that OpenShift needs.
 openshift: false

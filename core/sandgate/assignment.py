@@ -237,6 +237,8 @@ class News(Message, frozen=True):
     has_keeper: bool = False
     # How many journals it has turned into snapshots, by namespace.
     rescues: dict[str, int] = {}
+    # It and its workers can read repacked packs. Nothing is repacked until every agent says so.
+    reads_repacked: bool = False
 
 
 class Entry(Message, frozen=True):

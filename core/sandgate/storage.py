@@ -45,6 +45,8 @@ class Collected(msgspec.Struct, frozen=True, kw_only=True):
     packs: int
     bytes: int
     faults: list[str]
+    # If time ran out, the namespace to ask the same agent to resume with.
+    resume: str = ""
 
 
 class Request(msgspec.Struct, Generic[T], frozen=True, tag=True):
@@ -157,9 +159,16 @@ class ListSnapshots(Request[dict[str, str]], frozen=True):
 
 
 class Collect(Request[Collected], frozen=True):
+    """An agent of the first release ignores all but `keep_trash`, and collects everything."""
+
     answer = Collected
     slow = True
     keep_trash: float
+    repack: bool = False
+    # Pause after about this long.
+    seconds: float | None = None
+    # Pass over the namespaces before this one.
+    resume: str = ""
 
 
 class ListCheckpoints(Request[dict[str, list[str]]], frozen=True):

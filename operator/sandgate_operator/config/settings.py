@@ -105,6 +105,7 @@ class StoreValues(ValuesSection):
     env: dict[str, str]
     collect_every: str
     keep_deleted: str
+    repack: bool = True
 
 
 class AuditValues(ValuesSection):

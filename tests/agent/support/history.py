@@ -45,8 +45,15 @@ class MemoryStore:
         found = sorted(self.objects.items())
         return [stores.Listed(key, len(data), at) for key, (data, _, at) in found if key.startswith(prefix)]
 
+    def list_page(self, prefix, *, after, limit):
+        return [listed for listed in self.list(prefix) if listed.key > after][:limit]
+
     def delete(self, key):
         self.objects.pop(key, None)
+
+    def delete_many(self, keys):
+        for key in keys:
+            self.delete(key)
 
 
 class HistoryWorld(engine.World):
@@ -84,7 +91,7 @@ class HistoryWorld(engine.World):
         return snapshots.take(*self.at, name, drive=drive, uid="uid-1")
 
     def collect(self, **options):
-        return collect.run(*self.at, **{"min_age": 0} | options)
+        return collect.run(*self.at, **{"min_age": 0, "repack": True} | options)
 
     def keys(self, folder):
         return [listed.key for listed in self.store.inner.list(f"namespaces/{NAMESPACE}/{folder}")]

@@ -3,8 +3,9 @@
 import concurrent.futures
 from collections.abc import Iterator
 
+from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.format import head, packs, pages, rows
-from sandgate_agent.drive.transfer import uncached
+from sandgate_agent.drive.transfer import pack_reader, uncached
 
 _MAX_PARALLEL = 8
 
@@ -52,5 +53,8 @@ class CommitScan:
         return usable, [self._location.pack_key(pack) for pack in there if not there[pack]]
 
     def _is_there(self, pack: bytes) -> bool:
-        end = max(each.offset + each.length for each in map(packs.parse_ref, self._chunks[pack]))
-        return bool(self._location.store.get_range(self._location.pack_key(pack), end - 1, 1))
+        addresses = [packs.parse_ref(ref) for ref in self._chunks[pack]]
+        try:
+            return pack_reader.PackReader(self._location).has_all(pack, addresses)
+        except errors.Damaged:  # the table of a repacked pack
+            return False

@@ -6,6 +6,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.format import head, packs
+from sandgate_agent.drive.transfer import pack_reader
 
 BATCH_BYTES = 4 << 20
 MAX_PARALLEL = 4
@@ -19,12 +20,13 @@ def chunks(
 ) -> Generator[bytes, None, None]:
     """Yield the content of each ref, verified. `renew` keeps the caller's hold. Close this to stop early."""
     pool = concurrent.futures.ThreadPoolExecutor(MAX_PARALLEL, "checkpoint-fetch")
+    reader = pack_reader.PackReader(location)
     try:
         ahead: collections.deque[tuple[_Batch, concurrent.futures.Future[dict[packs.BlobAddress, bytes]]]]
         ahead, batches = collections.deque(), _batches(refs)
         while True:
             while len(ahead) < MAX_PARALLEL and (batch := next(batches, None)):
-                ahead.append((batch, pool.submit(_fetch, location, batch)))
+                ahead.append((batch, pool.submit(_fetch, location, reader, batch)))
             if not ahead:
                 return
             renew()
@@ -65,11 +67,13 @@ def _runs(batch: _Batch) -> list[_Batch]:
     return runs
 
 
-def _fetch(location: head.NamespaceLocation, batch: _Batch) -> dict[packs.BlobAddress, bytes]:
+def _fetch(
+    location: head.NamespaceLocation, reader: pack_reader.PackReader, batch: _Batch
+) -> dict[packs.BlobAddress, bytes]:
     stored = {}
     for run in _runs(batch):
         key, start = location.pack_key(run[0].pack), run[0].offset
-        data = location.store.get_range(key, start, run[-1].offset + run[-1].length - start)
+        data = reader.read(run[0].pack, start, run[-1].offset + run[-1].length - start)
         if data is None:
             raise errors.Damaged(f"{key} is missing from the store")
         for each in run:

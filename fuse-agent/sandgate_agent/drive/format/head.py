@@ -7,6 +7,7 @@ from typing import Any
 import msgspec
 
 from sandgate_agent.drive.base import errors
+from sandgate_agent.drive.format import repacked
 from sandgate_agent.store import backends, cas_object, envelope, stores
 
 INDEX = "index/"  # one object for each namespace, so that they can be found without listing their packs
@@ -118,6 +119,9 @@ class NamespaceLocation:
 
     def pack_key(self, pack: bytes) -> str:
         return f"{self.prefix}packs/{pack[:1].hex()}/{pack.hex()}"
+
+    def repacked_key(self, pack: bytes) -> str:
+        return self.pack_key(pack) + repacked.SUFFIX
 
     def add_to_index(self) -> None:
         self.store.put(INDEX + self.namespace, envelope.stamp(b"SGNS"))

@@ -56,6 +56,10 @@ def unpack(stored: bytes, digest: bytes) -> bytes | None:
     return content if blake3.blake3(content).digest() == digest else None
 
 
+def size_of(*, blobs: int, blob_bytes: int) -> int:
+    return envelope.STAMP_BYTES + blob_bytes + blobs * _INDEX_ENTRY.size + _COUNT.size + _CHECKSUM_BYTES
+
+
 def read_index(pack: bytes, data: bytes) -> list[bytes]:
     """The ref of every blob in a whole pack."""
     what = f"pack {pack.hex()}"

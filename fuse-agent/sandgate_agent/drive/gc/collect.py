@@ -1,30 +1,41 @@
-"""One round of collection: deleting the packs of a namespace that no root reaches.
+"""Collecting one namespace: list its packs, read its roots in a round, mark, then delete and repack.
 
-Safety comes from the order of steps, not from clocks; see `gc_barrier`. A pack that is garbage when a
-round ends stays garbage for ever, so it does not matter how late the deletions arrive.
+Safety comes from the order of steps, not from clocks; see `gc_barrier`. A blob that is garbage when a
+round ends stays garbage for ever, so it does not matter how late the marking and the deletions come.
 """
 
-import re
+import contextlib
+import logging
+import sqlite3
+from collections.abc import Callable
 from typing import NamedTuple
 
 from sandgate_agent.drive.base import errors
-from sandgate_agent.drive.format import head, packs
-from sandgate_agent.drive.gc import marking, roots
+from sandgate_agent.drive.format import head
+from sandgate_agent.drive.gc import inventory, marking, progress, roots, sweeping
+from sandgate_agent.drive.gc.progress import Stage
 from sandgate_agent.drive.history import gc_barrier
-from sandgate_agent.store import envelope, stores
+from sandgate_agent.store import stores
+
+logger = logging.getLogger(__name__)
 
 KEEP_TRASH = 7 * 24 * 3600.0
 MIN_AGE = 3600.0
 
-_PACK = re.compile(r"packs/[0-9a-f]{2}/([0-9a-f]{32})")
-_OTHER = re.compile(r"ledger|(drives|trash|snapshots|checkpoints|holds|marks|ancestry)/.+")
-
 
 class Collected(NamedTuple):
-    """What a round deleted."""
+    """The packs that were deleted, and the bytes that deleting and repacking freed."""
 
     packs: int
     bytes: int
+
+
+class Policy(NamedTuple):
+    """What a collector may do."""
+
+    keep_trash: float = KEEP_TRASH  # seconds
+    min_age: float = MIN_AGE  # seconds for which a new pack is left alone
+    repack: bool = False  # only if everything that reads the store can read repacked packs
 
 
 def namespaces(store: stores.Store | str) -> list[str]:
@@ -33,82 +44,124 @@ def namespaces(store: stores.Store | str) -> list[str]:
 
 
 def run(
-    store: stores.Store | str, namespace: str, *, keep_trash: float = KEEP_TRASH, min_age: float = MIN_AGE
+    store: stores.Store | str,
+    namespace: str,
+    *,
+    keep_trash: float = KEEP_TRASH,
+    min_age: float = MIN_AGE,
+    repack: bool = False,
 ) -> Collected:
-    """Expire trash older than `keep_trash` seconds, and delete unreached packs older than `min_age`.
+    """Collect from start to end, in memory.
 
     Raises `Damaged`, having deleted nothing, if a root or a page cannot be read. Of two collectors that
-    overlap, the earlier gives way and reports nothing deleted.
+    overlap, the earlier may give way and report nothing deleted.
     """
-    if not (keep_trash >= 0 and min_age >= 0):
-        raise errors.Misconfigured("keep_trash and spare cannot be negative")
-    return run_in(head.locate_namespace(store, namespace), keep_trash=keep_trash, min_age=min_age)[0]
+    return run_in(head.locate_namespace(store, namespace), Policy(keep_trash, min_age, repack))[0]
 
 
-def run_in(location: head.NamespaceLocation, *, keep_trash: float, min_age: float) -> tuple[Collected, bool]:
+def run_in(location: head.NamespaceLocation, policy: Policy) -> tuple[Collected, bool]:
     """As `run`. Also says whether work that was under way, such as a reader's, may have kept garbage."""
-    try:
-        garbage, expired_keys, held = _find_garbage(location, keep_trash, min_age)
-    except gc_barrier.Overtaken:
-        return Collected(0, 0), True
-    garbage = [listed for listed in garbage if _may_delete(location, listed.key)]
-    for key in *expired_keys, *(listed.key for listed in garbage):
-        location.store.delete(key)
-    return Collected(len(garbage), sum(listed.size for listed in garbage)), held
+    state = _work(location, policy, None, lambda: False)
+    return Collected(state.packs, state.bytes), state.may_have_kept
 
 
-def _find_garbage(
-    location: head.NamespaceLocation, keep_trash: float, min_age: float
-) -> tuple[stores.Listing, list[str], bool]:
-    token = gc_barrier.begin_round(location)
-    marker = marking.Marker(location)
+def advance(
+    location: head.NamespaceLocation, policy: Policy, path: str, *, should_pause: Callable[[], bool]
+) -> Collected | None:
+    """As `run`, but go on from the progress in the file `path`. None if it paused, after one step or more.
+
+    The file stays after a pause, a crash or an outage. Only one caller at a time may use it.
+    """
     try:
-        # List the packs first. Whoever uploaded one of them has either committed it, or will be cancelled
-        # while the roots are gathered.
-        now, stored = _inventory(location)
-        found = roots.gather(location, now=now, keep_trash=keep_trash)
-        for root in found.lasting:
-            marker.mark(root)
-        # Expire within the round, so that an undelete is either seen at the barrier or refused.
-        for name, born in found.expiring.items():
-            roots.expire_trash(location.drive(name), born)
-        copied = gc_barrier.end_round(location, token)
-        for root in copied:
-            marker.mark(root)
-        for root in found.held:
-            # A reader that was frozen may renew its hold on what has gone. That must not stop collection.
-            marker.mark(root, may_be_gone=True)
+        state = _work(location, policy, path, should_pause)
     except errors.Damaged:
-        # Raises if a later collector took over: what that one deleted is not damage.
-        gc_barrier.end_round(location, token)
+        progress.remove(path)  # the remedy, such as deleting a snapshot, changes the roots
         raise
-    old = now - min_age * 1e9
-    open_tickets = tuple(found.tickets)
-    garbage = [
-        each
-        for pack, each in stored.items()
-        if pack not in marker.packs and not pack.endswith(open_tickets) and each.modified_ns <= old
-    ]
-    return garbage, found.expired_keys, bool(copied or found.held)
+    except (sqlite3.Error, OSError) as error:
+        # The full disk may be the store's own, which only collection can free.
+        logger.warning("Collecting %s in memory, because %s cannot be used: %s", location, path, error)
+        with contextlib.suppress(OSError):
+            progress.remove(path)
+        return run_in(location, policy)[0]
+    if state.stage is not Stage.FINISHED:
+        return None
+    progress.remove(path)
+    return Collected(state.packs, state.bytes)
 
 
-def _inventory(location: head.NamespaceLocation) -> tuple[int, dict[bytes, stores.Listed]]:
-    """The store's own time, and every pack. The time is that of the GC barrier, which was just written."""
-    now, stored = 0, {}
-    for listed in location.store.list(location.prefix):
-        name = listed.key.removeprefix(location.prefix)
-        if match := _PACK.fullmatch(name):
-            stored[bytes.fromhex(match[1])] = listed
-        elif not _OTHER.fullmatch(name):
-            raise roots.unknown_object_error(listed.key)
-        elif listed.key == gc_barrier.key(location):
-            now = listed.modified_ns
-    return now, stored
+def _work(
+    location: head.NamespaceLocation, policy: Policy, path: str | None, should_pause: Callable[[], bool]
+) -> progress.State:
+    if not (policy.keep_trash >= 0 and policy.min_age >= 0):
+        raise errors.Misconfigured("keep_trash and min_age cannot be negative")
+    with contextlib.closing(progress.Progress(path)) as known:
+        # Marks are good for ever, but only in the store that they were made in, which may have been replaced.
+        if known.state.token and not gc_barrier.is_latest(location, known.state.token):
+            known.start_again()
+        collector = _Collector(location, policy, known)
+        try:
+            while known.state.stage is not Stage.FINISHED:
+                with known.step():
+                    collector.step()
+                if should_pause():
+                    break
+        except gc_barrier.Overtaken:
+            return progress.State(stage=Stage.FINISHED, may_have_kept=True)
+        return known.state
 
 
-def _may_delete(location: head.NamespaceLocation, key: str) -> bool:
-    """False if the pack has gone. One of a later version raises, since that release may have other roots."""
-    stamp = location.store.get_range(key, 0, envelope.STAMP_BYTES)
-    if stamp is not None and len(stamp) == envelope.STAMP_BYTES and stamp.startswith(packs.MAGIC):
-        envelope.check_stamp(packs.MAGIC, stamp, key)
-    return stamp is not None
+class _Collector:
+    """The stages, in order."""
+
+    def __init__(self, location: head.NamespaceLocation, policy: Policy, known: progress.Progress) -> None:
+        self._location, self._policy, self._known, self._state = location, policy, known, known.state
+        self._marker = marking.Marker(location, known)
+        self._sweeper = sweeping.Sweeper(location, known, min_age=policy.min_age, repack=policy.repack)
+
+    def step(self) -> None:
+        state = self._state
+        try:
+            match state.stage:
+                # The packs come first. Whoever uploaded one of them has either committed it, or will be
+                # cancelled while the roots are gathered.
+                case Stage.LISTING:
+                    if not inventory.list_some_packs(self._location, self._known):
+                        state.stage = Stage.GATHERING
+                case Stage.GATHERING:
+                    self._gather()
+                    state.stage = Stage.MARKING
+                case Stage.MARKING:
+                    if not self._marker.mark_some():
+                        state.stage = Stage.SWEEPING
+                case Stage.SWEEPING:
+                    if not self._sweeper.sweep_some():
+                        expired = roots.still_expired(self._location, state.expired_keys, now=state.now)
+                        sweeping.delete_all(self._location, expired)
+                        state.stage = Stage.FINISHED
+        except errors.Damaged:
+            # What a later collector deleted is not damage.
+            if state.token and not gc_barrier.is_latest(self._location, state.token):
+                raise gc_barrier.Overtaken from None
+            raise
+
+    def _gather(self) -> None:
+        """The whole round. It reads no page, so it is short however much is stored."""
+        location, state = self._location, self._state
+        token = gc_barrier.begin_round(location)
+        try:
+            state.now = inventory.check_other_objects(location)
+            found = roots.gather(location, now=state.now, keep_trash=self._policy.keep_trash)
+            # Expire within the round, so that an undelete is either seen at the barrier or refused.
+            for name, born in found.expiring.items():
+                roots.expire_trash(location.drive(name), born)
+        except errors.Damaged:
+            gc_barrier.end_round(location, token)
+            raise
+        copied = gc_barrier.end_round(location, token)
+        self._known.add_pages([*found.lasting, *copied])
+        state.token, state.by_blob, state.may_have_kept = (
+            token,
+            self._policy.repack,
+            bool(copied or found.held),
+        )
+        state.held, state.tickets, state.expired_keys = found.held, sorted(found.tickets), found.expired_keys

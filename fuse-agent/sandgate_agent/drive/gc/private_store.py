@@ -1,7 +1,7 @@
 """A private store's collector. Nobody else collects there, so its writers do.
 
 It is an ordinary round with no grace period, so the GC barrier and the holds protect a checkpoint that
-another process is taking.
+another process is taking. It does not repack, so that a running pod outlives a rollback of its agent.
 """
 
 import contextlib
@@ -63,7 +63,7 @@ class Collector:
 
     def _collect(self) -> None:
         if self._churn or self._hold_was_released():
-            held = collect.run_in(self._location, keep_trash=0, min_age=0)[1]
+            held = collect.run_in(self._location, collect.Policy(keep_trash=0, min_age=0))[1]
             self._churn, self._held_at, self._last_error = 0, time.monotonic() if held else None, None
         self.stored = sum(
             listed.size for listed in self._location.store.list(f"{self._location.prefix}packs/")

@@ -107,6 +107,11 @@ def end_round(location: head.NamespaceLocation, token: str) -> tuple[bytes, ...]
     return _object(location).update(decide).copied
 
 
+def is_latest(location: head.NamespaceLocation, token: str) -> bool:
+    """Whether no round has begun since that collector's."""
+    return _read(location).collector == token
+
+
 def _with_copied(old: Barrier, turn: int, roots: list[bytes]) -> Barrier:
     new = [root for root in roots if root not in old.copied]
     if old.turn != turn or not new:

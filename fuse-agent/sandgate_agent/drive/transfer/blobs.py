@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.format import btree, head, packs, pages, rows
-from sandgate_agent.drive.transfer import cache, readahead, uploads
+from sandgate_agent.drive.transfer import cache, pack_reader, readahead, uploads
 from sandgate_agent.store import envelope
 from sandgate_agent.system import disk_space
 
@@ -35,6 +35,7 @@ class BlobSource:
             LOW_MEMORY if low_memory else PAGE_MEMORY
         )
         self._upload_slots = uploads.UploadSlots(LOW_MEMORY_UPLOADS if low_memory else uploads.MAX_PARALLEL)
+        self._packs = pack_reader.PackReader(location)
         self._fetches: dict[str, threading.Event] = {}
         self._fetches_lock = threading.Lock()
         # Read-ahead gets a quarter of the cache, so that it does not evict its own slices unread.
@@ -80,7 +81,7 @@ class BlobSource:
 
         It only saves time, so whatever goes wrong is left for the read that follows to find.
         """
-        disk_cache, location = self._disk_cache, self._location
+        disk_cache = self._disk_cache
         small = (each for each in map(packs.parse_ref, refs) if each.length <= PAGE_SLICE)
         if disk_cache is None or not (
             missing := [each for each in small if self._cached(each, CHUNK_SLICE) is None]
@@ -89,9 +90,7 @@ class BlobSource:
 
         def fetch(address: packs.BlobAddress) -> None:
             with contextlib.suppress(errors.DriveError):
-                if data := location.store.get_range(
-                    location.pack_key(address.pack), address.offset, address.length
-                ):
+                if data := self._packs.read(address.pack, address.offset, address.length):
                     disk_cache.write(self._slice_name(address.pack, address.offset, address.length), data)
 
         with concurrent.futures.ThreadPoolExecutor(uploads.MAX_PARALLEL) as threads:
@@ -257,7 +256,7 @@ class BlobSource:
 
     def _download(self, pack: bytes, starts: range) -> bytes:
         key = self._location.pack_key(pack)
-        data = self._location.store.get_range(key, starts[0], len(starts) * starts.step)
+        data = self._packs.read(pack, starts[0], len(starts) * starts.step)
         if data is None:
             raise errors.Damaged(f"{key} is missing from the store")
         if starts[0] == 0:

@@ -6,7 +6,7 @@ import msgspec
 
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.format import head, packs, pages, rows
-from sandgate_agent.drive.transfer import cache
+from sandgate_agent.drive.transfer import cache, pack_reader
 from sandgate_agent.store import envelope
 
 WINDOW = 256 << 10
@@ -26,16 +26,16 @@ _KINDS: dict[bytes, tuple[type, range]] = {
 
 
 class MissingPack(errors.Damaged):
-    """A pack that a ref names is not in the store."""
+    """A pack that a ref names is not in the store, or was repacked without that blob."""
 
 
 class StoreReader:
     """Reads and verifies blobs. It remembers what it has read itself, but never uses the node's cache."""
 
-    def __init__(self, location: head.NamespaceLocation) -> None:
-        self._location = location
+    def __init__(self, location: head.NamespaceLocation, *, remember_pages: bool = True) -> None:
+        self._location, self._packs = location, pack_reader.PackReader(location)
         self._windows: cache.MemoryCache[bytes] = cache.MemoryCache(WINDOW_MEMORY)
-        self._pages: cache.MemoryCache[pages.Page] = cache.MemoryCache(PAGE_MEMORY)
+        self._pages: cache.MemoryCache[pages.Page] = cache.MemoryCache(PAGE_MEMORY if remember_pages else 0)
         self._stamp_checked: cache.MemoryCache[bool] = cache.MemoryCache(10_000)
 
     def page(self, ref: bytes, wait: bool = True) -> pages.Page:
@@ -62,6 +62,8 @@ class StoreReader:
             stored = self._fetch(pack, address.offset, address.length)
         content = packs.unpack(stored, address.digest)
         if content is None:
+            if self._packs.was_dropped(address):
+                raise MissingPack(f"the blob at byte {address.offset} of {key} is missing from the store")
             raise errors.Damaged(f"{key} is damaged: the blob at byte {address.offset} fails its hash")
         return content
 
@@ -75,15 +77,19 @@ class StoreReader:
 
     def _fetch(self, pack: bytes, offset: int, length: int) -> bytes:
         key = self._location.pack_key(pack)
-        data = self._location.store.get_range(key, offset, length)
+        data = self._packs.read(pack, offset, length)
         if data is None:
             raise MissingPack(f"{key} is missing from the store")
         return data
 
 
 def pack_of(ref: bytes) -> bytes:
+    return address_of(ref).pack
+
+
+def address_of(ref: bytes) -> packs.BlobAddress:
     try:
-        return packs.parse_ref(ref).pack
+        return packs.parse_ref(ref)
     except struct.error:
         raise errors.Damaged(f"a page is damaged: {ref.hex()} is not a ref") from None
 

@@ -88,6 +88,11 @@ class Layout:
         return self.root / "visits"
 
     @property
+    def collection(self) -> pathlib.Path:
+        """The progress of the collections that are part done."""
+        return self.root / "collection"
+
+    @property
     def trial(self) -> pathlib.Path:
         """Where a FUSE connection is mounted for a moment, to see what the kernel can do."""
         return self.root / "trial"

@@ -13,9 +13,9 @@ from sandgate_agent.checkpoints import checkpoint_store
 from sandgate_agent.drive import opening
 from sandgate_agent.drive.base import errors, options
 from sandgate_agent.drive.format import head
-from sandgate_agent.drive.gc import collect
 from sandgate_agent.drive.history import ancestry, catalog, forks, marks, snapshots, verify
 from sandgate_agent.drive.transfer import blobs, cache
+from sandgate_agent.node.host import collection
 from sandgate_agent.node.host.layout import Layout
 from sandgate_agent.store import backends, probe, stores
 from sandgate_agent.vfs import grants
@@ -33,6 +33,7 @@ class StoreService:
         # operator looks for new snapshots.
         self.rescues: collections.Counter[str] = collections.Counter()
         self._layout, self._settings = layout, settings
+        self._collection = collection.Collection(layout.collection)
         self._checked_store: stores.Store | None = None
 
     def check(self) -> bool:
@@ -129,8 +130,8 @@ class StoreService:
                     snapshots.delete(store, namespace, name, uid=uid)
             case storage.ListSnapshots(namespace):
                 return {each.name: each.drive for each in snapshots.list_all(store, namespace)}
-            case storage.Collect(keep_trash):
-                return self._collect(keep_trash)
+            case storage.Collect():
+                return self._collection.advance(store, request)
             case storage.ListCheckpoints():
                 return checkpoint_store.list_all(store)
             case storage.DeleteCheckpoint(namespace, name):
@@ -214,17 +215,6 @@ class StoreService:
             forks.from_drive(*where, drive=request.drive, metadata=record)
         else:
             forks.from_trash(*where, drive=request.drive, born=request.lineage, metadata=record)
-
-    def _collect(self, keep_trash: float) -> storage.Collected:
-        packs, size, faults = 0, 0, []
-        for namespace in collect.namespaces(self.store):
-            try:
-                done = collect.run(self.store, namespace, keep_trash=keep_trash)
-            except errors.DriveError as error:
-                faults.append(f"{namespace}: {error}")
-            else:
-                packs, size = packs + done.packs, size + done.bytes
-        return storage.Collected(packs=packs, bytes=size, faults=faults)
 
 
 def _to_metadata(record: permissions.Record) -> catalog.Metadata:

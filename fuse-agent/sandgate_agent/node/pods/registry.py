@@ -133,6 +133,7 @@ class PodRegistry:
                     store_fault=self.node.store_service.fault,
                     has_keeper=self.node.keeper.keeper_has_all,
                     rescues=dict(self.node.store_service.rescues),
+                    reads_repacked=True,
                 )
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(wake.wait(), _HEARTBEAT_SECONDS)

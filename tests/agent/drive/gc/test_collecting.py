@@ -228,7 +228,7 @@ def test_what_cannot_be_read_stops_collection_before_it_deletes(history, one_of_
     history.store.reset()
     with pytest.raises(errors.UnknownVersion if harm == "version" else errors.Damaged, match=key):
         history.collect()
-    assert not history.store.calls["delete"]
+    assert not history.store.calls["delete_many"]
 
     memory.put(key, sound)
     assert history.collect().packs
@@ -240,7 +240,7 @@ def test_an_object_of_an_unknown_kind_stops_collection(history, one_of_each, key
     history.store.reset()
     with pytest.raises(errors.Damaged, match=key):
         history.collect()
-    assert not history.store.calls["delete"]
+    assert not history.store.calls["delete_many"]
 
 
 def test_a_snapshot_that_cannot_be_read_is_never_replaced(history, one_of_each):

@@ -1,10 +1,11 @@
 """How much does a collected Drive keep in the store, for each byte that it holds?
 
-A pack stays whole while anything in it is live, so the answer depends on how the Drive was written.
+Exits with 1 if any workload keeps more than `TARGET` times what is live.
 """
 
 import random
 import stat
+import sys
 import tempfile
 from collections.abc import Callable
 
@@ -12,11 +13,12 @@ from sandgate_agent.drive import blocking, opening
 from sandgate_agent.drive.base import options
 from sandgate_agent.drive.format import rows
 from sandgate_agent.drive.gc import collect
-from sandgate_agent.drive.history import catalog
+from sandgate_agent.drive.history import catalog, verify
 from sandgate_agent.store import backends
 
 FILES, FILE_BYTES, COMMITS = 1000, 8 << 10, 200
 MIB = 1 << 20
+TARGET = 1.5
 
 Workload = Callable[[blocking.Blocking, list[int], random.Random], None]
 
@@ -60,17 +62,28 @@ def measure(workload: Workload, scratch: str) -> tuple[int, int, int]:
         workload(drive, files, chance)
     live = drive.status().used_bytes
     drive.close()
-    before = sum(each.size for each in backends.open_store(url).list("namespaces/bench/packs/"))
-    return live, before, before - collect.run(url, "bench", min_age=0).bytes
+    before = _stored(url)
+    collect.run(url, "bench", min_age=0, repack=True)
+    if faults := verify.drive(url, "bench", "drive").faults:
+        sys.exit(f"collection damaged the Drive: {faults}")
+    return live, before, _stored(url)
+
+
+def _stored(url: str) -> int:
+    return sum(each.size for each in backends.open_store(url).list("namespaces/bench/"))
 
 
 def main() -> None:
     print(f"{'MiB':<28}{'live':>8}{'written':>9}{'kept':>8}{'kept/live':>11}")
+    worst = 0.0
     for workload in edit_the_same_files, edit_anywhere, keep_little_of_each_commit:
         with tempfile.TemporaryDirectory(prefix="sandgate-garbage-") as scratch:
             live, written, kept = (size / MIB for size in measure(workload, scratch))
         name = workload.__name__.replace("_", " ")
-        print(f"{name:<28}{live:>8.1f}{written:>9.1f}{kept:>8.1f}{kept / live:>11.1f}", flush=True)
+        print(f"{name:<28}{live:>8.1f}{written:>9.1f}{kept:>8.1f}{kept / live:>11.2f}", flush=True)
+        worst = max(worst, kept / live)
+    if worst > TARGET:
+        sys.exit(f"missed the target of {TARGET}")
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from agent.support.engine import DIRECTORY, ROOT, put
 from sandgate_agent.drive.format import head
 
 METADATA = head.Metadata(owner="alice")
+REPACKED = {b"raw": b"small", b"compressed": b"again and " * 500}
 LARGE = bytes(range(251)) * 5000
 MTIME = 1_700_000_000_123_456_789
 CHANGES = """

@@ -4,6 +4,7 @@ usage: python tests/formats/record.py FOLDER    (as root, with the local cluster
 """
 
 import json
+import os
 import pathlib
 import sys
 import tarfile
@@ -17,6 +18,7 @@ from cluster import support as cluster
 from formats import contents
 
 from sandgate_agent.audit import spool
+from sandgate_agent.drive.gc import collect
 from sandgate_agent.drive.history import catalog, snapshots
 
 
@@ -42,6 +44,20 @@ def drive(target, scratch):
     writer.close()
     catalog.create(world.url, NAMESPACE, "deleted", contents.METADATA)
     catalog.trash(world.url, NAMESPACE, "deleted")
+    pack(target, scratch, "store")
+
+
+def repacked(target, scratch):
+    world = engine.World(scratch)
+    writer = world.open()
+    for name, data in contents.REPACKED.items():
+        put(writer, b"dead-" + name, os.urandom(1000))
+        put(writer, name, data)
+    writer.flush()
+    for name in contents.REPACKED:
+        writer.unlink(engine.ROOT, b"dead-" + name)
+    writer.close()
+    collect.run(world.url, NAMESPACE, min_age=0, repack=True)
     pack(target, scratch, "store")
 
 
@@ -104,7 +120,7 @@ def objects(target):
 if __name__ == "__main__":
     folder = pathlib.Path(sys.argv[1])
     folder.mkdir(exist_ok=True)
-    for record in (drive, journal, checkpoint, audit):
+    for record in (drive, repacked, journal, checkpoint, audit):
         if not (file := folder / f"{record.__name__}.tar.gz").exists():
             with tempfile.TemporaryDirectory() as made:
                 record(file, pathlib.Path(made))

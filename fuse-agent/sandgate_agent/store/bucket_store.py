@@ -93,7 +93,7 @@ class BucketStore:
         found = self._request(prefix.removesuffix("/"), lambda path: self._client.list(path).collect())
         if isinstance(found, Failure):
             raise self._explain(found, prefix)
-        return self._listing(found)
+        return sorted(self._listing(found))
 
     def list_page(self, prefix: str, *, after: str, limit: int) -> stores.Listing:
         def fetch(path: str) -> "Sequence[ObjectMeta]":
@@ -117,20 +117,20 @@ class BucketStore:
         paths = [self._prefix + key for key in keys]
         failure = self._request(keys[0], lambda _: self._client.delete(paths)) if keys else None
         if failure:
-            # Not every store deletes in bulk, and some fail the batch for one missing object.
+            # A store may limit batches, or fail one for a single missing object.
             with concurrent.futures.ThreadPoolExecutor(_SINGLE_DELETES, "drive-store") as pool:
                 for _ in pool.map(self.delete, keys):
                     pass
 
     def _listing(self, found: "Sequence[ObjectMeta]") -> stores.Listing:
-        return sorted(
+        return [
             stores.Listed(
                 item["path"].removeprefix(self._prefix),
                 item["size"],
                 round(item["last_modified"].timestamp() * 1e6) * 1000,
             )
             for item in found
-        )
+        ]
 
     def _write(self, key: str, data: bytes, mode: "PutMode") -> Failure | None:
         # One request: a multipart upload takes no condition, and leaves its parts behind after a crash.

@@ -52,9 +52,9 @@ class Store(Protocol):
         """Every object below a prefix that ends in "/", by key."""
 
     def list_page(self, prefix: str, *, after: str, limit: int) -> Listing:
-        """The first `limit` objects of `list` whose keys sort after `after`.
+        """The `limit` objects below a prefix that follow the key `after`. Fewer means that there are no more.
 
-        Fewer means that it has ended.
+        The order is the store's own, which is by key except that some put `a/b` before `a-b`.
         """
 
     def delete(self, key: str) -> None:

@@ -9,7 +9,7 @@ import msgspec
 from sandgate import quantities, storage
 from sandgate.models.base import Json
 from sandgate.reasons import Blocked
-from sandgate_operator.agents.link import AgentLink
+from sandgate_operator.agents.link import AgentError, AgentLink
 from sandgate_operator.kube import api
 from sandgate_operator.kube.cache import Key
 from sandgate_operator.runtime.context import Context
@@ -51,9 +51,13 @@ async def reconcile(context: Context, _: Key) -> float:
         return _RETRY_SECONDS
     obstacle = _obstacle_to_repacking(context)
     keep_trash = quantities.to_seconds(values.store.keep_deleted)
-    done = await link.ask_store(
-        storage.Collect(keep_trash, repack=obstacle is None, seconds=_SLICE_SECONDS, resume=run.resume)
-    )
+    request = storage.Collect(keep_trash, repack=obstacle is None, seconds=_SLICE_SECONDS, resume=run.resume)
+    try:
+        done = await link.ask_store(request)
+    except AgentError:
+        if run.node and not _is_awaited(run):  # let another agent try
+            await _save_run(context, data, msgspec.structs.replace(run, node=""))
+        raise
     for fault in done.faults:
         logger.error("Garbage was left in the store: %s", fault)
     run = _Run(
@@ -65,7 +69,7 @@ async def reconcile(context: Context, _: Key) -> float:
         faults=(run.faults + done.faults)[:_MAX_FAULTS],
     )
     if run.resume:
-        await _save(context, data | {"underWay": msgspec.json.encode(run).decode()})
+        await _save_run(context, data, run)
         return _PAUSE_SECONDS
     result = {
         "version": "1",
@@ -112,7 +116,15 @@ def _choose_agent(context: Context, run: _Run) -> AgentLink | None:
         return None
     if same:
         return same[0]
-    return None if time.time() - run.answered < _AGENT_WAIT_SECONDS else context.agents.any_with_store()
+    return None if _is_awaited(run) else context.agents.any_with_store()
+
+
+def _is_awaited(run: _Run) -> bool:
+    return time.time() - run.answered < _AGENT_WAIT_SECONDS
+
+
+async def _save_run(context: Context, data: dict[str, str], run: _Run) -> None:
+    await _save(context, data | {"underWay": msgspec.json.encode(run).decode()})
 
 
 async def _save(context: Context, data: Mapping[str, str]) -> None:

@@ -59,7 +59,7 @@ class CheckpointWorld:
         checkpoint_store.delete(self.direct, NAMESPACE, name)
 
     def collect(self):
-        return collect.run(self.direct, NAMESPACE, min_age=0)
+        return collect.run(self.direct, NAMESPACE, min_age=0, repack=True)
 
     def keys(self, kind=""):
         return [each.key for each in self.direct.list(f"namespaces/{NAMESPACE}/{kind}")]
@@ -232,6 +232,21 @@ def test_deleted_and_abandoned_checkpoints_leave_nothing(world, pod):
     world.collect()
     assert world.keys() == [f"namespaces/{NAMESPACE}/ledger"]
     assert checkpoint_store.list_all(world.direct) == {}
+
+
+def test_a_repacked_checkpoint_is_restored_and_built_on(world):
+    kept, dropped = (random.Random(seed).randbytes(100_000) for seed in range(2))
+    world.take("one", {PART: world.pod(dropped=dropped, kept=kept)})
+    pod = world.pod(kept=kept)
+    world.take("two", {PART: pod}, base="one")
+    world.delete("one")
+    assert world.collect().bytes > len(dropped)
+
+    world.store.reset()
+    world.take("three", {PART: pod}, base="two")
+
+    assert world.store.uploaded < len(kept)
+    assert world.restore("three").published() == {b"kept": kept}
 
 
 def test_an_upload_lapses_after_a_day_and_can_then_never_finish(world, pod):

@@ -208,7 +208,12 @@ def test_a_crash_at_any_step_of_history_loses_nothing_and_the_step_can_be_repeat
     history.snapshot("one")
     history.leave_fenced_journal(b"work")
     history.write(b"garbage")
-    history.write(b"second")
+    drive = history.open("b", cache_limit=0)  # leaves a pack that is mostly dead, for the collector to repack
+    history.change(drive, b"second")
+    engine.put(drive, b"scratch", random.Random(0).randbytes(1000))
+    drive.flush()
+    drive.unlink(engine.ROOT, b"scratch")
+    drive.close()
     states = [history.contents()]
     with monkeypatch.context() as patch:
         recorder = Recorder(history.path, patch)
@@ -218,6 +223,7 @@ def test_a_crash_at_any_step_of_history_loses_nothing_and_the_step_can_be_repeat
             recorder.note()
             states.append({name: data for name, data in (states[-1] | changes).items() if data})
     recorder.close()
+    assert any(key.endswith(".live") for key in history.keys("packs/"))
 
     if event != "kill":
         monkeypatch.setattr(state_directory, "boot_id", lambda: "the next boot")

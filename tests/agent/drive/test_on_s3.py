@@ -5,11 +5,12 @@ import random
 import threading
 
 import pytest
-from agent.support import engine, s3_proxy
+from agent.support import engine, history, s3_proxy
 from agent.support.engine import NAME, NAMESPACE, ROOT, eventually, put
 
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.format import head
+from sandgate_agent.drive.gc import inventory
 from sandgate_agent.drive.history import catalog
 from sandgate_agent.store import backends, bucket_clients
 
@@ -155,3 +156,29 @@ def test_a_store_that_hangs_fails_one_read_and_stalls_no_other(world, drive, pro
         with pytest.raises(errors.StoreUnavailable, match="did not answer"):
             reading.result()
     assert engine.content(drive, ino) == b"away"
+
+
+def test_collection_lists_in_pages_deletes_and_repacks(s3_url, tmp_path, monkeypatch):
+    monkeypatch.setattr(inventory, "PAGE", 3)
+    world = history.HistoryWorld(tmp_path, memory=False, create=False)
+    world.store.inner = backends.open_store(s3_url)
+    world.location = head.locate(world.store.inner, engine.NAMESPACE, engine.NAME)
+    for name in engine.NAME, f"{engine.NAME}-2", f"{engine.NAME}-3", f"{engine.NAME}-4":
+        catalog.create(*world.at, name)
+    chance, drive = random.Random(0), world.open(cache_limit=0)
+    for number in range(6):
+        world.change(drive, chance.randbytes(20_000))
+        engine.put(drive, b"%d" % number, chance.randbytes(10_000))
+        drive.flush()
+    drive.close()
+    world.snapshot("one")
+    before = world.contents()
+
+    for _ in range(2):
+        world.collect()
+        assert sum(each.size for each in world.store.list(f"{world.location.prefix}packs/")) < 1.1 * 80_000
+        assert world.contents() == before
+
+    world.store.put(f"{world.location.prefix}zones/one", b"x")
+    with pytest.raises(errors.Damaged, match="zones/one"):
+        world.collect()

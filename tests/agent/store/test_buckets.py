@@ -20,6 +20,8 @@ CALLS = {
     "swap": lambda store: store.swap("a/b", b"x", expected='"0"'),
     "list": lambda store: store.list("a/"),
     "delete": lambda store: store.delete("a/b"),
+    "list_page": lambda store: store.list_page("a/", after="a/a", limit=5),
+    "delete_many": lambda store: store.delete_many(["a/b", "a/c"]),
 }
 
 
@@ -31,6 +33,16 @@ def failures(url, match, *, but=None):
             CALLS[name](store)
         shown += "".join(traceback.format_exception(failure.value))
     return shown
+
+
+def test_a_store_that_cannot_delete_in_bulk_deletes_one_by_one(s3_url, proxy):
+    refusal = s3_proxy.error(400, "NotImplemented")
+    proxy.handle = lambda request: refusal if request.body.count(b"<Key>") > 1 else proxy.forward(request)
+    store = backends.open_store(s3_url)
+    for key in "a/b", "a/c":
+        store.put(key, b"x")
+    store.delete_many(["a/b", "a/c"])
+    assert store.list("a/") == []
 
 
 def test_a_missing_bucket_is_not_a_missing_object(s3_url):

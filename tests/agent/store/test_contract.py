@@ -100,6 +100,25 @@ def test_a_listing_has_what_lies_below_the_prefix_in_order(store):
     assert [(found.key, found.size) for found in store.list("a/")] == [("a/b/c", 5), ("a/z", 3)]
 
 
+@pytest.mark.parametrize("limit", [1, 2, 5, 6])
+def test_pages_make_up_the_listing(store, limit):
+    assert store.list_page("a/", after="", limit=limit) == []
+    for key in "a/a", "a/b/c", "a/b/c.live", "a/c/d", "a/z", "ab/c":
+        store.put(key, key.encode())
+    whole = store.list("a/")
+    for start, after in enumerate(["", *(found.key for found in whole)]):
+        assert store.list_page("a/", after=after, limit=limit) == whole[start : start + limit]
+    assert store.list_page("a/", after="a/b/g", limit=limit) == whole[3 : 3 + limit]
+
+
+def test_many_are_deleted_at_once_even_if_some_are_missing(store):
+    for key in "a/b/c", "a/d", "a/kept":
+        store.put(key, b"x")
+    store.delete_many([])
+    store.delete_many(["a/b/c", "a/missing", "a/d"])
+    assert [found.key for found in store.list("a/")] == ["a/kept"]
+
+
 @pytest.mark.parametrize("key", ["../outside", "/absolute", "a//b", ""])
 def test_a_key_cannot_leave_the_store(store, key):
     with pytest.raises(errors.Misconfigured):

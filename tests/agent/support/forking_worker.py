@@ -114,7 +114,7 @@ def serve(connection):
 dispatcher.Dispatcher._attempt, journal.Journal.append, device.Device.reply = attempt, append, reply
 state_directory.StateDirectory.set_base, device.Device.invalidate = set_base, invalidate
 invalidator.Invalidator.recheck, replacement.Replacement._swap = recheck, swap
-for name in ("get", "get_range", "put", "create", "swap", "list", "delete"):
+for name in ("get", "get_range", "put", "create", "swap", "list", "list_page", "delete", "delete_many"):
     setattr(file_store.FileStore, name, through_switches(getattr(file_store.FileStore, name)))
 handles.MAX_OPEN, resume_log.MIN_TAIL_BYTES = 200, 16 << 10
 assert sorted(os.listdir("/proc/self/task")) == [str(os.getpid())], "importing started a thread"

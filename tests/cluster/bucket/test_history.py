@@ -177,6 +177,9 @@ def test_collection_runs_on_schedule_and_empties_the_trash(alice, bucket, reinst
 
     support.eventually(lambda: not bucket.keys(trash))
     assert support.system.get("configmap/sandgate-collection")["data"]["faults"] == ""
+    support.eventually(
+        lambda: support.system.get("configmap/sandgate-collection")["data"].get("repacking") == "on"
+    )
     assert "is sound: 1 files" in alice.sandgate("drive", "verify", "kept").stdout
 
 

@@ -1,5 +1,5 @@
 .DEFAULT_GOAL := help
-.PHONY: help setup lock lint generate dist cluster images s3 install install-s3 bench bench-pod bench-scale bench-claims bench-commands bench-changes bench-ssh bench-idle bench-restart demo test test-unit test-mount test-cluster test-vm test-vm-demo test-vm-kind soak churn down
+.PHONY: help setup lock lint generate dist cluster images s3 install install-s3 bench bench-pod bench-scale bench-recheck bench-costs bench-egress bench-claims bench-commands bench-changes bench-ssh bench-idle bench-restart demo test test-unit test-mount test-cluster test-vm test-vm-demo test-vm-kind soak churn down
 .NOTPARALLEL:
 
 BIN := .venv/bin
@@ -52,6 +52,12 @@ bench-pod: install-s3 ## Measure a Drive from inside a Sandbox
 
 bench-scale: setup ## Measure how Drives scale (ARGS go to bench/scale.py)
 	$(BIN)/python bench/scale.py $(ARGS)
+
+bench-recheck: setup ## Measure a change of rules with a million cached names (ARGS go to bench/recheck.py)
+	$(BIN)/python bench/recheck.py $(ARGS)
+
+bench-costs: setup ## Measure requests to the store, garbage, collection and checkpoints
+	status=0; for each in request_costs garbage collection checkpoints; do $(BIN)/python bench/$$each.py || status=1; done; exit $$status
 
 bench-claims: install-s3 ## Measure warm claims, pause and resume (ARGS go to bench/claims.py)
 	$(IN_CLUSTER) $(BIN)/python bench/claims.py $(ARGS)

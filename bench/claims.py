@@ -11,7 +11,7 @@ import time
 
 from client import Client, Json, connected, holds
 
-MIN_RATIO, MAX_SECOND_UPLOAD = 8, 1 << 20
+MIN_RATIO, MAX_SECOND_UPLOAD = 10, 1 << 20
 BURST = 20
 # Both kinds of start begin on a cluster that has finished with the one before.
 SETTLE_SECONDS = 1.5

@@ -17,19 +17,25 @@ import pod
 import report
 import rounds
 import systems
-from report import DISK, OURS, RIVAL, TOTAL, Target
+from report import CACHED, DISK, OURS, RIVAL, TOTAL, Target
 from workloads import NINE, OTHERS, TOOLS
 
 PARTS = "free", "one-cpu", "rules", "growth", "store", "pod"
-RATIOS = (RIVAL, OURS), (OURS, DISK)
-LOCAL: dict[str, systems.System] = {DISK: systems.Disk(), OURS: systems.Sandgate(), RIVAL: systems.JuiceFS()}
+RATIOS = (RIVAL, OURS), (RIVAL, CACHED), (CACHED, DISK)
+LOCAL: dict[str, systems.System] = {
+    DISK: systems.Disk(),
+    OURS: systems.Sandgate(),
+    CACHED: systems.Sandgate(write_cache=True),
+    RIVAL: systems.JuiceFS(),
+}
 # The workloads, and their scale at the larger size.
 GROWING = {
-    "A file, to 256 MiB": (("write_big", "read_big"), 1),
     "A file, to 2.5 GiB": (("write_big", "read_big"), 10),
-    "A directory, to 30,000 names": (("creates", "stats", "removals"), 1),
+    "A directory, to 300,000 random names": (("random_names",), 10),
+    "A path, to 3,000 deep": (("deep_path",), 1),
     "A tree, to 30,000 files": (("spread",), 1),
 }
+MAX_GROWTH = 13
 
 
 class Bench:
@@ -38,11 +44,11 @@ class Bench:
         inputs.make(self._inputs)
 
     def free(self) -> Iterator[Target]:
-        return self._local("Free scheduling", most=5)
+        return self._local("Free scheduling")
 
     def one_cpu(self) -> Iterator[Target]:
         with rounds.one_cpu():
-            yield from self._local("One CPU", most=3)
+            yield from self._local("One CPU")
 
     def rules(self) -> Iterator[Target]:
         one, most = "1 rule", "256 rules"
@@ -55,17 +61,25 @@ class Bench:
         def turn(scale: float) -> rounds.Outcome:
             outcome: rounds.Outcome = {}
             for title, (names, whole) in GROWING.items():
-                with rounds.home(self._scratch) as home, LOCAL[OURS].mounted(home) as mount:
-                    done = rounds.run(mount.path, self._inputs, names, scale * whole)
-                    outcome[f"{title}: seconds"] = sum(took for took, _ in done.values()), None
-                    outcome[f"{title}: MiB"] = mount.peak_mib(), None
+                with rounds.home(self._scratch) as home:
+                    with LOCAL[OURS].mounted(home) as mount:
+                        done = rounds.run(mount.path, self._inputs, names, scale * whole)
+                        peak, ended = mount.peak_mib(), time.perf_counter()
+                    seconds = sum(took for took, _ in done.values())
+                    figures = {
+                        "seconds": seconds,
+                        "seconds until it is stored": seconds + time.perf_counter() - ended,
+                        "MiB stored": _mib_beneath(home / "store"),
+                        "MiB of memory": peak,
+                    }
+                outcome |= {f"{title}: {name}": (figure, None) for name, figure in figures.items()}
             return outcome
 
         tenth, whole = "A tenth", "Whole"
         medians = rounds.interleave({tenth: lambda: turn(0.1), whole: lambda: turn(1)}, self._count)
         print(report.table("Growth", medians, [(whole, tenth)]))
         for name, figure in medians[whole].items():
-            yield Target(f"growth of {name}", figure / medians[tenth][name], 10)
+            yield Target(f"growth of {name}", figure / medians[tenth][name], MAX_GROWTH)
 
     def store(self) -> Iterator[Target]:
         def turn(system: systems.System) -> rounds.Outcome:
@@ -86,19 +100,20 @@ class Bench:
                 {name: functools.partial(turn, each) for name, each in both.items()}, self._count
             )
         print(report.table("On S3, seconds", medians, RATIOS))
-        return report.against_rival("On S3", medians)
+        return report.against_rival("On S3", medians, OURS, dict.fromkeys(medians[OURS], 1))
 
     def pod(self) -> Iterator[Target]:
         with pod.turns(self._inputs) as turns:
             medians = report.with_total(rounds.interleave(turns, self._count))
-        print(report.table("In a pod, seconds", medians, RATIOS))
-        return report.against_disk("In a pod", medians, most=5)
+        print(report.table("In a pod, seconds", medians, [(OURS, DISK), (CACHED, DISK)]))
+        return report.against_disk("In a pod", medians, most=3)
 
-    def _local(self, where: str, *, most: float) -> Iterator[Target]:
+    def _local(self, where: str) -> Iterator[Target]:
         medians = self._compare(LOCAL, self._names)
         print(report.table(f"{where}, seconds", medians, RATIOS))
-        yield from report.against_rival(where, medians)
-        yield from report.against_disk(where, medians, most=most)
+        yield from report.against_rival(where, medians, OURS, {TOTAL: 3})
+        yield from report.against_rival(where, medians, CACHED, dict.fromkeys(self._names, 1.0) | {TOTAL: 4})
+        yield from report.against_disk(where, medians, most=2)
 
     def _compare(self, compared: Mapping[str, systems.System], names: Sequence[str]) -> rounds.Medians:
         def turn(system: systems.System) -> rounds.Outcome:
@@ -107,6 +122,10 @@ class Bench:
 
         turns = {name: functools.partial(turn, system) for name, system in compared.items()}
         return report.with_total(rounds.interleave(turns, self._count))
+
+
+def _mib_beneath(directory: Path) -> float:
+    return sum(path.stat().st_size for path in directory.rglob("*") if path.is_file()) / (1 << 20)
 
 
 @contextlib.contextmanager

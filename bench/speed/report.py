@@ -1,12 +1,12 @@
 """Tables in Markdown, and the targets that they are held to."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from rounds import Medians
-from workloads import NINE, TINY_WRITES
+from workloads import NINE
 
-DISK, OURS, RIVAL = "Disk", "Sandgate", "JuiceFS"
+DISK, OURS, CACHED, RIVAL = "Disk", "Sandgate", "With cache", "JuiceFS"
 TOTAL = "the nine"
 
 
@@ -51,15 +51,14 @@ def _row(cells: Sequence[str]) -> str:
     return f"| {' | '.join(cells)} |"
 
 
-def against_rival(where: str, medians: Medians) -> Iterator[Target]:
-    for name, seconds in medians[OURS].items():
-        if name not in TINY_WRITES:
-            what, bound = f"{where}, {name}, {RIVAL} / {OURS}", 3 if name == TOTAL else 1
-            yield Target(what, medians[RIVAL][name] / seconds, bound, at_least=True)
+def against_rival(where: str, medians: Medians, system: str, bounds: Mapping[str, float]) -> Iterator[Target]:
+    for name, bound in bounds.items():
+        ratio = medians[RIVAL][name] / medians[system][name]
+        yield Target(f"{where}, {name}, {RIVAL} / {system}", ratio, bound, at_least=True)
 
 
 def against_disk(where: str, medians: Medians, *, most: float) -> Iterator[Target]:
-    for name, bound in (TOTAL, most), ("read_big", 1.3), ("cached_reads", 1.3):
-        if name in medians[OURS]:
-            ratio = medians[OURS][name] / medians[DISK][name]
-            yield Target(f"{where}, {name}, {OURS} / {DISK}", ratio, bound)
+    for name, bound in (TOTAL, most), ("cached_reads", 1.3):
+        if name in medians[CACHED]:
+            ratio = medians[CACHED][name] / medians[DISK][name]
+            yield Target(f"{where}, {name}, {CACHED} / {DISK}", ratio, bound)

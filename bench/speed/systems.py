@@ -56,6 +56,7 @@ class Disk:
 class Sandgate:
     rules: int = RULES
     s3: S3 | None = None
+    write_cache: bool = False
 
     @contextlib.contextmanager
     def mounted(self, home: Path) -> Iterator[Mounted]:
@@ -64,6 +65,7 @@ class Sandgate:
         store = f"s3://{self.s3.bucket}/{home.name}" if self.s3 else (home / "store").as_uri()
         options = ["--state", node / "state", "--acls", node / "acls.json", "--audit", node / "audit.jsonl"]
         command = [PROGRAMS / "sandgate", "mount", store, "bench/drive", node / "mount", *options]
+        command += ["--write-cache"] if self.write_cache else []
         with subprocess.Popen(command, env=_environment(self.s3), stdout=subprocess.PIPE) as server:
             try:
                 if server.stdout is None or server.stdout.readline() != b"mounted\n":

@@ -23,8 +23,6 @@ OTHERS = (
     *("sqlite", "random_writes", "random_reads", "cached_reads"),
     *("creates", "stats", "removals", "four_clients"),
 )
-# Another file system may gather these in the kernel. Sandgate checks each against the rules.
-TINY_WRITES = "tiny_writes", "random_writes"
 
 _QUIET = {
     "GIT_CONFIG_NOSYSTEM": "1",
@@ -140,6 +138,22 @@ class Workloads:
         for number in range(self._files):
             os.unlink(f"many/{number}")
         return os.listdir("many")
+
+    def random_names(self) -> object:
+        """Each falls anywhere in the directory's order, as in a cache that is keyed by hash."""
+        os.mkdir("hashes")
+        for _ in range(self._files):
+            os.close(os.open(f"hashes/{self._chance.getrandbits(160):040x}", os.O_CREAT | os.O_WRONLY))
+        return len(os.listdir("hashes"))
+
+    def deep_path(self) -> object:
+        """A step at a time, since the whole path may be too long for one call."""
+        top = os.getcwd()
+        for _ in range(self._files // 10):
+            os.mkdir("d")
+            os.chdir("d")
+        os.chdir(top)
+        return self._sh("find d | wc -l; rm -rf d")
 
     def spread(self) -> object:
         """Makes, reads and removes as many files as `creates`, but of 1 KiB and 30 to a directory."""

@@ -257,8 +257,9 @@ class Drive:
         with self._lock:
             self._session.check_writable()
             change = file_ops.set_xattr(self._view, ino, name, value, flags, self.clock())
-            self._check_quota(change)
-            self._session.apply(change)
+            if change.rows:
+                self._check_quota(change)
+                self._session.apply(change)
 
     def removexattr(self, ino: int, name: bytes) -> None:
         with self._lock:

@@ -11,6 +11,7 @@ from agent.support.engine import ROOT, put
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.format import rows
 from sandgate_agent.drive.history import catalog
+from sandgate_agent.drive.tree import commits
 
 DATA = random.Random(0).randbytes(2 * rows.CHUNK)
 HARMS = {
@@ -22,8 +23,9 @@ HARMS = {
 
 
 @pytest.fixture
-def stored(world):
-    """The packs of a Drive with one file, which is inode 2."""
+def stored(world, monkeypatch):
+    """The packs of a Drive with one file, which is inode 2. Its pages are apart, as in a large commit."""
+    monkeypatch.setattr(commits, "_SMALL_PACK", 0)
     old = set(world.packs())
     drive = world.open()
     put(drive, b"file", DATA)

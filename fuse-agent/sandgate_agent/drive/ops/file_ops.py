@@ -165,6 +165,8 @@ def set_xattr(view: View, ino: int, name: bytes, value: bytes | None, flags: int
         del values[name]
     elif len(value) > rows.MAX_XATTR_VALUE:
         raise errors.Refused(errno.E2BIG, f"an attribute can hold at most {rows.MAX_XATTR_VALUE} bytes")
+    elif values.get(name) == value:
+        return rows.Change({})  # as on ext4, `ctime` stays
     else:
         values[name] = bytes(value)
     total = sum(map(len, values)) + sum(map(len, values.values()))

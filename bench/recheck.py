@@ -69,9 +69,7 @@ def main() -> int:
         if arguments.against:
             before = measure(subject, Path(tempfile.mkdtemp(dir=scratch)), arguments.against)
             met &= before / seconds >= MIN_GAIN
-            print(
-                f"the other checkout: {before:.1f} s, {before / seconds:.0f} times as long (at least {MIN_GAIN})"
-            )
+            print(f"the other: {before:.1f} s, {before / seconds:.0f} times as long (at least {MIN_GAIN})")
     return int(not met)
 
 

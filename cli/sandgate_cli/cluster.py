@@ -78,11 +78,11 @@ class Cluster:
     def names(self, plural: str) -> list[str]:
         return [item["metadata"]["name"] for item in self.listing(plural)["items"]]
 
-    def resource(self, name: str) -> "Resource":
-        """Of a Sandbox."""
+    def resource(self, name: str, item: Json | None = None) -> "Resource":
+        """Of a Sandbox, which is read unless it is given."""
         from sandgate.client._objects.resource import Resource
 
-        return Resource(self.objects, SANDBOXES, self.get(SANDBOXES, name))
+        return Resource(self.objects, SANDBOXES, item or self.get(SANDBOXES, name))
 
     def enter(self, name: str, workspace: str | None, *, wait: bool = True) -> "Sandbox":
         """The Sandbox once it has a pod to enter, with that workspace chosen."""

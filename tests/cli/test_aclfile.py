@@ -44,7 +44,7 @@ def test_an_empty_list_is_a_layer_that_denies_everything(read):
         ("- path: /workspace\n  acess: ro", ":2: unknown key 'acess'; did you mean 'access'?"),
         ("- path: /workspace\n  access: deny\n  access: rw", ":3: the key 'access' is repeated from line 2"),
         ("- path: /workspace\n  access:", ":1: the rule has no access"),
-        ("- path: /workspace\n  access: no", ":2: unknown access 'no'; use rw, ro or deny"),
+        ("- path: /workspace\n  access: no", ":2: unknown access 'no'; use rw, ro, deny or hidden"),
         (
             "- access: deny\n  path: **/.env",
             ":2: YAML reads a leading * as an alias; put the value in double",

@@ -53,7 +53,8 @@ def healthy():
         "operator": {"spec": {"replicas": 2}, "status": {"readyReplicas": 2}},
         "lease": {"spec": {"holderIdentity": "op-1", "renewTime": NOW, "leaseDurationSeconds": 15}},
         "mutating": hooks("manifests"),
-        "validating": hooks("manifests", "entry"),
+        "validating": hooks("manifests", "entry")
+        | {"metadata": {"annotations": {"meta.helm.sh/release-namespace": "sys"}}},
         "valid": {"metadata": {"annotations": {stamps.ORIGIN: "{}"}}},
         "invalid": (400, 'admission webhook "m" denied the request: spec.source: give exactly one'),
         **{name: {} for name in ("policy", "binding", "data", "driver")},

@@ -69,7 +69,7 @@ def test_the_fields_are_those_of_the_specs():
         ({"acl": RULES}, "did you mean acls"),
         ({"mounts": {"d": "/w"}}, "not a mount point"),
         ({"mounts": ["d:/w"]}, "needs a mount point"),
-        ({"acls": {"/workspace/**": "write"}}, "rw, ro or deny"),
+        ({"acls": {"/workspace/**": "write"}}, "rw, ro, deny or hidden"),
         ({"acls": {"/etc/**": "ro"}}, "reaches outside"),
         ({"mounts": {"/w": "d", "/data": "e"}, "acls": RULES}, "no rule for /data"),
         ({"mounts": [MOUNT | {"acls": []}], "acls": RULES}, "in one place"),

@@ -139,9 +139,10 @@ while True:
 
 
 @pytest.mark.parametrize("cached", [False, True])
-def test_a_watcher_hears_of_the_file_api_and_of_an_undo_and_df_tells_drives_apart(alice, tmp_path, cached):
+def test_a_watcher_hears_of_the_file_api_and_of_an_undo_and_df_tells_drives_apart(admin, alice, tmp_path, cached):
     paths = [{"name": name, "mountPath": f"/{name}"} for name in ("workspace", "data")]
-    alice.apply(template(volumeMounts=paths, writeCache=cached), drive(quota="1Gi"), drive("e", quota="2Gi"))
+    admin.apply(template(volumeMounts=paths, writeCache=cached))
+    alice.apply(drive(quota="1Gi"), drive("e", quota="2Gi"))
     alice.apply(sandbox("s", mount(), mount("e", "/data"), template="t"))
     alice.ready("s")
     assert alice.sh("s", "df -h --output=size,target /workspace /data | tail -2").split() == [

@@ -95,7 +95,7 @@ def gather(cluster: Cluster) -> Facts:
     version = asker.ask("/version")
     validating = asker.ask_further(f"{_ADMISSION}/validatingwebhookconfigurations/sandgate")
     mutating = asker.ask_further(f"{_ADMISSION}/mutatingwebhookconfigurations/sandgate")
-    system = _home(mutating) or _USUAL_NAMESPACE
+    system = _home(mutating) or _release_namespace(validating) or _USUAL_NAMESPACE
     lease = asker.ask_further(f"/apis/coordination.k8s.io/v1/namespaces/{system}/leases/{OPERATOR}")
     now = asker.now
     paths = {
@@ -128,6 +128,12 @@ def gather(cluster: Cluster) -> Facts:
         lease=lease,
         **{name: each.result() for name, each in asked.items()},
     )
+
+
+def _release_namespace(fact: Fact) -> str | None:
+    annotations = {} if isinstance(fact, ApiError) else fact.get("metadata", {}).get("annotations", {})
+    found: str | None = annotations.get("meta.helm.sh/release-namespace")
+    return found
 
 
 def _home(configuration: Fact) -> str | None:

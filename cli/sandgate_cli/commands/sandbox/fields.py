@@ -169,7 +169,7 @@ def submit(cluster: Cluster, name: str | None, wanted: "SandboxFields", *, wait:
     with Progress(f"Starting sandbox/{name}"):
         item = cluster.sandboxes.create(name, wait=wait, keep_on_failure=True, **wanted).document
     if wait:
-        rules.warn_of_advice(cluster, cluster.resource(name))
+        rules.warn_of_advice(cluster, cluster.resource(name, item))
     return item
 
 

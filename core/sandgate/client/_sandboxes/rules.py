@@ -170,8 +170,7 @@ async def store(sandbox: Resource, wanted: acls.Wanted, *, add: bool, wait: bool
 
 async def await_advice(sandbox: Resource) -> str | None:
     """What the condition `RulesAdvice` says. It follows a moment after the rules are in force."""
-    expected = any(mount.layers for mount in (await view(sandbox)).mounts) and in_force(sandbox.item)
-    if expected:
+    if in_force(sandbox.item) and any(mount.layers for mount in (await view(sandbox)).mounts):
         with contextlib.suppress(Timeout):
             await sandbox.wait(
                 lambda item: bool(conditions.condition(item, "RulesAdvice")),

@@ -14,6 +14,7 @@ from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.format import head, packs
 from sandgate_agent.drive.gc import collect
 from sandgate_agent.drive.history import catalog, forks, gc_barrier, holds, snapshots, verify
+from sandgate_agent.drive.tree import commits
 from sandgate_agent.store import envelope
 
 
@@ -26,8 +27,8 @@ def test_garbage_goes_once_it_is_old_by_the_stores_clock(history):
     before = history.store.list(f"namespaces/{NAMESPACE}/packs/")
     collected = collect.run(*history.at)
     kept = history.keys("packs/")
-    assert collected == (3, sum(each.size for each in before if each.key not in kept))
-    assert (len(kept), history.contents()) == (2, {NAME: b"second"})
+    assert collected == (2, sum(each.size for each in before if each.key not in kept))
+    assert (len(kept), history.contents()) == (1, {NAME: b"second"})
 
 
 def test_namespaces_are_found_without_listing_packs_and_collected_apart(history):
@@ -47,7 +48,7 @@ def test_a_snapshot_keeps_its_data_until_it_is_deleted(history):
     history.collect()
     assert history.contents()["@one"] == b"first"
     snapshots.delete(*history.at, "one", uid="uid-1")
-    assert history.collect().packs == 2
+    assert history.collect().packs == 1
 
 
 def test_the_trash_lasts_seven_days_and_cannot_be_revived(history):
@@ -118,7 +119,7 @@ def test_a_hold_renewed_too_late_does_not_stop_collection(history, monkeypatch):
     assert history.collect().packs == 1
     hold.keep([root])
     history.write(b"second")
-    assert history.collect().packs == 2
+    assert history.collect().packs == 1
 
 
 def test_a_reader_that_cannot_write_follows_even_when_its_commit_is_collected(history):
@@ -131,7 +132,7 @@ def test_a_reader_that_cannot_write_follows_even_when_its_commit_is_collected(hi
     history.store.before = refuse
     reader = history.reader(cache_limit=0, poll_interval=3600)
     history.write(b"second")
-    assert history.collect().packs == 3
+    assert history.collect().packs == 2
     assert reader.drive._session._poll_head()
     assert reader.advance().everything
     assert (engine.files(reader), reader.status().fault) == ({b"file": b"second"}, None)
@@ -150,7 +151,7 @@ def test_a_long_verify_renews_its_hold(history, monkeypatch):
         if method == "get_range":
             history.store.before = None
             catalog.trash(*history.at, NAME)
-            history.store.inner.now += holds.LIFETIME * 0.9
+            history.store.inner.now += holds.LIFETIME * 0.3  # a repacked blob can take three requests
             history.collect(keep_trash=0)
             history.store.before = slow_down
 
@@ -186,8 +187,9 @@ def test_a_dead_collectors_barrier_stays_small(history, monkeypatch):
 
 
 @pytest.fixture
-def one_of_each(history):
+def one_of_each(history, monkeypatch):
     """One object of each kind, by the name of the kind; and garbage, and trash that is due."""
+    monkeypatch.setattr(commits, "_SMALL_PACK", 0)  # so that a pack starts with a page
     keys = {}
     catalog.create(*history.at, "deleted")
     catalog.trash(*history.at, "deleted")

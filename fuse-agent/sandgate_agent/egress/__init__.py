@@ -5,6 +5,7 @@ limits        how much one workspace may ask of it
 client_hello  reading a TLS connection's first message
 authority     the pod's certificate authority, and what it issues
 streams       sockets, and copying between them
+query_sockets the ports of its own DNS queries
 reporting     telling the agent what to audit
 dialling      resolving an allowed name, and connecting to it
 look_ups      answering DNS with addresses that stand in for names

@@ -7,7 +7,6 @@ import ssl
 import urllib.parse
 from collections.abc import Sequence
 
-import dns.asyncbackend
 import dns.asyncresolver
 import dns.exception
 import dns.name
@@ -17,7 +16,7 @@ import h11
 import trio
 
 from sandgate.egress import addresses, types
-from sandgate_agent.egress import limits, messages, streams
+from sandgate_agent.egress import limits, messages, query_sockets, streams
 
 _LOOK_UP_SECONDS, _CONNECT_SECONDS = 5, 10
 # RFC 8305's wait before the next address is tried as well.
@@ -51,7 +50,7 @@ class Dialler:
             dns.nameserver.Do53Nameserver(*addresses.endpoint(each)) for each in network.settings.nameservers
         ]
         resolver.cache, resolver.lifetime = dns.resolver.LRUCache(_CACHED_ANSWERS), _LOOK_UP_SECONDS
-        self._backend = dns.asyncbackend.get_backend("trio")
+        self._backend = query_sockets.Backend()
 
     async def resolve(self, name: str) -> list[addresses.Address]:
         """Empty if there is no such name."""

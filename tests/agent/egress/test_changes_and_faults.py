@@ -3,10 +3,11 @@
 import os
 import pathlib
 import signal
+import subprocess
 
 import outside
 import pytest
-from agent.support.pod_network import KEY, egress, until
+from agent.support.pod_network import KEY, egress, entering, until
 
 from sandgate.secrets import Egress
 from sandgate_agent.egress import limits
@@ -173,6 +174,24 @@ for count in range(1 << 30):
     }
     assert reasons == {"the limit is 512 open connections", "the limit is 500 look-ups a second"}
     until(lambda: "digest" in pod.sh("curl -sS https://api.example.test"))
+
+
+def test_the_proxy_resolves_names_although_a_workspace_has_asked_from_every_port(pod):
+    """The kernel remembers each of those queries as redirected."""
+    pod.allow(ECHO)
+    narrow = "echo 40000 40063 >/proc/sys/net/ipv4/ip_local_port_range"
+    subprocess.run([*entering(pod.network), "sh", "-ec", narrow], check=True)
+
+    said = pod.run(f"""
+import dns.message, dns.query
+query = dns.message.make_query("db.example.test", "A")
+for port in range(40000, 40064):
+    outcome(lambda: dns.query.udp(query, "{outside.ADDRESS}", source_port=port, timeout=20))
+c = connect("db.example.test", 7)
+print(c.send(b"1") and c.recv(1))
+""")
+
+    assert said == "b'1'", pod.records()[-1:]
 
 
 def test_garbage_on_any_port_harms_only_its_own_connection(pod):

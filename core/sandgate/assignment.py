@@ -241,6 +241,8 @@ class News(Message, frozen=True):
     rescues: dict[str, int] = {}
     # It and its workers can read repacked packs. Nothing is repacked until every agent says so.
     reads_repacked: bool = False
+    # It reads audit records correctly while they are being merged.
+    reads_merged_audit: bool = False
 
 
 class Entry(Message, frozen=True):

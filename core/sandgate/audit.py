@@ -159,6 +159,13 @@ class Page(Message, frozen=True):
     damage: str | None = None
 
 
+class Expire(Message, frozen=True):
+    """Asks for expired records to be deleted."""
+
+    # Then merge old objects too. Every agent that may be asked to read has to know of merged ones.
+    merge: bool = False
+
+
 class Mark(Message, frozen=True, tag_field="kind", tag="Cursor", omit_defaults=True):
     """The line that follows each batch of records in an answer."""
 

@@ -17,7 +17,7 @@ from agent.support.engine import NAME, NAMESPACE, put
 from cluster import support as cluster
 from formats import contents
 
-from sandgate_agent.audit import spool
+from sandgate_agent.audit import merging, segments, spool
 from sandgate_agent.drive.gc import collect
 from sandgate_agent.drive.history import catalog, snapshots
 
@@ -95,6 +95,15 @@ def audit(target, scratch):
     pack(target, scratch, "store", "audit")
 
 
+def merged_audit(target, scratch):
+    store, then = auditing.Store(scratch / "store"), 20_000 * segments.DAY
+    for number, name in enumerate(("one", "two")):
+        store.plant(auditing.BOX, [then + number], name, path=f"/{name}")
+    while segments.unmerged_hours(store):
+        merging.run(store, oldest=0, now=then + segments.DAY, seconds=60)
+    pack(target, scratch, "store")
+
+
 def objects(target):
     kube = cluster.Kubectl("acme")
     kube("create", "namespace", "acme")
@@ -120,7 +129,7 @@ def objects(target):
 if __name__ == "__main__":
     folder = pathlib.Path(sys.argv[1])
     folder.mkdir(exist_ok=True)
-    for record in (drive, repacked, journal, checkpoint, audit):
+    for record in (drive, repacked, journal, checkpoint, audit, merged_audit):
         if not (file := folder / f"{record.__name__}.tar.gz").exists():
             with tempfile.TemporaryDirectory() as made:
                 record(file, pathlib.Path(made))

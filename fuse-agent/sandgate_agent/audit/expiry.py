@@ -1,6 +1,5 @@
 """Deleting expired records from the whole store. Any agent can do it. These functions block."""
 
-import concurrent.futures
 import contextlib
 import os
 import pathlib
@@ -12,7 +11,6 @@ from sandgate_agent.store import stores
 # An hour's marker is kept this much longer than its records, in case a shipper's clock is behind or its write
 # is slow.
 _GRACE = segments.HOUR
-_THREADS = 8
 _DELETES_PER_DEADLINE_CHECK = 256
 
 
@@ -20,17 +18,16 @@ def run(store: stores.Store, *, oldest: int, seconds: float) -> bool:
     """Delete the records from before `oldest`. Returns False if time ran out first."""
     deadline = time.monotonic() + seconds
     due = [hour for hour in segments.all_hours(store) if hour.start < oldest]
-    with concurrent.futures.ThreadPoolExecutor(_THREADS, "audit-expire") as threads:
-        for hour in sorted(due, key=lambda hour: hour.start):
-            keys = [each.key for each in segments.within(store, hour, 0, oldest) if each.last < oldest]
-            for index in range(0, len(keys), _DELETES_PER_DEADLINE_CHECK):
-                list(threads.map(store.delete, keys[index : index + _DELETES_PER_DEADLINE_CHECK]))
-                if time.monotonic() > deadline:
-                    return False
-            if hour.start + segments.HOUR + _GRACE < oldest:
-                store.delete(hour.key)
-                if time.monotonic() > deadline:
-                    return False
+    for hour in sorted(due, key=lambda hour: hour.start):
+        keys = [each.key for each in segments.within(store, hour, 0, oldest) if each.last < oldest]
+        for index in range(0, len(keys), _DELETES_PER_DEADLINE_CHECK):
+            store.delete_many(keys[index : index + _DELETES_PER_DEADLINE_CHECK])
+            if time.monotonic() > deadline:
+                return False
+        if hour.start + segments.HOUR + _GRACE < oldest:
+            store.delete(hour.key)
+            if time.monotonic() > deadline:
+                return False
     return True
 
 

@@ -10,7 +10,7 @@ import time
 from collections.abc import Iterator
 
 from sandgate import audit
-from sandgate_agent.audit import records, segments
+from sandgate_agent.audit import merged, records, segments, spool
 from sandgate_agent.store import errors, stores
 
 PAGE_BYTES = 2 << 20
@@ -48,13 +48,17 @@ class _Scan:
         self._size = 0
         self._capacity = PAGE_BYTES if read.last is None else min(read.last, PAGE_BYTES // 64)
         self._damage: str | None = None
+        # A part can be in the store twice: alone, and in a merged segment.
+        self._seen_parts: set[tuple[audit.Source, str]] = set()
+        self._seen_keys: set[str] = set()
 
     def run(self) -> audit.Page:
         full_limit = self._limit
         if self._begin < self._limit:
             for segment, stored in self._fetch_segments():
-                # A segment that has disappeared since the listing has expired.
-                if stored is not None:
+                if stored is None:
+                    self._add_replacement(segment)
+                else:
                     self._add_segment(segment, stored.data)
         kept = sorted((each for each in self._kept if each[0] < self._limit), key=lambda each: each[0])
         reached = self._limit
@@ -75,13 +79,26 @@ class _Scan:
         for start, group in itertools.groupby(hours, lambda hour: hour.start):
             if self._stops_at(self._positions(start, start + segments.HOUR)[0]):
                 return
-            listed = self._threads.map(lambda hour: segments.within(store, hour, *span), list(group))
+            listed = self._threads.map(self._list, list(group))
             wanted = sorted(filter(self._may_match, itertools.chain(*listed)), key=self._position_of)
             for index in range(0, len(wanted), _FETCH_THREADS):
                 batch = wanted[index : index + _FETCH_THREADS]
                 if self._stops_at(self._position_of(batch[0])):
                     return
                 yield from zip(batch, self._threads.map(store.get, [each.key for each in batch]), strict=True)
+
+    def _list(self, hour: segments.Hour) -> list[segments.Segment]:
+        within = segments.within_despite_merging if hour.is_over(spool.now()) else segments.within
+        return within(self._store, hour, self._start, self._read.end)
+
+    def _add_replacement(self, gone: segments.Segment) -> None:
+        """A segment that has disappeared since the listing has been merged, or else has expired."""
+        if (gone.source, gone.name) in self._seen_parts:
+            return
+        hour = segments.Hour(gone.first - gone.first % segments.HOUR, gone.source)
+        for each in segments.within(self._store, hour, gone.first, gone.last + 1):
+            if each.is_merged and each.key not in self._seen_keys and (stored := self._store.get(each.key)):
+                self._add_segment(each, stored.data)
 
     def _may_match(self, segment: segments.Segment) -> bool:
         return self._read.filter.verdict != "denied" or segment.denials > 0
@@ -95,11 +112,15 @@ class _Scan:
     def _add_segment(self, segment: segments.Segment, data: bytes) -> None:
         if self._position_of(segment) >= self._limit:
             return
+        self._seen_keys.add(segment.key)
         try:
-            found = segments.unpack(segment.key, data)
+            parts = merged.parts(segment, data)
         except errors.Damaged as error:
             self._damage = f"records are missing: {error}"
             return
+        new = [each for each in parts if (segment.source, each.name) not in self._seen_parts]
+        self._seen_parts.update((segment.source, each.name) for each in new)
+        found = records.parse(line for each in new for line in each.text.splitlines())
         field = b"driveUid" if segment.source.is_of_drive else b"sandboxUid"
         uid_suffix = b',"%s":"%s"}\n' % (field, segment.source.uid.encode())
         for record in found:

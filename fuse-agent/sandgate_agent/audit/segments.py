@@ -23,6 +23,10 @@ HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 ROOT = "audit"
 MARKER = envelope.stamp(b"SGAH")
+# The marker of an hour with nothing left to merge. A listing tells it by its size.
+MERGED_MARKER = MARKER + b"merged"
+# How the ID of a merged segment begins.
+MERGED = "merged-"
 SEGMENT_BYTES = 512 << 10
 
 _MAGIC = b"SGAU"
@@ -46,6 +50,13 @@ class Hour(NamedTuple):
         when = f"{_MARKERS}{source.namespace}/{_folder(self.start, HOUR)}"
         return f"{when}{source.sandbox}/{source.uid}_{source.owner_digest}"
 
+    def is_over(self, now: int) -> bool:
+        return self.start + HOUR <= now
+
+    def is_old(self, now: int) -> bool:
+        """Whether it may be merged. By then it is over for every reader, even one whose clock is behind."""
+        return self.is_over(now - HOUR)
+
 
 class Segment(NamedTuple):
     """A stored segment, as far as its key describes it."""
@@ -55,6 +66,14 @@ class Segment(NamedTuple):
     denials: int
     key: str
     source: audit.Source
+
+    @property
+    def name(self) -> str:
+        return self.key.rpartition("/")[2]
+
+    @property
+    def is_merged(self) -> bool:
+        return self.name.split("-", 3)[3].startswith(MERGED)
 
 
 class Packed(NamedTuple):
@@ -71,26 +90,36 @@ def pack(source: audit.Source, name: str, found: Iterable[records.Record]) -> It
 
     The same records and name give the same keys, so shipping them twice stores them once.
     """
-    compressor = zstandard.ZstdCompressor(write_checksum=True)
     for number, batch in enumerate(_batches(found)):
         first, last = min(each.time for each in batch), max(each.time for each in batch)
         denials = sum(each.fields.count for each in batch if each.fields.verdict == "denied")
-        key = f"{_records_prefix(source)}{_folder(first, MINUTE)}{first}-{last}-{denials}-{name}-{number}"
+        key = key_of(source, first, last, denials, f"{name}-{number}")
         text = b"".join(each.line + b"\n" for each in batch)
-        yield Packed(first, last, key, envelope.stamp(_MAGIC) + compressor.compress(text))
+        yield Packed(first, last, key, compress(text))
 
 
-def unpack(key: str, data: bytes) -> Iterator[records.Record]:
+def key_of(source: audit.Source, first: int, last: int, denials: int, name: str) -> str:
+    return f"{_records_prefix(source)}{_folder(first, MINUTE)}{first}-{last}-{denials}-{name}"
+
+
+def compress(text: bytes) -> bytes:
+    return envelope.stamp(_MAGIC) + zstandard.ZstdCompressor(write_checksum=True).compress(text)
+
+
+def decompress(key: str, data: bytes) -> bytes:
     envelope.check_stamp(_MAGIC, data, key)
     try:
-        text = zstandard.ZstdDecompressor().decompress(data[envelope.STAMP_BYTES :])
+        return zstandard.ZstdDecompressor().decompress(data[envelope.STAMP_BYTES :])
     except (zstandard.ZstdError, MemoryError) as error:
         raise errors.Damaged(f"{key} is damaged: {error}") from error
-    return records.parse(text.splitlines())
 
 
 def all_hours(store: stores.Store) -> list[Hour]:
-    return list(_hours_under(store, _MARKERS))
+    return list(_hours_of(store.list(_MARKERS)))
+
+
+def unmerged_hours(store: stores.Store) -> list[Hour]:
+    return list(_hours_of(each for each in store.list(_MARKERS) if each.size == len(MARKER)))
 
 
 def hours(store: stores.Store, scope: audit.Scope, start: int, end: int) -> list[Hour]:
@@ -98,7 +127,7 @@ def hours(store: stores.Store, scope: audit.Scope, start: int, end: int) -> list
     return [
         hour
         for folder in folders
-        for hour in _hours_under(store, f"{_MARKERS}{scope.namespace}/{folder}")
+        for hour in _hours_of(store.list(f"{_MARKERS}{scope.namespace}/{folder}"))
         if scope.covers(hour.source) and start < hour.start + HOUR and hour.start < end
     ]
 
@@ -117,6 +146,16 @@ def within(store: stores.Store, hour: Hour, start: int, end: int) -> list[Segmen
     return [each for each in found if start <= each.last and each.first < end]
 
 
+def within_despite_merging(store: stores.Store, hour: Hour, start: int, end: int) -> list[Segment]:
+    """As `within`, by key, for an hour that may be being merged. Some may have gone since.
+
+    A listing is not atomic: it can miss both a segment and the merged one that replaces it meanwhile. A
+    second listing then has the merged one.
+    """
+    found = {*within(store, hour, start, end), *within(store, hour, start, end)}
+    return sorted(found, key=lambda each: each.key)
+
+
 def _batches(found: Iterable[records.Record]) -> Iterator[list[records.Record]]:
     batch: list[records.Record] = []
     size = 0
@@ -130,8 +169,8 @@ def _batches(found: Iterable[records.Record]) -> Iterator[list[records.Record]]:
         yield batch
 
 
-def _hours_under(store: stores.Store, prefix: str) -> Iterator[Hour]:
-    for each in store.list(prefix):
+def _hours_of(markers: Iterable[stores.Listed]) -> Iterator[Hour]:
+    for each in markers:
         if match := _MARKER_KEY.fullmatch(each.key):
             namespace, day, hour, sandbox, uid, owner = match.groups()
             start = audit.microseconds(datetime.datetime.fromisoformat(f"{day}T{hour}:00Z"))

@@ -4,13 +4,14 @@ import asyncio
 import collections
 import concurrent.futures
 import pathlib
+import time
 from collections.abc import Callable
 
 import msgspec
 from aiohttp import web
 
 from sandgate import assignment, audit
-from sandgate_agent.audit import expiry, reading, shipping, spool
+from sandgate_agent.audit import expiry, merging, reading, shipping, spool
 from sandgate_agent.audit.record import recorder
 from sandgate_agent.audit.record.spec import AuditSpec
 from sandgate_agent.store import stores
@@ -98,8 +99,15 @@ class AuditService:
         )
 
     async def _expire(self, request: web.Request) -> web.Response:
+        # An operator of the first release sends None.
+        asked = msgspec.msgpack.decode(await request.read(), type=audit.Expire | None)
+
         def work() -> bool:
+            deadline = time.monotonic() + _EXPIRY_SECONDS
             finished = expiry.run(self._store(), oldest=self._oldest(), seconds=_EXPIRY_SECONDS)
+            if finished and asked and asked.merge:
+                left = deadline - time.monotonic()
+                finished = merging.run(self._store(), oldest=self._oldest(), now=spool.now(), seconds=left)
             expiry.prune(self._directory_store)
             return finished
 

@@ -179,7 +179,8 @@ class Shipper:
         if segment.last < spool.now() - self._retention:
             return
         store, hour = self._store(), segments.Hour(segment.first - segment.first % segments.HOUR, source)
-        if hour not in self._hours_with_marker:
+        # A merger may have closed an old hour, and a fresh marker opens it again.
+        if hour not in self._hours_with_marker or hour.is_old(spool.now()):
             store.put(hour.key, segments.MARKER)
             if len(self._hours_with_marker) >= _MAX_CACHED_MARKERS:
                 self._hours_with_marker.clear()

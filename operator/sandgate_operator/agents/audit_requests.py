@@ -82,14 +82,18 @@ async def owners(agents: AgentLinks, scope: audit.Scope, *, avoid: Collection[st
 
 
 async def expire(agents: AgentLinks) -> bool:
-    """Have an agent delete expired records. Return False if there are more to delete."""
-    return await _ask(agents.any_with_store(), "expire", None, bool, seconds=_EXPIRE_SECONDS)
+    """Have an agent delete expired records, and merge old ones. Return False if there is more to do."""
+    asked = audit.Expire(merge=all(link.news.reads_merged_audit for link in agents.connected()))
+    return await _ask(agents.any_with_store(), "expire", asked, bool, seconds=_EXPIRE_SECONDS)
 
 
 async def _ask_any(
     agents: AgentLinks, route: str, body: object, answer: type[T], *, avoid: Collection[str]
 ) -> T:
-    first, *others = sorted(agents.with_store(), key=lambda link: (link.node in avoid, random.random()))
+    links = agents.with_store()
+    # An older agent that comes back in the middle of a merge could miss records, or repeat them.
+    links = [link for link in links if link.news.reads_merged_audit] or links
+    first, *others = sorted(links, key=lambda link: (link.node in avoid, random.random()))
     attempts = [asyncio.create_task(_ask(first, route, body, answer, seconds=_READ_SECONDS))]
     try:
         await asyncio.wait(attempts, timeout=_HEDGE_AFTER_SECONDS)

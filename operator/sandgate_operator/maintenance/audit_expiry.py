@@ -1,4 +1,4 @@
-"""Having an agent delete the audit records that have expired."""
+"""Having an agent delete the audit records that have expired, and merge old ones."""
 
 from sandgate import quantities
 from sandgate.reasons import Blocked

@@ -10,12 +10,13 @@ from agent.support import auditing
 from agent.support.auditing import BOX, source, write
 from aiohttp import test_utils, web
 
-from sandgate import assignment
+from sandgate import assignment, audit
 from sandgate.files import Failure
-from sandgate_agent.audit import shipping
+from sandgate_agent.audit import segments, shipping
 from sandgate_agent.audit.service import AuditService
 from sandgate_agent.node.api import server
 from sandgate_agent.node.host import layout
+from sandgate_operator.agents import audit_requests
 from sandgate_operator.agents.link import AgentError
 from sandgate_operator.data_api import audit as route
 from sandgate_operator.data_api.front_proxy import Caller
@@ -65,7 +66,10 @@ class Installation:
         def stream(method, target, *, body):
             return client.request(method, target, data=body)
 
-        self.links.append(types.SimpleNamespace(node=name, stream=stream, root=paths.audit, service=made))
+        news = assignment.News(reads_merged_audit=True)
+        self.links.append(
+            types.SimpleNamespace(node=name, stream=stream, root=paths.audit, service=made, news=news)
+        )
         return self.links[-1]
 
     async def _serve(self, routes, *middlewares):
@@ -90,6 +94,9 @@ class Installation:
         return list(self.links)
 
     with_store = connected
+
+    def any_with_store(self):
+        return self.links[0]
 
     async def allows(self, subject, *_):
         return subject["user"] == "ada"
@@ -191,3 +198,36 @@ async def test_what_expires_while_it_waits_is_never_stored(made, store, patch):
     auditing.spool.file_of(node.root, BOX).write_text(json.dumps(old) + "\n")
     await until(lambda: not auditing.leftovers(node.root))
     assert not store.requests
+
+
+@in_scenario
+async def test_nothing_is_merged_beside_an_older_agent_and_it_is_not_asked_to_read(made, store, patch):
+    then = auditing.spool.now() // segments.HOUR * segments.HOUR - segments.DAY
+    for each in (then, then + 1):
+        store.plant(BOX, [each])
+    node = await made.node("new")
+    made.links.append(types.SimpleNamespace(node="old", news=assignment.News()))
+
+    async with node.stream("POST", "/v1/audit/expire", body=b"\xc0") as as_an_older_operator_asks:
+        assert as_an_older_operator_asks.ok
+    assert await audit_requests.expire(made)
+    assert len(store.list("audit/records/")) == 2
+    asked = audit.Read(scope=audit.Scope("team"), start=0, end=auditing.FOREVER)
+    assert (await audit_requests.read(made, asked, avoid=["new"])).count == 2
+
+    made.links.pop()
+    assert await audit_requests.expire(made)
+    assert len(store.list("audit/records/")) == 1
+
+
+@in_scenario
+async def test_a_late_shipment_opens_its_hour_for_merging_again(made, store, patch):
+    node, then = await made.node("one"), auditing.spool.now() - segments.DAY
+    line = json.dumps({"time": audit.time_text(then), "operation": "read", "verdict": "allowed"}) + "\n"
+    for shipped in (1, 2):
+        (node.root / "whole").write_text(line)
+        (node.root / "whole").rename(auditing.spool.file_of(node.root, BOX))
+        await until(lambda: not auditing.leftovers(node.root))
+        assert (len(store.records()), len(segments.unmerged_hours(store))) == (shipped, 1)
+        await audit_requests.expire(made)
+    assert len(store.list("audit/records/")) == 1

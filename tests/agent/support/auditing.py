@@ -3,6 +3,8 @@
 import collections
 import json
 
+import zstandard
+
 from sandgate import audit
 from sandgate.rules import policy
 from sandgate_agent.audit import reading, records, segments, spool
@@ -56,6 +58,18 @@ class Store:
             page = reading.page(self, read, oldest=oldest)
             found, at = found + [json.loads(line) for line in page.lines.splitlines()], page.reached
         return found
+
+
+def as_first_released(store):
+    """What that release reads: every record of every object, from the folder of the record's minute."""
+    found = []
+    for each in store.list("audit/records/"):
+        data = store.get(each.key).data
+        assert data.startswith(b"SGAU\0\1")
+        for record in records.parse(zstandard.decompress(data[6:]).splitlines()):
+            assert audit.moment(record.time).strftime("/%Y-%m-%d/%H/%M/") in each.key
+            found.append(json.loads(record.line))
+    return sorted(found, key=lambda each: each["time"])
 
 
 def log_of(root, sandbox=BOX):

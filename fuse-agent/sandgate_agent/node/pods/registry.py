@@ -134,6 +134,7 @@ class PodRegistry:
                     has_keeper=self.node.keeper.keeper_has_all,
                     rescues=dict(self.node.store_service.rescues),
                     reads_repacked=True,
+                    reads_merged_audit=True,
                 )
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(wake.wait(), _HEARTBEAT_SECONDS)

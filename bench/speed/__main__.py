@@ -20,6 +20,8 @@ import systems
 from report import CACHED, DISK, OURS, RIVAL, TOTAL, Target
 from workloads import NINE, OTHERS, TOOLS
 
+from sandgate_agent.drive.gc import collect
+
 PARTS = "free", "one-cpu", "rules", "growth", "store", "pod"
 RATIOS = (RIVAL, OURS), (RIVAL, CACHED), (CACHED, DISK)
 LOCAL: dict[str, systems.System] = {
@@ -69,9 +71,11 @@ class Bench:
                     figures = {
                         "seconds": seconds,
                         "seconds until it is stored": seconds + time.perf_counter() - ended,
-                        "MiB stored": _mib_beneath(home / "store"),
                         "MiB of memory": peak,
+                        "MiB uploaded": _mib_beneath(home / "store"),
                     }
+                    collect.run((home / "store").as_uri(), "bench", min_age=0, repack=True)
+                    figures["MiB stored after collection"] = _mib_beneath(home / "store")
                 outcome |= {f"{title}: {name}": (figure, None) for name, figure in figures.items()}
             return outcome
 

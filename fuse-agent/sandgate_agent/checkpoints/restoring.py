@@ -73,7 +73,7 @@ def _restore(
 
     try:
         found = hold.take(read)
-        stat_cache.files.pop(part, None)  # they are about to be replaced
+        stat_cache.memories.pop(part, None)  # its files are about to be replaced
         if isinstance(target, sources.Overlay) and found.kind == "overlay":
             _into_overlay(namespace, found.commit, target, renew, home)
         elif isinstance(target, sources.PrivateDrive) and found.kind == "drive":
@@ -149,7 +149,7 @@ def _into_drive(
         with contextlib.suppress(errors.Damaged):  # then everything is copied
             present.read_all()
             into.reuse(chunk_refs=present.chunks()[0], page_refs=present.pages)
-    copy = copying.copy_commit(namespace, commit, into, renew=renew)
+    copy, _ = copying.copy_commit(namespace, commit, into, {}, renew=renew)
     into.flush()
 
     def decide(old: head.Head | None) -> head.Head:

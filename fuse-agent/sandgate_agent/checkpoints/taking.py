@@ -2,19 +2,19 @@
 
 import contextlib
 import logging
-import time
 from collections.abc import Collection
 from typing import NamedTuple
 
 from sandgate_agent.checkpoints.checkpoint_store import CheckpointStore
 from sandgate_agent.checkpoints.host import capture
-from sandgate_agent.checkpoints.host.stat_cache import Files
+from sandgate_agent.checkpoints.host.stat_cache import Files, Memory
 from sandgate_agent.checkpoints.host.stat_cache import StatCache as StatCache
-from sandgate_agent.checkpoints.model import decoding, encoding, nodes, sources
-from sandgate_agent.checkpoints.transfer import btree_build, commit_scan, copying, sink
+from sandgate_agent.checkpoints.model import packed, sources
+from sandgate_agent.checkpoints.transfer import base_parts, commit_scan, copying, overlay_commits, sink
 from sandgate_agent.drive.base import errors
-from sandgate_agent.drive.format import head, rows
+from sandgate_agent.drive.format import head
 from sandgate_agent.drive.history import checkpoint_slots, gc_barrier, holds
+from sandgate_agent.system import heap
 
 logger = logging.getLogger(__name__)
 
@@ -29,8 +29,9 @@ class Sizes(NamedTuple):
 class _CapturedOverlay(NamedTuple):
     """An overlay's changes, and the stat cache's entries for its files."""
 
-    top: nodes.Node
+    top: packed.Folder
     files: Files
+    exact: bool
 
 
 class _HeldDrive(NamedTuple):
@@ -64,7 +65,7 @@ class CheckpointBuilder:
             checkpoint_slots.key(self._location, each)
         self._base: dict[str, checkpoint_slots.Part] = {}
         self._base_error: errors.DriveError | None = None
-        self._base_trees: dict[str, nodes.Node | None] = {}  # the parts of the base that have been scanned
+        self._scanned: dict[str, base_parts.BasePart] = {}
         self._added: dict[str, _CapturedOverlay | _HeldDrive | None] = {}  # None after a failure
         self._holds = contextlib.ExitStack()
         self._ticket, self._open, self._finished = b"", True, False
@@ -86,18 +87,17 @@ class CheckpointBuilder:
         if isinstance(source, sources.PrivateDrive):
             added = self._hold(source)
             if live:
-                self._scan_base(part)
-                copying.copy_chunks(added.location, added.commit.root, self._sink, renew=added.renew)
+                copies = self._recall(part).copies
+                copying.copy_chunks(added.location, added.commit.root, self._sink, copies, renew=added.renew)
         else:
-            self._scan_base(part)
-            known = (
-                earlier.files
-                if isinstance(earlier, _CapturedOverlay)
-                else self._stat_cache.files.get(part, {})
-            )
+            memory = self._recall(part)
+            known, stored = memory.files, bool(memory.root)
+            if isinstance(earlier, _CapturedOverlay):
+                known, stored = earlier.files, True
             del earlier  # frees a large tree before the next one is built
             with contextlib.nullcontext() if live else self._sink.deferring():
-                added = _CapturedOverlay(*capture.capture(source, self._sink, known, live=live))
+                top, files = capture.capture(source, self._sink, known, stored=stored, live=live)
+            added = _CapturedOverlay(top, files, exact=not live)
         if live:
             self._sink.flush()
         self._added[part] = added
@@ -109,12 +109,16 @@ class CheckpointBuilder:
         added; by default, one of those that the stat cache saw in the base.
         """
         self._check_open()
-        parts = self._parts_from_base(expected) | {part: self._upload_part(part) for part in self._added}
+        parts, memories = self._parts_from_base(expected), {}
+        for part in self._added:
+            parts[part], memories[part] = self._upload_part(part)
         self._sink.flush()
         # The slot changes last: dying earlier leaves garbage, never a reference to something missing.
         checkpoint_slots.fill(self._location, self._id, self._ticket, parts)
         self._finished = True
         self._stat_cache.parts = {self._id: frozenset(parts)}
+        for part, memory in memories.items():
+            self._stat_cache.remember(part, memory)
         self.close()
         return Sizes(sum(part.commit.used_bytes for part in parts.values()), self._sink.sent_bytes)
 
@@ -123,12 +127,10 @@ class CheckpointBuilder:
         if not self._open:
             return
         self._open = False
-        for part, added in self._added.items():
-            if isinstance(added, _CapturedOverlay):
-                self._stat_cache.remember(part, added.files)
-        self._added, self._base_trees = {}, {}
+        self._added, self._scanned = {}, {}
         self._spool.close()
         self._holds.close()
+        heap.trim()
         if not self._finished:
             with contextlib.suppress(errors.DriveError):
                 checkpoint_slots.abandon(self._location, self._id, self._ticket)
@@ -160,35 +162,38 @@ class CheckpointBuilder:
         self._holds.callback(hold.drop)
         return _HeldDrive(location, hold.take(location.read_live_drive).commit, hold)
 
-    def _scan_base(self, part: str) -> None:
-        if part in self._base_trees or part not in self._base:
-            return
-        found, top = commit_scan.CommitScan(self._location, self._base[part].commit.root), None
-        try:
-            if self._base[part].kind == "overlay":
-                top = decoding.decode(found.read())
-            else:
-                found.read_all()
-        except errors.Damaged as error:
-            logger.warning("Saving %s of %s/%s in full: %s", part, self._location, self._id, error)
-        else:
-            self._sink.reuse(chunk_refs=found.chunks()[0], page_refs=found.pages)
-        self._base_trees[part] = top
+    def _scan_base(self, part: str) -> base_parts.BasePart:
+        if part not in self._scanned:
+            found = base_parts.nothing()
+            try:
+                if part in self._base:
+                    found = base_parts.scan(self._location, self._base[part], self._sink)
+            except errors.Damaged as error:
+                logger.warning("Saving %s of %s/%s in full: %s", part, self._location, self._id, error)
+            self._scanned[part] = found
+        return self._scanned[part]
 
-    def _upload_part(self, part: str) -> checkpoint_slots.Part:
+    def _recall(self, part: str) -> Memory:
+        """What the stat cache knows of a part, less what holds only for another commit or a sound one."""
+        memory = self._stat_cache.memories.get(part, Memory())
+        return memory if memory.root == self._scan_base(part).sound_root else Memory(files=memory.files)
+
+    def _upload_part(self, part: str) -> tuple[checkpoint_slots.Part, Memory]:
         added = self._added[part]
         if added is None:
             raise errors.DriveError(f"{part} could not be read, so the checkpoint would lack it")
-        self._scan_base(part)
+        memory = self._recall(part)
         if isinstance(added, _HeldDrive):
-            commit = copying.copy_commit(added.location, added.commit, self._sink, renew=added.renew)
-            return checkpoint_slots.Part(kind="drive", commit=commit)
-        before = self._base_trees.get(part)
-        encoded = encoding.Encoding(
-            added.top, before, self._base[part].commit.next_inode if before else rows.ROOT + 1
+            commit, copies = copying.copy_commit(
+                added.location, added.commit, self._sink, memory.copies, renew=added.renew
+            )
+            return checkpoint_slots.Part(kind="drive", commit=commit), Memory(commit.root, copies=copies)
+        commit, layout = overlay_commits.upload(
+            self._location, added.top, self._scan_base(part), memory.layout, self._sink
         )
-        root = btree_build.build(encoded.items(), self._sink.add_page)
-        return checkpoint_slots.Part(kind="overlay", commit=encoded.commit(root, now=time.time_ns()))
+        # A live pass may have seen one file differently under two names, and the commit has only one of them.
+        memory = Memory(commit.root, added.files, layout) if added.exact else Memory(files=added.files)
+        return checkpoint_slots.Part(kind="overlay", commit=commit), memory
 
     def _parts_from_base(self, expected: Collection[str] | None) -> dict[str, checkpoint_slots.Part]:
         if self._base_error is not None:

@@ -287,14 +287,15 @@ def test_a_damaged_base_is_not_built_on(host):
 def test_a_restore_that_failed_half_way_can_be_repeated(host):
     box, second = host.container(), host.container()
     change_everything(box)
-    (box.root / "home/big").write_bytes(random.randbytes(6 * MIB))
+    (box.root / "var").mkdir()  # the last to be read, and to be restored
+    (box.root / "var/big").write_bytes(random.randbytes(6 * MIB))
     host.take(box, "one")
     pack = max(host.path.glob("store/namespaces/*/packs/*/*"), key=lambda each: each.stat().st_size)
     sound = pack.read_bytes()
     pack.write_bytes(sound[: 3 * MIB])
     with pytest.raises(errors.Damaged, match="fails its hash"):
         host.restore("one", second)
-    assert (second.root / "home/big").exists()
+    assert (second.root / "var/big").exists()
     pack.write_bytes(sound)
 
     assert host.restore("one", second).state() == box.state()

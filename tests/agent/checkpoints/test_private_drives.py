@@ -43,8 +43,8 @@ class CheckpointWorld:
             self.checkpoints, name, base=base, stat_cache=stat_cache or taking.StatCache()
         )
 
-    def take(self, name, parts, base=None):
-        builder = self.builder(name, base)
+    def take(self, name, parts, base=None, stat_cache=None):
+        builder = self.builder(name, base, stat_cache)
         for live in True, False:
             for part, pod in parts.items():
                 builder.add(part, pod.source, live=live)
@@ -132,6 +132,21 @@ def test_both_directions_move_only_what_changed(world):
     world.store.reset()
     assert world.restore("two", into=third).published() == second.published()
     assert world.store.downloaded < MIB
+
+
+def test_remembered_copies_of_pages_are_used_only_while_the_base_has_them(world):
+    pod = world.pod(**{f"file-{number}": random.randbytes(50) for number in range(1000)})
+    stat_cache = taking.StatCache()
+    world.take("one", {PART: pod}, None, stat_cache)
+    assert world.take("same", {PART: pod}, "one", stat_cache).uploaded_bytes == 0
+    add_files(pod, new=b"new")
+    world.take("two", {PART: pod}, "same", stat_cache)
+    assert world.restore("two").published() == pod.published()
+
+    for key in world.keys("packs/"):
+        world.direct.delete(key)
+    world.take("three", {PART: pod}, "two", stat_cache)
+    assert world.restore("three").published() == pod.published()
 
 
 def test_the_checkpoint_has_the_drive_as_it_was_while_frozen(world, pod):

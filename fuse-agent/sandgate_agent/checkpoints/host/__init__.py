@@ -3,7 +3,8 @@
 Everything here works one name at a time, from a directory's descriptor, and never follows a symlink.
 
     capture         reading an overlay's changes
-    stat_cache      skipping files that have not changed
+    leaves          reading one file of them
+    stat_cache      skipping what has not changed
     mapped_writes   making sure that a write through `mmap` moves a file's times
     restore_plan    deciding the steps of a restore
     applying        taking those steps

@@ -5,40 +5,48 @@ whole truth: for a directory that was replaced or renamed, and a file whose cont
 """
 
 import contextlib
-import errno
 import os
 import stat
-import time
+from bisect import bisect_left
+from collections.abc import Iterator
 from typing import NamedTuple
 
-from sandgate_agent.checkpoints.host import content, cursor, mapped_writes, stat_cache
-from sandgate_agent.checkpoints.model import attributes, mount_points, nodes, owners, sources
+from sandgate_agent.checkpoints.host import cursor, leaves, stat_cache
+from sandgate_agent.checkpoints.model import attributes, mount_points, nodes, packed, sources
 from sandgate_agent.checkpoints.transfer import sink
-from sandgate_agent.drive.format import rows
+
+_Found = tuple[bytes, os.stat_result, bool]  # a leaf's name, its `lstat`, and whether that was in the upper
 
 
-class _Folder(NamedTuple):
-    """A directory whose entries are being read."""
+class _Open(NamedTuple):
+    """A directory whose leaves have been read."""
 
-    node: nodes.Node
-    waiting: list[bytes]
+    folder: packed.Folder
+    waiting: list[bytes]  # the directories in it
     mounts: mount_points.MountTree
     whole: bool  # everything in it is captured, and not only its changes
 
 
 def capture(
-    source: sources.Overlay, into: sink.Sink, known: stat_cache.Files, *, live: bool
-) -> tuple[nodes.Node, stat_cache.Files]:
-    """The tree, and the files that need not be read again. If `live`, what cannot be read is left out."""
+    source: sources.Overlay, into: sink.Sink, known: stat_cache.Files, *, stored: bool, live: bool
+) -> tuple[packed.Folder, stat_cache.Files]:
+    """The tree, and what the next pass will know. If `live`, what cannot be read is left out.
+
+    `stored` says that `into` has every chunk of the `known` files, so that none has to be looked up.
+    """
+    if known.ids != source.ids:
+        known = stat_cache.NO_FILES
     with (
         contextlib.closing(cursor.Cursor(source.upper)) as upper,
         contextlib.closing(cursor.Cursor(source.merged)) as merged,
     ):
-        walk = _Walk(upper, merged, into, known, live=live)
-        top = walk.run(mount_points.tree(source.mount_points))
-    if source.ids:
-        owners.to_inside(top, source.ids)
-    return top, walk.cached
+        reader = leaves.Reader(upper, merged, into, source.ids, live=live)
+        walk = _Walk(upper, merged, reader, into, known, stored=stored, live=live)
+        return walk.run(mount_points.tree(source.mount_points)), stat_cache.Files(walk.runs, source.ids)
+
+
+class _Unreadable(OSError):
+    """An error that already names its path."""
 
 
 class _Walk:
@@ -48,135 +56,133 @@ class _Walk:
         self,
         upper: cursor.Cursor,
         merged: cursor.Cursor,
+        reader: leaves.Reader,
         into: sink.Sink,
         known: stat_cache.Files,
         *,
+        stored: bool,
         live: bool,
     ) -> None:
-        self._upper, self._merged, self._sink, self._known, self._live = upper, merged, into, known, live
-        # Caching a file means writing its pages back first, and a frozen pod should not wait for that.
-        self._caching = live and mapped_writes.are_noticed(upper.fd)
-        self._linked: dict[tuple[bool, cursor.Identity], nodes.Node] = {}
-        self.cached: stat_cache.Files = {}
+        self._upper, self._merged, self._reader, self._sink = upper, merged, reader, into
+        self._known, self._stored, self._live = known.runs, stored, live
+        self.runs: dict[bytes, tuple[packed.Run, ...]] = {}
 
-    def run(self, mounts: mount_points.MountTree) -> nodes.Node:
-        top = self._folder(mounts, whole=False)
+    def run(self, mounts: mount_points.MountTree) -> packed.Folder:
+        top = self._open(b"", mounts, whole=False)
         stack = [top]
         while stack:
-            folder = stack[-1]
-            if not folder.waiting:
+            parent = stack[-1]
+            if not parent.waiting:
                 stack.pop()
                 if stack:
-                    self._leave()
+                    self._upper.up()
+                    self._merged.up()
                 continue
-            name = folder.waiting.pop()
+            name = parent.waiting.pop()
             try:
-                node = self._read_leaf(name, whole=folder.whole)
-                if node is None:
-                    stack.append(self._enter(folder, name))
-                    node = stack[-1].node
-                folder.node.children[name] = node
+                stack.append(self._enter(parent, name))
+                parent.folder.folders.append(stack[-1].folder)
+            except _Unreadable:
+                raise
             except OSError as error:
-                if not self._live:
-                    path = nodes.show([*self._upper.names[: len(stack) - 1], name])
-                    raise OSError(error.errno, f"{path} cannot be saved: {error.strerror}") from error
-        return top.node
+                self._failed(name, error)
+        return top.folder
 
-    def _enter(self, parent: _Folder, name: bytes) -> _Folder:
+    def _failed(self, name: bytes, error: OSError) -> None:
+        if not self._live:
+            path = nodes.show([*self._upper.names, name])
+            raise _Unreadable(error.errno, f"{path} cannot be saved: {error.strerror}") from error
+
+    def _enter(self, parent: _Open, name: bytes) -> _Open:
         depth = len(self._upper.names)
         try:
             self._upper.down(name)
             self._merged.down(name)
-            return self._folder(parent.mounts.get(name, {}), whole=parent.whole)
+            return self._open(name, parent.mounts.get(name, {}), whole=parent.whole)
         except OSError:
             for each in self._upper, self._merged:
                 if len(each.names) > depth:
                     each.up()
             raise
 
-    def _leave(self) -> None:
-        self._upper.up()
-        self._merged.up()
-
-    def _folder(self, mounts: mount_points.MountTree, *, whole: bool) -> _Folder:
+    def _open(self, name: bytes, mounts: mount_points.MountTree, *, whole: bool) -> _Open:
         fd = (self._upper if self._upper.present else self._merged).fd
-        node, present = _node(os.fstat(fd)), attributes.names(cursor.path_of(fd))
-        node.xattrs = _xattrs(cursor.path_of(fd), present)
-        if self._upper.names and not whole:  # overlayfs ignores these attributes on its root
-            whole = node.opaque = not attributes.NOT_MERGED_IN_PLACE.isdisjoint(present)
-        listing = (self._merged if whole else self._upper).listing()
-        waiting = sorted((name for name in listing if not mount_points.is_mount(mounts, name)), reverse=True)
-        return _Folder(node, waiting, mounts, whole)
-
-    def _read_leaf(self, name: bytes, *, whole: bool) -> nodes.Node | None:
-        """None for a directory."""
-        try:
-            side, info = self._upper, os.lstat(name, dir_fd=self._upper.fd)
-        except FileNotFoundError:
-            if not whole:
-                raise
-            side, info = self._merged, os.lstat(name, dir_fd=self._merged.fd)
-        if stat.S_ISDIR(info.st_mode):
-            return None
-        if stat.S_IFMT(info.st_mode) not in nodes.TYPES:
-            # A socket or a device is left out, but what it replaced must not come back.
-            return nodes.Node(nodes.WHITEOUT)
-        key = side is self._upper, cursor.identity(info)
-        node = self._linked.get(key) or self._from_cache(info) or self._read(side, name)
-        if info.st_nlink > 1:
-            self._linked[key] = node
-        return node
-
-    def _from_cache(self, info: os.stat_result) -> nodes.Node | None:
-        key, node = stat_cache.key_of(info), _node(info)
-        if key not in self._known or not stat_cache.fill_from(self._known[key], self._sink.chunks, node):
-            return None
-        self.cached[key] = self._known[key]
-        return node
-
-    def _read(self, side: cursor.Cursor, name: bytes) -> nodes.Node:
-        with cursor.open_path(side.fd, name) as pin:
-            now, info, path = time.time_ns(), os.fstat(pin), cursor.path_of(pin)
-            node, present = _node(info), attributes.names(path)
-            if side is self._upper and not attributes.CONTENT_ELSEWHERE.isdisjoint(present):
-                return self._read(self._merged, name)
-            node.xattrs = _xattrs(path, present)
-            if stat.S_ISLNK(node.mode):
-                node.target = os.readlink(b"", dir_fd=pin)
-            elif stat.S_ISREG(node.mode):
-                cache = self._caching and side is self._upper
-                if self._read_content(
-                    node, path, cache=cache and stat_cache.has_settled(info.st_ctime_ns, now=now)
-                ):
-                    self.cached[stat_cache.key_of(info)] = stat_cache.entry_of(node)
-            elif not stat.S_ISFIFO(node.mode):
-                raise OSError(errno.ESTALE, "it was replaced while it was being read")
-        return node
-
-    def _read_content(self, node: nodes.Node, path: bytes, *, cache: bool) -> bool:
-        """Upload the file's chunks. True if any later change is sure to move its ctime."""
-        fd = os.open(path, os.O_RDONLY | os.O_NOATIME)
-        try:
-            # Write back before reading, because a write to a mapped page that is already dirty moves no time.
-            watched = cache and mapped_writes.write_back(fd)
-            for number, data in content.read(fd, node.size):
-                node.chunks.append(nodes.Chunk(number, self._sink.add_chunk(data), len(data)))
-        finally:
-            os.close(fd)
-        return watched
-
-
-def _node(info: os.stat_result) -> nodes.Node:
-    size = info.st_size if stat.S_ISREG(info.st_mode) else 0
-    # XFS and ext4 keep dates that 64 bits of nanoseconds cannot.
-    mtime_ns = max(-(2**63), min(2**63 - 1, info.st_mtime_ns))
-    return nodes.Node(info.st_mode, info.st_uid, info.st_gid, mtime_ns, size)
-
-
-def _xattrs(path: bytes, present: list[bytes]) -> dict[bytes, bytes]:
-    found = attributes.read(path, present)
-    if sum(len(name) + len(value) for name, value in found.items()) > rows.MAX_XATTR_BYTES:
-        raise OSError(
-            errno.E2BIG, f"it has more than {rows.MAX_XATTR_BYTES >> 10} KiB of extended attributes"
+        info, present = os.fstat(fd), attributes.names(cursor.path_of(fd))
+        # overlayfs ignores these attributes on its root.
+        opaque = bool(name) and not whole and not attributes.NOT_MERGED_IN_PLACE.isdisjoint(present)
+        record, whole = self._reader.directory(fd, info, present, opaque=opaque), whole or opaque
+        names = sorted((self._merged if whole else self._upper).listing())
+        if mounts:
+            names = [each for each in names if not mount_points.is_mount(mounts, each)]
+        identity = leaves.identity_of(info, in_upper=self._upper.present)
+        folders: list[bytes] = []
+        runs = tuple(
+            run
+            for span, earlier in _spans(names, self._known.get(identity, ()))
+            for found in self._stat(span, folders, whole=whole)
+            if (run := self._run(found, earlier))
         )
-    return found
+        if runs:
+            self.runs[identity] = runs
+        return _Open(packed.Folder(name, packed.encode(record), runs, []), folders[::-1], mounts, whole)
+
+    def _stat(self, names: list[bytes], folders: list[bytes], *, whole: bool) -> Iterator[list[_Found]]:
+        """The leaves, a run's worth at a time. Directories are added to `folders`."""
+        # New runs are half full, so that a few more names do not split them.
+        limit = packed.MAX_RUN if len(names) <= packed.MAX_RUN else packed.MAX_RUN // 2
+        found: list[_Found] = []
+        in_upper = self._upper.present
+        fd = (self._upper if in_upper else self._merged).fd
+        for name in names:
+            try:
+                try:
+                    leaf = name, os.lstat(name, dir_fd=fd), in_upper
+                except FileNotFoundError:
+                    if not whole:
+                        raise
+                    leaf = name, os.lstat(name, dir_fd=self._merged.fd), False
+            except OSError as error:
+                self._failed(name, error)
+                continue
+            if stat.S_ISDIR(leaf[1].st_mode):
+                folders.append(name)
+                continue
+            found.append(leaf)
+            if len(found) == limit:
+                yield found
+                found = []
+        if found:
+            yield found
+
+    def _run(self, found: list[_Found], earlier: packed.Run | None) -> packed.Run | None:
+        stamps = [stat_cache.stamp_of(info) for _, info, _ in found]
+        known: dict[bytes, packed.Record] = {}
+        if earlier is not None:
+            before = earlier.stamps()
+            if self._stored and before == stamps and earlier.names() == [name for name, _, _ in found]:
+                return earlier
+            known = {
+                stamp: record
+                for stamp, record in zip(before, earlier.records(), strict=True)
+                if self._stored or all(self._sink.chunks.get(digest) for _, digest, _ in record.chunks)
+            }
+        read = []
+        for (name, info, in_upper), stamp in zip(found, stamps, strict=True):
+            try:
+                read.append(self._reader.leaf(name, info, known.get(stamp), in_upper=in_upper))
+            except OSError as error:
+                self._failed(name, error)
+        run = packed.run_of(read) if read else None
+        return earlier if run == earlier else run  # one copy in memory
+
+
+def _spans(
+    names: list[bytes], earlier: tuple[packed.Run, ...]
+) -> Iterator[tuple[list[bytes], packed.Run | None]]:
+    """Cut sorted names where the earlier runs were cut, so that a change touches only its own run."""
+    if not earlier:
+        yield names, None
+        return
+    cuts = [0, *(bisect_left(names, run.first) for run in earlier[1:]), len(names)]
+    for index, run in enumerate(earlier):
+        yield names[cuts[index] : cuts[index + 1]], run

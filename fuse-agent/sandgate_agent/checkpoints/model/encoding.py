@@ -1,114 +1,106 @@
 """An overlay's changes as a Drive's rows. What has not changed since the base gives the same rows again."""
 
-import stat
-from collections.abc import Iterator
+import array
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Set
 
-from sandgate_agent.checkpoints.model import attributes, nodes
-from sandgate_agent.drive.format import head, rows
+from sandgate_agent.checkpoints.model import numbering, packed
+from sandgate_agent.drive.format import rows
+
+_Rows = Iterator[tuple[bytes, rows.Row]]
+
+# What is sorted here is an inode number and a position in one integer, which is a third the size of a pair.
+_SHIFT = 40
+_POSITION = (1 << _SHIFT) - 1
 
 
-class Encoding:
-    """Gives nodes inode numbers and turns them into rows.
-
-    A path keeps its number from `base`, and new paths are numbered from `next_inode`.
-    """
-
-    def __init__(self, top: nodes.Node, base: nodes.Node | None, next_inode: int) -> None:
-        self._next_inode = next_inode
-        self._nodes = {rows.ROOT: top}
-        self._links = {rows.ROOT: [(0, b"")]}
-        top.ino = rows.ROOT
-        waiting = [(top, base)]
-        while waiting:
-            folder, before = waiting.pop()
-            below = []
-            for name, node in folder.children.items():
-                old = before.children.get(name) if before else None
-                if self._nodes.get(node.ino) is not node:
-                    self._number(node, old)
-                self._links.setdefault(node.ino, []).append((folder.ino, name))
-                if node.children:
-                    below.append((node, old))
-            waiting += reversed(below)
-
-    def items(self) -> Iterator[tuple[bytes, bytes]]:
-        """In the order of their keys."""
-        for ino in sorted(self._nodes):
-            for key, row in _rows(self._nodes[ino], sorted(self._links[ino])):
-                yield key, rows.encode(row)
-
-    def commit(self, root: bytes, *, now: int) -> head.Commit:
-        return head.Commit(
-            root=root,
-            next_inode=self._next_inode,
-            inodes=len(self._nodes),
-            used_bytes=sum(_allocated(node) + _bytes(_xattrs(node)) for node in self._nodes.values()),
-            time_ns=now,
-            epoch=0,
-            segment=0,
-        )
-
-    def _number(self, node: nodes.Node, old: nodes.Node | None) -> None:
-        if old is not None and old.ino not in self._nodes:
-            node.ino = old.ino
+def items(
+    folders: list[numbering.Numbered], ref_of: Callable[[bytes], bytes], only: Set[int] | None = None
+) -> Iterator[tuple[bytes, bytes]]:
+    """The rows of all inodes, or of `only` those, in the order of their keys. `ref_of` takes a hash."""
+    by_number = {each.ino: each for each in folders if only is None or each.ino in only}
+    places = [ino << _SHIFT for ino in by_number]
+    runs: list[tuple[int, packed.Run]] = []
+    for each in folders:
+        for run, numbers in zip(each.folder.runs, map(numbering.unpack, each.runs), strict=True):
+            if only is None or not only.isdisjoint(numbers):
+                places += (
+                    ino << _SHIFT | position
+                    for position, ino in enumerate(numbers, len(runs) * packed.MAX_RUN)
+                    if only is None or ino in only
+                )
+                runs.append((each.ino, run))
+    places.sort()
+    names = functools.lru_cache(64)(lambda run: runs[run][1].names())
+    records = functools.lru_cache(64)(lambda run: runs[run][1].records())
+    for ino, group in itertools.groupby(places, lambda place: place >> _SHIFT):
+        if ino in by_number:
+            found = _folder_rows(by_number[ino])
         else:
-            node.ino = self._next_inode
-            self._next_inode += 1
-        self._nodes[node.ino] = node
+            where = [divmod(place & _POSITION, packed.MAX_RUN) for place in group]
+            links = sorted((runs[run][0], names(run)[index]) for run, index in where)
+            found = _leaf_rows(ino, records(where[0][0])[where[0][1]], links, ref_of)
+        for key, row in found:
+            yield key, rows.encode(row)
 
 
-def _rows(node: nodes.Node, links: list[tuple[int, bytes]]) -> Iterator[tuple[bytes, rows.Row]]:
-    ino, xattrs, offsets = node.ino, _xattrs(node), _offsets(node)
-    folders = sum(stat.S_ISDIR(child.mode) for child in node.children.values())
-    inode = rows.Inode(
-        ino=ino,
-        mode=node.mode,
-        uid=node.uid,
-        gid=node.gid,
-        nlink=2 + folders if stat.S_ISDIR(node.mode) else len(links),
-        # The other two times move with every read and every restore, which would change every page.
-        atime_ns=node.mtime_ns,
-        mtime_ns=node.mtime_ns,
-        ctime_ns=node.mtime_ns,
-        parent=links[0][0],
-        name=links[0][1],
-        size=node.size or len(node.children) or len(node.target),
-        allocated=_allocated(node),
-        target=node.target,
-        xattr_bytes=_bytes(xattrs),
-        next_offset=max(offsets.values(), default=rows.FIRST_OFFSET - 1) + 1,
-    )
-    yield rows.key(ino, rows.INODE), inode
-    if xattrs:
-        yield rows.key(ino, rows.XATTRS), rows.Xattrs(xattrs)
-    for number, ref, length in node.chunks:
-        yield rows.numbered_key(ino, rows.DATA, number), rows.Chunk(ref, length)
-    for name in sorted(offsets):
-        yield rows.key(ino, rows.ENTRY) + name, rows.Entry(node.children[name].ino, offsets[name])
-    for name, offset in offsets.items():
-        yield rows.numbered_key(ino, rows.SLOT, offset), rows.Slot(node.children[name].ino, name)
+def _leaf_rows(
+    ino: int, record: packed.Record, links: list[tuple[int, bytes]], ref_of: Callable[[bytes], bytes]
+) -> _Rows:
+    yield from _own_rows(ino, record, links[0], nlink=len(links), size=record.size or len(record.target))
+    for number, digest, length in record.chunks:
+        yield rows.numbered_key(ino, rows.DATA, number), rows.Chunk(ref_of(digest), length)
     for parent, name in links[1:]:
         yield rows.link_key(ino, parent, name), rows.KeyOnly()
 
 
-def _offsets(node: nodes.Node) -> dict[bytes, int]:
-    """Listing offsets, rising.
+def _folder_rows(each: numbering.Numbered) -> _Rows:
+    ino, folder = each.ino, each.folder
+    names = [name for run in folder.runs for name in run.names()] + [below.name for below in folder.folders]
+    numbers = numbering.unpack(b"".join([*each.runs, each.folders]))
+    by_name = array.array("Q", sorted(range(len(names)), key=names.__getitem__))
+    by_offset = array.array("Q", sorted(by_name, key=numbers.__getitem__))
+    # Listing offsets follow the inode numbers, so that a new entry does not move the others.
+    offsets, offset = array.array("Q", bytes(8 * len(names))), rows.FIRST_OFFSET - 1
+    for index in by_offset:
+        offset = offsets[index] = max(offset + 1, rows.FIRST_OFFSET + numbers[index])
+    link, nlink = (each.parent, folder.name), 2 + len(folder.folders)
+    yield from _own_rows(ino, folder.record(), link, nlink=nlink, size=len(names), next_offset=offset + 1)
+    prefix = rows.key(ino, rows.ENTRY)
+    for index in by_name:
+        yield prefix + names[index], rows.Entry(numbers[index], offsets[index])
+    for index in by_offset:
+        yield rows.numbered_key(ino, rows.SLOT, offsets[index]), rows.Slot(numbers[index], names[index])
 
-    They follow the inode numbers, so that a new entry does not move the others.
-    """
-    offsets, offset = {}, 0
-    for ino, name in sorted((child.ino, name) for name, child in node.children.items()):
-        offset = offsets[name] = max(offset + 1, rows.FIRST_OFFSET + ino)
-    return offsets
 
-
-def _xattrs(node: nodes.Node) -> dict[bytes, bytes]:
-    return node.xattrs | {attributes.OPAQUE: b"y"} if node.opaque else node.xattrs
-
-
-def _bytes(xattrs: dict[bytes, bytes]) -> int:
-    return sum(len(name) + len(value) for name, value in xattrs.items())
-
-
-def _allocated(node: nodes.Node) -> int:
-    return sum(chunk.length for chunk in node.chunks)
+def _own_rows(
+    ino: int,
+    record: packed.Record,
+    link: tuple[int, bytes],
+    *,
+    nlink: int,
+    size: int,
+    next_offset: int = rows.FIRST_OFFSET,
+) -> _Rows:
+    inode = rows.Inode(
+        ino=ino,
+        mode=record.mode,
+        uid=record.uid,
+        gid=record.gid,
+        nlink=nlink,
+        # The other two times move with every read and every restore, which would change every page.
+        atime_ns=record.mtime_ns,
+        mtime_ns=record.mtime_ns,
+        ctime_ns=record.mtime_ns,
+        parent=link[0],
+        name=link[1],
+        size=size,
+        allocated=record.allocated,
+        target=record.target,
+        xattr_bytes=record.xattr_bytes,
+        next_offset=next_offset,
+    )
+    yield rows.key(ino, rows.INODE), inode
+    if record.xattrs:
+        yield rows.key(ino, rows.XATTRS), rows.Xattrs(record.xattrs)

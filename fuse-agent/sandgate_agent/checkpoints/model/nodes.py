@@ -27,7 +27,7 @@ class Node:
     size: int = 0  # of a regular file
     target: bytes = b""
     opaque: bool = False  # a directory that hides whatever the image has there
-    ino: int = 0  # in the commit, once it has been encoded or decoded
+    ino: int = 0  # in the commit, if it was decoded from one
     xattrs: dict[bytes, bytes] = dataclasses.field(default_factory=dict)
     chunks: list[Chunk] = dataclasses.field(default_factory=list)
     children: dict[bytes, "Node"] = dataclasses.field(default_factory=dict)

@@ -10,6 +10,7 @@ from sandgate_agent.drive.transfer import pack_reader
 
 BATCH_BYTES = 4 << 20
 MAX_PARALLEL = 4
+_BATCH_CHUNKS = 4096  # a tiny chunk takes several times its size in memory
 _GAP = 256 << 10  # unwanted bytes that cost less than another request
 
 _Batch = list[packs.BlobAddress]
@@ -49,7 +50,7 @@ def _batches(refs: Iterable[bytes]) -> Iterator[_Batch]:
     for address in map(packs.parse_ref, refs):
         batch.append(address)
         size += address.length
-        if size >= BATCH_BYTES:
+        if size >= BATCH_BYTES or len(batch) >= _BATCH_CHUNKS:
             yield batch
             batch, size = [], 0
     if batch:

@@ -4,11 +4,15 @@ import contextlib
 import os
 import tempfile
 from collections.abc import Iterable, Iterator
-from typing import IO
+from typing import IO, cast
 
+from sandgate_agent.checkpoints.transfer import ref_index
 from sandgate_agent.drive.format import head, packs, pages
 from sandgate_agent.drive.transfer import uploads
 from sandgate_agent.system import disk, disk_space
+
+# Six packs can be in memory at once. Small files come too slowly to gain from large ones.
+_SMALL_PACK_BYTES, _MANY_BLOBS = 2 << 20, 256
 
 
 class Spool:
@@ -52,6 +56,24 @@ class Spool:
         self._file, self._packs, self._size = None, [], 0
 
 
+class _Packer:
+    """Ends a pack early if its blobs are small."""
+
+    def __init__(self, packer: packs.Packer) -> None:
+        self._packer, self._pack, self._blobs = packer, b"", 0
+
+    def add(self, content: bytes) -> bytes:
+        ref = self._packer.add(content)
+        pack, size = self._packer.position()
+        self._pack, self._blobs = pack, self._blobs + 1 if pack == self._pack else 1
+        if size >= _SMALL_PACK_BYTES and self._blobs >= _MANY_BLOBS:
+            self.finish()
+        return ref
+
+    def finish(self) -> None:
+        self._packer.finish()
+
+
 class Sink:
     """Packs and uploads new blobs.
 
@@ -65,10 +87,11 @@ class Sink:
             uploads.UploadSlots(), lambda pack, data: location.store.put(location.pack_key(pack), data)
         )
         self._spool, self._deferring = spool, False
-        self.chunks: dict[bytes, bytes] = {}  # refs by hash
+        self.chunks = ref_index.RefIndex()
         self._pages: dict[bytes, bytes] = {}
-        self._chunk_packer = packs.Packer(self._send, bool, known=self.chunks, suffix=suffix)
-        self._page_packer = packs.Packer(self._send, bool, known=self._pages, suffix=suffix)
+        known = cast("dict[bytes, bytes]", self.chunks)  # a packer only gets and sets
+        self._chunk_packer = _Packer(packs.Packer(self._send, bool, known=known, suffix=suffix))
+        self._page_packer = _Packer(packs.Packer(self._send, bool, known=self._pages, suffix=suffix))
         self.sent_bytes = 0
 
     def reuse(self, *, chunk_refs: Iterable[bytes], page_refs: Iterable[bytes]) -> None:
@@ -76,7 +99,7 @@ class Sink:
 
         They must stay reachable until the commit is stored.
         """
-        self.chunks.update((ref[: packs.DIGEST_BYTES], ref) for ref in chunk_refs)
+        self.chunks.extend(chunk_refs)
         self._pages.update((ref[: packs.DIGEST_BYTES], ref) for ref in page_refs)
 
     def add_chunk(self, data: bytes) -> bytes:

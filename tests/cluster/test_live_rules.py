@@ -139,7 +139,9 @@ while True:
 
 
 @pytest.mark.parametrize("cached", [False, True])
-def test_a_watcher_hears_of_the_file_api_and_of_an_undo_and_df_tells_drives_apart(ada, alice, tmp_path, cached):
+def test_a_watcher_hears_of_the_file_api_and_of_an_undo_and_df_tells_drives_apart(
+    ada, alice, tmp_path, cached
+):
     paths = [{"name": name, "mountPath": f"/{name}"} for name in ("workspace", "data")]
     ada.apply(template(volumeMounts=paths, writeCache=cached))
     alice.apply(drive(quota="1Gi"), drive("e", quota="2Gi"))

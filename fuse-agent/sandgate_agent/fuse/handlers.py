@@ -10,7 +10,7 @@ from collections.abc import Callable
 from msgspec.structs import astuple
 
 from sandgate_agent.drive.base import errors
-from sandgate_agent.fuse import arguments, operations, replies, write_cache
+from sandgate_agent.fuse import arguments, operations, replies, resizing, write_cache
 from sandgate_agent.fuse import volume as volumes
 from sandgate_agent.fuse.server import Server
 from sandgate_agent.fuse.transport import wire
@@ -147,7 +147,15 @@ def read(server: Server, request: Request) -> bytes:
 def write(server: Server, request: Request) -> bytes:
     handle, offset, _, flags = wire.IO_IN.unpack_from(request.body)
     caller = _caller(server, request, handle)
-    return wire.SIZE.pack(operations.write(server, request.ino, offset, request.data, caller, flags))
+    try:
+        written = operations.write(server, request.ino, offset, request.data, caller, flags)
+    except errors.DriveError as error:
+        if server.caches_writes and flags & wire.WRITE_FROM_CACHE:
+            write_cache.note_refusal(server, request.ino, error.errno)
+            resizing.shrink_soon(server, request.ino)
+        raise
+    server.refused_writes.pop(request.ino, None)
+    return wire.SIZE.pack(written)
 
 
 def fallocate(server: Server, request: Request) -> bytes:
@@ -174,6 +182,8 @@ def seek(server: Server, request: Request) -> bytes:
 def release(server: Server, request: Request) -> bytes:
     (handle,) = wire.NUMBER.unpack_from(request.body)
     operations.release(server, request.ino, handle, directory=request.opcode == wire.RELEASEDIR)
+    if server.refused_writes and request.ino not in server.handles.writers:
+        server.refused_writes.pop(request.ino, None)
     return b""
 
 
@@ -232,6 +242,7 @@ def setxattr(server: Server, request: Request) -> bytes:
     name, value, flags = arguments.xattr(request)
     if server.caches_writes and value is None and write_cache.precedes_write(server, request.ino, name):
         volume.tree.open(number, os.O_WRONLY, request)
+        write_cache.report_refusals(server, request.ino)
     else:
         volume.tree.setxattr(number, name, value, flags, request)
     return b""

@@ -7,6 +7,8 @@ size that it has, and sets the time that it has.
 import contextlib
 import errno
 import functools
+import logging
+import math
 import os
 import stat
 import time
@@ -22,6 +24,9 @@ from sandgate_agent.vfs import drive_tree
 
 # A reader's calls wait no longer, since one of them may hold a lock that the stand-in needs.
 _HOLD_SECONDS, _HOLD_SECONDS_EACH = 1.0, 0.002
+_HOLD_SECONDS_AFTER_REFUSAL = 5.0
+
+logger = logging.getLogger(__name__)
 
 
 def hold_back(server: Server, volume: Volume, inos: Sequence[int]) -> None:
@@ -48,6 +53,31 @@ async def refresh(server: Server, inos: Sequence[int]) -> None:
             server.held_back.pop(ino, None)
 
 
+def shrink_soon(server: Server, ino: int) -> None:
+    """Call before refusing a cached write. The kernel has counted its bytes, and would append after them."""
+    if ino in server.held_back or not server.mount_path:
+        return
+    slot = server.locate(ino)[0].slot
+    until = server.held_back[ino] = time.monotonic() + _HOLD_SECONDS_AFTER_REFUSAL
+    server.unsettled.add(ino)
+    server.device.expire_attributes(ino)
+    server.resume_log.begin_unseen_change(slot)
+
+    async def shrink() -> None:
+        try:
+            async with server.resizing_turn:
+                await _Round(server, until).run(_files(server, [ino]))
+        except OSError as error:
+            logger.warning("Cannot put a file's size right: %s", error)
+        else:
+            server.resume_log.end_unseen_change(slot)
+        finally:
+            server.held_back.pop(ino, None)
+            server.unsettled.discard(ino)
+
+    server.loop.spawn(shrink)
+
+
 def _files(server: Server, inos: Sequence[int]) -> list[int]:
     return [ino for ino in inos if (known := server.cache.inodes.get(ino)) and not known.directory]
 
@@ -57,8 +87,9 @@ class _Round:
     and after it, and truncating would lose what came last.
     """
 
-    def __init__(self, server: Server) -> None:
-        self._server = server
+    def __init__(self, server: Server, until: float = math.inf) -> None:
+        """After `until` programs are no longer held back, and a truncation could cut off what they write."""
+        self._server, self._until = server, until
         self._sizes_before: dict[int, int] = {}
         self._stored: rows.Inode | None = None  # of the file that was last looked up
         self._handlers = {
@@ -96,6 +127,8 @@ class _Round:
         is_wrong = seen.st_size < stored.size or stored.size < min(
             self._sizes_before.get(ino, 0), seen.st_size
         )
+        if time.monotonic() + _HOLD_SECONDS > self._until:
+            return
         if is_wrong:
             os.truncate(path, stored.size)
         if is_wrong or (seen.st_mtime_ns != stored.mtime_ns and ino not in self._server.handles.writers):

@@ -49,8 +49,10 @@ class Server:
         # Files whose size in the kernel is being put right. Each leaves when a program truncates it.
         self.resizing: set[int] = set()
         self.resizing_turn = trio.Lock()
-        # A reader's files among them, with the time until which opening one or asking its size waits.
+        # Those that are a reader's or lost a write, and until when opening one or asking its size waits.
         self.held_back: dict[int, float] = {}
+        # By file, the errnos of its cached writes since the last that was taken.
+        self.refused_writes: dict[int, list[int]] = {}
         # `StatusFeed` sets this; call it when the status may have changed.
         self.status_changed: Callable[[], None] = lambda: None
         self.status_is_urgent: Callable[[], None] = lambda: None

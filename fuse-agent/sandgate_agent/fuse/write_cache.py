@@ -22,6 +22,7 @@ FLUSH_SECONDS = 0.5
 
 _CAPABILITIES = b"security.capability"
 _POLL_SECONDS = 0.005
+_MOST_REFUSALS = 8
 
 
 def precedes_write(server: Server, ino: int, attribute: bytes) -> bool:
@@ -32,7 +33,18 @@ def must_stop_writes(server: Server, ino: int, attribute: bytes) -> bool:
     if not precedes_write(server, ino, attribute):
         return False
     volume, number = server.locate(ino)
-    return not volume.tree.may_write(number)
+    return not volume.tree.may_write(number) or len(server.refused_writes.get(ino, ())) >= _MOST_REFUSALS
+
+
+def note_refusal(server: Server, ino: int, code: int) -> None:
+    if len(codes := server.refused_writes.setdefault(ino, [])) < _MOST_REFUSALS:
+        codes.append(code)
+
+
+def report_refusals(server: Server, ino: int) -> None:
+    """Fail one `write`, or a program that never syncs or closes would go on for ever."""
+    if codes := server.refused_writes.pop(ino, None):
+        raise errors.Refused(codes[-1], "its earlier writes were refused")
 
 
 def take_time(server: Server, request: wire.Request, changes: trees.Attributes) -> rows.Inode | None:

@@ -108,6 +108,32 @@ def test_the_quota_fails_fsync_or_close_and_not_in_silence(start_worker):
         file.write(b"x" * (2 << 20))
 
 
+def test_a_writer_without_end_is_refused(start_worker):
+    worker = start_worker("pod")
+    ws = worker.configure(drive=worker.drive(quota=1 << 20))
+    with open(ws / "file", "wb", 0) as file:
+        with refused(errno.ENOSPC):
+            for _ in range(20_000):
+                file.write(b"x" * 65536)
+        with refused(errno.ENOSPC):
+            os.fsync(file.fileno())
+
+
+def test_a_refused_append_leaves_no_gap_before_the_next(start_worker):
+    worker = start_worker("pod")
+    ws = worker.configure(drive=worker.drive(quota=1 << 20))
+    with open(ws / "log", "ab", 0) as log:
+        for number in range(1, 6):
+            put(ws, {"filler": "x" * ((1 << 20) - 4 * (number - 1))})
+            log.write(b"lost")
+            with refused(errno.ENOSPC):
+                os.fsync(log.fileno())
+            os.truncate(ws / "filler", 0)
+            log.write(b"kept")
+            os.fsync(log.fileno())
+            assert (ws / "log").read_bytes() == b"kept" * number
+
+
 def test_what_was_fsynced_outlives_the_command(command):
     first = command("a", "--state", "state", "--write-cache").expect("mounted")
     put(first.directory, {"closed": "kept"})

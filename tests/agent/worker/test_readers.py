@@ -3,6 +3,9 @@
 import errno
 import os
 import shutil
+import subprocess
+import sys
+import time
 
 import pytest
 from agent.support import mounts
@@ -104,3 +107,33 @@ def test_a_file_that_was_moved_under_a_deny_stays_lost_when_it_is_deleted(follow
         put(ws, {"marker": ""})
         eventually((view / "marker").exists)
         assert not readable(file)
+
+
+FOLLOWER = """
+import os, sys
+file, seen = os.open(sys.argv[1], os.O_RDONLY), 0
+while True:
+    asked = os.fstat(file).st_size - seen if sys.argv[2] == "size" else 128
+    found = os.pread(file, asked, seen)
+    assert set(found) <= set(b"x!") and len(found) % 128 == 0, (seen, found)
+    assert sys.argv[2] != "size" or len(found) == asked, (seen, asked, found)
+    seen += len(found)
+    if found.endswith(b"!"):
+        break
+"""
+
+
+def test_whoever_follows_a_growing_file_sees_only_what_was_written(follow, ws):
+    put(ws, {"log": "x" * 128})
+    command = [sys.executable, "-c", FOLLOWER, follow() / "log"]
+    followers = [subprocess.Popen([*command, way]) for way in ("size", "blind")]
+    try:
+        with open(ws / "log", "ab", 0) as log:
+            for byte in b"x" * 60 + b"!":
+                log.write(bytes([byte]) * 128)
+                os.fsync(log.fileno())
+                time.sleep(0.05)
+        assert [each.wait(30) for each in followers] == [0, 0]
+    finally:
+        for each in followers:
+            each.kill()

@@ -277,7 +277,7 @@ class BlobSource:
         if self._disk_cache is not None:
             for start in range(0, len(data), slice_bytes):
                 name = self._slice_name(pack, first + start, slice_bytes)
-                self._disk_cache.write(name, data[start : start + slice_bytes])
+                self._disk_cache.write(name, memoryview(data)[start : start + slice_bytes])
 
     def _slice_name(self, pack: bytes, start: int, slice_bytes: int) -> str:
         return f"{self._location.namespace[:63]}.{pack.hex()}.{start:x}+{slice_bytes:x}"

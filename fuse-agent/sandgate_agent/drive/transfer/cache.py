@@ -39,7 +39,7 @@ class DiskCache:
             os.close(fd)
         return data
 
-    def write(self, name: str, data: bytes) -> None:
+    def write(self, name: str, data: bytes | memoryview) -> None:
         cost = _cost(len(data))
         if cost > self.limit:
             return

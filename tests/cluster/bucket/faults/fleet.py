@@ -20,10 +20,12 @@ BENCH_PATHS = [f"/drives/{index}" for index in range(16)]
 
 def _template(name, node, mounts, program=None):
     sources = sorted(pathlib.Path(writer.__file__).parent.glob("*.py"))
+    # So that every fault meets both kinds of connection.
+    cached = name in ("node2", "reader")
     workspace = {
         "name": "dev",
         "command": ["python", "-m", f"workload.{program}"] if program else [],
-        "env": [{"name": "PYTHONPATH", "value": "/opt"}],
+        "env": [{"name": "PYTHONPATH", "value": "/opt"}, {"name": "CACHED", "value": "yes" * cached}],
         "system": {
             "files": [{"path": f"/opt/workload/{each.name}", "content": each.read_text()} for each in sources]
         },
@@ -34,8 +36,7 @@ def _template(name, node, mounts, program=None):
         "workspaces": [workspace],
         "volumeMounts": [{"name": f"m{index}"} | each for index, each in enumerate(mounts)],
         "pod": {"affinity": {"nodeAffinity": preferred}},
-        # So that every fault meets both kinds of connection.
-        "writeCache": name in ("node2", "reader"),
+        "writeCache": cached,
     }
     return manifest("SandboxTemplate", name, spec)
 

@@ -52,6 +52,8 @@ def unlinked(root):
             offset = random.randrange(0, len(content) - 64, 64)
             content[offset : offset + 64] = change = os.urandom(64)
             call(os.pwrite, file, change, offset)
+            if os.environ.get("CACHED"):  # only then does the write cache say that a write has failed
+                call(os.fsync, file)
             # Or the kernel would answer, whatever the worker has forgotten.
             os.posix_fadvise(file, 0, 0, os.POSIX_FADV_DONTNEED)
             expect(call(os.pread, file, len(content) + 1, 0), bytes(content), "the unlinked file")

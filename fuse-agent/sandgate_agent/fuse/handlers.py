@@ -99,7 +99,10 @@ def append_handle(server: Server, request: Request, entry: bytes) -> bytes:
 
 
 def open_handle(server: Server, request: Request, ino: int) -> bytes:
-    writing = bool(wire.OPEN_IN.unpack_from(request.body)[0] & os.O_ACCMODE)
+    flags = wire.OPEN_IN.unpack_from(request.body)[0]
+    writing = bool(flags & os.O_ACCMODE)
+    if server.caches_writes and flags & (os.O_ACCMODE | os.O_APPEND) == os.O_RDWR:
+        server.mappable.setdefault(ino, False)
     handle = server.handles.add(request, ino, writing=writing)
     return replies.opened(handle, writing=writing, keep_cache=ino not in server.unsettled)
 
@@ -182,8 +185,10 @@ def seek(server: Server, request: Request) -> bytes:
 def release(server: Server, request: Request) -> bytes:
     (handle,) = wire.NUMBER.unpack_from(request.body)
     operations.release(server, request.ino, handle, directory=request.opcode == wire.RELEASEDIR)
-    if server.refused_writes and request.ino not in server.handles.writers:
+    if server.caches_writes and request.ino not in server.handles.writers:
         server.refused_writes.pop(request.ino, None)
+        if server.mappable.pop(request.ino, False):
+            resizing.shrink_soon(server, request.ino)
     return b""
 
 

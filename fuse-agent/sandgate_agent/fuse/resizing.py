@@ -55,9 +55,12 @@ async def refresh(server: Server, inos: Sequence[int]) -> None:
 
 def shrink_soon(server: Server, ino: int) -> None:
     """Call before refusing a cached write. The kernel has counted its bytes, and would append after them."""
-    if ino in server.held_back or not server.mount_path:
+    if ino in server.mappable:  # wait for its last close, since a mapping past the end would give SIGBUS
+        server.mappable[ino] = True
         return
-    slot = server.locate(ino)[0].slot
+    if ino in server.held_back or not server.mount_path or not (located := server.locate_if_current(ino)):
+        return
+    slot = located[0].slot
     until = server.held_back[ino] = time.monotonic() + _HOLD_SECONDS_AFTER_REFUSAL
     server.unsettled.add(ino)
     server.device.expire_attributes(ino)

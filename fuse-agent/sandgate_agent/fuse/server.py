@@ -53,6 +53,8 @@ class Server:
         self.held_back: dict[int, float] = {}
         # By file, the errnos of its cached writes since the last that was taken.
         self.refused_writes: dict[int, list[int]] = {}
+        # Files that are open to be read and written in place, and whether one has lost a cached write.
+        self.mappable: dict[int, bool] = {}
         # `StatusFeed` sets this; call it when the status may have changed.
         self.status_changed: Callable[[], None] = lambda: None
         self.status_is_urgent: Callable[[], None] = lambda: None

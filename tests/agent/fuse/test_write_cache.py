@@ -119,6 +119,18 @@ def test_a_writer_without_end_is_refused(start_worker):
             os.fsync(file.fileno())
 
 
+def test_a_file_that_may_be_mapped_keeps_its_size_until_it_is_closed(start_worker):
+    worker = start_worker("pod")
+    ws = worker.configure(drive=worker.drive(quota=1 << 20))
+    put(ws, {"filler": "x" * (1 << 20)})
+    with open(ws / "index", "w+b", 0) as file:
+        file.write(b"lost")
+        with refused(errno.ENOSPC):
+            os.fsync(file.fileno())
+        assert os.fstat(file.fileno()).st_size == 4
+    mounts.eventually(lambda: (ws / "index").stat().st_size == 0)
+
+
 def test_a_refused_append_leaves_no_gap_before_the_next(start_worker):
     worker = start_worker("pod")
     ws = worker.configure(drive=worker.drive(quota=1 << 20))

@@ -37,3 +37,5 @@ helm upgrade --install sandgate "$ROOT/charts/sandgate" --namespace "$namespace"
   kubectl get pods --namespace "$namespace" >&2
   die "the chart did not install."
 }
+# Helm can return while old agents still run, and a Drive made then would go to their store.
+kubectl rollout status daemonset/sandgate-agent --namespace "$namespace" --timeout=3m >/dev/null

@@ -1,6 +1,7 @@
 """`sandgate mount`: one volume at the root of its own connection, driven by signals instead of an agent."""
 
 import contextlib
+import gc
 import pathlib
 import signal
 from collections.abc import AsyncIterator
@@ -48,6 +49,7 @@ def run(
     features: messages.Features = messages.Features.NONE,
 ) -> None:
     """Serve until SIGTERM, SIGINT or an unmount, then publish. Raises `Failed`."""
+    gc.freeze()  # the modules never become garbage, so the collector need not walk them again and again
     if failure := trio.run(_run, volume, directory, audit, console, through_libfuse, features):
         raise failure
 

@@ -6,6 +6,7 @@ import io
 import itertools
 import os
 import pickle
+import random
 import signal
 import threading
 import tracemalloc
@@ -21,7 +22,8 @@ import sandgate
 from sandgate import commands
 from sandgate.client._commands import execution, results
 
-DATA = os.urandom(3 << 20)
+# Ending in the middle of a character would add a piece to the output.
+DATA = random.Random(0).randbytes((3 << 20) - 1) + b"\n"
 
 
 def requests(pod):

@@ -23,7 +23,10 @@ def test_a_file_saved_on_windows_means_the_same(tmp_path, encoding):
         ('acl: {"/workspace/**": ro}', "there is no field acl; use .*acls"),
         ('acls:\n"/workspace/**": ro', "acls has no value"),
         ('acls: {"/workspace/a": deny, /workspace/a: rw}', "the key /workspace/a is repeated at line 1"),
-        ('acls: {"/workspace/**": read}', r"acls./workspace/\*\*: Input should be 'rw', 'ro' or 'deny'"),
+        (
+            'acls: {"/workspace/**": read}',
+            r"acls./workspace/\*\*: Input should be 'rw', 'ro', 'deny' or 'hidden'",
+        ),
         ("env: {PORT: 80}", "env.PORT: .*quote"),
         ("template: a\n---\ntemplate: b", "one YAML mapping"),
         ("# nothing", "no mapping"),

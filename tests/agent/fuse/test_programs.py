@@ -182,10 +182,10 @@ def test_one_byte_changed_1000_times_in_64_mib_uploads_chunks_and_not_the_file(d
             os.fsync(file.fileno())
             if count % 100 == 0:
                 drive.publish()
-    # A commit has one chunk and a few pages. A slow machine makes more commits, of two packs each.
+    # A commit has one chunk and a few pages. A slow machine makes more commits, of one pack each.
     added = [size for file, size in stored(home).items() if file not in before]
-    assert 10 * rows.CHUNK <= sum(added) < len(added) * (rows.CHUNK + 20_000) / 2
-    assert len(added) < 500
+    assert 10 * rows.CHUNK <= sum(added) < len(added) * (rows.CHUNK + 20_000)
+    assert len(added) < 250
     drive.move()
     same = (drive.path / "big").read_bytes() == content
     assert same

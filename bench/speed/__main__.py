@@ -18,7 +18,7 @@ import report
 import rounds
 import systems
 from report import CACHED, DISK, OURS, RIVAL, TOTAL, Target
-from workloads import NINE, OTHERS, TOOLS
+from workloads import NINE, OTHERS, TINY_WRITES, TOOLS
 
 from sandgate_agent.drive.gc import collect
 
@@ -46,11 +46,11 @@ class Bench:
         inputs.make(self._inputs)
 
     def free(self) -> Iterator[Target]:
-        return self._local("Free scheduling")
+        return self._local("Free scheduling", most=5)
 
     def one_cpu(self) -> Iterator[Target]:
         with rounds.one_cpu():
-            yield from self._local("One CPU")
+            yield from self._local("One CPU", most=3)
 
     def rules(self) -> Iterator[Target]:
         one, most = "1 rule", "256 rules"
@@ -110,14 +110,17 @@ class Bench:
         with pod.turns(self._inputs) as turns:
             medians = report.with_total(rounds.interleave(turns, self._count))
         print(report.table("In a pod, seconds", medians, [(OURS, DISK), (CACHED, DISK)]))
-        return report.against_disk("In a pod", medians, most=3)
+        yield from report.against_disk("In a pod", medians, OURS, most=5)
+        yield from report.against_disk("In a pod", medians, CACHED, most=3)
 
-    def _local(self, where: str) -> Iterator[Target]:
+    def _local(self, where: str, *, most: float) -> Iterator[Target]:
         medians = self._compare(LOCAL, self._names)
         print(report.table(f"{where}, seconds", medians, RATIOS))
-        yield from report.against_rival(where, medians, OURS, {TOTAL: 3})
+        ungathered = {name: 1.0 for name in self._names if name not in TINY_WRITES}
+        yield from report.against_rival(where, medians, OURS, ungathered | {TOTAL: 3})
         yield from report.against_rival(where, medians, CACHED, dict.fromkeys(self._names, 1.0) | {TOTAL: 4})
-        yield from report.against_disk(where, medians, most=2)
+        yield from report.against_disk(where, medians, OURS, most=most)
+        yield from report.against_disk(where, medians, CACHED, most=2)
 
     def _compare(self, compared: Mapping[str, systems.System], names: Sequence[str]) -> rounds.Medians:
         def turn(system: systems.System) -> rounds.Outcome:

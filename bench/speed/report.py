@@ -57,8 +57,8 @@ def against_rival(where: str, medians: Medians, system: str, bounds: Mapping[str
         yield Target(f"{where}, {name}, {RIVAL} / {system}", ratio, bound, at_least=True)
 
 
-def against_disk(where: str, medians: Medians, *, most: float) -> Iterator[Target]:
-    for name, bound in (TOTAL, most), ("cached_reads", 1.3):
-        if name in medians[CACHED]:
-            ratio = medians[CACHED][name] / medians[DISK][name]
-            yield Target(f"{where}, {name}, {CACHED} / {DISK}", ratio, bound)
+def against_disk(where: str, medians: Medians, system: str, *, most: float) -> Iterator[Target]:
+    for name, bound in (TOTAL, most), ("read_big", 1.3), ("cached_reads", 1.3):
+        if name in medians[system]:
+            ratio = medians[system][name] / medians[DISK][name]
+            yield Target(f"{where}, {name}, {system} / {DISK}", ratio, bound)

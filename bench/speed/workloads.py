@@ -23,6 +23,8 @@ OTHERS = (
     *("sqlite", "random_writes", "random_reads", "cached_reads"),
     *("creates", "stats", "removals", "four_clients"),
 )
+# Without the write cache, Sandgate checks each of these against the rules.
+TINY_WRITES = "tiny_writes", "random_writes"
 
 _QUIET = {
     "GIT_CONFIG_NOSYSTEM": "1",

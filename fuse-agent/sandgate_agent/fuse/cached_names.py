@@ -32,12 +32,7 @@ class Sorter:
         if not volume.owns(first):
             return
         if not volume.is_current(first) or not isinstance(tree, drive_tree.DriveTree):
-            for ino, known in bucket.items():
-                if ino != root:
-                    at_top = known.name is None or known.name[0] == root
-                    (
-                        self.unsure if volume.is_current(first) else self.denied if at_top else self.beneath
-                    ).append(ino)
+            self._add_without_rules(bucket, is_current=volume.is_current(first))
             return
         if self._valid_for is not tree.guard.layout or len(self._positions) > _MOST_DIRECTORIES:
             self._positions, self._valid_for = {root: tree.guard.at_top().position}, tree.guard.layout
@@ -50,6 +45,19 @@ class Sorter:
                     self.unsure.append(ino)
             elif (level := parent.child(name[1]).verdict.level) < read and not (level and known.directory):
                 (self.denied if parent.verdict.level or name[0] == root else self.beneath).append(ino)
+
+    def _add_without_rules(self, bucket: Mapping[int, inode_table.CachedInode], *, is_current: bool) -> None:
+        """For inodes of a tree that is no Drive's, or of an earlier tree, which all have to go."""
+        root = self._volume.root_ino
+        for ino, known in bucket.items():
+            if ino == root:
+                continue
+            if is_current:
+                self.unsure.append(ino)
+            elif known.name is None or known.name[0] == root:
+                self.denied.append(ino)
+            else:
+                self.beneath.append(ino)
 
     def _position(self, tree: drive_tree.DriveTree, ino: int) -> Position | None:
         """Of a directory. One that has been moved behind the kernel's back has no name in the table."""

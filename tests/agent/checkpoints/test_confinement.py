@@ -20,12 +20,6 @@ FILE, DIRECTORY, LINK = stat.S_IFREG | 0o666, stat.S_IFDIR | 0o777, stat.S_IFLNK
 
 
 @pytest.fixture
-def host(home):
-    with overlays.OverlayHost() as made:
-        yield made
-
-
-@pytest.fixture
 def outside(host):
     path = host.path / "outside"
     (path / "folder").mkdir(parents=True)

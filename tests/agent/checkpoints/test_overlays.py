@@ -28,12 +28,6 @@ MIB = 1 << 20
 
 
 @pytest.fixture
-def host(home):
-    with overlays.OverlayHost() as made:
-        yield made
-
-
-@pytest.fixture
 def reads(monkeypatch):
     """The size of each file that is read."""
     sizes, read = [], content.read

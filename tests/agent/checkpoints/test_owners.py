@@ -34,12 +34,6 @@ def describe(path):
     return found.st_uid, found.st_gid, *(os.getxattr(path, name) for name in names)
 
 
-@pytest.fixture
-def host(home):
-    with overlays.OverlayHost() as made:
-        yield made
-
-
 def test_owners_acls_and_capabilities_follow_the_namespace(host):
     box = mapped(host.container(), 100_000)
     box.sh("echo a >file; ln file link; chown 101000:100012 file; rm etc/motd; touch unmapped")

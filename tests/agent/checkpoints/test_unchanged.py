@@ -18,12 +18,6 @@ from sandgate_agent.drive.history import checkpoint_slots
 
 
 @pytest.fixture
-def host(home):
-    with overlays.OverlayHost() as made:
-        yield made
-
-
-@pytest.fixture
 def work(monkeypatch):
     """A word for each file that is read, and each page that is built."""
     done, read, add_page = [], content.read, sink.Sink.add_page

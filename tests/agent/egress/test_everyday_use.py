@@ -153,12 +153,16 @@ def test_many_streams_share_one_http2_connection_and_each_is_judged(pod, world):
 @pytest.mark.parametrize("scheme", ["ws", "wss"])
 def test_websockets_work(pod, way, scheme):
     pod.allow({"name": "api.example.test"} | way)
+    # The threaded client uses one TLS socket from two threads, and now and then hangs with no proxy too.
     client = f"""
-from websockets.sync.client import connect
-with connect("{scheme}://api.example.test/socket", max_size=None) as socket:
-    for text in ("abc", "xy" * 300_000):
-        socket.send(text)
-        print(socket.recv() == text[::-1])
+import asyncio
+from websockets.asyncio.client import connect
+async def main():
+    async with connect("{scheme}://api.example.test/socket", max_size=None) as socket:
+        for text in ("abc", "xy" * 300_000):
+            await socket.send(text)
+            print(await socket.recv() == text[::-1])
+asyncio.run(main())
 """
 
     assert pod.run(client) == "True\nTrue"

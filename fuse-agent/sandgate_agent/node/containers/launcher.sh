@@ -71,13 +71,21 @@ start_waiter() {
   exec 4<&-
 }
 
+# An empty pipe is not enough: `tee` may have read the output, and not yet have had its turn to write it.
+is_relay_idle() {
+  ! read -r -t 0 <"/proc/$$/fd/3" || return
+  for sandgate_process in /proc/[0-9]*; do
+    [ "$sandgate_process/fd/0" -ef "/proc/$$/fd/3" ] || continue
+    read -r _ _ sandgate_state _ <"$sandgate_process/stat" && [ "$sandgate_state" = S ] || return
+  done
+}
+
 # Lets the last output reach the log. On a busy node the relay may wait long for its turn.
 await_relay() {
-  for _ in $(seq 40); do
-    read -r -t 0 <"/proc/$$/fd/3" || break
+  for _ in $(seq 60); do
+    ! is_relay_idle || break
     sleep 0.05
   done 2>/dev/null
-  sleep 0.05
 }
 
 stop() {

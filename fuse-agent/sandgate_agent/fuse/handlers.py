@@ -18,7 +18,7 @@ from sandgate_agent.fuse.transport.wire import Request
 from sandgate_agent.protocol import resume_entries
 from sandgate_agent.vfs import tree
 
-Handler = Callable[[Server, Request], bytes | None]  # None for a request that takes no reply
+Handler = Callable[[Server, Request], bytes | None]  # None if it takes no reply, or has had one
 
 
 class SyncPending(errors.WouldBlock):
@@ -229,10 +229,13 @@ def statfs(server: Server, request: Request) -> bytes:
     return replies.space(server.volumes[request.ino >> volumes.SLOT_SHIFT].tree.space())
 
 
-def getxattr(server: Server, request: Request) -> bytes:
+def getxattr(server: Server, request: Request) -> bytes | None:
     name, (size,) = arguments.name(request, wire.SIZE.size), wire.SIZE.unpack_from(request.body)
     if server.caches_writes and not size and write_cache.must_stop_writes(server, request.ino, name):
         return wire.SIZE.pack(1)
+    if name == write_cache.CAPABILITIES:  # asked before each write and chown, so it is spared the exception
+        server.device.reply(request.unique, b"", errno.ENODATA)
+        return None
     return replies.xattr_value(operations.getxattr(server, request, name), size)
 
 

@@ -5,6 +5,8 @@ may have died before it audited the change, so the change is audited again. A wr
 of attributes need no handler here: each says exactly what the result must be, and is simply made again.
 """
 
+from msgspec.structs import replace
+
 from sandgate_agent.fuse import arguments, handlers
 from sandgate_agent.fuse.server import Server
 from sandgate_agent.fuse.transport import wire
@@ -81,7 +83,7 @@ def _audit(
         location = tree.location(number, source[1])
         if isinstance(target, tuple):
             destination = tree.location(volume.tree_number(target[0]), target[1])
-            location, target = location._replace(verdict=destination.verdict), destination.path
+            location, target = replace(location, verdict=destination.verdict), destination.path
         tree.audit_change(operation, location, request, target)
 
 

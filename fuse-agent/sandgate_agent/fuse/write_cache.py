@@ -20,13 +20,13 @@ from sandgate_agent.vfs import tree as trees
 
 FLUSH_SECONDS = 0.5
 
-_CAPABILITIES = b"security.capability"
+CAPABILITIES = b"security.capability"
 _POLL_SECONDS = 0.005
 _MOST_REFUSALS = 8
 
 
 def precedes_write(server: Server, ino: int, attribute: bytes) -> bool:
-    return attribute == _CAPABILITIES and ino in server.handles.writers
+    return attribute == CAPABILITIES and ino in server.handles.writers
 
 
 def must_stop_writes(server: Server, ino: int, attribute: bytes) -> bool:

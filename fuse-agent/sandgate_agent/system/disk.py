@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import errno
 import fcntl
+import mmap
 import os
 import time
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ from collections.abc import Iterator
 _libc = ctypes.CDLL(None)
 _libc.sync_file_range.argtypes = ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint
 _WAIT_BEFORE, _WRITE = 1, 2
+_DIRECT_BYTES = 1 << 20
 
 
 def is_full(error: OSError) -> bool:
@@ -26,11 +28,27 @@ def write_at(fd: int, data: bytes | memoryview, position: int) -> None:
 def write_file(path: str, data: bytes | memoryview, *, durable: bool) -> None:
     fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
     try:
-        write_at(fd, data, 0)
+        done = _write_direct(fd, memoryview(data)) if durable and len(data) >= _DIRECT_BYTES else 0
+        write_at(fd, memoryview(data)[done:], done)
         if durable:
             os.fsync(fd)
     finally:
         os.close(fd)
+
+
+def _write_direct(fd: int, data: memoryview) -> int:
+    """Write past the page cache, since filling that costs more than the write. Returns how far it got.
+
+    Whatever stops it is left for the ordinary write of the rest to meet.
+    """
+    flags, done = fcntl.fcntl(fd, fcntl.F_GETFL), 0
+    with contextlib.suppress(OSError), mmap.mmap(-1, _DIRECT_BYTES, flags=mmap.MAP_PRIVATE) as aligned:
+        fcntl.fcntl(fd, fcntl.F_SETFL, flags | os.O_DIRECT)
+        while len(piece := data[done : done + _DIRECT_BYTES]) == _DIRECT_BYTES:
+            aligned[:] = piece
+            done += os.pwrite(fd, aligned, done)
+    fcntl.fcntl(fd, fcntl.F_SETFL, flags)
+    return done
 
 
 def replace_file(path: str, data: bytes) -> None:
@@ -118,10 +136,12 @@ class AppendOnlyFile:
         return created
 
     def append(self, data: bytes) -> None:
+        end = self.length + len(data)
         try:
-            write_at(self.fd, data, self.length)
+            if (at := self.length + os.pwrite(self.fd, data, self.length)) < end:
+                write_at(self.fd, data[at - self.length :], at)
         except OSError:
             with contextlib.suppress(OSError):
                 os.ftruncate(self.fd, self.length)
             raise
-        self.length += len(data)
+        self.length = end

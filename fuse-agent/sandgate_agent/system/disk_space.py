@@ -52,3 +52,10 @@ def cache_limit(disk: DiskSpace, *, taken: int) -> int:
         available - int(disk.total * (RESERVE + MARGIN)),
         min(disk.emergency_bytes, available - disk.emergency_bytes),
     )
+
+
+def is_same_disk(one: str, other: str) -> bool:
+    try:
+        return os.stat(one).st_dev == os.stat(other).st_dev
+    except OSError:
+        return False

@@ -21,8 +21,8 @@ from sandgate_agent.vfs import scope as scopes
 _READ_ONLY_GRANT = policy.Verdict(Level.READ, guards.GRANT_LAYER)
 _EMPTY = tree.bare_inode(scopes.MISSING, stat.S_IFDIR | 0o755)
 _LISTING_BATCH = 64
+_DENY, _READ, _WRITE = Level.DENY, Level.READ, Level.WRITE  # an enum's members are slow to reach
 _MAKE_OPERATIONS = {stat.S_IFREG: "create", stat.S_IFDIR: "mkdir", stat.S_IFLNK: "symlink"}
-_SETATTR_OPERATIONS = {"size": "truncate", "uid": "chown", "gid": "chown", "mode": "chmod"}
 
 
 class DriveTree(tree.Tree):
@@ -142,7 +142,7 @@ class DriveTree(tree.Tree):
 
     def lookup(self, parent: int, name: bytes, caller: tree.Caller) -> rows.Inode | None:
         location, inode = self._entry(self._drive_number(parent), name)
-        if not (location.is_visible(inode) if inode else location.verdict.level >= Level.READ):
+        if not (location.is_visible(inode) if inode else location.verdict.level >= _READ):
             # Not for a name that is denied only through another, since it could not be created either.
             code = errno.ENOENT if location.position.verdict.hides else errno.EACCES
             raise self._denied("lookup", location.path, location.verdict, caller, None, code)
@@ -242,6 +242,7 @@ class DriveTree(tree.Tree):
         if stat.S_ISLNK(mode) and location.position.no_symlink:
             raise self._denied(operation, location.path, location.position.no_symlink, caller, target)
         inode = self.drive.make(parent, name, mode, uid=caller.uid, gid=gid, rdev=rdev, target=target)
+        self.guard.remember(inode.ino, location)
         self._move_checker.name_added(parent, name, location.path)
         self.audit_change(operation, location, caller, target or None)
         return inode
@@ -254,10 +255,10 @@ class DriveTree(tree.Tree):
             # Package managers answer EXDEV by copying, which the rules then judge as any other write.
             code = errno.EACCES if source.verdict.level is Level.WRITE else errno.EXDEV
             raise self._denied("link", source.path, found.verdict, caller, target.path, code)
+        # Every name of it is writable, the new one too, so the guard's verdict stands.
         inode = self.drive.link(number, parent, name)
-        self.guard.evict(number)
         self._move_checker.name_added(parent, name, target.path)
-        self.audit_change("link", source._replace(verdict=target.verdict), caller, target.path)
+        self.audit_change("link", replace(source, verdict=target.verdict), caller, target.path)
         return inode
 
     def remove(self, parent: int, name: bytes, caller: tree.Caller, *, directory: bool) -> int:
@@ -268,7 +269,10 @@ class DriveTree(tree.Tree):
             raise errors.Refused(errno.ENOENT, "no such name")
         self.hold_if_last_name(inode, location.path)
         (self.drive.rmdir if directory else self.drive.unlink)(parent, name)
-        self.guard.evict(inode.ino)
+        if inode.nlink == 1:  # the kernel may send its times next
+            self.guard.remember(inode.ino, location)
+        else:
+            self.guard.evict(inode.ino)
         self.audit_change(operation, location, caller)
         return inode.ino
 
@@ -296,7 +300,7 @@ class DriveTree(tree.Tree):
                 self.guard.evict_all()
                 self._move_checker.directory_moved(old.path)
             self._move_checker.name_added(at, name, new.path)
-            self.audit_change("rename", old._replace(verdict=new.verdict), caller, new.path)
+            self.audit_change("rename", replace(old, verdict=new.verdict), caller, new.path)
         if move.new_name == b"index" and target.path.endswith(b"/.git/index"):
             self.on_git_index()
         return inode.ino, other.ino if other else None
@@ -304,7 +308,7 @@ class DriveTree(tree.Tree):
     def setattr(
         self, number: int, changes: tree.Attributes, caller: tree.Caller, *, unprivileged: bool
     ) -> rows.Inode:
-        operation = next((word for field, word in _SETATTR_OPERATIONS.items() if field in changes), "utimes")
+        operation = _setattr_operation(changes)
         inode, location = self._require_changeable(operation, number, caller)
         # `chown(-1, -1)` arrives as a change of nothing, and the kernel has not checked who asks.
         if unprivileged or (not changes and caller.uid in (0, inode.uid)):
@@ -333,7 +337,7 @@ class DriveTree(tree.Tree):
 
     def may_write(self, number: int) -> bool:
         location = self.guard.cached(number) or self.location(number, None)
-        return self.drive.writable and location.verdict.level is Level.WRITE
+        return self.drive.writable and location.verdict.level is _WRITE
 
     def fallocate(self, number: int, mode: int, offset: int, length: int, caller: tree.Caller) -> None:
         location = self._require_changeable("write", number, caller)[1]
@@ -356,12 +360,13 @@ class DriveTree(tree.Tree):
         return self.guard.root() if number == tree.ROOT else number
 
     def _inode(self, number: int) -> rows.Inode:
-        number = self._drive_number(number)
+        if number == tree.ROOT:
+            number = self.guard.root()
         return _EMPTY if number == scopes.MISSING else self.drive.getattr(number)
 
     def _entry(self, parent: int, name: bytes) -> tuple[guards.Location, rows.Inode | None]:
         location = self.guard.of_directory(parent).child(name)
-        if location.verdict.level is Level.DENY or parent == scopes.MISSING:
+        if location.verdict.level is _DENY or parent == scopes.MISSING:
             return location, None
         inode = self.drive.lookup(parent, name)
         return self.guard.of_name(location, inode) if inode else location, inode
@@ -390,8 +395,8 @@ class DriveTree(tree.Tree):
         caller: tree.Caller | None,
         target: bytes | None = None,
     ) -> None:
-        self._require_writable_grant(operation, location, caller)
-        if location.verdict.level is not Level.WRITE:
+        if location.verdict.level is not _WRITE or not self.drive.writable:
+            self._require_writable_grant(operation, location, caller)
             raise self._denied(operation, location.path, location.verdict, caller, target)
 
     def _require_writable_grant(
@@ -420,6 +425,14 @@ class DriveTree(tree.Tree):
 def make_operation(mode: int) -> str:
     """The audited operation that makes such a file."""
     return _MAKE_OPERATIONS.get(stat.S_IFMT(mode), "mknod")
+
+
+def _setattr_operation(changes: tree.Attributes) -> str:
+    if "size" in changes:
+        return "truncate"
+    if "uid" in changes or "gid" in changes:
+        return "chown"
+    return "chmod" if "mode" in changes else "utimes"
 
 
 def _unprivileged(mode: int) -> int:

@@ -7,7 +7,9 @@ The guard is replaced whenever the rules or a reader's commit change.
 import errno
 import stat
 from collections.abc import Mapping
-from typing import NamedTuple
+
+import msgspec
+from msgspec.structs import replace
 
 from sandgate.rules import policy, types
 from sandgate_agent.drive import api
@@ -19,10 +21,11 @@ CACHE_BYTES = 4 << 20
 _LOCATION_BYTES = 200
 
 GRANT_LAYER = "drive"
+_READ = policy.Level.READ
 _OUTSIDE = policy.Policy([types.Layer(GRANT_LAYER, ())], mount_path="/").root
 
 
-class Location(NamedTuple):
+class Location(msgspec.Struct, frozen=True, gc=False):
     """A path, the verdict on it, and the rule matcher's position there, from which children are matched."""
 
     path: bytes
@@ -35,7 +38,7 @@ class Location(NamedTuple):
 
     def is_visible(self, inode: rows.Inode) -> bool:
         level = self.verdict.level
-        return level >= policy.Level.READ or (level is policy.Level.PASS and stat.S_ISDIR(inode.mode))
+        return level >= _READ or (level is policy.Level.PASS and stat.S_ISDIR(inode.mode))
 
 
 class Guard:
@@ -70,7 +73,7 @@ class Guard:
         return self.at_path(self._rules.mount_path)
 
     def of_directory(self, number: int) -> Location:
-        return self._locations.get(number) or self._remember(number, self._find_directory(number))
+        return self._locations.get(number) or self.remember(number, self._find_directory(number))
 
     def cached(self, number: int) -> Location | None:
         """What `of_inode` would return, if it is cached. This saves fetching the inode."""
@@ -78,14 +81,14 @@ class Guard:
 
     def of_inode(self, inode: rows.Inode) -> Location:
         """Of an inode with several names, the location with the strictest verdict."""
-        return self._locations.get(inode.ino) or self._remember(inode.ino, self._find(inode))
+        return self._locations.get(inode.ino) or self.remember(inode.ino, self._find(inode))
 
     def of_name(self, location: Location, inode: rows.Inode) -> Location:
         """The location of one name, with the strictest verdict among all the inode's names."""
         if self.restricts and inode.nlink > 1 and not stat.S_ISDIR(inode.mode):
             strictest = self.of_inode(inode).verdict
             if strictest.level < location.verdict.level:
-                return location._replace(verdict=strictest)
+                return replace(location, verdict=strictest)
         return location
 
     def evict(self, number: int) -> None:
@@ -109,18 +112,19 @@ class Guard:
             return self._find_directory(inode.ino)
         links = self._drive.links(inode.ino) if self.restricts and inode.nlink > 1 else []
         try:
-            locations = [
-                self.of_directory(at).child(name) for at, name in links or [(inode.parent, inode.name)]
-            ]
+            if links:
+                locations = [self.of_directory(at).child(name) for at, name in links]
+                strictest = min(locations, key=lambda location: location.verdict.level)
+            else:
+                locations = [strictest := self.of_directory(inode.parent).child(inode.name)]
         except errors.Refused as error:
             if last_path and error.errno == errno.ESTALE:  # the writer deleted its directory too
                 return self.at_path(last_path)
             raise
-        strictest = min(locations, key=lambda location: location.verdict.level)
         if strictest.position is _OUTSIDE:
             # The sandbox must not learn names outside its grant, even from its audit records.
             inside = (location.path for location in locations if location.position is not _OUTSIDE)
-            return strictest._replace(path=next(inside, self._rules.mount_path))
+            return replace(strictest, path=next(inside, self._rules.mount_path))
         return strictest
 
     def _find_directory(self, number: int) -> Location:
@@ -141,10 +145,11 @@ class Guard:
             path = b"/".join([location.path, *(each.name for each in steps)])
             location = Location(path, position.verdict, position)
             if above:
-                self._remember(steps[-1].ino, location)
+                self.remember(steps[-1].ino, location)
         return location
 
-    def _remember(self, number: int, location: Location) -> Location:
+    def remember(self, number: int, location: Location) -> Location:
+        """`location` is what `of_inode` would find."""
         if self._bytes_left < 0 or self._evictions != self._rules.evictions:
             self._clear()
         self._bytes_left -= _LOCATION_BYTES + len(location.path)

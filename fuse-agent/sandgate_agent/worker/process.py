@@ -33,6 +33,7 @@ def run(
     """Serve until the control socket closes. The caller must then exit, which unlocks the journals."""
     logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s worker: %(message)s")
     heap.share()
+    heap.reuse()
     trio.run(_serve, fuse_fd, control_fd, files_fd, resume_log_fd, features)
 
 

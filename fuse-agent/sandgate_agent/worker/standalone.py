@@ -17,6 +17,7 @@ from sandgate_agent.fuse import dispatcher
 from sandgate_agent.fuse.transport import event_loop
 from sandgate_agent.protocol import messages, resume_log
 from sandgate_agent.store import probe
+from sandgate_agent.system import heap
 from sandgate_agent.worker import mountpoint, status_feed
 from sandgate_agent.worker.connection import Connection
 
@@ -50,6 +51,8 @@ def run(
 ) -> None:
     """Serve until SIGTERM, SIGINT or an unmount, then publish. Raises `Failed`."""
     gc.freeze()  # the modules never become garbage, so the collector need not walk them again and again
+    heap.share()
+    heap.reuse()
     if failure := trio.run(_run, volume, directory, audit, console, through_libfuse, features):
         raise failure
 
@@ -204,3 +207,5 @@ class _Mount:
                 for each in status.advice.tracked if status.advice and status.advice != advised else ():
                     self._console.warn(f"warning: {advice.about_git(each, names_files=True)}")
                 reported, advised = status.fault, status.advice or advised
+                if not status.unpublished_bytes:
+                    heap.trim()

@@ -25,6 +25,7 @@ _REF = struct.Struct(">32s16sII")
 _INDEX_ENTRY = struct.Struct(">32sII")
 _COUNT = struct.Struct(">I")
 _CHECKSUM_BYTES = 16
+_LARGE_BLOB, _PROBE_EVERY = 256 << 10, 8
 
 
 class BlobAddress(NamedTuple):
@@ -90,9 +91,10 @@ class Packer:
         self._upload, self._reusable, self._wait = upload, reusable, wait
         self._compress = zstandard.ZstdCompressor(level=1).compress
         self._known, self._suffix = {} if known is None else known, suffix
+        self._raw_run = 0
         self._start_pack()
 
-    def add(self, content: bytes, *, previous: bytes | None = None) -> bytes:
+    def add(self, content: bytes | memoryview, *, previous: bytes | None = None) -> bytes:
         """Return the blob's ref. `previous`, a ref in the base commit, is reused if it has this content."""
         if len(content) > MAX_BLOB:
             raise ValueError(f"a blob of {len(content)} bytes could not be read back")
@@ -101,8 +103,7 @@ class Packer:
             return previous
         if ref := self._known.get(digest):
             return ref
-        compressed = self._compress(content)
-        codec, payload = (_ZSTD, compressed) if len(compressed) < len(content) else (_RAW, content)
+        codec, payload = self._encode(content)
         length = 1 + len(payload)
         ref = self._known[digest] = _REF.pack(digest, self._pack, self._size, length)
         self._index.append(_INDEX_ENTRY.pack(digest, self._size, length))
@@ -119,6 +120,17 @@ class Packer:
     def finish(self) -> None:
         self._send_pack()
         self._wait()
+
+    def _encode(self, content: bytes | memoryview) -> tuple[int, bytes]:
+        """In a long run of large blobs that do not compress, only one in `_PROBE_EVERY` is tried."""
+        is_large = len(content) >= _LARGE_BLOB
+        if not (is_large and self._raw_run >= _PROBE_EVERY and self._raw_run % _PROBE_EVERY):
+            compressed = self._compress(content)
+            if len(compressed) < len(content):
+                self._raw_run = 0
+                return _ZSTD, compressed
+        self._raw_run = self._raw_run + 1 if is_large else 0
+        return _RAW, bytes(content)  # a view would keep all that was read with it
 
     def _send_pack(self) -> None:
         if self._index:

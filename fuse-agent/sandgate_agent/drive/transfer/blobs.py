@@ -27,9 +27,14 @@ class BlobSource:
     """One open Drive's pages and chunks. With `wait` false, one that is not on the node is `WouldBlock`."""
 
     def __init__(
-        self, location: head.DriveLocation, disk_cache: cache.DiskCache | None, *, low_memory: bool = False
+        self,
+        location: head.DriveLocation,
+        disk_cache: cache.DiskCache | None,
+        *,
+        low_memory: bool = False,
+        is_store_local: bool = False,
     ) -> None:
-        self._location, self._disk_cache = location, disk_cache
+        self._location, self._disk_cache, self._is_store_local = location, disk_cache, is_store_local
         self._chunks: cache.MemoryCache[bytes] = cache.MemoryCache(LOW_MEMORY if low_memory else CHUNK_MEMORY)
         self._pages: cache.MemoryCache[pages.Page] = cache.MemoryCache(
             LOW_MEMORY if low_memory else PAGE_MEMORY
@@ -155,6 +160,8 @@ class BlobSource:
         self._location.store.put(self._location.pack_key(pack), data)
         self.uploaded_at = time.monotonic()
         self.sent.append((pack, len(data)))
+        if self._is_store_local and slice_bytes == CHUNK_SLICE and len(data) >= packs.PACK_BYTES:
+            return  # bulk data would only be copied within one disk
         # Cache it, so that it can be read after the journal is trimmed, even in an outage.
         self._cache_slices(pack, 0, slice_bytes, data)
         shared, start = self._pages_start

@@ -2,6 +2,7 @@
 
 import itertools
 import stat
+from collections.abc import Iterator
 
 from msgspec.structs import replace
 
@@ -13,6 +14,7 @@ from sandgate_agent.store import envelope
 
 # Past this many, their neighbours in a pack are likely to be needed too.
 _FEW_CHUNKS = 32
+_CHUNKS_AT_ONCE = 8
 # A commit within both is one pack, which saves a request.
 _FEW_ROWS, _SMALL_PACK = 128, 1 << 20
 
@@ -85,15 +87,33 @@ def _pack_chunks(view: View, edits: dict[bytes, bytes | None]) -> packs.Packer:
             indexes.add(last)
         for start, end in table.holes.get(ino, ()):
             indexes |= view.chunk_indexes(ino, start // rows.CHUNK, end // rows.CHUNK)
-        for index in sorted(indexes):
-            start, length = index * rows.CHUNK, view.chunk_length(ino, index)
-            if not length:
-                edits[rows.numbered_key(ino, rows.DATA, index)] = None
+        for index, content in _read_chunks(view, ino, sorted(indexes)):
+            key = rows.numbered_key(ino, rows.DATA, index)
+            if not content:
+                edits[key] = None
                 continue
             old = view.stored_chunk(ino, index)
-            ref = packer.add(view.read(ino, start, start + length), previous=old.ref if old else None)
-            edits[rows.numbered_key(ino, rows.DATA, index)] = rows.encode(rows.Chunk(ref, length))
+            ref = packer.add(content, previous=old.ref if old else None)
+            edits[key] = rows.encode(rows.Chunk(ref, len(content)))
     return packer
+
+
+def _read_chunks(view: View, ino: int, indexes: list[int]) -> Iterator[tuple[int, memoryview]]:
+    """Neighbours are read at once. Each system call makes the thread that answers requests wait for the GIL."""
+    at = 0
+    while at < len(indexes):
+        first = indexes[at]
+        count, length = 1, view.chunk_length(ino, first)
+        while (
+            count < _CHUNKS_AT_ONCE
+            and length == count * rows.CHUNK
+            and indexes[at + count : at + count + 1] == [first + count]
+        ):
+            length += view.chunk_length(ino, first + count)
+            count += 1
+        data = memoryview(view.read(ino, first * rows.CHUNK, first * rows.CHUNK + length))
+        yield from ((first + each, data[each * rows.CHUNK :][: rows.CHUNK]) for each in range(count))
+        at += count
 
 
 def _upload_pages(

@@ -77,6 +77,8 @@ def read(extents: list[Extent], start: int, end: int) -> Iterator[tuple[int, byt
             yield from _read_run(run, run_end)
             run = []
         high = min(high, end)
+        if run and position == run_end and low == run[-1][1]:  # large writes have nothing between them
+            low, _, _, position = run.pop()
         run.append((low, high, file, position))
         run_end = position + high - low
     if run:

@@ -12,6 +12,9 @@ from sandgate_agent.drive.format import btree, head, rows
 from sandgate_agent.drive.transfer import blobs
 from sandgate_agent.drive.tree import extents, memtable
 
+# An operation asks for the same few rows several times, and the next one often for those of a listing.
+_RECENT_ROWS, _RECENT_ROW_BYTES = 1024, 512
+
 
 class View:
     """Reads rows and file data. With `wait` false, whatever needs the store raises `WouldBlock`."""
@@ -31,6 +34,7 @@ class View:
         self._tree = btree.Tree(self.source.page, commit.root, wait=self._wait)
         # Keys from here on belong to inodes that the commit cannot know, so the tree need not be asked.
         self._first_new_key = rows.key(commit.next_inode, 0)
+        self._recent: dict[bytes, rows.Row | None] = {}  # of the commit
 
     def add_totals(self, change: rows.Change) -> None:
         self.used += change.used
@@ -51,11 +55,22 @@ class View:
                 return table.rows[key]
         if key >= self._first_new_key:
             return None
+        recent = self._recent
+        if key in recent:
+            return recent[key]
         value = self._tree.get(key)
-        return None if value is None else rows.decode(value)
+        row = None if value is None else rows.decode(value)
+        if len(recent) >= _RECENT_ROWS:
+            self._recent = recent = {}
+        if value is None or len(value) <= _RECENT_ROW_BYTES:
+            recent[key] = row
+        return row
 
     def inode(self, ino: int) -> rows.Inode:
-        inode: rows.Inode | None = self.get(rows.key(ino, rows.INODE)) if 0 < ino < self.next_inode else None
+        # This is `rows.key`, without the call: every request comes here, most several times.
+        inode: rows.Inode | None = (
+            self.get((ino << 8).to_bytes(rows.PREFIX_BYTES)) if 0 < ino < self.next_inode else None
+        )
         if inode is None:
             raise errors.Refused(errno.ESTALE, f"inode {ino} no longer exists")
         return inode
@@ -66,12 +81,16 @@ class View:
 
     def scan_from(self, ino: int, kind: int, low: bytes) -> Iterator[tuple[bytes, Any]]:
         prefix = rows.key(ino, kind)
-        sources = [_memtable_rows(table, age, prefix, low) for age, table in enumerate(self.memtables)]
+        sources = [
+            _memtable_rows(table, age, prefix, low)
+            for age, table in enumerate(self.memtables)
+            if prefix in table.sorted_keys
+        ]
         if low < self._first_new_key:
             stored = self._tree.scan(low, rows.key(ino, kind + 1))
             sources.append(_stored_rows(stored, len(self.memtables)))
         previous = None
-        for key, _, row in heapq.merge(*sources):
+        for key, _, row in sources[0] if len(sources) == 1 else heapq.merge(*sources):
             if key != previous and row is not None:
                 yield key, row
             previous = key

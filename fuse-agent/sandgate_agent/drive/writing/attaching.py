@@ -13,7 +13,7 @@ from sandgate_agent.drive.format import head, ownership, rows
 from sandgate_agent.drive.journal import journal, replay, state_directory
 from sandgate_agent.drive.transfer import blobs, cache
 from sandgate_agent.drive.tree.view import View
-from sandgate_agent.drive.writing import rescue, writer
+from sandgate_agent.drive.writing import disk_budget, rescue, writer
 
 
 def resume(
@@ -122,7 +122,10 @@ def _after_replacement(
 
 def _blob_source(location: head.DriveLocation, settings: options.Options) -> blobs.BlobSource:
     return blobs.BlobSource(
-        location, cache.DiskCache(settings.cache_dir, settings.cache_limit), low_memory=settings.low_memory
+        location,
+        cache.DiskCache(settings.cache_dir, settings.cache_limit),
+        low_memory=settings.low_memory,
+        is_store_local=disk_budget.is_store_on_disk(settings),
     )
 
 

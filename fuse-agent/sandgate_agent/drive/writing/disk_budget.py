@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import logging
-import os
 import threading
 from collections.abc import Iterator
 
@@ -29,7 +28,7 @@ class DiskBudget:
     def __init__(self, location: head.DriveLocation, settings: options.Options, view: View) -> None:
         self._location, self._settings, self._view = location, settings, view
         path = backends.directory_of(settings.store_url)
-        self._store_on_disk = path is not None and _same_disk(path, settings.state_dir)
+        self._store_on_disk = is_store_on_disk(settings)
         self._collector = (
             private_store.Collector(location, path, view.commit) if path and settings.private else None
         )
@@ -118,7 +117,7 @@ class DiskBudget:
         """Give back what nobody needs: most of the cache, and a private store's garbage."""
         generation, settings = self._generation, self._settings
         self._trimmed.wait(settings.timeout)
-        if _same_disk(settings.cache_dir, settings.state_dir):
+        if disk_space.is_same_disk(settings.cache_dir, settings.state_dir):
             cache.DiskCache(settings.cache_dir, settings.cache_limit).shrink_to_minimum()
         if self._collector:
             self._collector.collect_if_due(urgent=True)
@@ -137,11 +136,9 @@ class DiskBudget:
             return disk_space.measure(self._settings.state_dir)
 
 
-def _same_disk(one: str, other: str) -> bool:
-    try:
-        return os.stat(one).st_dev == os.stat(other).st_dev
-    except OSError:
-        return False
+def is_store_on_disk(settings: options.Options) -> bool:
+    path = backends.directory_of(settings.store_url)
+    return path is not None and disk_space.is_same_disk(path, settings.state_dir)
 
 
 def publishing_cost(*, journal_bytes: int, entries: int, stored: int) -> int:

@@ -212,13 +212,14 @@ def list_directory(server: Server, request: Request) -> bytes:
     parts: list[bytes] = []
     try:
         for name, ino, inode, cookie in operations.listing(server, request, start):
-            seconds = server.cache_seconds(ino, request.ino)
-            part = replies.directory_entry(name, ino, server.with_root_owner(ino, inode), cookie, seconds)
-            if (bytes_left := bytes_left - len(part)) < 0:
+            dirent = replies.dirent(name, ino, inode, cookie)
+            if (bytes_left := bytes_left - len(replies.MISS) - len(dirent)) < 0:
                 break
-            parts.append(part)
-            if name not in (b".", b".."):
-                server.track_lookup(ino, inode, request.ino, name)
+            # The kernel ignores the entries of these two.
+            entry = (
+                replies.MISS if name in (b".", b"..") else server.entry_reply(ino, inode, request.ino, name)
+            )
+            parts += entry, dirent
     except (errors.WouldBlock, errors.DriveError):
         if not parts:  # otherwise the kernel takes these, and asks for the rest
             raise

@@ -56,9 +56,9 @@ def _fields(ino: int, inode: rows.Inode) -> tuple[int, ...]:
     )
 
 
-def directory_entry(name: bytes, ino: int, inode: rows.Inode, next_cookie: int, seconds: int) -> bytes:
-    dirent = wire.DIRENT.pack(ino, next_cookie, len(name), inode.mode >> 12)
-    return b"".join((entry(ino, inode, seconds), dirent, name, bytes(-len(name) % 8)))
+def dirent(name: bytes, ino: int, inode: rows.Inode, next_cookie: int) -> bytes:
+    """What follows a name's `entry` in a listing."""
+    return wire.DIRENT.pack(ino, next_cookie, len(name), inode.mode >> 12) + name + bytes(-len(name) % 8)
 
 
 def opened(handle: int, *, writing: bool, keep_cache: bool) -> bytes:

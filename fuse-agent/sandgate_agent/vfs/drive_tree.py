@@ -170,7 +170,11 @@ class DriveTree(tree.Tree):
         while batch := self.drive.listdir(number, offset, limit=_LISTING_BATCH, end=end):
             for entry in batch:
                 name, inode = entry.name, entry.inode
-                if not guard.restricts or guard.of_name(location.child(name), inode).is_visible(inode):
+                if (
+                    not guard.restricts
+                    or (inode.nlink == 1 and location.position.child(name).verdict.level >= _READ)
+                    or guard.of_name(location.child(name), inode).is_visible(inode)
+                ):
                     yield entry
             offset = batch[-1].offset
 

@@ -120,11 +120,12 @@ class Recorder:
         uid, pid = (caller.uid, caller.pid) if caller else (None, 0)
         event = operation, allowed, path, target, verdict.layer, verdict.rule, uid, pid
         if (index := self._seen.get(event)) is not None:
-            repeat = repeat_counts.RepeatCount(
-                index, 1, None if index in self._repeats else self._fields_of(event)
-            )
-            self._on_count(repeat)
-            self.replay(repeat)
+            if counted := self._repeats.get(index):
+                self._on_count(repeat_counts.RepeatCount(index, 1))
+                counted.count += 1
+            else:
+                self._on_count(first := repeat_counts.RepeatCount(index, 1, self._fields_of(event)))
+                self._repeats[index] = first
             return
         if len(self._seen) >= MAX_DISTINCT_EVENTS:
             self.flush()
@@ -245,14 +246,14 @@ class Recorder:
         except OSError as error:
             self._fail(error.strerror)
             return
-        torn = written < len(self._backlog)
+        if written == len(self._backlog):
+            self._backlog.clear()
+            self.fault = None
+            return
         # A line that lost more than its line break is written again whole. Reopening the file ends the
         # fragment with a line break.
         del self._backlog[: self._backlog.rfind(b"\n", 0, written + 1) + 1]
-        if torn:
-            self._fail("the disk is full")
-        else:
-            self.fault = None
+        self._fail("the disk is full")
 
     def _fail(self, why: str | None) -> None:
         assert self._file is not None

@@ -1,16 +1,40 @@
 """Making a new tree from an old one and a batch of edits, writing only the pages that the edits touch."""
 
+import itertools
+import operator
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from sandgate_agent.drive.format import btree, pages
 
 PAGE_BYTES = 16 << 10
 
-Items = list[tuple[bytes, bytes]]
 Save = Callable[[pages.Page], bytes]
 
 _AFTER_ALL = b"\xff" * 8
+
+
+class _Items:
+    """Keys in order, with their values. Two lists can be copied in slices, where pairs would take a loop."""
+
+    def __init__(self, source: "_Items | pages.Page | None" = None) -> None:
+        self.keys: list[bytes] = list(source.keys) if source else []
+        self.values: list[bytes] = list(source.values) if source else []
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def add(self, key: bytes, value: bytes) -> None:
+        self.keys.append(key)
+        self.values.append(value)
+
+    def extend(self, other: "_Items | pages.Page", start: int = 0, stop: int | None = None) -> "_Items":
+        self.keys += other.keys[start:stop]
+        self.values += other.values[start:stop]
+        return self
+
+    def sizes(self) -> Iterator[int]:
+        return map(operator.add, map(len, self.keys), map(len, self.values))
 
 
 def rewrite(
@@ -30,13 +54,13 @@ def rewrite(
     page = pages.Page(0, [], []) if root is None else load(root, True)
     level, items = page.level, editor.edit(page, b"", _AFTER_ALL)
     while level and len(items) == 1:
-        page = editor.read(items[0][1])
-        level, items = page.level, _items(page)
+        page = editor.read(items.values[0])
+        level, items = page.level, _Items(page)
     if not items:
         return save(pages.Page(0, [], []))
     while len(items := editor.write(level, items)) > 1:
         level += 1
-    return items[0][1]
+    return items.values[0]
 
 
 class _Editor:
@@ -59,12 +83,12 @@ class _Editor:
     def read(self, ref: bytes) -> pages.Page:
         return self._written.get(ref) or self._load(ref, True)
 
-    def edit(self, page: pages.Page, low: bytes, high: bytes) -> Items:
+    def edit(self, page: pages.Page, low: bytes, high: bytes) -> _Items:
         """The new items of a page that covers the keys in [low, high)."""
         if not page.level:
             return self._edit_leaf(page, low, high)
-        result: Items = []
-        run: Items = []  # the items of neighbouring changed children, to be cut into pages together
+        result = _Items()
+        run = _Items()  # the items of neighbouring changed children, to be cut into pages together
         bounds = [low, *page.keys[1:], high]
         for index, child in enumerate(page.values):
             start, stop = bounds[index], bounds[index + 1]
@@ -72,51 +96,48 @@ class _Editor:
             if not edited and any(self._drop_lows[i] <= start and stop <= self._drop_highs[i] for i in drops):
                 continue
             if edited or drops:
-                run += self.edit(self.read(child), start, stop)
+                run.extend(self.edit(self.read(child), start, stop))
             elif self._too_small(run):
-                run += _items(self.read(child))
+                run.extend(self.read(child))
             else:
-                result += self.write(page.level - 1, run)
-                result.append((page.keys[index], child))
-                run = []
+                if run:
+                    result.extend(self.write(page.level - 1, run))
+                    run = _Items()
+                result.add(page.keys[index], child)
         if result and self._too_small(run):
-            run = _items(self.read(result.pop()[1])) + run
-        return result + self.write(page.level - 1, run)
+            result.keys.pop()
+            run = _Items(self.read(result.values.pop())).extend(run)
+        return result.extend(self.write(page.level - 1, run))
 
-    def write(self, level: int, items: Items) -> Items:
+    def write(self, level: int, items: _Items) -> _Items:
         """Cut items into pages of even size. Returns the items that point to them."""
-        if not items:
-            return []
-        sizes = [len(key) + len(value) for key, value in items]
-        share = sum(sizes) / max(1, round(sum(sizes) / self._page_bytes))
-        pointers: Items = []
-        start = filled = 0
-        for index, size in enumerate(sizes):
-            filled += size
+        ends = [0, *itertools.accumulate(items.sizes())]
+        share = ends[-1] / max(1, round(ends[-1] / self._page_bytes))
+        pointers, start = _Items(), 0
+        while start < len(items):
             # Two items a page at least, so that each level is smaller than the one below.
-            if index == len(items) - 1 or (filled >= share and index > start):
-                piece = items[start : index + 1]
-                page = pages.Page(level, [key for key, _ in piece], [value for _, value in piece])
-                ref = self._save(page)
-                self._written[ref] = page
-                pointers.append((page.keys[0], ref))
-                start, filled = index + 1, 0
+            stop = bisect_left(ends, ends[start] + share, start + 2)
+            page = pages.Page(level, items.keys[start:stop], items.values[start:stop])
+            ref = self._save(page)
+            self._written[ref] = page
+            pointers.add(page.keys[0], ref)
+            start = stop
         return pointers
 
-    def _edit_leaf(self, page: pages.Page, low: bytes, high: bytes) -> Items:
-        merged = dict(zip(page.keys, page.values, strict=True))
+    def _edit_leaf(self, page: pages.Page, low: bytes, high: bytes) -> _Items:
+        old = _Items(page)
         for drop in self._dropped(low, high):
-            first = bisect_left(page.keys, self._drop_lows[drop])
-            for key in page.keys[first : bisect_left(page.keys, self._drop_highs[drop])]:
-                del merged[key]
+            gone = slice(*(bisect_left(old.keys, each[drop]) for each in (self._drop_lows, self._drop_highs)))
+            del old.keys[gone], old.values[gone]
+        merged, done = _Items(), 0
         for index in self._edited(low, high):
             key = self._keys[index]
-            value = self._edits[key]
-            if value is None:
-                merged.pop(key, None)
-            else:
-                merged[key] = value
-        return sorted(merged.items())
+            if (at := bisect_left(old.keys, key, done)) > done:
+                merged.extend(old, done, at)
+            done = at + (at < len(old.keys) and old.keys[at] == key)
+            if (value := self._edits[key]) is not None:
+                merged.add(key, value)
+        return merged.extend(old, done)
 
     def _edited(self, low: bytes, high: bytes) -> range:
         return range(bisect_left(self._keys, low), bisect_left(self._keys, high))
@@ -124,9 +145,5 @@ class _Editor:
     def _dropped(self, low: bytes, high: bytes) -> range:
         return range(bisect_right(self._drop_highs, low), bisect_left(self._drop_lows, high))
 
-    def _too_small(self, run: Items) -> bool:
-        return bool(run) and sum(len(key) + len(value) for key, value in run) < self._page_bytes // 3
-
-
-def _items(page: pages.Page) -> Items:
-    return list(zip(page.keys, page.values, strict=True))
+    def _too_small(self, run: _Items) -> bool:
+        return bool(run) and sum(run.sizes()) < self._page_bytes // 3

@@ -73,6 +73,12 @@ class BlobSource:
             self.cache_page(ref, page, len(content))
         return page
 
+    def page_to_replace(self, ref: bytes, wait: bool) -> pages.Page:
+        """As `page`, but it gives way in memory to the pages that are written in its place."""
+        page = self.page(ref, wait)
+        self._pages.evict_first(ref)
+        return page
+
     def chunk(self, ref: bytes, wait: bool) -> bytes:
         content = self._chunks.get(ref)
         if content is None:
@@ -282,9 +288,13 @@ class BlobSource:
 
     def _cache_slices(self, pack: bytes, first: int, slice_bytes: int, data: bytes) -> None:
         if self._disk_cache is not None:
-            for start in range(0, len(data), slice_bytes):
-                name = self._slice_name(pack, first + start, slice_bytes)
-                self._disk_cache.write(name, memoryview(data)[start : start + slice_bytes])
+            whole, starts = memoryview(data), range(0, len(data), slice_bytes)
+            self._disk_cache.write_all(
+                {
+                    self._slice_name(pack, first + at, slice_bytes): whole[at : at + slice_bytes]
+                    for at in starts
+                }
+            )
 
     def _slice_name(self, pack: bytes, start: int, slice_bytes: int) -> str:
         return f"{self._location.namespace[:63]}.{pack.hex()}.{start:x}+{slice_bytes:x}"

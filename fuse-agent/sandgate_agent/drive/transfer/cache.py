@@ -5,6 +5,7 @@ import contextlib
 import os
 import threading
 import time
+from collections.abc import Mapping
 from typing import Generic, TypeVar
 
 from sandgate_agent.system import disk, disk_space
@@ -40,24 +41,22 @@ class DiskCache:
         return data
 
     def write(self, name: str, data: bytes | memoryview) -> None:
-        cost = _cost(len(data))
-        if cost > self.limit:
+        self.write_all({name: data})
+
+    def write_all(self, files: Mapping[str, bytes | memoryview]) -> None:
+        """As `write` for each, with a third of the system calls while there is room for all."""
+        if not self.limit:
             return
         with self._writing, contextlib.suppress(OSError):
             os.makedirs(self._path, 0o700, exist_ok=True)
             with self._usage_file() as fd:
-                # The count rises before the file appears, so a crash can only leave it too high.
-                counter = os.pread(fd, 8, 0)
-                used = int.from_bytes(counter) if len(counter) == 8 else self.limit
-                limit = min(self.limit, disk_space.cache_limit(disk_space.measure(self._path), taken=used))
-                if len(counter) < 8 or used + cost > limit:
-                    used = self._shrink(limit * 7 // 8 - cost)
-                if cost > limit:
-                    disk.write_at(fd, used.to_bytes(8), 0)
-                    return
-                disk.write_at(fd, (used + cost).to_bytes(8), 0)
-                disk.write_file(f"{self._path}/.draft", data, durable=False)
-                os.rename(f"{self._path}/.draft", f"{self._path}/{name}")
+                has_room = len(files) > 1 and self._reserve(
+                    fd, sum(_cost(len(each)) for each in files.values()), evict=False
+                )
+                for name, data in files.items():
+                    if has_room or self._reserve(fd, _cost(len(data)), evict=True):
+                        disk.write_file(f"{self._path}/.draft", data, durable=False)
+                        os.rename(f"{self._path}/.draft", f"{self._path}/{name}")
 
     def shrink_to_minimum(self) -> None:
         """Shrink to the least that keeps reads efficient, because a writer needs the disk."""
@@ -66,6 +65,20 @@ class DiskCache:
             goal = max(0, min(found.emergency_bytes, disk_space.cache_limit(found, taken=used)))
             if used > goal:
                 disk.write_at(fd, self._shrink(goal).to_bytes(8), 0)
+
+    def _reserve(self, fd: int, cost: int, *, evict: bool) -> bool:
+        """The count rises before the files appear, so a crash can only leave it too high."""
+        if cost > self.limit:
+            return False
+        counter = os.pread(fd, 8, 0)
+        used = int.from_bytes(counter) if len(counter) == 8 else self.limit
+        limit = min(self.limit, disk_space.cache_limit(disk_space.measure(self._path), taken=used))
+        if len(counter) < 8 or used + cost > limit:
+            if not evict:
+                return False
+            used = self._shrink(limit * 7 // 8 - cost)
+        disk.write_at(fd, (used + (cost if cost <= limit else 0)).to_bytes(8), 0)
+        return cost <= limit
 
     def _usage_file(self) -> contextlib.AbstractContextManager[int]:
         return disk.locked(f"{self._path}/.usage", os.O_RDWR | os.O_CREAT, timeout=_LOCK_TIMEOUT)
@@ -113,6 +126,10 @@ class MemoryCache(Generic[V]):
             return self._items[key][0]
         except KeyError:
             return None
+
+    def evict_first(self, key: bytes) -> None:
+        with self._lock, contextlib.suppress(KeyError):
+            self._items.move_to_end(key, last=False)
 
     def clear(self) -> None:
         with self._lock:

@@ -131,6 +131,6 @@ def _upload_pages(
         source.cache_page(ref, page, len(content))
         return ref
 
-    ref = btree_edit.rewrite(source.page, save, root, edits, drops)
+    ref = btree_edit.rewrite(source.page_to_replace, save, root, edits, drops)
     packer.finish()
     return ref

@@ -19,11 +19,15 @@ from sandgate_agent.store import backends
 
 MAX_SECONDS, MIN_GAIN = 3, 50
 OPEN = [{"path": "/workspace/**", "access": "rw"}]
-NARROWED = [*OPEN, {"path": "/workspace/**/README.md", "access": "deny"}]
+# Each denies the README. Names are searched for the first's text. The second has none, so each is judged.
+CHANGES = {
+    "a rule with a name": "/workspace/**/README.md",
+    "a rule of wildcards": "/workspace/**/[R][E]*[.]??",
+}
 
 
-def measure(subject: scale.Subject, home: Path, checkout: Path | None) -> float:
-    """The seconds from SIGHUP to `applied`, with this source or with that of another checkout."""
+def measure(subject: scale.Subject, home: Path, checkout: Path | None) -> dict[str, float]:
+    """For each change, the seconds from SIGHUP to `applied`, with this source or another checkout's."""
     rules, mount = home / "acls.json", home / "mount"
     rules.write_text(json.dumps(OPEN))
     environment = dict(os.environ)
@@ -32,6 +36,15 @@ def measure(subject: scale.Subject, home: Path, checkout: Path | None) -> float:
     command = [Path(sys.executable).with_name("sandgate"), "mount", subject.url]
     command += [f"{scale.NAMESPACE}/{subject.name}", mount, "--state", home / "state", "--acls", rules]
     with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True) as server:
+
+        def apply(wanted: list[dict[str, str]]) -> float:
+            rules.write_text(json.dumps(wanted))
+            started = time.perf_counter()
+            server.send_signal(signal.SIGHUP)
+            if server.stdout is None or server.stdout.readline() != "applied\n":
+                raise SystemExit("the new rules were not applied")
+            return time.perf_counter() - started
+
         try:
             if server.stdout is None or server.stdout.readline() != "mounted\n":
                 raise SystemExit("sandgate mount did not start")
@@ -41,12 +54,13 @@ def measure(subject: scale.Subject, home: Path, checkout: Path | None) -> float:
                 != subject.entries
             ):
                 raise SystemExit("find did not see every name")
-            rules.write_text(json.dumps(NARROWED))
-            started = time.perf_counter()
-            server.send_signal(signal.SIGHUP)
-            applied, seconds = server.stdout.readline(), time.perf_counter() - started
-            if applied != "applied\n" or os.access(mount / "README.md", os.F_OK):
-                raise SystemExit("the new rules do not hold")
+            seconds = {}
+            for change, path in CHANGES.items():
+                apply(OPEN)
+                (mount / "README.md").stat()
+                seconds[change] = apply([*OPEN, {"path": path, "access": "deny"}])
+                if os.access(mount / "README.md", os.F_OK):
+                    raise SystemExit("the new rules do not hold")
         finally:
             # Unmounted first, it has no cached names to look at again as it ends.
             subprocess.run(["fusermount3", "-uz", str(mount)], check=False)
@@ -63,13 +77,17 @@ def main() -> int:
         url = (scratch / "store").as_uri()
         subject = scale.Subject(url, backends.open_store(url), scratch, "drive", arguments.files)
         subject.fill()
-        seconds = measure(subject, Path(tempfile.mkdtemp(dir=scratch)), None)
-        met = seconds <= MAX_SECONDS
-        print(f"{subject.entries:,} cached names: {seconds:.2f} s (at most {MAX_SECONDS})", flush=True)
-        if arguments.against:
-            before = measure(subject, Path(tempfile.mkdtemp(dir=scratch)), arguments.against)
-            met &= before / seconds >= MIN_GAIN
-            print(f"the other: {before:.1f} s, {before / seconds:.0f} times as long (at least {MIN_GAIN})")
+        now = measure(subject, Path(tempfile.mkdtemp(dir=scratch)), None)
+        met = max(now.values()) <= MAX_SECONDS
+        for change, seconds in now.items():
+            print(
+                f"{subject.entries:,} cached names, {change}: {seconds:.2f} s (at most {MAX_SECONDS})",
+                flush=True,
+            )
+        other = arguments.against and measure(subject, Path(tempfile.mkdtemp(dir=scratch)), arguments.against)
+        for change, seconds in (other or {}).items():
+            met &= (gain := seconds / now[change]) >= MIN_GAIN
+            print(f"the other, {change}: {seconds:.1f} s, {gain:.0f} times as long (at least {MIN_GAIN})")
     return int(not met)
 
 

@@ -4,7 +4,6 @@ Prints a table, and exits 1 if a target is missed. docs/reference/performance.md
 """
 
 import argparse
-import collections
 import concurrent.futures
 import contextlib
 import stat
@@ -15,32 +14,18 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from counting import Counted
+
 from sandgate_agent.drive import blocking, opening
 from sandgate_agent.drive.base import options
 from sandgate_agent.drive.format import rows
 from sandgate_agent.drive.history import catalog
-from sandgate_agent.store import backends, stores
+from sandgate_agent.store import backends
 
 # A quarter of what the first release made in an hour: 20,467 PUTs for a log, and 7,260 requests for a reader.
 MAX_LOG_PUTS, MAX_READER_REQUESTS, MAX_LAG = 5116, 1815, 2
 SETTLING_SECONDS = 35
 LINE = b"a line of the log, of about the usual length, with a time and a level in front of it\n"
-
-
-class Counted:
-    """A store that counts its requests."""
-
-    def __init__(self, inner: stores.Store) -> None:
-        self._inner = inner
-        self.requests: collections.Counter[str] = collections.Counter()
-
-    def __getattr__(self, method: str) -> Callable[..., Any]:
-        def call(*arguments: Any, **named: Any) -> Any:
-            if method != "close":
-                self.requests["PUT" if method in ("put", "create", "swap") else "GET"] += 1
-            return getattr(self._inner, method)(*arguments, **named)
-
-        return call
 
 
 class Subject:

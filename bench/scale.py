@@ -15,9 +15,11 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from counting import Counted
 
 from sandgate_agent.drive import blocking, opening
 from sandgate_agent.drive.base import options
@@ -40,22 +42,6 @@ class Line(NamedTuple):
     result: str
     target: str
     met: bool
-
-
-class Counted:
-    """A store that adds up what is uploaded to it."""
-
-    def __init__(self, inner: stores.Store) -> None:
-        self._inner = inner
-        self.uploads: list[int] = []
-
-    def __getattr__(self, method: str) -> Callable[..., Any]:
-        def call(key: str, *arguments: Any, **named: Any) -> Any:
-            if method in ("put", "create", "swap"):
-                self.uploads.append(len(arguments[0]))
-            return getattr(self._inner, method)(key, *arguments, **named)
-
-        return call
 
 
 class Subject:

@@ -422,8 +422,7 @@ spec:
                 description: Why the previous pod was replaced, and what of its files came back.
                 type: string
               changesLost:
-                description: The previous pod went without a last checkpoint, so changes outside its Drives may
-                  be lost.
+                description: 'The previous pod had no last checkpoint, or lost its write cache: see `lastReplacement`.'
                 type: boolean
                 default: false
               warm:

@@ -6,6 +6,7 @@ from typing import Literal
 from msgspec.structs import replace
 
 from sandgate import assignment, checkpoints, claims, entry, moments, stamps
+from sandgate.models.template import TemplateSpec
 from sandgate.reasons import Blocked, Reason
 
 # The grace period of a pod that we stop ourselves. Its commands still get only the template's, and its agent
@@ -14,6 +15,9 @@ CHECKPOINT_GRACE_SECONDS = 30 * 86400
 
 _ANNOTATION_BYTES, _POD_RECORD_BYTES = 256 << 10, 2 << 10
 _REST_IS_LOST = "any later changes outside its Drives are lost."
+_CACHE_IS_LOST = (
+    "With `writeCache`, the last writes to files that were open on its Drives may be lost, unless fsynced."
+)
 
 
 def require_room(annotations: Mapping[str, str]) -> None:
@@ -46,6 +50,11 @@ def never_ran(placed: stamps.PlacedPod, report: assignment.Report | None) -> boo
     )
 
 
+def loses_cache(template: TemplateSpec | None, report: assignment.Report | None) -> bool:
+    """Whether writes that had returned may have gone with the pod's mounts."""
+    return bool(template and template.write_cache and report and report.lost and report.has_run)
+
+
 def latest(
     last: checkpoints.Checkpoint | None, new: checkpoints.Checkpoint | None, placed: stamps.PlacedPod
 ) -> checkpoints.Checkpoint | None:
@@ -66,6 +75,8 @@ def after_pod(
         # Only a confirmation that the owner gives after this moment releases a withheld checkpoint.
         last = replace(last, sharing=replace(last.sharing, confirmed=sharing.confirmed))
     why, lost = _outcome(placement, placed)
+    if placed.cache_lost:
+        why, lost = f"{why or placed.retiring} {_CACHE_IS_LOST}", True
     return replace(
         placement,
         pod=None,

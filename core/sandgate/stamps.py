@@ -115,6 +115,8 @@ class PlacedPod(msgspec.Struct, frozen=True, kw_only=True):
     fate: Literal["Replaced", "Paused", "Restored"] = "Replaced"
     # It is gone, and its agent has said that nothing ran in it.
     never_ran: bool = False
+    # It lost its mounts, and with them whatever was only in the kernel's write cache.
+    cache_lost: bool | msgspec.UnsetType = msgspec.UNSET
 
 
 class Placement(Stamp, frozen=True):
@@ -124,7 +126,7 @@ class Placement(Stamp, frozen=True):
     pods_made: int = 0
     last_made: int = 0
     last_replacement: str | None = None
-    # The last pod that ran went without a final checkpoint.
+    # The last pod that ran went without a final checkpoint, or lost its write cache.
     changes_lost: bool = False
     # Its last claim on a pool pod failed, so the next pod is created for it.
     cold: bool = False

@@ -141,10 +141,19 @@ def test_sandbox_that_is_deleted_while_the_agent_is_down_loses_nothing(alice, po
 
 def test_with_both_holders_gone_the_pod_is_replaced_and_its_journal_recovered(alice, pod):
     alice.sh("s", "echo acknowledged >/workspace/f")
+    alice.apply(
+        support.template("cached", writeCache=True, pod=support.on(node_of(pod))),
+        sandbox("c", template="cached"),
+    )
+    alice.ready("c")
+    cached = alice.status("c")["podName"]
 
     kill(pod, "agent", "keeper")
 
-    assert "agent and its keeper" in alice.replaced("s", pod["metadata"]["name"])["lastReplacement"]
+    said = alice.replaced("s", pod["metadata"]["name"])["lastReplacement"]
+    assert ("agent and its keeper" in said, "unless fsynced" in said) == (True, False)
+    status = alice.replaced("c", cached)
+    assert ("unless fsynced" in status["lastReplacement"], status["changesLost"]) == (True, True)
     assert alice.sh("s", "cat /workspace/f") == "acknowledged"
     support.assert_no_trace(pod)
 

@@ -67,6 +67,19 @@ def test_a_loss_is_reported_exactly_when_there_can_be_one(placed, last, lost, sa
     assert ("are lost" in lifecycle.paused(after).message) == lost
 
 
+@pytest.mark.parametrize("fate", ["Paused", "Replaced", "Restored"])
+def test_a_lost_write_cache_is_a_loss_even_with_a_last_checkpoint(fate):
+    placed = replace(RETIRED, fate=fate, cache_lost=True)
+
+    after = lifecycle.after_pod(
+        stamps.Placement(pod=placed, checkpoint=checkpoint(final=True)), SHARED, {"dev": False}
+    )
+
+    assert after.changes_lost
+    assert after.last_replacement.startswith(RETIRED.retiring)
+    assert "unless fsynced" in after.last_replacement
+
+
 def test_a_pod_that_never_ran_does_not_hide_the_loss_of_the_one_before():
     before = stamps.Placement(
         pod=replace(RETIRED, never_ran=True), changes_lost=True, last_replacement="Lost."

@@ -145,6 +145,34 @@ def test_verdicts_agree_with_a_plain_model(layers):
 
 
 @settings(max_examples=300, deadline=None, derandomize=True, database=None)
+@given(LAYERS, st.booleans())
+def test_a_path_that_cannot_be_read_has_one_of_the_denied_texts(layers, opened):
+    if opened:
+        layers = [Layer(each.name, (*each.rules, Rule("/w/**", "ro"))) for each in layers]
+    texts = policy.Policy(layers, mount_path="/w").denied_texts
+    for path in PATHS if texts is not None else ():
+        assert model.level(layers, path) >= Level.READ or any(each in path[2:].encode() for each in texts), (
+            path
+        )
+
+
+@pytest.mark.parametrize(
+    ("allowed", "denied", "texts"),
+    [
+        ("**", "**/.env", {b".env"}),
+        ("**", "keys/*_id?.pem", {b".pem"}),
+        ("**", "**/secrets/*/**", {b"secrets"}),
+        ("**", "*/?", None),
+        ("src/**", "**/.env", None),
+    ],
+)
+def test_the_denied_texts_are_known_when_all_else_is_allowed(allowed, denied, texts):
+    rules = Rule(f"/data/{allowed}", "rw"), Rule(f"/data/{denied}", "deny")
+
+    assert policy.Policy([Layer("sandbox", rules)], mount_path="/data").denied_texts == texts
+
+
+@settings(max_examples=300, deadline=None, derandomize=True, database=None)
 @given(RULES)
 def test_a_rule_that_is_warned_of_decides_no_path(rules):
     idle = {rules[finding.index] for finding in lint.warnings(rules, mount_path="/w")}

@@ -191,7 +191,7 @@ class SandboxStatus(Status):
     last_replacement: str | None = None
     """Why the previous pod was replaced, and what of its files came back."""
     changes_lost: bool = False
-    """The previous pod went without a last checkpoint, so changes outside its Drives may be lost."""
+    """The previous pod had no last checkpoint, or lost its write cache: see `lastReplacement`."""
     warm: bool = False
     """The pod came from the template's pool."""
     checkpoint: CheckpointStatus | None = None

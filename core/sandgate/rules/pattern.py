@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import itertools
 import re
 
 from sandgate.rules import types
@@ -60,6 +61,16 @@ def parse(text: str) -> Pattern:
     literals = [token for token in tokens if isinstance(token, int)]
     first_wild = next((i for i, token in enumerate(tokens) if not isinstance(token, int)), len(tokens))
     return Pattern(tuple(names), bytes(literals[:first_wild]), first_wild == len(tokens), len(literals))
+
+
+def required_text(parsed: Pattern) -> bytes:
+    """Bytes that one name has in every path that it matches: the longest run in its last name with any."""
+    for name in reversed(parsed.names):
+        groups = itertools.groupby(name, key=lambda token: isinstance(token, int))
+        runs = [bytes(each for each in tokens if isinstance(each, int)) for _, tokens in groups]
+        if longest := max(runs, key=len):
+            return longest
+    return b""
 
 
 def escape(path: str) -> str:

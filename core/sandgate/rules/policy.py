@@ -97,6 +97,10 @@ class Policy:
         self._top = self._judge(Position(self, self._close(self._automaton.start)))
         self.mount_path = mount_path.encode()
         self.root = self.at(self.mount_path)
+        texts = frozenset(pattern.required_text(parsed) for rule, parsed in every if rule.denies)
+        is_open = all(layer.all_matched(self.root._state) for layer in self._layers)
+        # Beneath the mount, a path that cannot be read has one of these in a name. None if it need not.
+        self.denied_texts = texts if is_open and not any(each in self.mount_path for each in texts) else None
 
     def at(self, path: bytes) -> Position:
         """The position of a clean absolute path."""
@@ -173,6 +177,7 @@ class _Layer:
         self._passable = Verdict(Level.PASS, name)
         self._verdicts: dict[int, Verdict] = {}
         self._ends = self._allowing = self._limiting = self._guards = self._covers = self._changing = 0
+        self._open_ended = 0
         for rule, parsed, span in rules:
             for bit in (span.end, *span.prefix_directories):
                 self._verdicts[bit] = Verdict(_LEVELS[rule.access], name, rule)
@@ -190,6 +195,7 @@ class _Layer:
                 self._changing |= bits
             if not rule.denies:
                 self._allowing |= unfinished
+                self._open_ended |= open_ended
                 self._changing |= 0 if open_ended else 1 << span.end
             if rule.access == "rw":
                 self._covers |= open_ended
@@ -215,6 +221,9 @@ class _Layer:
 
     def all_writable(self, state: int) -> bool:
         return (state & self._covers).bit_length() > (state & self._limiting).bit_length()
+
+    def all_matched(self, state: int) -> bool:
+        return bool(state & self._open_ended)
 
     def settled(self, state: int) -> bool:
         return not state & self._changing

@@ -12,12 +12,17 @@ from sandgate_agent.fuse.volume import Volume
 from sandgate_agent.vfs import drive_tree
 
 _MOST_DIRECTORIES = 100_000
+_MOST_TEXTS = 48  # to search for more takes longer than to judge every name
 
 
 class Sorter:
-    """Sorts out the inodes that are no longer to be seen, and those that the Drive has to be asked about."""
+    """Sorts out the inodes that are no longer to be seen, and those that the Drive has to be asked about.
 
-    def __init__(self, server: Server, volume: Volume) -> None:
+    With `skim`, it passes over the buckets in which no name could bring about a denial. If a directory's
+    could, anything may be denied: it then sets `needs_all`, and its result does not count.
+    """
+
+    def __init__(self, server: Server, volume: Volume, *, skim: bool) -> None:
         self.denied, self.unsure = array.array("Q"), array.array("Q")
         # Beneath a denied directory. Dropping that one's name frees most of these.
         self.beneath = array.array("Q")
@@ -26,16 +31,31 @@ class Sorter:
         self._open = {each.ino for each in server.handles.open.values()}
         self._positions: dict[int, Position | None] = {}
         self._valid_for: object = None
+        self.needs_all = False
+        self._open_buckets = {ino >> inode_table.BUCKET_BITS for ino in self._open}
+        tree = volume.tree
+        texts = tree.rules.denied_texts if skim and isinstance(tree, drive_tree.DriveTree) else None
+        self._texts = None if texts is None or len(texts) > _MOST_TEXTS else (*texts, *inode_table.NAMELESS)
+
+    def wants(self, first: int, packed: bytes) -> bool:
+        if self._texts is None or not self._volume.is_current(first):
+            return self._volume.owns(first)
+        return first >> inode_table.BUCKET_BITS in self._open_buckets or any(
+            map(packed.__contains__, self._texts)
+        )
 
     def add(self, first: int, bucket: Mapping[int, inode_table.CachedInode]) -> None:
         volume, tree, root = self._volume, self._volume.tree, self._volume.root_ino
-        if not volume.owns(first):
+        if not bucket:
             return
         if not volume.is_current(first) or not isinstance(tree, drive_tree.DriveTree):
             self._add_without_rules(bucket, is_current=volume.is_current(first))
             return
         if self._valid_for is not tree.guard.layout or len(self._positions) > _MOST_DIRECTORIES:
             self._positions, self._valid_for = {root: tree.guard.at_top().position}, tree.guard.layout
+        if texts := self._texts:
+            names = (known.name for ino, known in bucket.items() if known.directory and ino != root)
+            self.needs_all |= any(not name or any(map(name[1].__contains__, texts)) for name in names)
         positions, is_open, read = self._positions, self._open, Level.READ
         for ino, known in bucket.items():
             name = known.name

@@ -56,7 +56,7 @@ def forget(server: Server, request: Request) -> None:
 
 
 def get_attributes(server: Server, request: Request) -> bytes:
-    if server.held_back:
+    if server.cached_writes.held_back:
         write_cache.hold_back(server, request.ino)
     inode = operations.get_attributes(server, request)
     return replies.attributes(request.ino, inode, server.cache_seconds(request.ino))
@@ -102,7 +102,7 @@ def open_handle(server: Server, request: Request, ino: int) -> bytes:
     flags = wire.OPEN_IN.unpack_from(request.body)[0]
     writing = bool(flags & os.O_ACCMODE)
     if server.caches_writes and flags & (os.O_ACCMODE | os.O_APPEND) == os.O_RDWR:
-        server.mappable.setdefault(ino, False)
+        server.cached_writes.mappable.setdefault(ino, False)
     handle = server.handles.add(request, ino, writing=writing)
     return replies.opened(handle, writing=writing, keep_cache=ino not in server.unsettled)
 
@@ -129,7 +129,7 @@ def open_file(server: Server, request: Request) -> bytes:
         server.handles.check_limit()
         volume, number = server.locate(request.ino)
         flags, fuse_flags = wire.OPEN_IN.unpack_from(request.body)
-        if server.held_back and not flags & os.O_TRUNC:
+        if server.cached_writes.held_back and not flags & os.O_TRUNC:
             write_cache.hold_back(server, request.ino)
         kernel_flags_it = server.init_offer and server.init_offer.flags_privilege_drops
         unprivileged = bool(fuse_flags & wire.OPEN_DROPS_PRIVILEGES if kernel_flags_it else request.uid)
@@ -137,7 +137,7 @@ def open_file(server: Server, request: Request) -> bytes:
             server.device.expire_attributes(request.ino)
         volume.tree.open(number, flags, request)
         if flags & os.O_TRUNC:
-            server.resizing.discard(request.ino)
+            server.cached_writes.resizing.discard(request.ino)
     return open_handle(server, request, request.ino)
 
 
@@ -157,7 +157,7 @@ def write(server: Server, request: Request) -> bytes:
             write_cache.note_refusal(server, request.ino, error.errno)
             resizing.shrink_soon(server, request.ino)
         raise
-    server.refused_writes.pop(request.ino, None)
+    server.cached_writes.refusals.pop(request.ino, None)
     return wire.SIZE.pack(written)
 
 
@@ -186,8 +186,8 @@ def release(server: Server, request: Request) -> bytes:
     (handle,) = wire.NUMBER.unpack_from(request.body)
     operations.release(server, request.ino, handle, directory=request.opcode == wire.RELEASEDIR)
     if server.caches_writes and request.ino not in server.handles.writers:
-        server.refused_writes.pop(request.ino, None)
-        if server.mappable.pop(request.ino, False):
+        server.cached_writes.refusals.pop(request.ino, None)
+        if server.cached_writes.mappable.pop(request.ino, False):
             resizing.shrink_soon(server, request.ino)
     return b""
 

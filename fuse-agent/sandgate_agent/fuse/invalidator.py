@@ -44,11 +44,8 @@ class Invalidator:
     async def recheck(self) -> None:
         """Drop every name and inode that the rules now deny, or that belongs to an earlier tree."""
         await self._drop_misses()
-        sorter = cached_names.Sorter(self._server, self._volume)
-        for count, (first, bucket) in enumerate(self._cache.inodes.buckets(), start=1):
-            sorter.add(first, bucket)
-            if count % BUCKETS_BETWEEN_YIELDS == 0:
-                await self._server.loop.sleep(0)
+        if (sorter := await self._sort(skim=True)).needs_all:
+            sorter = await self._sort(skim=False)
         await self._drop(sorter.denied)
         await self._recheck(sorter.unsure, kernel_cache.Invalidations())
         # Let the kernel say which inodes went with their directories.
@@ -125,6 +122,16 @@ class Invalidator:
             await self._recheck(
                 linked.union(stale.inodes) - {self._volume.root_ino}, kernel_cache.Invalidations()
             )
+
+    async def _sort(self, *, skim: bool) -> cached_names.Sorter:
+        sorter = cached_names.Sorter(self._server, self._volume, skim=skim)
+        for count, (first, bucket) in enumerate(self._cache.inodes.buckets(sorter.wants), start=1):
+            sorter.add(first, bucket)
+            if sorter.needs_all:
+                break
+            if count % BUCKETS_BETWEEN_YIELDS == 0:
+                await self._server.loop.sleep(0)
+        return sorter
 
     async def _invalidate_root(self) -> None:
         if self._volume.root_ino in self._cache.inodes:

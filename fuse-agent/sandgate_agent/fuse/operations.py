@@ -51,7 +51,7 @@ def set_attributes(
         request.uid = id_maps.user_of(request.pid)  # the tree has to check this one itself
     inode = volume.tree.setattr(number, changes, request, unprivileged=unprivileged)
     if "size" in changes:
-        server.resizing.discard(request.ino)
+        server.cached_writes.resizing.discard(request.ino)
     return server.with_root_owner(request.ino, inode)
 
 

@@ -37,7 +37,7 @@ def hold_back(server: Server, volume: Volume, inos: Sequence[int]) -> None:
         and not tree.drive.writable
     ):
         until = time.monotonic() + _HOLD_SECONDS + _HOLD_SECONDS_EACH * len(inos)
-        server.held_back |= dict.fromkeys(_files(server, inos), until)
+        server.cached_writes.held_back |= dict.fromkeys(_files(server, inos), until)
 
 
 async def refresh(server: Server, inos: Sequence[int]) -> None:
@@ -46,36 +46,42 @@ async def refresh(server: Server, inos: Sequence[int]) -> None:
     )
     try:
         if files:
-            async with server.resizing_turn:
+            async with server.cached_writes.resizing_turn:
                 await _Round(server).run(files)
     finally:
-        for ino in inos if server.held_back else ():
-            server.held_back.pop(ino, None)
+        for ino in inos if server.cached_writes.held_back else ():
+            server.cached_writes.held_back.pop(ino, None)
 
 
 def shrink_soon(server: Server, ino: int) -> None:
     """Call before refusing a cached write. The kernel has counted its bytes, and would append after them."""
-    if ino in server.mappable:  # wait for its last close, since a mapping past the end would give SIGBUS
-        server.mappable[ino] = True
+    if (
+        ino in server.cached_writes.mappable
+    ):  # wait for its last close, since a mapping past the end would give SIGBUS
+        server.cached_writes.mappable[ino] = True
         return
-    if ino in server.held_back or not server.mount_path or not (located := server.locate_if_current(ino)):
+    if (
+        ino in server.cached_writes.held_back
+        or not server.mount_path
+        or not (located := server.locate_if_current(ino))
+    ):
         return
     slot = located[0].slot
-    until = server.held_back[ino] = time.monotonic() + _HOLD_SECONDS_AFTER_REFUSAL
+    until = server.cached_writes.held_back[ino] = time.monotonic() + _HOLD_SECONDS_AFTER_REFUSAL
     server.unsettled.add(ino)
     server.device.expire_attributes(ino)
     server.resume_log.begin_unseen_change(slot)
 
     async def shrink() -> None:
         try:
-            async with server.resizing_turn:
+            async with server.cached_writes.resizing_turn:
                 await _Round(server, until).run(_files(server, [ino]))
         except OSError as error:
             logger.warning("Cannot put a file's size right: %s", error)
         else:
             server.resume_log.end_unseen_change(slot)
         finally:
-            server.held_back.pop(ino, None)
+            server.cached_writes.held_back.pop(ino, None)
             server.unsettled.discard(ino)
 
     server.loop.spawn(shrink)
@@ -104,13 +110,13 @@ class _Round:
 
     async def run(self, inos: list[int]) -> None:
         server = self._server
-        server.resizing = set(inos)
+        server.cached_writes.resizing = set(inos)
         try:
             await self._for_each(inos, self._note_size)
             await write_cache.flush(server)
             await self._for_each(inos, self._put_right)
         finally:
-            server.resizing = set()
+            server.cached_writes.resizing = set()
         await stand_ins.leave(server)
 
     async def _for_each(self, inos: list[int], act: Callable[[int, str], None]) -> None:
@@ -158,7 +164,7 @@ def _set_nothing(server: Server, request: wire.Request) -> bytes:
     volume, number = server.locate(request.ino)
     size = arguments.attribute_changes(request)[0].get("size")
     if size is not None and (
-        request.ino not in server.resizing or size != volume.tree.getattr(number, None).size
+        request.ino not in server.cached_writes.resizing or size != volume.tree.getattr(number, None).size
     ):
         raise errors.Refused(errno.EAGAIN, "a program has given it a size since")
     return stand_ins.present_attributes(server, request)

@@ -6,13 +6,11 @@ import logging
 import stat
 from collections.abc import Callable, Mapping
 
-import trio
-
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.format import rows
 from sandgate_agent.fuse import replies
 from sandgate_agent.fuse import volume as volumes
-from sandgate_agent.fuse.cache import handles, inode_table, kernel_cache
+from sandgate_agent.fuse.cache import cached_writes, handles, inode_table, kernel_cache
 from sandgate_agent.fuse.transport import device, event_loop, wire
 from sandgate_agent.protocol.resume_log import ResumeLog
 from sandgate_agent.vfs import moves, root_owner
@@ -47,16 +45,8 @@ class Server:
         self.allows_idmap = False
         # Whether the kernel gathers writes: see `write_cache`. Set it before INIT.
         self.caches_writes = False
+        self.cached_writes = cached_writes.CachedWrites()
         self.mount_path: str | None = None  # of the connection's root
-        # Files whose size in the kernel is being put right. Each leaves when a program truncates it.
-        self.resizing: set[int] = set()
-        self.resizing_turn = trio.Lock()
-        # Those that are a reader's or lost a write, and until when opening one or asking its size waits.
-        self.held_back: dict[int, float] = {}
-        # By file, the errnos of its cached writes since the last that was taken.
-        self.refused_writes: dict[int, list[int]] = {}
-        # Files that are open to be read and written in place, and whether one has lost a cached write.
-        self.mappable: dict[int, bool] = {}
         # `StatusFeed` sets this; call it when the status may have changed.
         self.status_changed: Callable[[], None] = lambda: None
         self.status_is_urgent: Callable[[], None] = lambda: None

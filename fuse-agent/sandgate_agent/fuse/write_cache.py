@@ -33,17 +33,19 @@ def must_stop_writes(server: Server, ino: int, attribute: bytes) -> bool:
     if not precedes_write(server, ino, attribute):
         return False
     volume, number = server.locate(ino)
-    return not volume.tree.may_write(number) or len(server.refused_writes.get(ino, ())) >= _MOST_REFUSALS
+    return (
+        not volume.tree.may_write(number) or len(server.cached_writes.refusals.get(ino, ())) >= _MOST_REFUSALS
+    )
 
 
 def note_refusal(server: Server, ino: int, code: int) -> None:
-    if len(codes := server.refused_writes.setdefault(ino, [])) < _MOST_REFUSALS:
+    if len(codes := server.cached_writes.refusals.setdefault(ino, [])) < _MOST_REFUSALS:
         codes.append(code)
 
 
 def report_refusals(server: Server, ino: int) -> None:
     """Fail one `write`, or a program that never syncs or closes would go on for ever."""
-    if codes := server.refused_writes.pop(ino, None):
+    if codes := server.cached_writes.refusals.pop(ino, None):
         raise errors.Refused(codes[-1], "its earlier writes were refused")
 
 
@@ -69,7 +71,7 @@ def take_time(server: Server, request: wire.Request, changes: trees.Attributes) 
 
 def hold_back(server: Server, ino: int) -> None:
     """Keep a program from reading a file's new content with its old size."""
-    if time.monotonic() < server.held_back.get(ino, 0):
+    if time.monotonic() < server.cached_writes.held_back.get(ino, 0):
         raise errors.WouldBlock("its size is being put right", functools.partial(time.sleep, _POLL_SECONDS))
 
 

@@ -48,7 +48,7 @@ class DriveTree(tree.Tree):
 
     def enforce(self, rules: policy.Policy) -> None:
         """Put these rules in force, and forget every cached verdict."""
-        self._rules = rules
+        self.rules = rules
         self.guard = guards.Guard(self.drive, rules, self.scope, self._last_paths)
         self._move_checker = moves.MoveChecker(self.drive, self.guard)
 
@@ -56,12 +56,12 @@ class DriveTree(tree.Tree):
         """Move a reader to the newest commit. Returns None if there is no newer one."""
         changes = self.drive.advance()
         if changes is not None:
-            self.enforce(self._rules)
+            self.enforce(self.rules)
         return changes
 
     def end_replacement(self) -> reports.Changes | None:
         """Move a writer to the commit that an undo or a merge has published."""
-        self.enforce(self._rules)
+        self.enforce(self.rules)
         return self.drive.end_replacement()
 
     def restore_holds(self, *, is_cached: Callable[[int], bool], open_files: Iterable[int]) -> None:
@@ -89,7 +89,7 @@ class DriveTree(tree.Tree):
     def sandbox_path(self, path: scopes.Scope) -> bytes:
         """A path in the Drive as the sandbox would write it. Empty if it is outside the grant."""
         depth = len(self.scope)
-        return b"/".join([self._rules.mount_path, *path[depth:]]) if path[:depth] == self.scope else b""
+        return b"/".join([self.rules.mount_path, *path[depth:]]) if path[:depth] == self.scope else b""
 
     def api_changed_name(self, parent: int, path: scopes.Scope, numbers: Iterable[int]) -> None:
         """The file API has made, removed or replaced a name that these inodes had or have."""

@@ -63,6 +63,29 @@ def test_cached_names_attributes_and_misses_are_bound(worker, ws):
     assert (ws / "dir/file").read_text() == "x"
 
 
+@pytest.mark.parametrize("glob", ["**/*.key", "**/vault", "**/vault/*", "*/*/?"])
+def test_a_name_is_bound_however_far_its_number_is_from_its_directorys_and_its_other_name(worker, ws, glob):
+    def put_far_on(name):
+        put(ws, {f"filler/{name[-1]}{number}": "" for number in range(70)} | {name: ""})
+
+    (ws / "top/vault").mkdir(parents=True)
+    inner = "top/vault/x.key" if glob == "**/*.key" else "top/vault/x"
+    put_far_on(inner)
+    put_far_on("other")
+    os.link(ws / "other", ws / inner.replace("x", "z"))
+    put_far_on("free")
+    held = [os.open(ws / name, os.O_PATH) for name in (inner, "other")]
+    worker.rules("rw **", f"deny {glob}")
+    for fd in held:
+        with refused():
+            os.fstat(fd)
+        os.close(fd)
+    for name in (inner, "other"):
+        with refused():
+            os.stat(ws / name)
+    assert (ws / "free").exists()
+
+
 def test_a_name_that_was_cached_before_a_rename_is_bound(worker, ws):
     put(ws, {"a": "", "b": "", "c": ""})
     os.rename(ws / "a", ws / "key1")

@@ -118,9 +118,13 @@ class BlobSource:
 
     def packer(self, slice_bytes: int) -> packs.Packer:
         def reusable(ref: bytes) -> bool:
-            # Reuse only what the cache has a sound copy of. Writing a damaged file again then repairs it, and
+            # Reuse only what the node has a sound copy of. Writing a damaged file again then repairs it, and
             # what was just written stays on the node.
-            return self._cached(packs.parse_ref(ref), slice_bytes) is not None
+            address = packs.parse_ref(ref)
+            if self._cached(address, slice_bytes) is not None:
+                return True
+            stored = self._packs.read(*address[1:]) if self._is_store_local else None
+            return stored is not None and packs.unpack(stored, address.digest) is not None
 
         batch = uploads.Batch(self._upload_slots, functools.partial(self._upload, slice_bytes))
         return packs.Packer(batch.send, reusable, batch.wait)

@@ -99,7 +99,7 @@ def _pack_chunks(view: View, edits: dict[bytes, bytes | None]) -> packs.Packer:
 
 
 def _read_chunks(view: View, ino: int, indexes: list[int]) -> Iterator[tuple[int, memoryview]]:
-    """Neighbours are read at once. Each system call makes the thread that answers requests wait for the GIL."""
+    """Neighbours are read at once, since each system call makes requests wait for the GIL."""
     at = 0
     while at < len(indexes):
         first = indexes[at]

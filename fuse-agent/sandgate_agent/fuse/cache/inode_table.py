@@ -6,7 +6,7 @@ Neighbouring numbers share a bucket, and only the buckets in recent use are Pyth
 """
 
 import collections
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import msgspec
 
@@ -31,6 +31,8 @@ class CachedInode(msgspec.Struct, array_like=True, gc=False):
 _Bucket = dict[int, CachedInode]
 _pack = msgspec.msgpack.Encoder().encode
 _unpack = msgspec.msgpack.Decoder(_Bucket).decode
+# A packed bucket has one of these if the `name` of one of its inodes is None.
+NAMELESS = tuple(_pack([directory, None])[1:] for directory in (False, True))
 
 
 class InodeTable:
@@ -73,11 +75,14 @@ class InodeTable:
     def __iter__(self) -> Iterator[int]:
         return (ino for ino, _ in self.items())
 
-    def buckets(self) -> Iterator[tuple[int, _Bucket]]:
-        """For reading only, each with its first number. The table may be used and changed between them."""
+    def buckets(self, wanted: Callable[[int, bytes], bool]) -> Iterator[tuple[int, _Bucket]]:
+        """For reading only, each with its first number. The table may be used and changed between them.
+
+        `wanted` is given that number and the packed bucket, in which each name is as it is.
+        """
         for key in sorted((*self._open, *self._packed)):
-            packed = self._packed.get(key)
-            yield key << BUCKET_BITS, _unpack(packed) if packed else self._open.get(key, {})
+            packed = self._packed.get(key) or _pack(self._open.get(key, {}))
+            yield key << BUCKET_BITS, _unpack(packed) if wanted(key << BUCKET_BITS, packed) else {}
 
     def packed(self) -> Iterator[tuple[int, bytes]]:
         """Every bucket, for `load`."""

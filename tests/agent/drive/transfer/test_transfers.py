@@ -10,7 +10,7 @@ from agent.support.engine import eventually, put
 
 from sandgate_agent.drive.base import errors
 from sandgate_agent.drive.format import head, packs
-from sandgate_agent.drive.transfer import blobs, readahead, uploads
+from sandgate_agent.drive.transfer import blobs, cache, readahead, uploads
 
 KIB, MIB = 1 << 10, 1 << 20
 SIZE, READ = 48 * MIB, 128 * KIB
@@ -236,3 +236,40 @@ def test_reads_that_repeat_or_overtake_ask_for_each_step_once_within_the_window(
             assert all(step < stream.end_read + limit for step in steps)
             asked += steps
     assert asked == list(range(0, size, MIB))
+
+
+@pytest.mark.parametrize("is_local", [True, False])
+def test_bulk_data_is_cached_unless_the_store_is_on_the_same_disk(world, is_local):
+    drive = world.open(**{} if is_local else {"store_url": "s3://elsewhere"})
+    data = random.Random(0).randbytes(17 * MIB)
+    ino = fill(drive, b"large", data)
+    drive.flush()
+    assert (cache.disk_usage(str(world.path / "a/cache")) < 2 * MIB) == is_local
+
+    for at in range(0, len(data), MIB):
+        drive.write(ino, at, data[at : at + MIB])
+    drive.flush()
+    assert sum(each.stat().st_size for each in world.packs()) < len(data) + MIB
+    assert engine.files(drive) == world.published() == {b"large": data}
+
+
+def test_compression_resumes_soon_after_a_run_that_does_not_compress():
+    chance, stored = random.Random(0), {}
+    contents = [chance.randbytes(256 * KIB) for _ in range(19)] + [bytes([n]) * 256 * KIB for n in range(20)]
+    packer = packs.Packer(stored.__setitem__, lambda ref: False)
+    addresses = [packs.parse_ref(packer.add(each)) for each in contents]
+    packer.finish()
+
+    assert [
+        packs.unpack(stored[pack][at : at + size], digest) for digest, pack, at, size in addresses
+    ] == contents
+    assert sum(each.length > KIB for each in addresses) == 24
+
+
+def test_slices_that_do_not_all_fit_the_cache_keep_it_within_its_limit(tmp_path):
+    small = cache.DiskCache(str(tmp_path), 64 * KIB)
+    for first in (0, 4, 8):
+        small.write_all({str(n): bytes([n]) * 8 * KIB for n in range(first, 2 * first + 4)})
+        held = sum(each.stat().st_size for each in tmp_path.glob("v1/[0-9]*"))
+        assert 0 < held <= cache.disk_usage(str(tmp_path)) <= 64 * KIB
+    assert small.read("19", 0, 2) == b"\x13\x13"

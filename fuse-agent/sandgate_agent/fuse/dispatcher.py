@@ -118,7 +118,8 @@ class Dispatcher:
             elif (body := handler(server, request)) is not None:
                 self._device.reply(request.unique, body)
         except errors.WouldBlock as blocked:
-            return blocked
+            # With its traceback it would be in a cycle, and an fsync's would keep deleted journal files open.
+            return blocked.with_traceback(None)
         except Exception as error:
             self._reply_error(request, error)
         finally:

@@ -42,12 +42,15 @@ class EventLoop:
     def spawn(self, task: Callable[[], Awaitable[None]]) -> None:
         """Start a task soon. Any thread may call this."""
 
+        # Not `start` itself, which would then keep the task's arguments until Python next collects cycles.
+        token = object()
+
         def start() -> None:
-            self.imminent_work.remove(start)
+            self.imminent_work.remove(token)
             if not self._nursery.cancel_scope.cancel_called:
                 self._nursery.start_soon(task)
 
-        self.imminent_work.add(start)
+        self.imminent_work.add(token)
         with contextlib.suppress(trio.RunFinishedError):
             self._token.run_sync_soon(start)
 

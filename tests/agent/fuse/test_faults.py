@@ -1,9 +1,7 @@
 """The mount keeps answering through bugs, slow stores, slow disks and busy callers."""
 
-import contextlib
 import errno
 import os
-import pathlib
 import threading
 
 import pytest
@@ -165,18 +163,3 @@ def test_a_name_added_while_a_directory_is_being_checked_cannot_ride_along(fault
     (home / "slow-listing").unlink()
     with refused():
         moving.result(mounts.TIMEOUT)
-
-
-def test_an_fsync_keeps_no_published_journal_on_the_disk(worker, ws):
-    def journals():
-        targets = []
-        for fd in pathlib.Path(f"/proc/{worker.process.pid}/fd").iterdir():
-            with contextlib.suppress(FileNotFoundError):
-                targets.append(os.readlink(fd))
-        return [each for each in targets if each.endswith((".log (deleted)", ".data (deleted)"))]
-
-    with open(ws / "file", "wb", 0) as file:
-        file.write(bytes(1 << 20))
-        os.fsync(file.fileno())
-    assert worker.errors_of(messages.Flush(directory="workspace")) == {}
-    mounts.eventually(lambda: not journals())

@@ -74,6 +74,21 @@ boot_machine() {
   echo "$namespace" >"$home/namespace"
   mkfs.ext4 -q -d "$home/root" -E lazy_itable_init=0,lazy_journal_init=0 "$home/disk" 30G >/dev/null
   rm -rf --one-file-system "$home/root"
+  # QEMU now and then runs kernel code that the other core has just patched, and the guest dies of an int3.
+  for _ in 1 2 3; do
+    start_machine "$@"
+    retry 300 is_up_or_gone "$name" || break
+    ! machine_exec "$name" true 2>/dev/null || return 0
+    grep -q 'int3: ' "$STATE/log/$name.log" || break
+    mv "$STATE/log/$name.log" "$STATE/log/$name.crashed.log"
+  done
+  die "$name did not boot. See the logs in $STATE/log."
+}
+
+is_up_or_gone() { machine_exec "$1" true || [ -z "$(member_pids "$1")" ]; }
+
+start_machine() {
+  local name=$1 namespace=$2 home=$STATE/$1
   # The kernel has NVMe built in, and so needs no initrd. A processor without AVX is quicker to emulate.
   start_member "$name" "$namespace" qemu-system-x86_64 -accel tcg,thread=multi -cpu Westmere -smp 2 -m "$3" \
     -nodefaults -display none -serial stdio -no-reboot -kernel "$home/kernel" \
@@ -81,7 +96,6 @@ boot_machine() {
     -drive "file=$home/disk,if=none,id=disk,format=raw,cache=unsafe" -device nvme,drive=disk,serial=disk \
     -netdev "tap,id=link,ifname=$name,script=no,downscript=no" -device virtio-net-pci,netdev=link,romfile= \
     -device virtio-rng-pci
-  retry 300 machine_exec "$name" true || die "$name did not boot. See $STATE/log/$name.log."
 }
 
 is_machine() { [ -f "$STATE/$1/namespace" ]; }

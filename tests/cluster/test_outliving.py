@@ -139,12 +139,10 @@ def test_sandbox_that_is_deleted_while_the_agent_is_down_loses_nothing(alice, po
     support.assert_no_trace(pod)
 
 
-def test_with_both_holders_gone_the_pod_is_replaced_and_its_journal_recovered(alice, pod):
+def test_with_both_holders_gone_the_pod_is_replaced_and_its_journal_recovered(kube, alice, pod):
     alice.sh("s", "echo acknowledged >/workspace/f")
-    alice.apply(
-        support.template("cached", writeCache=True, pod=support.on(node_of(pod))),
-        sandbox("c", template="cached"),
-    )
+    kube.apply(support.template("cached", writeCache=True, pod=support.on(node_of(pod))))
+    alice.apply(sandbox("c", template="cached"))
     alice.ready("c")
     cached = alice.status("c")["podName"]
 

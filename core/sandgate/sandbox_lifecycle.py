@@ -52,7 +52,7 @@ def never_ran(placed: stamps.PlacedPod, report: assignment.Report | None) -> boo
 
 def loses_cache(template: TemplateSpec | None, report: assignment.Report | None) -> bool:
     """Whether writes that had returned may have gone with the pod's mounts."""
-    return bool(template and template.write_cache and report and report.lost and report.has_run)
+    return bool(template and template.write_cache and report and report.lost)
 
 
 def latest(

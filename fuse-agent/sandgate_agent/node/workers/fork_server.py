@@ -3,6 +3,7 @@
 Each packet from the agent carries one new worker's descriptors, and a byte with its `Features`.
 """
 
+import importlib
 import pathlib
 
 from sandgate_agent.protocol import messages
@@ -28,6 +29,8 @@ def _run_worker(flag: bytes, descriptors: list[int]) -> None:
 
 
 def main() -> None:
+    # Each worker would otherwise load its own copy of the client. It starts no thread until it is used.
+    importlib.import_module("sandgate_agent.store.bucket_store")
     forking.serve(_run_worker)
 
 

@@ -55,33 +55,28 @@ async def refresh(server: Server, inos: Sequence[int]) -> None:
 
 def shrink_soon(server: Server, ino: int) -> None:
     """Call before refusing a cached write. The kernel has counted its bytes, and would append after them."""
-    if (
-        ino in server.cached_writes.mappable
-    ):  # wait for its last close, since a mapping past the end would give SIGBUS
-        server.cached_writes.mappable[ino] = True
+    state = server.cached_writes
+    if ino in state.mappable:  # wait for its last close, since a mapping past the end would give SIGBUS
+        state.mappable[ino] = True
         return
-    if (
-        ino in server.cached_writes.held_back
-        or not server.mount_path
-        or not (located := server.locate_if_current(ino))
-    ):
+    if ino in state.held_back or not server.mount_path or not (located := server.locate_if_current(ino)):
         return
     slot = located[0].slot
-    until = server.cached_writes.held_back[ino] = time.monotonic() + _HOLD_SECONDS_AFTER_REFUSAL
+    until = state.held_back[ino] = time.monotonic() + _HOLD_SECONDS_AFTER_REFUSAL
     server.unsettled.add(ino)
     server.device.expire_attributes(ino)
     server.resume_log.begin_unseen_change(slot)
 
     async def shrink() -> None:
         try:
-            async with server.cached_writes.resizing_turn:
+            async with state.resizing_turn:
                 await _Round(server, until).run(_files(server, [ino]))
         except OSError as error:
             logger.warning("Cannot put a file's size right: %s", error)
         else:
             server.resume_log.end_unseen_change(slot)
         finally:
-            server.cached_writes.held_back.pop(ino, None)
+            state.held_back.pop(ino, None)
             server.unsettled.discard(ino)
 
     server.loop.spawn(shrink)

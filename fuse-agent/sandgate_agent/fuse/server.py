@@ -15,8 +15,6 @@ from sandgate_agent.fuse.transport import device, event_loop, wire
 from sandgate_agent.protocol.resume_log import ResumeLog
 from sandgate_agent.vfs import moves, root_owner
 
-_NUMBERS = 1 << volumes.NUMBER_BITS
-
 logger = logging.getLogger(__name__)
 
 
@@ -57,8 +55,7 @@ class Server:
     def locate(self, ino: int) -> tuple[volumes.Volume, int]:
         """The volume of one of the kernel's inodes, and the tree's number for it."""
         volume = self.volumes[ino >> volumes.SLOT_SHIFT]
-        number = ino - volume.ino_base
-        return volume, number if 0 <= number < _NUMBERS else volume.tree_number(ino)
+        return volume, volume.tree_number(ino)
 
     def locate_if_current(self, ino: int) -> tuple[volumes.Volume, int] | None:
         try:

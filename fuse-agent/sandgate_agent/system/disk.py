@@ -136,12 +136,10 @@ class AppendOnlyFile:
         return created
 
     def append(self, data: bytes) -> None:
-        end = self.length + len(data)
         try:
-            if (at := self.length + os.pwrite(self.fd, data, self.length)) < end:
-                write_at(self.fd, data[at - self.length :], at)
+            write_at(self.fd, data, self.length)
         except OSError:
             with contextlib.suppress(OSError):
                 os.ftruncate(self.fd, self.length)
             raise
-        self.length = end
+        self.length += len(data)

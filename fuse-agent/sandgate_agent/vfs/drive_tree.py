@@ -364,8 +364,7 @@ class DriveTree(tree.Tree):
         return self.guard.root() if number == tree.ROOT else number
 
     def _inode(self, number: int) -> rows.Inode:
-        if number == tree.ROOT:
-            number = self.guard.root()
+        number = self._drive_number(number)
         return _EMPTY if number == scopes.MISSING else self.drive.getattr(number)
 
     def _entry(self, parent: int, name: bytes) -> tuple[guards.Location, rows.Inode | None]:

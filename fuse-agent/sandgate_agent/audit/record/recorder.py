@@ -120,12 +120,11 @@ class Recorder:
         uid, pid = (caller.uid, caller.pid) if caller else (None, 0)
         event = operation, allowed, path, target, verdict.layer, verdict.rule, uid, pid
         if (index := self._seen.get(event)) is not None:
-            if counted := self._repeats.get(index):
-                self._on_count(repeat_counts.RepeatCount(index, 1))
-                counted.count += 1
-            else:
-                self._on_count(first := repeat_counts.RepeatCount(index, 1, self._fields_of(event)))
-                self._repeats[index] = first
+            repeat = repeat_counts.RepeatCount(
+                index, 1, None if index in self._repeats else self._fields_of(event)
+            )
+            self._on_count(repeat)
+            self.replay(repeat)
             return
         if len(self._seen) >= MAX_DISTINCT_EVENTS:
             self.flush()

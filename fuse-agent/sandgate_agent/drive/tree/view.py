@@ -67,10 +67,7 @@ class View:
         return row
 
     def inode(self, ino: int) -> rows.Inode:
-        # This is `rows.key`, without the call: every request comes here, most several times.
-        inode: rows.Inode | None = (
-            self.get((ino << 8).to_bytes(rows.PREFIX_BYTES)) if 0 < ino < self.next_inode else None
-        )
+        inode: rows.Inode | None = self.get(rows.key(ino, rows.INODE)) if 0 < ino < self.next_inode else None
         if inode is None:
             raise errors.Refused(errno.ESTALE, f"inode {ino} no longer exists")
         return inode

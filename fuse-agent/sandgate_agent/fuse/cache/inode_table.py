@@ -48,10 +48,7 @@ class InodeTable:
 
     def get(self, ino: int) -> CachedInode | None:
         key = ino >> BUCKET_BITS
-        if (bucket := self._open.get(key)) is not None:
-            self._open.move_to_end(key)
-            return bucket.get(ino)
-        return self._bucket(key).get(ino) if key in self._packed else None
+        return self._bucket(key).get(ino) if key in self._open or key in self._packed else None
 
     def __contains__(self, ino: int) -> bool:
         return self.get(ino) is not None

@@ -182,17 +182,11 @@ async def _keep_or_retire(handle: SandboxHandle) -> tuple[stamps.PlacedPod, Json
         placed = await checkpointing.save_latest(handle, placed, pod)
     left = teardown.seconds_until_lost(handle, placed)
     lost = left is not None and left <= 0
-    link = context.agents.find(placed.node)
-    report = link.reports.get(placed.uid) if link else None
-    why = (
-        f"was on node {placed.node}, which is lost"
-        if lost
-        else _why_replace(pod, report, has_agent=bool(link))
-    )
-    if not (handle.deleting or placed.cache_lost) and sandbox_lifecycle.loses_cache(
-        handle.claim.template, report
-    ):
-        placed = await handle.update_pod(placed, cache_lost=True)
+    why = f"was on node {placed.node}, which is lost" if lost else _why_replace(context, placed, pod)
+    if not (handle.deleting or placed.cache_lost):
+        report = context.agents.report(placed.node, placed.uid)
+        if sandbox_lifecycle.loses_cache(handle.claim.template, report):
+            placed = await handle.update_pod(placed, cache_lost=True)
     if why and not handle.deleting and not placed.retiring:
         placed = await handle.update_pod(placed, retiring=f"Pod {placed.name} {why}.")
     if pod is None or handle.deleting or placed.retiring:
@@ -201,9 +195,11 @@ async def _keep_or_retire(handle: SandboxHandle) -> tuple[stamps.PlacedPod, Json
     return placed, pod
 
 
-def _why_replace(pod: Json | None, report: assignment.Report | None, *, has_agent: bool) -> str | None:
+def _why_replace(context: Context, placed: stamps.PlacedPod, pod: Json | None) -> str | None:
     if pod is None:
         return "was deleted"
-    if has_agent and report is None and pod_status.images(pod):
+    link = context.agents.find(placed.node)
+    report = link.reports.get(placed.uid) if link else None
+    if link and report is None and pod_status.images(pod):
         return "is no longer known to its agent"
     return pod_status.why_finished(pod) or ((report.lost or report.spent) if report else None)
